@@ -5,6 +5,7 @@ import dataclasses
 import json
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 import scipy
 
 from benchmarks import calls, drop_in, inversion, montecarlo, rejection, samplers
-from benchmarks.harness import Result, measure
+from benchmarks.harness import Result, bits_alone, measure
 
 GROUPS = {
     "samplers": samplers,
@@ -24,17 +25,31 @@ GROUPS = {
 }
 
 
+_COLUMNS = ("ns a draw", "ratio", "target", "to MKL", "floors", "compile s", "of JAX's", "peak MB")
+
+
+def _line(name: str, cells: Sequence[str], end: str) -> str:
+    return f"{name:42}{cells[0]:>14}" + "".join(f"{cell:>10}" for cell in cells[1:]) + f"  {end}"
+
+
 def _row(result: Result) -> str:
-    ratio = min(result.ratios.values())
-    target = (
-        ""
-        if result.target is None
-        else f"{result.target:.2g}{' ' if ratio >= result.target else '!'}"
+    def cell(value: float | None, form: str = ".1f") -> str:
+        return "" if value is None else format(value, form)
+
+    others = {name: value for name, value in result.ratios.items() if name != "mkl"}
+    ratio, seconds = min(others.values()), result.compile_seconds
+    theirs = result.peer_compile_seconds.get("jax")
+    cells = (
+        cell(result.nanoseconds, ",.1f"),
+        cell(ratio, ".2f"),
+        cell(result.target, ".2g") + ("!" if ratio < (result.target or 0) else " "),
+        cell(result.ratios.get("mkl"), ".2f"),
+        cell(result.over_floor),
+        cell(seconds, ".2f"),
+        cell(seconds and theirs and seconds / theirs),
+        cell(result.peak_bytes and result.peak_bytes / 1e6),
     )
-    seconds = "" if result.compile_seconds is None else f"{result.compile_seconds:.2f}"
-    peak = "" if result.peak_bytes is None else f"{result.peak_bytes / 1e6:.1f}"
-    peers = ", ".join(f"{name} {value:.1f}" for name, value in result.ratios.items())
-    return f"{result.name:44}{result.nanoseconds:14,.1f}{ratio:8.1f}{target:>8}{seconds:>10}{peak:>9}  {peers}"
+    return _line(result.name, cells, ", ".join(f"{k} {v:.1f}" for k, v in others.items()))
 
 
 def main() -> None:
@@ -60,15 +75,17 @@ def main() -> None:
         **{module.__name__: module.__version__ for module in (jax, np, scipy)},
     }
     print(", ".join(f"{name} {value}" for name, value in setting.items()))
-    print("ratio: times faster than the fastest peer; ! marks a missed target\n")
-    print(
-        f"{'case':44}{'ns a draw':>14}{'ratio':>8}{'target':>8}{'compile s':>10}{'peak MB':>9}  each peer"
-    )
-    results = []
+    print("ratio: times faster than the fastest peer but MKL; ! marks a missed target")
+    print("floors: the time over that of the random bits alone\n")
+    print(_line("case", _COLUMNS, "each peer"))
+    results, n = [], int(options.draws)
     for group in options.groups or GROUPS:
-        for case in GROUPS[group].cases(int(options.draws), dtype):
+        for case in GROUPS[group].cases(n, dtype):
             if re.search(options.only, case.name, re.IGNORECASE):
-                results.append(measure(case, options.rounds))
+                if options.float64 and group in ("samplers", "drop_in"):
+                    case.target = 1  # the others are set for float32
+                floor = bits_alone(n) if case.draws == n and "ppf" not in case.name else None
+                results.append(measure(case, options.rounds, floor))
                 print(_row(results[-1]), flush=True)
     if options.json:
         report = {**setting, "results": [dataclasses.asdict(result) for result in results]}

@@ -1,7 +1,6 @@
 """The rest of `jaxsim.random`, against `jax.random` and NumPy."""
 
-import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,51 +8,57 @@ import numpy as np
 
 import jaxsim as js
 from benchmarks.harness import Case, Jitted
+from benchmarks.peers import mkl
 from benchmarks.samplers import named
 
 
 def _both(
-    label: str, call: Any, arguments: tuple[Any, ...], numpy: Any, n: int, target: float
+    label: str, call: Any, arguments: tuple[Any, ...], peers: Any, n: int, target: float
 ) -> Case:
-    """`call(module, key, *arguments)` in each of the two modules."""
+    """`call(module, key, *arguments)` in each of the two modules, and these other peers."""
     ours, theirs = (
         Jitted(lambda *a, m=m: call(m, *a), jax.random.key(0), *arguments)
         for m in (js.random, jax.random)
     )
-    return Case(label, n, ours, {"jax": theirs, **({"numpy": numpy} if numpy else {})}, target)
+    return Case(label, n, ours, {**peers, "jax": theirs}, target)
 
 
 def cases(n: int, dtype: Any) -> Iterator[Case]:
     rng = np.random.default_rng(0)
-    for name, parameters, numpy, target in [
-        ("cauchy", (), "standard_cauchy", 1),
-        ("laplace", (), "laplace", 1),
-        ("logistic", (), "logistic", 1),
-        ("gumbel", (), "gumbel", 1),
-        ("maxwell", (), None, 1),
-        ("rademacher", (), None, 1),
-        ("bernoulli", (0.3,), None, 1),
-        ("lognormal", (0.5,), "lognormal", 1),
-        ("rayleigh", (2,), "rayleigh", 1),
-        ("pareto", (3,), "pareto", 1),
-        ("power", (3,), "power", 1),
-        ("weibull_min", (1, 1.5), None, 1),
-        ("triangular", (0, 1, 3), "triangular", 1),
-        ("wald", (2,), None, 1),
-        ("truncated_normal", (-1, 2), None, 1),
-        ("generalized_normal", (1.5,), None, 1),
-        ("chisquare", (3,), "chisquare", 1),
-        ("t", (5,), "standard_t", 2),
-        ("f", (5, 12), "f", 2),
-        ("vonmises", (0, 2), "vonmises", 1),
-        ("noncentral_chisquare", (3, 2), "noncentral_chisquare", 1),
-        ("noncentral_f", (3, 12, 2), "noncentral_f", 1),
-        ("logseries", (0.6,), "logseries", 1),
-        ("zipf", (2.5,), "zipf", 1),
-        ("hypergeometric", (300, 200, 100), "hypergeometric", 1),
-    ]:
-        call = numpy and functools.partial(getattr(rng, numpy), *parameters, size=n)
-        yield named(name, name, parameters, call, target, n, dtype)
+    laws: list[tuple[Any, ...]] = [
+        ("cauchy",),
+        ("laplace",),
+        ("logistic",),
+        ("gumbel",),
+        ("maxwell",),
+        ("rademacher",),
+        ("bernoulli", 0.3),
+        ("lognormal", 0.5),
+        ("rayleigh", 2),
+        ("pareto", 3),
+        ("power", 3),
+        ("weibull_min", 1, 1.5),
+        ("triangular", 0, 1, 3),
+        ("wald", 2),
+        ("truncated_normal", -1, 2),
+        ("generalized_normal", 1.5),
+        ("chisquare", 3),
+        ("t", 5),
+        ("f", 5, 12),
+        ("vonmises", 0, 2),
+        ("noncentral_chisquare", 3, 2),
+        ("noncentral_f", 3, 12, 2),
+        ("logseries", 0.6),
+        ("zipf", 2.5),
+        ("hypergeometric", 300, 200, 100),
+    ]
+    for name, *parameters in laws:
+        yield named(name, name, tuple(parameters), 2 if name in ("t", "f") else 1, n, dtype)
+
+    def peers(numpy: Callable[[Any], Any], other: Callable[[Any], Any] | None = None) -> Any:
+        """The call on NumPy's generator and on MKL's, for which it may differ."""
+        with_mkl = {"mkl": lambda: (other or numpy)(mkl())} if mkl() else {}
+        return {"numpy": lambda: numpy(rng), **with_mkl}
 
     rows, alpha, p = (
         n // 5,
@@ -65,7 +70,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "dirichlet (a component)",
         lambda m, k, a: m.dirichlet(k, a, (rows,)),
         (alpha,),
-        lambda: rng.dirichlet(alpha, rows),
+        peers(lambda g: g.dirichlet(alpha, rows)),
         n,
         2,
     )
@@ -73,7 +78,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "multinomial (a component)",
         lambda m, k, t, p: m.multinomial(k, t, p, shape=(rows, 5)),
         (dtype(100), p),
-        lambda: rng.multinomial(100, p, rows),
+        peers(lambda g: g.multinomial(100, p, rows)),
         n,
         2,
     )
@@ -81,7 +86,10 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "multivariate_normal (a component)",
         lambda m, k, c: m.multivariate_normal(k, c[0], c, (rows,)),
         (cov,),
-        lambda: rng.multivariate_normal(cov[0], cov, rows, method="cholesky"),
+        peers(
+            lambda g: g.multivariate_normal(cov[0], cov, rows, method="cholesky"),
+            lambda g: g.multinormal_cholesky(cov[0], np.linalg.cholesky(cov), rows),
+        ),
         n,
         1,
     )
@@ -89,7 +97,9 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "randint",
         lambda m, k, top: m.randint(k, (n,), 0, top),
         (1000,),
-        lambda: rng.integers(0, 1000, n, np.int32),
+        peers(
+            lambda g: g.integers(0, 1000, n, np.int32), lambda g: g.randint(0, 1000, n, np.int32)
+        ),
         n,
         1,
     )
@@ -97,7 +107,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "categorical, 100 shared classes",
         lambda m, k, x: m.categorical(k, x, shape=(n,)),
         (logits[0],),
-        None,
+        {},
         n,
         1,
     )
@@ -105,7 +115,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "categorical, a row a draw (a class)",
         lambda m, k, x: m.categorical(k, x),
         (logits,),
-        None,
+        {},
         n,
         1,
     )
@@ -113,7 +123,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "choice, no replacement (an item)",
         lambda m, k: m.choice(k, n, (n,), False),
         (),
-        lambda: rng.choice(n, n, False),
+        peers(lambda g: g.choice(n, n, False)),
         n,
         1,
     )
@@ -121,7 +131,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "gradient of a gamma mean",
         lambda m, k, a: jax.grad(lambda a: m.gamma(k, a, (n,)).mean())(a),
         (dtype(1.5),),
-        None,
+        {},
         n,
         10,
     )

@@ -1,12 +1,16 @@
 """Timing: contestants take turns in one process, and compilation is timed apart."""
 
 import dataclasses
+import functools
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+
+from jaxsim._core.bits import Source
 
 # A peer this many times slower than the fastest cannot set the ratio, so it is timed once.
 _HOPELESS = 4
@@ -53,6 +57,20 @@ class Result:
     compile_seconds: float | None
     peer_compile_seconds: dict[str, float]
     peak_bytes: int | None
+    over_floor: float | None  # our time over that of our random bits alone
+
+
+@functools.cache
+def bits_alone(n: int) -> Callable[[], Any]:
+    """The floor: one Threefry block a draw, stored at the width of the default float."""
+
+    def bits(key: Any) -> Any:
+        high, low = Source.create(key, (n,), np.float32).bits()
+        if jax.config.read("jax_enable_x64"):
+            return high.astype(np.uint64) << 32 | low
+        return high ^ low
+
+    return Jitted(bits, jax.random.key(0)).compile()[0]
 
 
 def _seconds(call: Callable[[], Any], repeats: int = 1) -> float:
@@ -62,7 +80,7 @@ def _seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def measure(case: Case, rounds: int) -> Result:
+def measure(case: Case, rounds: int, floor: Callable[[], Any] | None = None) -> Result:
     calls, compiles, peak = {}, {}, None
     for name, contestant in {"jaxsim": case.ours, **case.peers}.items():
         if isinstance(contestant, Jitted):
@@ -70,19 +88,26 @@ def measure(case: Case, rounds: int) -> Result:
             peak = memory if name == "jaxsim" else peak
         else:
             calls[name] = contestant
+    if floor:
+        calls["floor"] = floor
     for call in calls.values():
         _seconds(call)
     first = {name: _seconds(call) for name, call in calls.items()}
-    fastest = min(first[name] for name in case.peers)
+    fastest = min(first[name] for name in case.peers if name != "mkl")
     times: dict[str, list[float]] = {
-        name: [] for name in calls if name == "jaxsim" or first[name] < _HOPELESS * fastest
+        name: []
+        for name in calls
+        if name not in case.peers or name == "mkl" or first[name] < _HOPELESS * fastest
     }
     for _ in range(rounds if fastest < 0.3 else min(rounds, 3)):
         for name, seen in times.items():  # each turn lasts about 20 ms, or one call
             seen.append(_seconds(calls[name], max(1, round(0.02 / first[name]))))
     medians = {name: 1e9 * statistics.median(times.get(name, [first[name]])) for name in calls}
     ours = medians.pop("jaxsim") / case.draws
+    over_floor = ours * case.draws / medians.pop("floor") if floor else None
     each = {name: value / (case.peer_draws or case.draws) for name, value in medians.items()}
     ratios = {name: theirs / ours for name, theirs in each.items()}
     seconds = compiles.pop("jaxsim", None)
-    return Result(case.name, case.draws, ours, each, ratios, case.target, seconds, compiles, peak)
+    return Result(
+        case.name, case.draws, ours, each, ratios, case.target, seconds, compiles, peak, over_floor
+    )

@@ -9,24 +9,19 @@ from scipy.stats import sampling
 
 import jaxsim as js
 from benchmarks.harness import Case, Contestant, Jitted
+from benchmarks.peers import on_host
 
 
 def named(
-    label: str,
-    name: str,
-    parameters: tuple[Any, ...],
-    numpy: Any,
-    target: float | None,
-    n: int,
-    dtype: Any,
+    label: str, name: str, parameters: tuple[Any, ...], target: float, n: int, dtype: Any
 ) -> Case:
-    """A function of `jaxsim.random` against its twin in JAX and a NumPy call."""
+    """A function of `jaxsim.random` against its twins in JAX, NumPy and MKL."""
     arguments = (jax.random.key(0), *(np.asarray(p, dtype) for p in parameters))
 
     def contestant(module: Any) -> Jitted:
         return Jitted(lambda key, *p: getattr(module, name)(key, *p, shape=(n,)), *arguments)
 
-    peers: dict[str, Contestant] = {"numpy": numpy} if numpy else {}
+    peers = on_host(name, parameters, n, dtype)
     if hasattr(jax.random, name):
         peers["jax"] = contestant(jax.random)
     return Case(label, n, contestant(js.random), peers, target)
@@ -77,34 +72,22 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
     rng = np.random.default_rng(0)
     shapes = (10 ** rng.uniform(-1, 2, n)).astype(dtype)
     rates = 10 ** rng.uniform(-1, 3, n)
-    rows: list[tuple[str, str, tuple[Any, ...], Any, float | None]] = [
-        ("uniform", "uniform", (), lambda: rng.random(n, dtype), 1.5),
-        ("exponential", "exponential", (), lambda: rng.standard_exponential(n, dtype), 1.5),
-        ("normal", "normal", (), lambda: rng.standard_normal(n, dtype), 1.3),
-        ("Geometric(0.1)", "geometric", (0.1,), lambda: rng.geometric(0.1, n), 1.3),
-        ("Gamma(1.5)", "gamma", (1.5,), lambda: rng.standard_gamma(1.5, n, dtype), 1.5),
-        (
-            "Gamma, a shape a slot",
-            "gamma",
-            (shapes,),
-            lambda: rng.standard_gamma(shapes, n, dtype),
-            2.5,
-        ),
-        ("Beta(2, 4)", "beta", (2, 4), lambda: rng.beta(2, 4, n), 2),
-        ("Poisson(4)", "poisson", (4,), lambda: rng.poisson(4, n), 8),
-        ("Poisson(1000)", "poisson", (1000,), lambda: rng.poisson(1000, n), 5),
-        ("Poisson(100000)", "poisson", (1e5,), lambda: rng.poisson(1e5, n), None),
-        ("Poisson, a rate a slot", "poisson", (rates,), lambda: rng.poisson(rates), 1.5),
-        ("Binomial(4, 5/8)", "binomial", (4, 5 / 8), lambda: rng.binomial(4, 5 / 8, n), 5),
-        ("Binomial(1000, 0.3)", "binomial", (1000, 0.3), lambda: rng.binomial(1000, 0.3, n), 8),
-        ("Binomial(10^6, 0.3)", "binomial", (1e6, 0.3), lambda: rng.binomial(10**6, 0.3, n), None),
-        (
-            "NegativeBinomial(3, 0.3)",
-            "negative_binomial",
-            (3, 0.3),
-            lambda: rng.negative_binomial(3, 0.3, n),
-            None,
-        ),
+    rows: list[tuple[str, str, tuple[Any, ...], float]] = [
+        ("uniform", "uniform", (), 1.5),
+        ("exponential", "exponential", (), 1.5),
+        ("normal", "normal", (), 1.3),
+        ("Geometric(0.1)", "geometric", (0.1,), 1.3),
+        ("Gamma(1.5)", "gamma", (1.5,), 3),
+        ("Gamma, a shape a slot", "gamma", (shapes,), 2.5),
+        ("Beta(2, 4)", "beta", (2, 4), 2),
+        ("Poisson(4)", "poisson", (4,), 8),
+        ("Poisson(1000)", "poisson", (1000,), 5),
+        ("Poisson(100000)", "poisson", (1e5,), 1),
+        ("Poisson, a rate a slot", "poisson", (rates,), 3),
+        ("Binomial(4, 5/8)", "binomial", (4, 5 / 8), 5),
+        ("Binomial(1000, 0.3)", "binomial", (1000, 0.3), 8),
+        ("Binomial(10^6, 0.3)", "binomial", (10**6, 0.3), 1),
+        ("NegativeBinomial(3, 0.3)", "negative_binomial", (3, 0.3), 1),
     ]
     for row in rows:
         yield named(*row, n, dtype)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxsim._core.bits import Source
+from jaxsim._core.wide import wide
 
 # A peer this many times slower than the fastest cannot set the ratio, so it is timed once.
 _HOPELESS = 4
@@ -64,11 +65,14 @@ class Result:
 def bits_alone(n: int) -> Callable[[], Any]:
     """The floor: one Threefry block a draw, stored at the width of the default float."""
 
+    whole = jax.dtypes.canonicalize_dtype(np.uint64)
+
+    def block(source: Source) -> Any:
+        high, low = source.bits()
+        return high ^ low if whole == np.uint32 else high.astype(whole) << 32 | low.astype(whole)
+
     def bits(key: Any) -> Any:
-        high, low = Source.create(key, (n,), np.float32).bits()
-        if jax.config.read("jax_enable_x64"):
-            return high.astype(np.uint64) << 32 | low
-        return high ^ low
+        return wide(block, Source.create(key, (n,), np.float32), dtype=whole)
 
     return Jitted(bits, jax.random.key(0)).compile()[0]
 

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.control import materialised
 from jaxsim._core.words import U32, Words
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_SHORT_AXIS = 64
 _PARITY = U32(0x1BD11BDA)
 # 2**32 over the golden ratio, and times the fraction of sqrt(2): odd, and as far from any
 # small-denominator fraction as can be, so that (x, multiplier * x) fills the square evenly.
@@ -127,15 +124,6 @@ class Source:
         # Naming the stream in the key also keeps it apart from `split` and `fold_in` of that key.
         tag = np.frombuffer(hashlib.blake2s(self.stream.encode(), digest_size=8).digest(), "<u4")
         return threefry(Words(self.key.high ^ tag[0], self.key.low ^ tag[1]), Words(high, low))
-
-
-def flat(source: Source, draw: Callable[[Source], Array]) -> Array:
-    """`draw(source)`, computed along one long axis if the last one is too short to vectorise."""
-    if len(source.shape) < 2 or source.shape[-1] >= _SHORT_AXIS or source.size < _SHORT_AXIS**2:
-        return draw(source)
-    return materialised(lambda: draw(source.with_shape((source.size,))), source.key.high).reshape(
-        source.shape
-    )
 
 
 def subkeys(key: Array, count: int) -> Array:

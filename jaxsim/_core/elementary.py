@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# log 2 in two parts, the first short enough that its multiples are exact.
+_LOG_2 = (0.693145751953125, 1.4286068203094173e-06)
+
 
 def by_precision(x: Any, single: Any, double: Any) -> Any:
     """`double` when `x` has dtype float64, else `single`."""
@@ -73,6 +76,25 @@ def log1p(x: Array) -> Array:
 
 log.defjvps(lambda t, _, x: t / x)
 log1p.defjvps(lambda t, _, x: t / (1 + x))
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """`jnp.exp` as plain arithmetic in float64, where XLA's own is slower and cannot be `wide`."""
+    if x.dtype != np.float64:
+        return reused(jnp.exp(x))
+    inside = jnp.clip(x, -710, 710)
+    twos = lax.round(inside * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = (inside - twos * _LOG_2[0]) - twos * _LOG_2[1]
+    # Adding 2**52 leaves a small whole number in the low bits. Two factors reach both range ends.
+    biased = lax.bitcast_convert_type(twos + (2.0**52 + 2046), np.int64) & 0xFFF
+    first, second = (
+        lax.bitcast_convert_type(part << 52, x.dtype) for part in (biased >> 1, (biased + 1) >> 1)
+    )
+    return polynomial(rest, [1 / math.factorial(k) for k in range(14)]) * first * second
+
+
+exp.defjvps(lambda t, value, _: t * value)
 
 
 def log_or_minus_inf(x: Array) -> Array:

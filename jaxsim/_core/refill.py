@@ -12,7 +12,7 @@ and the attempt number alone. The stages below only decide when each attempt is 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.control import anywhere, counted_loop, materialised, on_cpu
+from jaxsim._core.wide import WIDE_FROM, Pieces, in_pieces, packed
 from jaxsim._core.words import U32, Words
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
@@ -38,11 +39,18 @@ _STRIKES = 32
 
 
 class _Grid(NamedTuple):
-    """Slots as `rows` rows of `width`, with `bits` slots to each word of a row's mask."""
+    """Slots as `rows` rows of `width`, with `bits` slots to each word of a row's mask.
+
+    Neighbouring slots are in neighbouring words, so that packing them vectorises.
+    """
 
     rows: int
     width: int
     bits: int
+
+    @property
+    def words(self) -> int:
+        return self.width // self.bits
 
     @classmethod
     def covering(cls, size: int) -> "_Grid":
@@ -58,9 +66,17 @@ class _Grid(NamedTuple):
 
 
 def _pack(flags: Array) -> Array:
-    """The last axis of `flags` as the bits of one word."""
-    place = lax.broadcasted_iota(U32, flags.shape, flags.ndim - 1)
-    return jnp.sum(flags.astype(U32) << place, axis=-1, dtype=U32)
+    """The second axis of `flags` as the bits of one word."""
+    place = lax.broadcasted_iota(U32, flags.shape, 1)
+    return jnp.sum(flags.astype(U32) << place, axis=1, dtype=U32)
+
+
+def _folded(x: Array) -> Array:
+    """x with its first axis split into short ones, which XLA reduces in one kernel and not three."""
+    rest, axes = len(x), [math.gcd(len(x), 32)]
+    while (rest := rest // axes[-1]) > 32 and (len(axes) == 1 or axes[-1] > 1):
+        axes.append(max(d for d in range(1, 33) if rest % d == 0))
+    return x.reshape(*axes, rest, *x.shape[1:])
 
 
 def _lowest_bit(word: Array) -> Array:
@@ -71,6 +87,14 @@ def _pick(rows: Array, column: Array) -> Array:
     return jax.vmap(lambda row, j: row.at[j].get(mode="clip", wrap_negative_indices=False))(
         rows, column
     )
+
+
+def _of_slot(parameter: Array | Pieces, column: Array) -> Array | Pieces:
+    """A parameter's value at one slot of each row."""
+    if isinstance(parameter, Pieces):
+        rows = parameter.stored.reshape(column.size, -1, parameter.stored.shape[-1])
+        return Pieces(_pick(rows, column), parameter.dtype)
+    return _pick(parameter.reshape(column.size, -1), column) if parameter.ndim else parameter
 
 
 class _Lanes(NamedTuple):
@@ -86,38 +110,47 @@ class _Lanes(NamedTuple):
 class _Job(NamedTuple):
     trial: Callable[..., Array]
     is_open: Callable[[Array], Array]
-    source: Source
-    parameters: Sequence[Array]  # each a scalar, or one value a slot
+    source: Source  # of the padded slots, along one axis
+    parameters: Sequence[Any]  # each a scalar, or one value a slot: in `Pieces` if `wide`
+    dtype: np.dtype  # of the results
     cap: int
+    wide: bool = False
 
-    def run(self, index: Array, attempt: Array, given: Sequence[Array], zero: Array) -> Array:
+    def run(self, source: Source, given: Sequence[Array], zero: Array) -> Array:
         """The trial. `zero` is 0 and changes with the loop's state, as far as XLA can tell.
 
         XLA hoists whatever does not change out of a loop, as whole arrays and as dozens of tiny
         kernels. Recomputing costs less, so every input is made to depend on `zero`.
         """
-        key = Words(*(word + zero for word in self.source.key))
-        source = dataclasses.replace(self.source, key=key).at(index + zero, attempt)
+        key = Words(*(word + zero for word in source.key))
+        source = dataclasses.replace(source, key=key).at(source.index + zero, source.attempt)
         return self.trial(source, *(jnp.where(zero == 0, p, 0) for p in given))
 
+    def stored(self, source: Source, given: Sequence[Any], zero: Array) -> Array:
+        """The trial, as a kernel of its own."""
+        if self.wide:
+            return in_pieces(lambda s, *p: self.run(s, p, zero), source, self.dtype, *given)
+        return materialised(lambda: self.run(source, given, zero), zero)
+
     def full_round(self, values: Array, attempt: Array) -> Array:
-        index = lax.iota(U32, values.size)
-        fresh = self.run(index, attempt, self.parameters, attempt >> 31)
+        source = dataclasses.replace(self.source, attempt=attempt)
+        fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt >> 31)
         return jnp.where(self.is_open(values), fresh, values)
 
     def attempts(
-        self, index: Array, attempt: Array, given: Sequence[Array], zero: Array, burst: int
+        self, index: Array, attempt: Array, given: Sequence[Any], zero: Array, burst: int
     ) -> Array:
         """The first success among the next `burst` attempts at each of these slots."""
         if burst == 1:
-            return materialised(lambda: self.run(index, attempt, given, zero), zero)
+            return self.stored(self.source.at(index, attempt), given, zero)
+        given = [p.joined() if isinstance(p, Pieces) else p for p in given]
 
         def try_all() -> Array:
             slots, later = jnp.broadcast_arrays(
                 index[:, None], attempt[:, None] + lax.iota(U32, burst)[None]
             )
-            wide = [jnp.broadcast_to(p[:, None], slots.shape) if p.ndim else p for p in given]
-            return self.run(slots, later, wide, zero)
+            each = [jnp.broadcast_to(p[:, None], slots.shape) if p.ndim else p for p in given]
+            return self.run(self.source.at(slots, later), each, zero)
 
         tried = materialised(try_all, zero)
         place = jnp.where(self.is_open(tried), burst - 1, lax.iota(np.int32, burst)[None])
@@ -125,20 +158,19 @@ class _Job(NamedTuple):
 
     def by_rows(self, values: Array, masks: Array, first: Array, grid: _Grid, burst: int) -> Array:
         """Retry the slots set in `masks`, one a row at a time, from attempt `first`."""
-        given = [p.reshape(grid.rows, grid.width) if p.ndim else p for p in self.parameters]
         patience = float(max(self.cap, 2**20))
 
         def step(state: tuple[Array, _Lanes], count: Array) -> tuple[tuple[Array, _Lanes], Array]:
             values, (waiting, word, start, attempt, credit) = state
             advance = (word == 0) & (waiting != 0)
             word = jnp.where(advance, _pick(masks, _lowest_bit(waiting)), word)
-            start = jnp.where(advance, _lowest_bit(waiting) * grid.bits, start)
+            start = jnp.where(advance, _lowest_bit(waiting), start)
             waiting = jnp.where(advance, waiting & (waiting - 1), waiting)
             active = (word != 0) & (credit > 0)
-            column = jnp.where(active, start + _lowest_bit(word), grid.width)
+            column = jnp.where(active, start + _lowest_bit(word) * grid.words, grid.width)
 
             index = lax.iota(U32, grid.rows) * grid.width + column.astype(U32)
-            here = [_pick(p, column) if p.ndim else p for p in given]
+            here = [_of_slot(p, column) for p in self.parameters]
             fresh = self.attempts(index, attempt, here, count >> 31, burst)
             store = jax.vmap(
                 lambda row, j, x: row.at[j].set(x, mode="drop", wrap_negative_indices=False)
@@ -152,7 +184,7 @@ class _Job(NamedTuple):
             word = jnp.where(done, word & (word - 1), word)
             attempt = jnp.where(done, first, attempt + burst)
             lanes = _Lanes(waiting, word, start, attempt, credit)
-            return (values, lanes), ((word | waiting) != 0) & (credit > 0)
+            return (values, lanes), _folded((word | waiting) != 0) & (credit > 0)
 
         waiting = _pack(masks != 0)
         zeros = jnp.zeros_like(waiting)
@@ -160,7 +192,9 @@ class _Job(NamedTuple):
         lanes = _Lanes(waiting, zeros, zeros.astype(np.int32), zeros + first, credit)
         rows = values.reshape(grid.rows, grid.width)
         steps = min(grid.width * -(-self.cap // burst), 2**31 - 1)
-        (rows, _), _ = counted_loop(step, (rows, lanes), steps, (waiting != 0) & (first < self.cap))
+        (rows, _), _ = counted_loop(
+            step, (rows, lanes), steps, _folded(waiting != 0) & (first < self.cap)
+        )
         return rows.ravel()
 
 
@@ -174,6 +208,7 @@ def refill(
     max_attempts: int = MAX_ATTEMPTS,
     low_acceptance: bool = False,
     sparse: bool = False,
+    arithmetic: bool = True,
 ) -> Array:
     """Fill every slot of `source` with the result of its first successful trial.
 
@@ -186,6 +221,7 @@ def refill(
         low_acceptance: compile the burst stage too. A burst may run past `max_attempts`, so a
             trial that needs an exact cap must close its slot there.
         sparse: few slots of `initial` are open, and one trial settles each.
+        arithmetic: the trial has no look-up, loop or library call, so it can be `wide`.
 
     Returns:
         The results, shaped as the slots. A slot that ran out of attempts is still open.
@@ -207,42 +243,45 @@ def refill(
         return values[:size].reshape(shape)
 
     given = [p.reshape(()) if p.size == 1 else flatten(p) for p in parameters]
-    job = _Job(trial, is_open, source, given, max_attempts)
-    values = flatten(initial)
+    job = _Job(trial, is_open, source.with_shape((padded,)), given, initial.dtype, max_attempts)
+    start = flatten(initial)
 
     def open_masks(values: Array) -> Array:
         flags = is_open(values)
-        return _pack(flags.reshape(grid.rows, -1, grid.bits)) if many or low_acceptance else flags
+        return _pack(flags.reshape(grid.rows, grid.bits, -1)) if many or low_acceptance else flags
 
-    if sparse and many:
-        # An accelerator prefers full rounds to a long chain of small scatters.
-        values = on_cpu(
-            lambda: job.by_rows(values, open_masks(values), jnp.uint32(0), grid, 1),
-            lambda: job.full_round(values, jnp.uint32(0)),
-        )
-        return unflatten(values)
+    def fill(job: _Job, with_rows: bool) -> Array:
+        if sparse and with_rows:
+            return job.by_rows(start, open_masks(start), jnp.uint32(0), grid, 1)
 
-    few = on_cpu(lambda: U32(padded // _OPEN_SHARE), lambda: U32(0)) if many else None
+        def crowded(masks: Array) -> Array:
+            if not with_rows:
+                return masks.astype(bool)
+            return lax.population_count(_folded(masks)).sum(dtype=U32) > padded // _OPEN_SHARE
 
-    def crowded(masks: Array) -> Array:
-        return (
-            masks.astype(bool) if few is None else lax.population_count(masks).sum(dtype=U32) > few
-        )
+        def full_round(state: Any, attempt: Array) -> tuple[tuple[Array, Array], Array]:
+            values = job.full_round(state[0], attempt)
+            masks = open_masks(values)
+            return (values, masks), crowded(masks)
 
-    def full_round(state: tuple[Array, Array], attempt: Array) -> tuple[tuple[Array, Array], Array]:
-        values = job.full_round(state[0], attempt)
-        masks = open_masks(values)
-        return (values, masks), crowded(masks)
+        most = min(job.cap, _ROUNDS_BEFORE_BURSTS[not many]) if low_acceptance else job.cap
+        masks = open_masks(start)
+        (values, masks), attempt = counted_loop(full_round, (start, masks), most, crowded(masks))
+        slow = anywhere(crowded(masks)) if low_acceptance else False
+        if with_rows:
+            values = job.by_rows(values, jnp.where(slow, 0, masks), attempt, grid, 1)
+        if low_acceptance:
+            burst = min(max(16384 // grid.rows, 32), 128)
+            values = job.by_rows(values, jnp.where(slow, masks, 0), attempt, grid, burst)
+        return values
 
-    rounds = min(max_attempts, _ROUNDS_BEFORE_BURSTS[not many]) if low_acceptance else max_attempts
-    masks = open_masks(values)
-    (values, masks), attempt = counted_loop(full_round, (values, masks), rounds, crowded(masks))
+    if not many:
+        return unflatten(fill(job, with_rows=False))
 
-    slow = anywhere(crowded(masks)) if low_acceptance else False
-    if many:
-        rest, before = jnp.where(slow, 0, masks), values
-        values = on_cpu(lambda: job.by_rows(before, rest, attempt, grid, 1), lambda: before)
-    if low_acceptance:
-        burst = min(max(16384 // grid.rows, 32), 128)
-        values = job.by_rows(values, jnp.where(slow, masks, 0), attempt, grid, burst)
-    return unflatten(values)
+    def on_a_cpu() -> Array:
+        if arithmetic and not sparse and size >= WIDE_FROM:
+            return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)
+        return fill(job, True)
+
+    # An accelerator prefers full rounds to a long chain of small scatters.
+    return unflatten(on_cpu(on_a_cpu, lambda: fill(job, False)))

@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.control import bisect, materialised
+from jaxsim._core.control import bisect, materialised, scan
 from jaxsim._core.refill import refill
+from jaxsim._core.wide import wide
 from jaxsim._core.words import U32, Words
 
 # A guide entry shares 32 bits between a cell number and a threshold.
@@ -30,8 +31,6 @@ _COMPARE_ALL = 16
 _GUIDED_FROM = 4096
 # Up to this many cells, the few draws that the guide leaves open just search the whole table.
 _SEARCH_ALL = 2048
-# A guide with more entries than this does not fit the second-level cache.
-_CACHED = 2**18
 
 
 class Table(NamedTuple):
@@ -113,7 +112,13 @@ def search(
     if cells <= _COMPARE_ALL:
         tests = (reached(functools.partial(_column, i=i)) for i in range(cells - 1))
         return sum(((~t).astype(np.int32) for t in tests), first)
-    return bisect(lambda i: reached(lambda column: take(column, i)), first, first + (cells - 1))
+
+    def advance(passed: Array, stride: Array) -> tuple[Array, None]:
+        cell = jnp.minimum(passed + stride, cells) - 1
+        return jnp.where(reached(lambda column: take(column, cell)), passed, cell + 1), None
+
+    strides = 2 ** np.arange((cells - 1).bit_length(), dtype=np.int32)[::-1]
+    return jnp.minimum(scan(advance, first, strides)[0], cells - 1)
 
 
 def _column(table: Array, i: int) -> Array:
@@ -132,17 +137,17 @@ def locate(table: Table, bits: Words) -> Array:
     return search(_beyond(table, bits), table.edges.high.shape[-1], bits.high.shape)
 
 
-def draw(table: Table, source: Source, bits: Callable[[Source], Words] = Source.bits) -> Array:
+def draw(table: Table, source: Source) -> Array:
     """A cell for each slot: the same as `locate`, but through the guide when that is faster."""
     guide, cells = table.guide, table.edges.high.shape[-1]
     # A guide that is not used is not built either, under `jit`.
     if guide is None or guide.ndim > 1 or source.size < max(_GUIDED_FROM, cells // 16):
-        return locate(table, bits(source))
+        return locate(table, source.bits())
     spare = 33 - guide.size.bit_length()
     mask = 2**spare - 1
 
     def settle(source: Source) -> Array:
-        point = bits(source.at(source.index, jnp.uint32(0)))
+        point = source.at(source.index, jnp.uint32(0)).bits()
         if cells <= _SEARCH_ALL:
             return locate(table, point)
         bucket = point.high >> spare
@@ -153,9 +158,7 @@ def draw(table: Table, source: Source, bits: Callable[[Source], Words] = Source.
         return bisect(lambda i: beyond(lambda column: take(column, i)), low, high)
 
     def look_up() -> Array:
-        top = bits(source).high
-        if guide.size > _CACHED:  # a short loop keeps more cache misses in flight
-            top = materialised(lambda: bits(source).high, source.key.high)
+        top = wide(lambda source: source.bits().high, source, dtype=U32)
         entry = ~take(guide, top >> spare)
         threshold, offset = entry & mask, top & mask
         cell = (entry >> spare).astype(np.int32) + (offset > threshold).astype(np.int32)

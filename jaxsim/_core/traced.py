@@ -1,7 +1,6 @@
 """A user's function of one point, as a pytree."""
 
-import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +13,37 @@ from jaxsim._core.elementary import log
 from jaxsim._core.pytree import Pytree
 
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
+_ARITHMETIC = frozenset(
+    [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "abs",
+        "max",
+        "min",
+        "sqrt",
+        "square",
+        "integer_pow",
+        "floor",
+        "ceil",
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "and",
+        "or",
+        "not",
+        "select_n",
+        "convert_element_type",
+        "broadcast_in_dim",
+        "jit",
+        "custom_jvp_call",
+    ]
+)
 
 
 class NotTraceable(TypeError):
@@ -52,6 +82,14 @@ def _fingerprint(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     return value if isinstance(value, Hashable) and not isinstance(value, Array) else id(value)
+
+
+def _steps(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """The equations of a program and of all that it calls."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in core.jaxprs_in_params(step.params):
+            yield from _steps(inner)
 
 
 class _Program:
@@ -116,9 +154,20 @@ class Traced(Pytree):
         return jax.core.eval_jaxpr(self.jaxpr, self.constants, *point)
 
     @property
+    def is_arithmetic(self) -> bool:
+        """Whether it works on single numbers with operations that a CPU has in vector form."""
+
+        def plain(step: Any) -> bool:
+            name, results = step.primitive.name, [v.aval for v in step.outvars]
+            single = name in ("exp", "log") and results[0].dtype == np.float32
+            return (name in _ARITHMETIC or single) and not any(v.shape for v in results)
+
+        return not self.argument.shape and all(map(plain, _steps(self.jaxpr)))
+
+    @property
     def table_length(self) -> int:
         """The length of the longest array that it looks values up in, or 0."""
-        indexes = re.search(r"\b(gather|dynamic_slice)\[", str(self.jaxpr))
+        indexes = any(e.primitive.name in ("gather", "dynamic_slice") for e in _steps(self.jaxpr))
         return max((c.shape[0] for c in self.constants if c.ndim), default=0) if indexes else 0
 
     def __call__(self, x: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
 from jaxsim._core.elementary import by_precision, log_positive, polynomial, reused
@@ -38,40 +38,36 @@ def exponential(bits: Words, dtype: np.dtype) -> Array:
 
 
 # With p = min(u, 1 - u) and w = -log(4p(1 - p)), the normal quantile over 1 - 2p is smooth in w
-# near the centre and in sqrt(w) beyond (Giles 2010). Each piece is (its end in w, its degree).
-_NORMAL_PIECES = {
-    "float32": ((5.0, 9), (44.0, 12)),
-    "float64": ((5.0, 22), (16.0, 20), (44.0, 20)),
-}
+# (Giles 2010). In w / (w + _KNEE), one polynomial covers it out to 2**-65.
+_KNEE, _LAST_W = 13.0, 44.0
+# Powers about this point round least, for the normal and the Cauchy law alike.
+_CENTRE = 0.3125
 
 
 def _fitted(
-    function: Callable[[np.ndarray], np.ndarray], x: Array, start: float, end: float, degree: int
+    function: Callable[[np.ndarray], np.ndarray], x: Array, end: float, degree: int
 ) -> Array:
-    """A smooth function on [start, end], by a polynomial fitted to its float64 values."""
-    centre, radius = (start + end) / 2, (end - start) / 2
-    return polynomial((x - centre) * (1 / radius), _coefficients(function, centre, radius, degree))
+    """A smooth positive function on [0, end], by a polynomial fitted to its float64 values."""
+    return polynomial(x - _CENTRE, _coefficients(function, end, degree))
 
 
 @functools.cache
 def _coefficients(
-    function: Callable[[np.ndarray], np.ndarray], centre: float, radius: float, degree: int
+    function: Callable[[np.ndarray], np.ndarray], end: float, degree: int
 ) -> list[float]:
-    nodes = chebyshev.chebpts1(512)
-    values = function(centre + radius * nodes)
-    series = chebyshev.chebfit(nodes, values, degree)
-    series += chebyshev.chebfit(nodes, values - chebyshev.chebval(nodes, series), degree)
-    return chebyshev.cheb2poly(series).tolist()
+    nodes = (chebyshev.chebpts1(512) + 1) * end / 2
+    values = function(nodes)
+    fit = functools.partial(Chebyshev.fit, nodes, deg=degree, domain=[0, end], w=1 / values)
+    series = fit(values)
+    series += fit(values - series(nodes))
+    return series.convert([_CENTRE - 1, _CENTRE + 1], Polynomial).coef.astype(float).tolist()
 
 
-def _normal_ratio(w: np.ndarray) -> np.ndarray:
+def _normal_ratio(bent: np.ndarray) -> np.ndarray:
+    w = _KNEE * bent / (1 - bent)
     gap = np.sqrt(-np.expm1(-w))  # 1 - 2p
     p = np.exp(-w) / (2 + 2 * gap)
     return np.where(gap < 0.5, math.sqrt(2) * special.erfinv(gap), -special.ndtri(p)) / gap
-
-
-def _normal_ratio_by_root(root: np.ndarray) -> np.ndarray:
-    return _normal_ratio(root * root)
 
 
 def _from_centre(p: Array, upper: Array) -> Array:
@@ -83,12 +79,8 @@ def _from_centre(p: Array, upper: Array) -> Array:
 def normal_from_tail(p: Array, upper: Array) -> Array:
     """The standard normal quantile of a tail probability in [2**-65, 1/2]."""
     w = -log_positive(4 * p * (1 - p))
-    root = reused(jnp.sqrt(jnp.abs(w)))
-    (start, degree), *outer = by_precision(p, *_NORMAL_PIECES.values())
-    ratio = _fitted(_normal_ratio, w, 0.0, start, degree)
-    for end, degree in outer:
-        piece = _fitted(_normal_ratio_by_root, root, math.sqrt(start), math.sqrt(end), degree)
-        ratio, start = jnp.where(w >= start, piece, ratio), end
+    bent = reused(w / (w + _KNEE))
+    ratio = _fitted(_normal_ratio, bent, _LAST_W / (_LAST_W + _KNEE), by_precision(p, 15, 35))
     return ratio * _from_centre(p, upper)
 
 
@@ -105,5 +97,5 @@ def cauchy(bits: Words, dtype: np.dtype) -> Array:
     """tan(pi (u - 1/2)), which XLA's own `tan` would compute one number at a time."""
     p, upper = tail(bits, dtype)
     return reused(
-        _fitted(_cauchy_ratio, p, 0.0, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper) / p
+        _fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper) / p
     )

@@ -38,11 +38,13 @@ def less(a: Words, b: Words) -> Array:
 
 
 def product(a: Array, b: Array) -> Words:
-    """The full product of two single words."""
-    a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
-    first = a1 * b0 + ((a0 * b0) >> 16)
-    second = a0 * b1 + (first & 0xFFFF)
-    return Words(a1 * b1 + (first >> 16) + (second >> 16), a * b)
+    """The full product of two single words, of 32 bits or of 64."""
+    half = 4 * a.dtype.itemsize
+    mask = a.dtype.type(2**half - 1)
+    a1, a0, b1, b0 = a >> half, a & mask, b >> half, b & mask
+    first = a1 * b0 + ((a0 * b0) >> half)
+    second = a0 * b1 + (first & mask)
+    return Words(a1 * b1 + (first >> half) + (second >> half), a * b)
 
 
 def scale(a: Words, fraction: Words) -> Words:

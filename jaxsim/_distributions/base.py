@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, variates
+from jaxsim._core import checks
 from jaxsim._core.bits import Source
 from jaxsim._core.elementary import (
     both_tails,
@@ -24,6 +24,7 @@ from jaxsim._core.elementary import (
 )
 from jaxsim._core.pytree import Pytree
 from jaxsim._core.sharding import sharded
+from jaxsim.random._uniform import standard_tail
 
 Pair = tuple[Array, Array]
 
@@ -155,7 +156,7 @@ class Distribution(Pytree):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         source = Source.create(key, shape, self._float)
-        return quantile(self, Level.of(*variates.tail(source.bits(), source.dtype)))
+        return quantile(self, Level.of(*standard_tail(source)))
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import variates
 from jaxsim._core.backend import DEVICE
 from jaxsim._core.bits import Source
 from jaxsim._core.control import materialised, where_needed
@@ -17,6 +16,7 @@ from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable, s
 from jaxsim._distributions.solve import implicit, solved
 from jaxsim._inversion.curve import Curve, evaluate
 from jaxsim._inversion.pieces import Pieces, look_closely, look_up
+from jaxsim.random._uniform import standard_tail
 
 
 class Numerical(Distribution):
@@ -81,14 +81,10 @@ class Numerical(Distribution):
         curve, pieces = lax.stop_gradient((self._curve, self._pieces))
         source = Source.create(key, shape, self._float)
 
-        def tail(source: Source) -> Pair:
-            return variates.tail(source.bits(), source.dtype)
-
-        x = materialised(lambda: look_up(pieces, *tail(source)), source.key.high)
         x = refill(
-            lambda s: look_closely(pieces, curve, *tail(s)),
+            lambda s: look_closely(pieces, curve, *standard_tail(s)),
             source,
-            initial=x,
+            initial=materialised(lambda: look_up(pieces, *standard_tail(source)), source.key.high),
             max_attempts=1,
             sparse=True,
         )

@@ -200,6 +200,8 @@ def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array
             is_open=lambda kept: kept == -1,
             max_attempts=sampler.max_trials,
             low_acceptance=True,
+            arithmetic=isinstance(sampler._proposal, Box)
+            and sampler._density.function.is_arithmetic,
         )
 
     point = sampler._proposal.point

@@ -39,9 +39,9 @@ def _draw(name: str, shape: Shape, replace: bool, out_sharding: Sharding, *argum
         log_p = lax.stop_gradient(log_p)
 
         def perturbed(shape: tuple[int, ...]) -> Array:
-            wide = source.with_shape((*shape, classes))
-            noise = materialised(lambda: standard_gumbel(wide), source.key.high)
-            return jnp.broadcast_to(log_p, wide.shape) + noise
+            each = source.with_shape((*shape, classes))
+            noise = materialised(lambda: standard_gumbel(each), source.key.high)
+            return jnp.broadcast_to(log_p, each.shape) + noise
 
         if not replace:  # the k largest, in order (Kool, van Hoof and Welling 2019)
             lead = len(shape) - len(batch)

@@ -14,8 +14,10 @@ from jax import Array
 from jaxsim._core import counts, stirling, table, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.control import anywhere, branch
-from jaxsim._core.elementary import log, log1p, reused
+from jaxsim._core.elementary import exp, log, log1p, reused
 from jaxsim._core.refill import refill
+from jaxsim._core.wide import wide
+from jaxsim.random._exponential import standard_exponential
 from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
@@ -61,16 +63,17 @@ def _has_table(source: Source, mean: Array) -> bool:
 def _by_mean(
     source: Source,
     mean: Array,
-    invert: Callable[[], Array],
+    invert: Callable[..., Array],
     trial: Callable[..., Array],
     *parameters: Array,
 ) -> Array:
+    """Inversion or rejection for each slot. Both take a source and the `parameters`."""
     if _has_table(source, mean):  # which serves every small mean
         return refill(trial, source, parameters)
     small = mean < REJECTION_FROM
     initial = branch(
         anywhere(small),
-        lambda: jnp.where(small, invert(), np.nan),
+        lambda: jnp.where(small, wide(invert, source, *parameters), np.nan),
         lambda: jnp.full(source.shape, np.nan, source.dtype),
     )
     return refill(trial, source, parameters, initial=initial)
@@ -97,18 +100,18 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
     a, b, shift, scale = poisson_hat(jnp.sqrt(mean))
     offset, height = _propose(source, a, b, mean - whole + shift)
     k = whole + offset
-    mass = jnp.exp(stirling.log_poisson(k, mean, offset - (mean - whole)))
+    mass = exp(stirling.log_poisson(k, mean, offset - (mean - whole)))
     return jnp.where((k >= 0) & (height * scale < mass), offset, np.nan)
 
 
 def _poisson_offset(source: Source, mean: Array) -> Array:
-    def invert() -> Array:
-        return _invert(source, reused(jnp.exp(-mean)), lambda k: mean * (1 / k)) - jnp.floor(mean)
+    def invert(source: Source, mean: Array) -> Array:
+        return _invert(source, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
 
     return _by_mean(source, mean, invert, _poisson_trial, mean)
 
 
-def _tabled(
+def tabled(
     source: Source,
     mean: Array,
     log_mass: Callable[[Array], Array],
@@ -125,15 +128,15 @@ def _tabled(
     fits = (mean.reshape(()) < _TABLE_CELLS) & ((beyond < _LOG_NEGLIGIBLE) | (logs[-1] == -np.inf))
 
     def draw() -> Array:
-        weights = jnp.where(fits, jnp.exp(logs), 1 / _TABLE_CELLS)
-        return finish(table.draw(table.build(weights), source.fork("table")).astype(source.dtype))
+        cells = table.build(jnp.where(fits, exp(logs), 1 / _TABLE_CELLS))
+        return finish(table.draw(cells, source.fork("table")).astype(source.dtype))
 
     return branch(fits, draw, otherwise)
 
 
 def poisson(source: Source, mean: Array) -> Terms:
     whole = jnp.floor(mean)
-    offset = _tabled(
+    offset = tabled(
         source,
         mean,
         lambda k: stirling.log_poisson(k, mean, k - mean),
@@ -157,7 +160,7 @@ def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
     a, b, shift, scale = binomial_hat(reused(jnp.sqrt((whole + fraction) * (1 - p))), p)
     offset, height = _propose(source, a, b, fraction + shift)
     k, rest = whole + offset, (n_high - whole) + (n_low - offset)
-    mass = jnp.exp(stirling.log_binomial(k, rest, p, offset - fraction))
+    mass = exp(stirling.log_binomial(k, rest, p, offset - fraction))
     return jnp.where((k >= 0) & (rest >= 0) & (height * scale < mass), offset, np.nan)
 
 
@@ -172,18 +175,17 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
     def log_mass(k: Array) -> Array:
         return jnp.where(k <= size, stirling.log_binomial(k, size - k, p, k - mean), -np.inf)
 
-    def invert() -> Array:
-        # From n and p again: each array that a branch closes over is stored in full.
+    def invert(source: Source, n: Array, p: Array) -> Array:
         high, low = counts.split(n, source.dtype)
         size, whole = high + low, counts.split_product((high, low), p)[0]
         odds = reused(p / (1 - p))
-        at_zero = reused(jnp.exp(size * log1p(-p)))
+        at_zero = exp(size * log1p(-p))
         return (
             _invert(source, at_zero, lambda k: jnp.maximum(size - (k - 1), 0) * odds * (1 / k))
             - whole
         )
 
-    offset = _tabled(
+    offset = tabled(
         source,
         mean,
         log_mass,
@@ -205,7 +207,7 @@ def negative_binomial(source: Source, n: Array, p: Array, dtype: np.dtype) -> Ar
         rate = standard_gamma(source.fork("rate"), n) * (1 - p) / p
         return counts.total(mixed_poisson(source, rate), dtype)
 
-    return _tabled(
+    return tabled(
         source,
         n * (1 - p) / p,
         lambda k: stirling.log_negative_binomial(k, n, p, n * (1 - p) - k * p),
@@ -218,7 +220,7 @@ def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
     rate = -log1p(-p)
 
     def one_digit() -> Array:
-        k = jnp.floor(variates.exponential(source.two()[0], source.dtype) / rate) + 1
+        k = jnp.floor(standard_exponential(source) / rate) + 1
         return counts.total((k,), dtype) if dtype.itemsize < 2 else k.astype(dtype)
 
     return branch(

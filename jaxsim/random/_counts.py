@@ -7,7 +7,7 @@ from jax import Array
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.checks import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS, Range, mark
-from jaxsim._core.elementary import by_precision, log1mexp, log1p, log_positive, reused
+from jaxsim._core.elementary import by_precision, exp, log1mexp, log1p, log_positive, reused
 from jaxsim._core.refill import refill
 from jaxsim.random import _count_kernels as kernels
 from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding
@@ -134,7 +134,7 @@ def _zipf_trial(source: Source, a: Array) -> Array:
     digits = (high << (width - 32) | (low if width == 64 else 0)) | unsigned(2 ** (width - 1))
     drop = (width - 1 - jnp.minimum(octave, width - 1)).astype(unsigned)
     over_start = (digits >> drop << drop).astype(source.dtype) * 2.0 ** (1 - width)
-    accept = variates.uniform(second, source.dtype) < jnp.exp(-a * log_positive(over_start))
+    accept = variates.uniform(second, source.dtype) < exp(-a * log_positive(over_start))
     return jnp.where(accept, jnp.where(octave < width, digits >> drop, ~unsigned(0)), 0)
 
 

@@ -1,12 +1,15 @@
 """The exponential law and its transforms."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsim._core import variates
-from jaxsim._core.bits import Source, flat
+from jaxsim._core.bits import Source
 from jaxsim._core.checks import NON_NEGATIVE, POSITIVE
-from jaxsim._core.elementary import log_positive, reused
+from jaxsim._core.elementary import exp, log_positive, reused
+from jaxsim._core.wide import wide
 from jaxsim.random._sampler import (
     DType,
     Numbers,
@@ -19,7 +22,7 @@ from jaxsim.random._sampler import (
 
 
 def standard_exponential(source: Source) -> Array:
-    return flat(source, lambda source: variates.exponential(source.bits(), source.dtype))
+    return wide(lambda source: variates.exponential(source.bits(), source.dtype), source)
 
 
 _exponential = Sampler(standard_exponential)
@@ -39,7 +42,7 @@ def exponential(
 
 
 def _weibull_kernel(source: Source, scale: Array, concentration: Array) -> Array:
-    return scale * jnp.exp(log_positive(standard_exponential(source)) / concentration)
+    return scale * exp(log_positive(standard_exponential(source)) / concentration)
 
 
 _weibull = Sampler(_weibull_kernel, scale=POSITIVE, concentration=POSITIVE)
@@ -64,7 +67,7 @@ def weibull_min(
     )
 
 
-_power = Sampler(lambda source, a: jnp.exp(-standard_exponential(source) / a), a=POSITIVE)
+_power = Sampler(lambda source, a: exp(-standard_exponential(source) / a), a=POSITIVE)
 
 
 def power(
@@ -96,11 +99,13 @@ def _logistic_kernel(source: Source) -> Array:
 
 
 def standard_gumbel(source: Source) -> Array:
-    return flat(source, lambda source: -log_positive(standard_exponential(source)))
+    return wide(lambda source: -log_positive(standard_exponential(source)), source)
 
 
-_laplace, _logistic, _gumbel = map(Sampler, (_laplace_kernel, _logistic_kernel, standard_gumbel))
-_pareto = Sampler(lambda source, b: jnp.exp(standard_exponential(source) / b), b=POSITIVE)
+_laplace = Sampler(functools.partial(wide, _laplace_kernel))
+_logistic = Sampler(functools.partial(wide, _logistic_kernel))
+_gumbel = Sampler(standard_gumbel)
+_pareto = Sampler(lambda source, b: exp(standard_exponential(source) / b), b=POSITIVE)
 _rayleigh = Sampler(
     lambda source, scale: scale * jnp.sqrt(2 * standard_exponential(source)), scale=NON_NEGATIVE
 )

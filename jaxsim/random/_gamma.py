@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxsim._core.bits import Source
 from jaxsim._core.checks import POSITIVE
-from jaxsim._core.elementary import log, reused, with_derivative_of
+from jaxsim._core.elementary import exp, log, reused, with_derivative_of
 from jaxsim.random._gamma_kernel import SAFE_DRAW, Gamma, from_gammas
 from jaxsim.random._normal import standard_normal
 from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding
@@ -108,7 +108,7 @@ def beta(
 
 def _t_kernel(source: Source, df: Array) -> Array:
     def finish(g: Gamma) -> Array:
-        return standard_normal(source) * jnp.exp(0.5 * (log(df / 2) - g.log))
+        return standard_normal(source) * exp(0.5 * (log(df / 2) - g.log))
 
     return from_gammas(source, [df / 2], finish)
 

@@ -11,7 +11,15 @@ from jax import Array, lax
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.control import anywhere, branch
-from jaxsim._core.elementary import by_precision, log, log_positive, polynomial, with_derivative_of
+from jaxsim._core.elementary import (
+    by_precision,
+    exp,
+    log,
+    log_positive,
+    polynomial,
+    reused,
+    with_derivative_of,
+)
 from jaxsim._core.incomplete import gamma_tail
 from jaxsim._core.refill import refill
 from jaxsim.random._exponential import standard_exponential
@@ -33,22 +41,27 @@ def _trial(source: Source, a: Array) -> Array:
     """Marsaglia and Tsang (2000), for the shape a + 1 where a < 1."""
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
     first, second = source.two()
-    y = variates.normal(first, source.dtype) * lax.rsqrt(d) * (1 / 3)
+    y = variates.normal(first, source.dtype) * (jnp.sqrt(reused(1 / d)) * (1 / 3))
     square, root = y * y, jnp.maximum(1 + y, 1e-12)
     # The log acceptance is 3d times what is left of log(1 + y) after its cubic Taylor polynomial.
     series = polynomial(-y, [-1 / (k + 4) for k in range(by_precision(y, 7, 16))]) * square * square
     direct = log_positive(root, y) - y + square * (0.5 - y * (1 / 3))
     rest = jnp.where(jnp.abs(y) < _SERIES_BELOW, series, direct)
-    accept = (y > -1) & (variates.uniform(second, source.dtype) < jnp.exp(d * rest * 3))
+    accept = (y > -1) & (variates.uniform(second, source.dtype) < exp(d * rest * 3))
     value = jnp.where(y > -0.25, d + d * (y * (3 + y * (3 + y))), d * root * root * root)
     return jnp.where(accept, value, np.nan)
+
+
+def gamma_from_one(source: Source, a: Array) -> Array:
+    """Gamma(a) for a >= 1 and Gamma(a + 1) below, with no derivative."""
+    return refill(_trial, source, [a])
 
 
 def _lowered(source: Source, a: Array, raised: Array) -> Gamma:
     """Gamma(a) from Gamma(a + 1) times U**(1 / a), where a < 1."""
     shrink = standard_exponential(source.fork("lower")) / a
     shrink = jnp.where(a < 1, jnp.minimum(shrink, np.finfo(source.dtype).max), 0)
-    return Gamma(raised * jnp.exp(-shrink), log(raised) - shrink)
+    return Gamma(raised * exp(-shrink), log(raised) - shrink)
 
 
 @jax.custom_jvp
@@ -65,7 +78,7 @@ def _(primals: tuple[Array, Gamma], tangents: tuple[Array, Gamma]) -> tuple[Gamm
     rate = jnp.where(near.is_upper, change.log_tail, -change.log_tail)
     # The slope of the log grows as 1 / a**2. Kept finite, it gives 0 for a draw that underflowed.
     room = float(np.finfo(x.dtype).max) / 2**10
-    slope = jnp.minimum(rate * jnp.exp(near.log_mills), room)
+    slope = jnp.minimum(rate * exp(near.log_mills), room)
     return draw, Gamma(x * slope * tangents[0], slope * tangents[0])
 
 
@@ -88,7 +101,7 @@ def from_gammas(
     for own, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
         if raised and a.size == source.size:  # one after the other, so that they share a buffer
             a = jnp.where(jnp.isnan(raised[-1]), 1, a)
-        raised.append(refill(_trial, own, [a]))
+        raised.append(gamma_from_one(own, a))
     if largest is not None:
         tiny = largest < np.finfo(source.dtype).tiny * 2**24
         shapes = [jnp.where(tiny, a * 2**12, a) for a in shapes]

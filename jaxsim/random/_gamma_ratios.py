@@ -11,12 +11,13 @@ from jaxsim._core.bits import Source
 from jaxsim._core.checks import NON_NEGATIVE, POSITIVE
 from jaxsim._core.control import where_needed
 from jaxsim._core.elementary import (
+    exp,
     log,
     with_derivative_of,
 )
 from jaxsim.random._count_kernels import mixed_poisson
 from jaxsim.random._exponential import standard_exponential
-from jaxsim.random._gamma_kernel import Gamma, from_gammas
+from jaxsim.random._gamma_kernel import Gamma, from_gammas, gamma_from_one
 from jaxsim.random._normal import standard_normal
 from jaxsim.random._sampler import (
     DType,
@@ -32,7 +33,7 @@ from jaxsim.random._uniform import signs
 
 def _f_kernel(source: Source, dfnum: Array, dfden: Array) -> Array:
     shift = log(dfden) - log(dfnum)
-    return from_gammas(source, [dfnum / 2, dfden / 2], lambda x, y: jnp.exp(x.log - y.log + shift))
+    return from_gammas(source, [dfnum / 2, dfden / 2], lambda x, y: exp(x.log - y.log + shift))
 
 
 _f = Sampler(_f_kernel, dfnum=POSITIVE, dfden=POSITIVE)
@@ -58,7 +59,7 @@ def f(
 def _dirichlet_kernel(source: Source, alpha: Array) -> Array:
     def finish(g: Gamma) -> Array:
         logs = jnp.where(alpha > 0, g.log, -np.inf)
-        shares = jnp.exp(logs - lax.stop_gradient(logs.max(axis=-1, keepdims=True)))
+        shares = exp(logs - lax.stop_gradient(logs.max(axis=-1, keepdims=True)))
         return shares / shares.sum(axis=-1, keepdims=True)
 
     def without_logs(values: Array) -> Array:
@@ -103,7 +104,7 @@ def dirichlet(
 
 
 def _generalized_normal_kernel(source: Source, p: Array) -> Array:
-    return from_gammas(source, [1 / p], lambda g: signs(source) * jnp.exp(g.log / p))
+    return from_gammas(source, [1 / p], lambda g: signs(source) * exp(g.log / p))
 
 
 _generalized_normal = Sampler(_generalized_normal_kernel, p=POSITIVE)
@@ -123,9 +124,7 @@ def generalized_normal(
 def _ball_kernel(source: Source, p: Array) -> Array:
     def finish(g: Gamma) -> Array:
         slack = standard_exponential(source.with_shape((*source.shape[:-1], 1)))
-        return signs(source) * jnp.exp(
-            (g.log - log(g.value.sum(axis=-1, keepdims=True) + slack)) / p
-        )
+        return signs(source) * exp((g.log - log(g.value.sum(axis=-1, keepdims=True) + slack)) / p)
 
     return from_gammas(source, [1 / p], finish)
 
@@ -155,24 +154,25 @@ def ball(
 def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Any]:
     """A gamma shape, and the function from its variate to a noncentral chi-square one.
 
-    From 1 degree of freedom, one of them takes all the noncentrality. Below that, a Poisson
-    count is added to the shape, and there is no derivative in `nonc`.
+    From 1 degree of freedom, one of them takes all the noncentrality. Below that, a gamma variate
+    with a Poisson shape is added, and there is no derivative in `nonc`.
     """
     few = df < 1
+    a = jnp.where(few, df / 2, (df - 1) / 2)
 
-    def count() -> Array:
+    def mixed() -> Array:
         whole, offset = mixed_poisson(source.fork("count"), lax.stop_gradient(nonc) / 2)
-        return whole + offset
-
-    a = jnp.where(few, df / 2, (df - 1) / 2) + where_needed(
-        few, count, jnp.zeros(source.shape, source.dtype)
-    )
+        count = whole + offset
+        return jnp.where(
+            count > 0, 2 * gamma_from_one(source.fork("extra"), jnp.maximum(count, 1)), 0
+        )
 
     def finish(g: Gamma) -> Array:
-        shifted = jnp.sqrt(nonc) + standard_normal(source)
-        x = jnp.where(a > 0, 2 * g.value, 0) + jnp.where(few, 0, shifted * shifted)
+        x = jnp.where(a > 0, 2 * g.value, 0) + jnp.where(few, 0, shifted * shifted) + extra
         return with_derivative_of(x, x + jnp.where(few, np.nan, 0).astype(x.dtype) * nonc)
 
+    shifted = jnp.sqrt(nonc) + standard_normal(source)
+    extra = where_needed(few, mixed, jnp.zeros(source.shape, source.dtype))
     return jnp.where(a > 0, a, 1), finish
 
 
@@ -184,7 +184,7 @@ def _noncentral_chisquare_kernel(source: Source, df: Array, nonc: Array) -> Arra
 def _noncentral_f_kernel(source: Source, dfnum: Array, dfden: Array, nonc: Array) -> Array:
     a, finish = _noncentral(source, dfnum, nonc)
     shift = log(dfden / 2) - log(dfnum)
-    return from_gammas(source, [a, dfden / 2], lambda x, y: jnp.exp(log(finish(x)) - y.log + shift))
+    return from_gammas(source, [a, dfden / 2], lambda x, y: exp(log(finish(x)) - y.log + shift))
 
 
 _noncentral_chisquare = Sampler(_noncentral_chisquare_kernel, df=POSITIVE, nonc=NON_NEGATIVE)

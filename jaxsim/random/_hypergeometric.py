@@ -11,9 +11,12 @@ from jaxsim._core import checks, counts, stirling, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.checks import Range
 from jaxsim._core.elementary import (
+    exp,
+    log,
     reused,
 )
 from jaxsim._core.refill import refill
+from jaxsim.random._count_kernels import tabled
 from jaxsim.random._multinomial import share_out
 from jaxsim.random._sampler import (
     DType,
@@ -73,7 +76,7 @@ def _trial(source: Source, good: Array, bad: Array, sample: Array, peak: Array) 
     u, v = (variates.uniform(bits, source.dtype) for bits in source.two())
     width = _WIDENING * (_SLOPE * jnp.sqrt(urn.variance + 0.5) + _BASE)
     offset = jnp.floor(urn.mean + 0.5 + width * (v - 0.5) / u)
-    return jnp.where(u * u < jnp.exp(urn.log_mass(offset) - peak), offset, np.nan)
+    return jnp.where(u * u < exp(urn.log_mass(offset) - peak), offset, np.nan)
 
 
 def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Array, Array]:
@@ -81,7 +84,19 @@ def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Arr
     # Rounding may put the mode one step off, even onto a count with no mass.
     near = jnp.expand_dims(jnp.arange(-1, 2, dtype=source.dtype), range(1, urn.mode.ndim + 1))
     peak = jax.vmap(urn.log_mass)(urn.mode[None] + near).max(axis=0)
-    return urn.whole, refill(_trial, source, [good, bad, sample, peak])
+
+    def log_mass(k: Array) -> Array:
+        logs = urn.log_mass(k - urn.whole) - peak
+        return logs - log(exp(logs).sum())
+
+    offset = tabled(
+        source,
+        urn.whole + urn.mean,
+        log_mass,
+        lambda: refill(_trial, source, [good, bad, sample, peak]),
+        lambda k: k - urn.whole,
+    )
+    return urn.whole, offset
 
 
 # As in NumPy. Above this, the sum of two counts could wrap in int32.

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsim._core import checks, counts, words
 from jaxsim._core.bits import Source
 from jaxsim._core.checks import FINITE
 from jaxsim._core.sharding import sharded
-from jaxsim._core.words import Words
+from jaxsim._core.wide import wide
 from jaxsim.random._sampler import (
     DType,
     Numbers,
@@ -28,23 +28,26 @@ def below(source: Source, span: Array) -> Array:
 
     It scales twice as many random bits as it returns, so the bias is under 2**-32.
     """
+    if span.size == 1:
+        return wide(_below, source, span, dtype=span.dtype)
+    return _below(source, span)
+
+
+def _below(source: Source, span: Array) -> Array:
     bits = source.bits()
     if span.dtype == np.uint32:
-        total = words.add(
-            words.product(bits.high, span),
-            Words(jnp.zeros_like(bits.low), words.product(bits.low, span).high),
-        )
-        return jnp.where(span == 0, bits.high, total.high)
+        return jnp.where(span == 0, bits.high, _scaled(*bits, span))
     high, low = (
         w.high.astype(np.uint64) << 32 | w.low.astype(np.uint64)
         for w in (bits, source.fork("more").bits())
     )
-    carried = high * span + lax.mulhi(low, jnp.broadcast_to(span, low.shape)) < high * span
-    return jnp.where(
-        span == 0,
-        high,
-        lax.mulhi(high, jnp.broadcast_to(span, high.shape)) + carried.astype(np.uint64),
-    )
+    return jnp.where(span == 0, high, _scaled(high, low, span))
+
+
+def _scaled(high: Array, low: Array, span: Array) -> Array:
+    """The whole part of `span` times a fraction of two words."""
+    whole, fraction = words.product(high, span)
+    return whole + (fraction + words.product(low, span).high < fraction).astype(span.dtype)
 
 
 def _limits(value: Any, dtype: np.dtype) -> tuple[Any, Any]:

@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core import gaussian, variates
-from jaxsim._core.bits import Source, flat
+from jaxsim._core.bits import Source
 from jaxsim._core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_shape
-from jaxsim._core.elementary import reused
+from jaxsim._core.elementary import exp, reused
+from jaxsim._core.wide import wide
 from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding, or_broadcast
 
 
 def standard_normal(source: Source) -> Array:
-    return flat(source, lambda source: variates.normal(source.bits(), source.dtype))
+    return wide(lambda source: variates.normal(source.bits(), source.dtype), source)
 
 
 def _normal_kernel(source: Source, dtype: DType) -> Array:
@@ -41,9 +42,7 @@ def normal(
     return _normal(key, shape, dtype, out_sharding)
 
 
-_lognormal = Sampler(
-    lambda source, sigma: jnp.exp(sigma * standard_normal(source)), sigma=NON_NEGATIVE
-)
+_lognormal = Sampler(lambda source, sigma: exp(sigma * standard_normal(source)), sigma=NON_NEGATIVE)
 _ONE = np.float32(1)
 
 
@@ -70,9 +69,11 @@ def _signed_maxwell(source: Source) -> Array:
     return jnp.copysign(jnp.sqrt(z * z + 2 * variates.exponential(second, source.dtype)), z)
 
 
-_maxwell = Sampler(lambda source: abs(_signed_maxwell(source)))
+_maxwell = Sampler(lambda source: abs(wide(_signed_maxwell, source)))
 _double_sided_maxwell = Sampler(
-    lambda source, loc, scale: loc + scale * _signed_maxwell(source), loc=FINITE, scale=NON_NEGATIVE
+    lambda source, loc, scale: loc + scale * wide(_signed_maxwell, source),
+    loc=FINITE,
+    scale=NON_NEGATIVE,
 )
 
 
@@ -119,7 +120,7 @@ def _moving_with(mean: Array, x: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     mean, x = primals[0], _moving_with(*primals)
     ratio = x / mean
-    mills = jnp.exp(gaussian.log_mills((ratio + 1) * lax.rsqrt(x)))
+    mills = exp(gaussian.log_mills((ratio + 1) * lax.rsqrt(x)))
     return x, 2 * ratio * ratio * mills * lax.rsqrt(x) * tangents[0]
 
 

@@ -11,10 +11,12 @@ from jaxsim._core.checks import Range
 from jaxsim._core.control import anywhere, branch
 from jaxsim._core.elementary import (
     clamp,
+    exp,
     log_positive,
     reused,
 )
 from jaxsim._core.refill import refill
+from jaxsim._core.wide import wide
 from jaxsim.random._sampler import (
     DType,
     Numbers,
@@ -40,11 +42,11 @@ def _trial(source: Source, lower: Array, upper: Array) -> Array:
     rate = jnp.maximum(a, 1)
     p, high = variates.tail(first, source.dtype)
     mass = reused(-jnp.expm1(-rate * (b - a)))
-    rest = jnp.where(high, jnp.exp(-rate * (b - a)) + p * mass, 1 - p * mass)
+    rest = jnp.where(high, exp(-rate * (b - a)) + p * mass, 1 - p * mass)
     t = reused(-log_positive(rest, -jnp.where(high, 1 - p, p) * mass) / rate)
     peak = jnp.minimum(rate - a, b - a)  # where the density is highest over the proposal's
     log_ratio = (t - peak) * (rate - a - (t + peak) / 2)
-    accept = variates.uniform(second, source.dtype) < jnp.exp(log_ratio)
+    accept = variates.uniform(second, source.dtype) < exp(log_ratio)
     return jnp.where(accept, jnp.where(flip, -(a + t), a + t), np.nan)
 
 
@@ -64,7 +66,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
 
     def tail(z: Array) -> Array:
         """P(Z > z) over the density at the origin."""
-        size = jnp.exp(gaussian.log_mills(abs(z)) - (z - origin) * (z + origin) / 2)
+        size = exp(gaussian.log_mills(abs(z)) - (z - origin) * (z + origin) / 2)
         return jnp.where(z < 0, (2 * np.pi) ** 0.5 - size, size)
 
     narrow = (b - a) * (1 + abs(b)) < 1e-2
@@ -72,12 +74,20 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
         narrow, (b - x) / (b - a), (tail(x) - tail(b)) / jnp.where(narrow, 1, tail(a) - tail(b))
     )
     by_a, by_b = (
-        above * jnp.exp((x - a) * (x + a) / 2),
-        (1 - above) * jnp.exp((x - b) * (x + b) / 2),
+        above * exp((x - a) * (x + a) / 2),
+        (1 - above) * exp((x - b) * (x + b) / 2),
     )
     return draw, jnp.where(flip, by_b, by_a) * tangents[0] + jnp.where(flip, by_a, by_b) * tangents[
         1
     ]
+
+
+def _inverted(source: Source, before: Array, mass: Array, beyond: Array, sign: Array) -> Array:
+    p, high = variates.tail(source.bits(), source.dtype)
+    below = before + jnp.where(high, 1 - p, p) * mass
+    above = beyond + jnp.where(high, p, 1 - p) * mass
+    nearer = jnp.clip(jnp.minimum(below, above), 2.0**-65, 0.5)
+    return sign * variates.normal_from_tail(nearer, above < below)
 
 
 def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: DType) -> Array:
@@ -86,18 +96,14 @@ def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: DType
     outer, beyond = reused(gaussian.sf(abs(a))), reused(gaussian.sf(b))
     before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
     mass = after - beyond
-    p, high = variates.tail(source.fork("invert").bits(), source.dtype)
-    below, above = (
-        before + jnp.where(high, 1 - p, p) * mass,
-        beyond + jnp.where(high, p, 1 - p) * mass,
-    )
-    x = variates.normal_from_tail(
-        jnp.clip(jnp.minimum(below, above), 2.0**-65, 0.5), (above < below) ^ flip
-    )
+    given = source.fork("invert"), before, mass, beyond, jnp.where(flip, -1, 1).astype(a.dtype)
+    x = wide(_inverted, *given) if mass.size == 1 else _inverted(*given)
     easy = (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
     x = branch(
         anywhere(~easy),
-        lambda: refill(_trial, source, [lower, upper], initial=jnp.where(easy, x, np.nan)),
+        lambda: refill(
+            _trial, source, [lower, upper], initial=jnp.where(easy, x, np.nan), arithmetic=False
+        ),
         lambda: x,
     )
     first, last = lower.astype(dtype), upper.astype(dtype)

@@ -1,12 +1,16 @@
 """Laws that are a step or two from a uniform variate."""
 
+import functools
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsim._core import variates
-from jaxsim._core.bits import Source, flat
+from jaxsim._core.bits import Source
 from jaxsim._core.checks import FINITE, PROBABILITY
 from jaxsim._core.elementary import clamp, reused
+from jaxsim._core.wide import wide
 from jaxsim.random._sampler import (
     DType,
     Numbers,
@@ -26,8 +30,19 @@ def spread(u: Array, low: Array, high: Array, dtype: DType) -> Array:
     return clamp(((low + step) + step).astype(dtype), first, last)
 
 
+def standard_tail(source: Source) -> tuple[Array, Array]:
+    """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
+
+    def signed(source: Source) -> Array:
+        p, upper = variates.tail(source.bits(), source.dtype)
+        return jnp.where(upper, p, -p)
+
+    p = wide(signed, source)
+    return abs(p), p > 0
+
+
 def _unit_kernel(source: Source, dtype: DType) -> Array:
-    u = flat(source, lambda source: variates.uniform(source.bits(), source.dtype))
+    u = wide(lambda source: variates.uniform(source.bits(), source.dtype), source)
     return u if dtype == u.dtype else jnp.minimum(u, 1 - float(jnp.finfo(dtype).epsneg))
 
 
@@ -97,7 +112,10 @@ def bernoulli(
 
 
 def signs(source: Source) -> Array:
-    return jnp.where(source.fork("sign").bits().high >> 31, 1, -1).astype(source.dtype)
+    def draw(source: Source) -> Array:
+        return jnp.where(source.bits().high >> 31, 1, -1).astype(np.int16)
+
+    return wide(draw, source.fork("sign"), dtype=np.int16).astype(source.dtype)
 
 
 _rademacher = Sampler(lambda source, dtype: signs(source).astype(dtype), "count", wants_dtype=True)
@@ -115,7 +133,7 @@ def rademacher(
 
 
 def _triangular_kernel(source: Source, left: Array, mode: Array, right: Array) -> Array:
-    p, upper = variates.tail(source.bits(), source.dtype)
+    p, upper = standard_tail(source)
     below, above = jnp.where(upper, 1 - p, p), jnp.where(upper, p, 1 - p)
     half = right / 2 - left / 2
     per_width = 0.5 / jnp.where(half > 0, half, 1)
@@ -155,7 +173,9 @@ def triangular(
     return _triangular(key, shape, dtype, out_sharding, left, mode, right)
 
 
-_cauchy = Sampler(lambda source: variates.cauchy(source.bits(), source.dtype))
+_cauchy = Sampler(
+    functools.partial(wide, lambda source: variates.cauchy(source.bits(), source.dtype))
+)
 
 
 def cauchy(

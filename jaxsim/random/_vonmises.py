@@ -11,6 +11,7 @@ from jaxsim._core.checks import FINITE, NON_NEGATIVE
 from jaxsim._core.control import scan
 from jaxsim._core.elementary import (
     clamp,
+    exp,
     gauss_legendre,
     reused,
 )
@@ -31,7 +32,7 @@ def _trial(source: Source, kappa: Array) -> Array:
     t = variates.cauchy(first, source.dtype) * jnp.sqrt(least / 2 / (least / 2 + kappa))
     square = jnp.minimum(t * t, 1e30)
     c = least + kappa * reused(2 * square / (1 + square))
-    return jnp.where(variates.uniform(second, source.dtype) < c * jnp.exp(1 - c), t, np.nan)
+    return jnp.where(variates.uniform(second, source.dtype) < c * exp(1 - c), t, np.nan)
 
 
 def _integrals(kappa: Array, angle: Array) -> tuple[Array, Array]:
@@ -42,7 +43,7 @@ def _integrals(kappa: Array, angle: Array) -> tuple[Array, Array]:
 
     def add(sums: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
         here = jnp.sin((angle + length * node[0]) / 2) ** 2
-        weight = node[1] * length * jnp.exp(2 * kappa * (start - here))
+        weight = node[1] * length * exp(2 * kappa * (start - here))
         return (sums[0] + weight, sums[1] + 2 * here * weight), None
 
     return scan(add, (jnp.zeros_like(length),) * 2, gauss_legendre(40, length.dtype))[0]

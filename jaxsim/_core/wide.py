@@ -1,0 +1,109 @@
+"""Kernels that fill the widest vector registers of a CPU.
+
+LLVM gives a loop as many lanes as its widest load or store fits into 256 bits: 8 for float32 and
+4 for float64, even where the CPU has room for 16. So a kernel here loads and stores its numbers
+as 16-bit pieces along a new last axis, and a second, cheap pass puts them together. LLVM computes
+each number once for all its pieces, 16 at a time. With AVX-512 that is about twice as fast, and
+with AVX2 it is no slower.
+
+This holds for arithmetic alone. A look-up, a loop or a library call would be repeated for each
+piece. The pieces carry no derivative.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._core.bits import Source
+from jaxsim._core.control import materialised, on_cpu
+from jaxsim._core.words import U32
+
+# From this many slots the faster kernel repays its second pass and its compilation.
+WIDE_FROM = 2**14
+# Only a last axis at least this long is vectorised well.
+_LONG_AXIS = 64
+
+
+def _unsigned(dtype: np.dtype) -> np.dtype:
+    return np.dtype(f"u{dtype.itemsize}")
+
+
+def _cut(x: Array) -> Array:
+    """Piece j of each number at place j of the last axis."""
+    pattern = lax.bitcast_convert_type(x, _unsigned(x.dtype))
+    place = lax.broadcasted_iota(pattern.dtype, x.shape, x.ndim - 1)
+    return (pattern >> (place * 16)).astype(np.uint16)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces:
+    """An array, stored as 16-bit pieces along a new last axis."""
+
+    stored: Array
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, x: Array) -> "Pieces":
+        shape = (*x.shape, x.dtype.itemsize // 2)
+        return cls(_cut(jnp.broadcast_to(x[..., None], shape)), x.dtype)
+
+    def joined(self) -> Array:
+        whole = _unsigned(self.dtype)
+        first, *rest = (self.stored[..., j].astype(whole) for j in range(self.stored.shape[-1]))
+        for j, piece in enumerate(rest, 1):
+            first |= piece << (16 * j)
+        return lax.bitcast_convert_type(first, self.dtype)
+
+
+def packed(x: Any) -> Any:
+    """An array as `Pieces`. A scalar is loaded outside the loop, and stays as it is."""
+    return x if isinstance(x, Pieces) or np.ndim(x) == 0 else Pieces.of(x)
+
+
+def in_pieces(
+    draw: Callable[..., Array], source: Source, dtype: Any, *parameters: Array | Pieces
+) -> Array:
+    """`draw(source, *parameters)`, which has this dtype. Each parameter is a scalar or one a slot."""
+    shape = (*source.shape, np.dtype(dtype).itemsize // 2)
+    chosen, *inputs = map(packed, (source.chosen, source.attempt, *parameters))
+
+    def kernel() -> Array:
+        # LLVM sees that this is 0. XLA does not, or it would move the work out of the kernel.
+        zero = lax.broadcasted_iota(U32, shape, len(source.shape)) << 16 << 16
+
+        def repeated(x: Array) -> Array:
+            pattern = lax.bitcast_convert_type(x, _unsigned(x.dtype))[..., None]
+            return lax.bitcast_convert_type(pattern | zero.astype(pattern.dtype), x.dtype)
+
+        index = repeated(chosen.joined() if chosen else source.index)
+        attempt, *given = (repeated(x.joined()) if isinstance(x, Pieces) else x for x in inputs)
+        return _cut(draw(source.at(index, attempt), *given))
+
+    return Pieces(materialised(kernel, source.key.high), np.dtype(dtype)).joined()
+
+
+def wide(
+    draw: Callable[..., Array], source: Source, *parameters: Array, dtype: Any = None
+) -> Array:
+    """`draw(source, *parameters)`, arranged for a CPU's vectors if there are many slots.
+
+    The parameters broadcast to the slots. The result has `dtype`, by default that of the source.
+    """
+    if source.size < WIDE_FROM or source.chosen is not None:
+        return draw(source, *parameters)
+    parameters = lax.stop_gradient(parameters)
+    long = source.shape if source.shape[-1] >= _LONG_AXIS else (source.size,)
+
+    def on_a_cpu() -> Array:
+        given = (
+            p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, source.shape).reshape(long)
+            for p in parameters
+        )
+        draws = in_pieces(draw, source.with_shape(long), dtype or source.dtype, *given)
+        return draws.reshape(source.shape)
+
+    return on_cpu(on_a_cpu, lambda: draw(source, *parameters))

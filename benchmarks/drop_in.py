@@ -128,6 +128,14 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         1,
     )
     yield _both(
+        "permutation (an item)",
+        lambda m, k: m.permutation(k, n),
+        (),
+        peers(lambda g: g.permutation(n)),
+        n,
+        1,
+    )
+    yield _both(
         "gradient of a gamma mean",
         lambda m, k, a: jax.grad(lambda a: m.gamma(k, a, (n,)).mean())(a),
         (dtype(1.5),),

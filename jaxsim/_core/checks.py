@@ -68,8 +68,8 @@ def mark(valid: Any, x: Array) -> Array:
     return jnp.where(jnp.broadcast_to(valid, x.shape), x, marker(x.dtype))
 
 
-def as_array(name: str, value: Any) -> Any:
-    """A JAX array as it is, and anything else as a NumPy array of real numbers."""
+def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
+    """A JAX array as it is, and anything else as a NumPy array, by default of real numbers."""
     if isinstance(value, list | tuple) and any(
         isinstance(v, Array) for v in jax.tree.leaves(value)
     ):
@@ -86,7 +86,7 @@ def as_array(name: str, value: Any) -> Any:
                 array = array.astype(np.float64)
         except (TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+    if array.dtype.kind not in kinds and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must be real numbers, got {type(value).__name__} of {array.dtype}")
     return array
 

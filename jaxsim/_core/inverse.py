@@ -4,6 +4,7 @@ In the variable t = log x or logit x both log tails are concave, so the iteratio
 any start, and t stays finite where x underflows.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -15,8 +16,11 @@ from jaxsim._core import stirling
 from jaxsim._core.control import loop
 from jaxsim._core.elementary import both_tails, log, log1mexp
 from jaxsim._core.incomplete import Near, beta_tail, gamma_tail
+from jaxsim._core.table import take
 
 _MAX_STEPS = 100
+# Steps of the grid of first guesses on each side, and its reach: to a tail of 1e-20.
+_GRID, _GRID_SPAN = 2**12, 6.0
 
 # From t: a tail, and the slope and minus the curvature of the log density.
 Local = Callable[[Array], tuple[Near, Array, Array]]
@@ -54,9 +58,35 @@ def rough_z(log_p: Array, upper: Array) -> Array:
     return jnp.where(upper, z, -z)
 
 
+def _polished(
+    solve: Callable[..., Array], parameters: list[Array], log_p: Array, upper: Array, start: Array
+) -> Array:
+    """A better start for many float64 points of one law, between quantiles solved on a grid.
+
+    One step then settles them, not three. In float32 the saving is not worth compiling twice.
+    """
+    if log_p.dtype != np.float64 or log_p.size < 8 * _GRID or any(v.size > 1 for v in parameters):
+        return start
+    # Even in the root of -log p, in which a quantile is nearly straight.
+    first, step = math.sqrt(math.log(2)), _GRID_SPAN / _GRID
+    roots = first + step * jnp.tile(jnp.arange(_GRID + 1, dtype=log_p.dtype), 2)
+    sides = jnp.repeat(jnp.array([False, True]), _GRID + 1)
+    known = solve(*(v.reshape(()) for v in parameters), -roots * roots, sides)
+    place = (jnp.sqrt(-log_p) - first) / step
+    cell = jnp.clip(place, 0, _GRID - 1).astype(np.int32)
+    left, right = (take(known, jnp.where(upper, cell + _GRID + 1, cell) + i) for i in (0, 1))
+    between = left + (place - cell.astype(place.dtype)) * (right - left)
+    return jnp.where((place <= _GRID) & jnp.isfinite(between), between, start)
+
+
 @jax.jit
 def gamma_quantile(a: Array, log_p: Array, upper: Array) -> Array:
     """The x at which a tail of Gamma(a) is p <= 1/2."""
+    return jnp.maximum(a, 1) * jnp.exp(_gamma_log_quantile(a, log_p, upper))
+
+
+def _gamma_log_quantile(a: Array, log_p: Array, upper: Array) -> Array:
+    """The log of that x over max(a, 1)."""
     below, above = both_tails(log_p, upper)
     log_a, info = log(a), np.finfo(a.dtype)
     log_factorial = a * (log_a - 1) + 0.5 * log_a + stirling.HALF_LOG_2PI + stirling.remainder(a)
@@ -78,8 +108,8 @@ def gamma_quantile(a: Array, log_p: Array, upper: Array) -> Array:
         gap = jnp.where(a > 1, -a * jnp.expm1(t), a - x)
         return gamma_tail(a, x, t + log_unit, gap), gap, x
 
-    t = _solve(local, log_p, upper, start, low, high)
-    return unit * jnp.exp(t)
+    start = _polished(_gamma_log_quantile, [a], log_p, upper, start)
+    return _solve(local, log_p, upper, start, low, high)
 
 
 def beta_tail_at_logit(a: Array, b: Array, t: Array) -> tuple[Near, Array, Array]:
@@ -111,5 +141,5 @@ def beta_logit_quantile(a: Array, b: Array, log_p: Array, upper: Array) -> Array
     z, r, s = -rough_z(log_p, upper), 1 / jnp.maximum(2 * a - 1, 1), 1 / jnp.maximum(2 * b - 1, 1)
     h, lean = 2 / (r + s), (z * z - 3) / 6
     w = z * jnp.sqrt(h + lean) / h - (s - r) * (lean + 5 / 6 - 2 / (3 * h))
-    start = log_x - log_y - 2 * w
+    start = _polished(beta_logit_quantile, [a, b], log_p, upper, log_x - log_y - 2 * w)
     return _solve(lambda t: beta_tail_at_logit(a, b, t), log_p, upper, start, low, high)

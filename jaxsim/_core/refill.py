@@ -71,12 +71,17 @@ def _pack(flags: Array) -> Array:
     return jnp.sum(flags.astype(U32) << place, axis=1, dtype=U32)
 
 
-def _folded(x: Array) -> Array:
-    """x with its first axis split into short ones, which XLA reduces in one kernel and not three."""
-    rest, axes = len(x), [math.gcd(len(x), 32)]
-    while (rest := rest // axes[-1]) > 32 and (len(axes) == 1 or axes[-1] > 1):
-        axes.append(max(d for d in range(1, 33) if rest % d == 0))
-    return x.reshape(*axes, rest, *x.shape[1:])
+def _partial_sums(x: Array) -> Array:
+    """Up to 32 numbers that add up to x's sum.
+
+    XLA makes three kernels of a sum over a long axis, and only one of a sum over short axes.
+    """
+    axes = [math.gcd(len(x), 32)]
+    rest = len(x) // axes[0]
+    while (factor := max(d for d in range(1, 33) if rest % d == 0)) > 1:
+        axes, rest = [*axes, factor], rest // factor
+    x = x.reshape(*axes, rest, *x.shape[1:])
+    return x.sum(axis=range(1, x.ndim), dtype=U32)
 
 
 def _lowest_bit(word: Array) -> Array:
@@ -184,7 +189,7 @@ class _Job(NamedTuple):
             word = jnp.where(done, word & (word - 1), word)
             attempt = jnp.where(done, first, attempt + burst)
             lanes = _Lanes(waiting, word, start, attempt, credit)
-            return (values, lanes), _folded((word | waiting) != 0) & (credit > 0)
+            return (values, lanes), (_partial_sums((word | waiting) != 0) > 0) & (credit > 0)
 
         waiting = _pack(masks != 0)
         zeros = jnp.zeros_like(waiting)
@@ -193,7 +198,7 @@ class _Job(NamedTuple):
         rows = values.reshape(grid.rows, grid.width)
         steps = min(grid.width * -(-self.cap // burst), 2**31 - 1)
         (rows, _), _ = counted_loop(
-            step, (rows, lanes), steps, _folded(waiting != 0) & (first < self.cap)
+            step, (rows, lanes), steps, (_partial_sums(waiting != 0) > 0) & (first < self.cap)
         )
         return rows.ravel()
 
@@ -257,7 +262,8 @@ def refill(
         def crowded(masks: Array) -> Array:
             if not with_rows:
                 return masks.astype(bool)
-            return lax.population_count(_folded(masks)).sum(dtype=U32) > padded // _OPEN_SHARE
+            counts = jnp.minimum(_partial_sums(lax.population_count(masks)), padded)  # kept apart
+            return counts.sum(dtype=U32) > padded // _OPEN_SHARE
 
         def full_round(state: Any, attempt: Array) -> tuple[tuple[Array, Array], Array]:
             values = job.full_round(state[0], attempt)

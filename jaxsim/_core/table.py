@@ -75,7 +75,7 @@ def _guide(edges: Words) -> Array:
     bucket, offset = (top >> spare).astype(np.int32), top & (2**spare - 1)
     bucket = jnp.where(edges.high == _ONE, 2**bits, bucket)
     count = jnp.zeros(2**bits, U32).at[bucket].add(1, mode="drop", indices_are_sorted=True)
-    first = jnp.cumsum(count, dtype=U32) - count
+    first = words.running_count(count) - count
     threshold = jnp.where(count == 1, take(offset, first), 0)
     return ~((first << spare) | jnp.where(count == 0, 2**spare - 1, threshold))
 

@@ -1,13 +1,16 @@
 """Unsigned 64-bit arithmetic on pairs of 32-bit words, for use without x64."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.control import scan
 
+T = TypeVar("T")
 U32 = np.uint32
 # Up to this length, sums by doubling run as fast as `cumsum` and compile three times sooner.
 _DOUBLING_UP_TO = 4096
@@ -55,18 +58,27 @@ def scale(a: Words, fraction: Words) -> Words:
     return total
 
 
+def _by_doubling(a: T, plus: Callable[[T, T], T], size: int) -> T:
+    def double(total: T, shift: Array) -> tuple[T, None]:
+        earlier = jax.tree.map(
+            lambda w: lax.dynamic_slice(jnp.pad(w, (size, 0)), [size - shift], [size]), total
+        )
+        return plus(total, earlier), None
+
+    return scan(double, a, 2 ** np.arange((size - 1).bit_length() or 1, dtype=np.int32))[0]
+
+
+def running_count(a: Array) -> Array:
+    """Running totals of a vector of single words."""
+    if a.size <= 8 * _DOUBLING_UP_TO:
+        return _by_doubling(a, jnp.add, a.size)
+    return jnp.cumsum(a, dtype=U32)
+
+
 def cumulative_sum(a: Words) -> Words:
     """Exact running totals of a vector."""
-    size = a.low.size
-    if size <= _DOUBLING_UP_TO:
-
-        def double(total: Words, shift: Array) -> tuple[Words, None]:
-            earlier = (
-                lax.dynamic_slice(jnp.pad(w, (size, 0)), [size - shift], [size]) for w in total
-            )
-            return add(total, Words(*earlier)), None
-
-        return scan(double, a, 2 ** np.arange((size - 1).bit_length() or 1, dtype=np.int32))[0]
+    if a.low.size <= _DOUBLING_UP_TO:
+        return _by_doubling(a, add, a.low.size)
     # The low word has wrapped wherever it fell.
     low = jnp.cumsum(a.low, dtype=U32)
     return Words(jnp.cumsum(a.high + (low < a.low).astype(U32), dtype=U32), low)

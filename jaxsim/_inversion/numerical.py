@@ -82,7 +82,9 @@ class Numerical(Distribution):
         source = Source.create(key, shape, self._float)
 
         x = refill(
-            lambda s: look_closely(pieces, curve, *standard_tail(s)),
+            lambda s: look_closely(
+                pieces, curve, *materialised(lambda: standard_tail(s), s.key.high)
+            ),
             source,
             initial=materialised(lambda: look_up(pieces, *standard_tail(source)), source.key.high),
             max_attempts=1,

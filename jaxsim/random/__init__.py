@@ -10,12 +10,11 @@ from jax.random import (
     key_dtype,
     key_impl,
     orthogonal,
-    permutation,
     split,
     wrap_key_data,
 )
 
-from jaxsim.random._choice import categorical, choice
+from jaxsim.random._choice import categorical, choice, permutation
 from jaxsim.random._counts import binomial, geometric, logseries, negative_binomial, poisson, zipf
 from jaxsim.random._exponential import (
     exponential,

@@ -12,6 +12,7 @@ from jaxsim._core import checks
 from jaxsim._core.bits import Source
 from jaxsim._core.checks import FINITE
 from jaxsim._core.sharding import sharded
+from jaxsim._core.wide import WIDE_FROM
 from jaxsim.random._normal import standard_normal
 from jaxsim.random._sampler import (
     DType,
@@ -22,6 +23,8 @@ from jaxsim.random._sampler import (
     with_event,
 )
 
+# For many vectors this short, a fused sum is several times faster than a matrix product.
+_UNROLLED_UP_TO = 8
 _NOT_DEFINITE = (
     "cov is not positive definite, so method='cholesky' cannot factor it; if it is singular, use "
     "method='eigh' or 'svd'"
@@ -58,6 +61,13 @@ def _factor(cov: Any, method: str, precision: np.dtype) -> tuple[Any, Any]:
     return vectors * roots[..., None, :], valid
 
 
+def _times(factor: Array, z: Array) -> Array:
+    if z.shape[-1] > _UNROLLED_UP_TO or z.size < WIDE_FROM:
+        return jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
+    first, *rest = (factor[..., j] * z[..., j, None] for j in range(z.shape[-1]))
+    return sum(rest, first)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _draw(
     shape: Shape, dtype: DType, out_sharding: Sharding, method: str | None, *arguments: Array
@@ -68,7 +78,7 @@ def _draw(
         factor, valid = _factor(matrix, method, working) if method else (matrix, jnp.asarray(True))
         z = standard_normal(Source.create(key, shape, working))
         with jax.numpy_rank_promotion("allow"):
-            x = mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
+            x = mean + _times(factor, z)
             valid &= FINITE.check("mean", mean).all(axis=-1)
         return checks.mark(valid[..., None], x.astype(dtype))
 

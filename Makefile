@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/.runtime
 	$(BIN)/python examples/demo.py
 
 test: .venv/.tools
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-all: .venv/.tools
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m ""
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

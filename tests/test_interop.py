@@ -6,20 +6,21 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import jaxsim as js
+from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 
 
 @jax.numpy_dtype_promotion("standard")
 @jax.numpy_rank_promotion("allow")
-def test_a_from_pdf_prior_under_nuts(key):
+def test_a_from_pdf_prior_under_nuts():
     def model():
         prior = js.from_pdf(lambda x: x * jnp.exp(-x), support=(0, np.inf))
         rate = numpyro.sample("rate", js.interop.to_numpyro(prior))
         numpyro.sample("wait", js.interop.to_numpyro(js.Exponential(rate=rate)), obs=3.0)
 
     sampler = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
-    sampler.run(key)
+    sampler.run(key())
     rate = sampler.get_samples()["rate"]
     assert abs(rate.mean() - 3 / 4) < 5 * js.diagnostics.mcse(rate)
 

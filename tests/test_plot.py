@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import jaxsim as js
 from jaxsim import plot
+from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 
@@ -14,9 +15,9 @@ def axes():
     return Figure().subplots()
 
 
-def test_plots_of_draws(key):
+def test_plots_of_draws():
     dist = js.Exponential()
-    x = dist.sample(key, 1000)
+    x = dist.sample(key(), 1000)
     at, density = plot.histogram(x, dist, ax=axes()).lines[0].get_data()
     np.testing.assert_allclose(density, np.exp(-at), 1e-5)
     assert np.mean(
@@ -30,12 +31,12 @@ def test_plots_of_draws(key):
     assert [bar.get_height() for bar in bars] == [0.25, 0.75]
 
 
-def test_plots_of_methods(key):
+def test_plots_of_methods():
     rejected, accepted, *_ = plot.envelope(
-        js.rejection(lambda x: x, support=(0, 1), bound=1), key, ax=axes()
+        js.rejection(lambda x: x, support=(0, 1), bound=1), key(), ax=axes()
     ).lines
     assert np.less_equal(*accepted.get_data()[::-1]).all() and np.less(*rejected.get_data()).all()
-    e = js.estimate(key, lambda x: x, [js.Uniform()], 1000)
+    e = js.estimate(key(), lambda x: x, [js.Uniform()], 1000)
     assert plot.running_mean(e, ax=axes()).lines[0].get_ydata()[-1] == e.mean
     samples = {"a": np.random.default_rng(0).normal(size=(3, 100, 2))}
     np.testing.assert_array_equal(

@@ -211,9 +211,16 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tu
 
 
 def as_key(key: Any) -> Any:
+    """The key of a public call, which JAX's key-reuse checker then counts as used."""
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    return key
+    typed = jax.config.jax_debug_key_reuse and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)  # type: ignore[attr-defined]
+    if not typed or key.ndim:
+        return key
+    # The checker does not see a key's words being read, but it does see an empty draw.
+    fresh = jax.random.clone(key)
+    jax.random.bits(key, (0,))
+    return fresh
 
 
 def parameter(name: str, value: Any, valid: Range, dtype: np.dtype) -> Array:

@@ -1,11 +1,14 @@
 """Loops and branches that stay cheap under `vmap` and type-check inside `shard_map`."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxsim._core.varying import in_shard_map, vary_like
 
 T = TypeVar("T")
 
@@ -25,29 +28,21 @@ def _(size: int, mapped: list[bool], mask: Array) -> tuple[Array, bool]:
     return anywhere(mask), False
 
 
-def _vary_like(tree: T, other: Any) -> T:
-    """Mark each leaf as varying over the `shard_map` axes that its partner varies over."""
-
-    def cast(x: Array, like: Any) -> Array:
-        axes = jax.typeof(like).manual_axis_type.varying - jax.typeof(x).manual_axis_type.varying
-        return lax.pcast(x, tuple(axes), to="varying") if axes else x
-
-    return jax.tree.map(cast, tree, other)
-
-
-def _in_shard_map() -> bool:
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+def _traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """Without this, finding a result's type first would double the tracing at each depth."""
+    return jax.jit(function, inline=True)
 
 
 def _settled(step: Callable[[T], T], state: T) -> tuple[Callable[[T], T], T]:
     """The step and first state of a loop, with the types that the loop settles on."""
-    if not _in_shard_map():
+    if not in_shard_map():
         return step, state
+    step = _traced_once(step)
     while True:
         types = jax.tree.map(jax.typeof, state)
-        state = _vary_like(state, jax.eval_shape(step, state))
+        state = vary_like(state, jax.eval_shape(step, state))
         if jax.tree.leaves(jax.tree.map(jax.typeof, state)) == jax.tree.leaves(types):
-            return lambda s: _vary_like(step(s), s), state
+            return lambda s: vary_like(step(s), s), state
 
 
 def counted_loop(
@@ -72,27 +67,45 @@ def loop(step: Callable[[T], tuple[T, Array]], state: T, cap: int, go: Any = Tru
     return counted_loop(lambda state, _: step(state), state, cap, go)[0]
 
 
+def for_each(start: Any, stop: Any, step: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop`."""
+    if not in_shard_map():
+        return lax.fori_loop(start, stop, step, state)
+    state = _settled(lambda s: step(jnp.asarray(start), s), state)[1]
+    return lax.fori_loop(start, stop, lambda i, s: vary_like(step(i, s), s), state)
+
+
 def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any) -> tuple[T, Any]:
     """`lax.scan`."""
-    if _in_shard_map():
+    if in_shard_map():
+        step = _traced_once(step)
         first = jax.tree.map(lambda x: x[0], xs)
         state = _settled(lambda s: step(s, first)[0], state)[1]
 
     def body(carry: T, x: Any) -> tuple[T, Any]:
         new, y = step(carry, x)
-        return (_vary_like(new, carry) if _in_shard_map() else new), y
+        return (vary_like(new, carry) if in_shard_map() else new), y
 
     return lax.scan(body, state, xs)
 
 
+def _agreeing(*options: Callable[[], T]) -> list[Callable[[], T]]:
+    """The branches of a choice, made to give results of one type."""
+    if not in_shard_map():
+        return list(options)
+    options = tuple(map(_traced_once, options))
+    types = [jax.eval_shape(option) for option in options]
+    return [lambda f=f: functools.reduce(vary_like, types, f()) for f in options]  # type: ignore[misc]
+
+
 def branch(test: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`."""
-    if not _in_shard_map():
-        return lax.cond(test, if_true, if_false)
-    true_type, false_type = jax.eval_shape(if_true), jax.eval_shape(if_false)
-    return lax.cond(
-        test, lambda: _vary_like(if_true(), false_type), lambda: _vary_like(if_false(), true_type)
-    )
+    return lax.cond(test, *_agreeing(if_true, if_false))
+
+
+def choose(index: Array, options: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch`."""
+    return lax.switch(index, _agreeing(*options))
 
 
 def materialised(compute: Callable[[], T], unknown: Array) -> T:
@@ -101,7 +114,7 @@ def materialised(compute: Callable[[], T], unknown: Array) -> T:
     A CPU ignores `optimization_barrier` when it fuses, but never fuses across a branch. This one
     is always taken, which XLA cannot see if the integer `unknown` is found at run time.
     """
-    compute = jax.jit(compute, inline=True)
+    compute = _traced_once(compute)
     blank = jax.eval_shape(compute)
     return branch(
         anywhere((unknown | 1) != 0),
@@ -112,7 +125,7 @@ def materialised(compute: Callable[[], T], unknown: Array) -> T:
 
 def on_cpu(cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     """Choose by the platform that the code is compiled for."""
-    if not _in_shard_map():
+    if not in_shard_map():
         return lax.platform_dependent(cpu=cpu, default=elsewhere)
     is_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
     return branch(is_cpu, cpu, elsewhere)

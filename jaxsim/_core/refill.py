@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.control import anywhere, counted_loop, materialised, on_cpu
-from jaxsim._core.wide import WIDE_FROM, Pieces, in_pieces, packed
+from jaxsim._core.wide import Pieces, in_pieces, packed, repays
 from jaxsim._core.words import U32, Words
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
@@ -213,7 +213,7 @@ def refill(
     max_attempts: int = MAX_ATTEMPTS,
     low_acceptance: bool = False,
     sparse: bool = False,
-    arithmetic: bool = True,
+    wide: bool = True,
 ) -> Array:
     """Fill every slot of `source` with the result of its first successful trial.
 
@@ -226,7 +226,7 @@ def refill(
         low_acceptance: compile the burst stage too. A burst may run past `max_attempts`, so a
             trial that needs an exact cap must close its slot there.
         sparse: few slots of `initial` are open, and one trial settles each.
-        arithmetic: the trial has no look-up, loop or library call, so it can be `wide`.
+        wide: allow a kernel as in `wide.py`. The trial must then be arithmetic alone.
 
     Returns:
         The results, shaped as the slots. A slot that ran out of attempts is still open.
@@ -285,7 +285,7 @@ def refill(
         return unflatten(fill(job, with_rows=False))
 
     def on_a_cpu() -> Array:
-        if arithmetic and not sparse and size >= WIDE_FROM:
+        if wide and not sparse and repays(size, given):
             return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)
         return fill(job, True)
 

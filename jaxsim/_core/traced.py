@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxsim._core import varying
 from jaxsim._core.elementary import log
 from jaxsim._core.pytree import Pytree
 
@@ -84,12 +85,13 @@ def _fingerprint(value: Any) -> Any:
     return value if isinstance(value, Hashable) and not isinstance(value, Array) else id(value)
 
 
-def _steps(jaxpr: core.Jaxpr) -> Iterator[Any]:
+def _steps(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Iterator[Any]:
     """The equations of a program and of all that it calls."""
     for step in jaxpr.eqns:
         yield step
-        for inner in core.jaxprs_in_params(step.params):
-            yield from _steps(inner)
+        for value in jax.tree.leaves(step.params):
+            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+                yield from _steps(value)
 
 
 class _Program:
@@ -128,6 +130,9 @@ class Traced(Pytree):
             raise NotTraceable(
                 f"{name} must be written with jax.numpy, with jnp.where in place of `if`"
             ) from error
+        if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
+            examples = (varying.vary(jnp.zeros(p.shape, p.dtype), axes) for p in point)
+            closed = jax.make_jaxpr(wrapper)(*examples)
         if not closed.out_avals:
             raise TypeError(f"{name} returned nothing")
         code = getattr(function, "__code__", type(function))
@@ -151,7 +156,13 @@ class Traced(Pytree):
 
     def leaves_at(self, *point: Array) -> list[Array]:
         """The leaves of the value at one point."""
-        return jax.core.eval_jaxpr(self.jaxpr, self.constants, *point)
+        jaxpr, count = self.jaxpr, len(self.constants)
+
+        def run(*values: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+
+        types = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+        return varying.as_traced(run, types, [*self.constants, *point])
 
     @property
     def is_arithmetic(self) -> bool:

@@ -11,7 +11,7 @@ piece. The pieces carry no derivative.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -64,6 +64,11 @@ def packed(x: Any) -> Any:
     return x if isinstance(x, Pieces) or np.ndim(x) == 0 else Pieces.of(x)
 
 
+def repays(size: int, parameters: Sequence[Array]) -> bool:
+    """Whether to go wide. Copies of two arrays of parameters would take too much memory."""
+    return size >= WIDE_FROM and sum(p.size > 1 for p in parameters) < 2
+
+
 def in_pieces(
     draw: Callable[..., Array], source: Source, dtype: Any, *parameters: Array | Pieces
 ) -> Array:
@@ -93,7 +98,7 @@ def wide(
 
     The parameters broadcast to the slots. The result has `dtype`, by default that of the source.
     """
-    if source.size < WIDE_FROM or source.chosen is not None:
+    if source.chosen is not None or not repays(source.size, parameters):
         return draw(source, *parameters)
     parameters = lax.stop_gradient(parameters)
     long = source.shape if source.shape[-1] >= _LONG_AXIS else (source.size,)

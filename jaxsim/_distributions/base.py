@@ -91,11 +91,11 @@ class Distribution(Pytree):
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
-        return _evaluate(_cdf, self, self._point(x))
+        return _evaluate(_cdf_and_sf, self, self._point(x))[0]
 
     def sf(self, x: Any) -> Array:
         """P(X > x), accurate where it is small."""
-        return _evaluate(_sf, self, self._point(x))
+        return _evaluate(_cdf_and_sf, self, self._point(x))[1]
 
     def ppf(self, u: Any) -> Array:
         """The smallest x in the support with cdf(x) >= u."""
@@ -127,7 +127,7 @@ class Distribution(Pytree):
         p, dtype = np.minimum(u, 1 - u), checks.working_dtype(self._float)
         with np.errstate(divide="ignore", under="ignore"):
             level = Level(p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above)
-        return invert(self, level, from_above)
+        return invert(self, level, False)  # the level has its side, so one compilation serves both
 
     # The hooks. Write at least one of `_tails` and `_log_tails`.
 
@@ -256,18 +256,15 @@ def _complement(p: Array, rounding: Callable[[Array], Array]) -> Array:
     return with_derivative_of(1 - jnp.where(units < 0.5, 0, rounding(units)) * unit, 1 - p)
 
 
-def _cdf(dist: Distribution, x: Array) -> Array:
+def _cdf_and_sf(dist: Distribution, x: Array) -> Pair:
+    """Together, since they share nearly all their work and their compilation."""
     below, above = tails(dist, x)
     if not dist.is_discrete:
-        return below
-    return jnp.where(above < 0.5, _complement(above, jnp.ceil), below)
-
-
-def _sf(dist: Distribution, x: Array) -> Array:
-    below, above = tails(dist, x)
-    if not dist.is_discrete:
-        return above
-    return jnp.where(below < 0.5, _complement(below, jnp.floor), above)
+        return below, above
+    return (
+        jnp.where(above < 0.5, _complement(above, jnp.ceil), below),
+        jnp.where(below < 0.5, _complement(below, jnp.floor), above),
+    )
 
 
 def _result_dtype(dist: Distribution, x: Array) -> np.dtype:
@@ -275,11 +272,11 @@ def _result_dtype(dist: Distribution, x: Array) -> np.dtype:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(method: Callable[[Any, Array], Array], dist: Distribution, x: Array) -> Array:
+def _evaluate(method: Callable[[Any, Array], Any], dist: Distribution, x: Array) -> Any:
     dtype = _result_dtype(dist, x)
     with jax.numpy_rank_promotion("allow"):
         safe, valid = dist._checked(checks.working_dtype(dtype))
-        return checks.mark(valid, method(safe, x).astype(dtype))
+        return jax.tree.map(lambda v: checks.mark(valid, v.astype(dtype)), method(safe, x))
 
 
 @functools.partial(jax.jit, static_argnums=2)

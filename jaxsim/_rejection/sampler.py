@@ -87,15 +87,15 @@ class Rejection(Pytree):
         negative, or if a draw ran out of trials. Under a trace the first two mark every draw,
         since the whole law is in doubt, and the last marks the draws that were not filled.
         """
+        key = checks.as_key(key)
         draws, _, _, complete = self._run(key, shape, count_trials=False)
-        return (
-            draws
-            if checks.is_traced(complete) or complete
-            else self.sample_with_info(key, shape)[0]
-        )
+        if checks.is_traced(complete) or complete:
+            return draws
+        return self.sample_with_info(key, shape)[0]  # which raises with the cause
 
     def sample_with_info(self, key: Array, shape: Any = ()) -> tuple[Array, RejectionInfo]:
         """The draws of `sample`, and a `RejectionInfo`."""
+        key = checks.as_key(key)
         draws, info, records, _ = self._run(key, shape, count_trials=True)
         if not checks.is_traced(info):
             self._raise_for(info, key, records)
@@ -106,7 +106,7 @@ class Rejection(Pytree):
         checks.as_shape(shape + self._proposal.point.shape)
         if self.log_bound.ndim:
             raise ValueError("this sampler holds a batch; draw from it inside jax.vmap")
-        return _sample(_frozen(self), checks.as_key(key), shape, count_trials)
+        return _sample(_frozen(self), key, shape, count_trials)
 
     def _raise_for(self, info: RejectionInfo, key: Array, records: Array) -> None:
         invalid, above, exhausted = jax.device_get(
@@ -200,8 +200,7 @@ def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array
             is_open=lambda kept: kept == -1,
             max_attempts=sampler.max_trials,
             low_acceptance=True,
-            arithmetic=isinstance(sampler._proposal, Box)
-            and sampler._density.function.is_arithmetic,
+            wide=isinstance(sampler._proposal, Box) and sampler._density.function.is_arithmetic,
         )
 
     point = sampler._proposal.point

@@ -8,11 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsim._core import words
-from jaxsim._core.bits import Source
-from jaxsim.mcmc._kernel import Info, Kernel, State, Targeted, as_position, like, widened
+from jaxsim._core.control import choose
+from jaxsim.mcmc._kernel import (
+    Info,
+    Kernel,
+    State,
+    Targeted,
+    as_position,
+    like,
+    step_source,
+    widened,
+)
 
 
 def _restricted(kernel: Targeted, name: str, position: dict[str, Any]) -> Targeted:
@@ -55,14 +64,14 @@ class _Gibbs(Kernel):
         return State({**position, name: value}, None, tuning), Info.of(~broken, ~broken, broken)
 
     def _sweep(self, key: Array, state: State, warm: Any) -> tuple[State, Info]:
-        source = Source.create(key, (), np.float32)
+        source = step_source(key)
         updates = [
             functools.partial(self._update, name, source.fork(f"block {i}").keys(), warm)
             for i, name in enumerate(self._blocks)
         ]
         if self._random and not warm:  # warm-up visits every block, so that each is tuned in full
             chosen = words.product(source.bits().high, jnp.uint32(len(updates))).high
-            return lax.switch(chosen.astype(np.int32), updates, state)
+            return choose(chosen.astype(np.int32), [functools.partial(u, state) for u in updates])
         infos = []
         for update in updates:
             state, info = update(state)

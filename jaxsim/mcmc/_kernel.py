@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._core import checks
+from jaxsim._core.bits import Source
 
 
 class State(NamedTuple):
@@ -82,6 +83,10 @@ class Targeted(Kernel):
 
     def _log_densities(self, state: State) -> list[Array]:
         return [state.logdensity]
+
+
+def step_source(key: Array) -> Source:
+    return Source.create(checks.as_key(key), (), checks.default_float())
 
 
 def as_position(position: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsim._core import checks, variates
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.control import branch, materialised, scan
 from jaxsim._core.words import Words
@@ -25,6 +25,7 @@ from jaxsim.mcmc._kernel import (
     like,
     positive,
     spread_over,
+    step_source,
     widened,
 )
 
@@ -81,7 +82,7 @@ class _Hastings(Targeted):
         return widened(position, self._propose, position), None
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
-        source, x = Source.create(rng_key, (), checks.default_float()), state.position
+        source, x = step_source(rng_key), state.position
         y = like("the proposal", self._propose(source.fork("propose").keys(), x), x)
         hastings: Any = 0
         if self._log_proposal is not None:
@@ -110,11 +111,11 @@ class _RandomWalk(Targeted):
         return _decide(source, state, y, self._at(y))
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
-        return self._move(Source.create(rng_key, (), checks.default_float()), state, state.tuning)
+        return self._move(step_source(rng_key), state, state.tuning)
 
     def _warm(self, key: Array, state: State, t: Array, total: int) -> State:
         """First tune each coordinate's scale by moving it alone, then their common factor."""
-        source = Source.create(key, (), checks.default_float())
+        source = step_source(key)
         scale, unravel = ravel_pytree(state.tuning)
         size, alone = scale.size, 2 * total // 3
         moves = -(-_VISITS * size // max(alone, _VISITS))  # in each of the first steps

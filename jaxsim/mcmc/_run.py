@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsim._core import checks
 from jaxsim._core.backend import Check, verdict
 from jaxsim._core.bits import Source
+from jaxsim._core.control import for_each
 from jaxsim._core.progress import in_calls
 from jaxsim.mcmc._chains import Chains
 from jaxsim.mcmc._kernel import Kernel, as_position
@@ -57,7 +58,7 @@ def _warm_up(plan: _Plan, key: Array, state: Any, start: Any, stop: Any) -> Any:
             return jax.vmap(lambda k, s: plan.kernel._warm(k, s, t, plan.warmup))(keys, state)
         return jax.vmap(plan.kernel.step)(keys, state)[0]
 
-    return lax.fori_loop(start, stop, step, state)
+    return for_each(start, stop, step, state)
 
 
 def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> _Record:
@@ -72,7 +73,7 @@ def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> 
         return state, (rate, invalid, capped)
 
     def keep(i: Array, record: _Record) -> _Record:
-        state, totals = lax.fori_loop(
+        state, totals = for_each(
             0, plan.thin, lambda j, c: step(i * plan.thin + j, c), (record.state, record.totals)
         )
         samples = jax.tree.map(
@@ -82,7 +83,7 @@ def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> 
         )
         return _Record(state, samples, totals)
 
-    return lax.fori_loop(start, stop, keep, record)
+    return for_each(start, stop, keep, record)
 
 
 _warm_up_call = jax.jit(_warm_up, static_argnums=0)
@@ -91,9 +92,8 @@ _sample_call = jax.jit(_sample, static_argnums=0, donate_argnums=2)
 
 def _works(kernel: Any, position: Any) -> bool:
     def attempt(position: Any) -> Any:
-        key = jax.random.key(0)
-        state = _init(kernel, position, key)
-        return kernel.step(key, state)[0], getattr(state, "logdensity", None)
+        state = _init(kernel, position, jax.random.key(0))
+        return kernel.step(jax.random.key(1), state)[0], getattr(state, "logdensity", None)
 
     try:
         logdensity = jax.eval_shape(attempt, position)[1]

@@ -9,10 +9,19 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsim._core import checks, variates
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.control import counted_loop, loop, scan
-from jaxsim.mcmc._kernel import Info, Kernel, State, Targeted, as_floats, positive, spread_over
+from jaxsim.mcmc._kernel import (
+    Info,
+    Kernel,
+    State,
+    Targeted,
+    as_floats,
+    positive,
+    spread_over,
+    step_source,
+)
 
 # The widest interval, in widths. Sharing it at random between the sides keeps the target.
 _MAX_WIDTHS = 128
@@ -95,7 +104,7 @@ class _Slice(Targeted):
         return position, spread_over("width", self._width, position)
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
-        source = Source.create(rng_key, (), checks.default_float())
+        source = step_source(rng_key)
         (start, unravel), widths = ravel_pytree(state.position), ravel_pytree(state.tuning)[0]
         index = jnp.arange(start.size, dtype=np.uint32)
 

@@ -1,5 +1,6 @@
 """Stands in for `jax.random`: the same names and arguments, and the samplers NumPy adds."""
 
+import jax.random as _jax_random
 from jax.random import (
     PRNGKey,
     bits,
@@ -7,7 +8,6 @@ from jax.random import (
     fold_in,
     key,
     key_data,
-    key_dtype,
     key_impl,
     orthogonal,
     split,
@@ -68,7 +68,6 @@ __all__ = [
     "hypergeometric",
     "key",
     "key_data",
-    "key_dtype",
     "key_impl",
     "laplace",
     "loggamma",
@@ -102,3 +101,7 @@ __all__ = [
     "wrap_key_data",
     "zipf",
 ]
+
+if hasattr(_jax_random, "key_dtype"):  # from JAX 0.10.1
+    key_dtype = _jax_random.key_dtype
+    __all__ += ["key_dtype"]

@@ -66,8 +66,12 @@ def _by_mean(
     invert: Callable[..., Array],
     trial: Callable[..., Array],
     *parameters: Array,
+    lean: bool = False,
 ) -> Array:
-    """Inversion or rejection for each slot. Both take a source and the `parameters`."""
+    """Inversion or rejection for each slot. Both take a source and the `parameters`.
+
+    A caller that keeps other large arrays is `lean`: it has no memory for a wide refill.
+    """
     if _has_table(source, mean):  # which serves every small mean
         return refill(trial, source, parameters)
     small = mean < REJECTION_FROM
@@ -76,7 +80,7 @@ def _by_mean(
         lambda: jnp.where(small, wide(invert, source, *parameters), np.nan),
         lambda: jnp.full(source.shape, np.nan, source.dtype),
     )
-    return refill(trial, source, parameters, initial=initial)
+    return refill(trial, source, parameters, initial=initial, wide=not lean)
 
 
 def _propose(source: Source, a: Array, b: Array, centre: Array) -> tuple[Array, Array]:
@@ -104,11 +108,11 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
     return jnp.where((k >= 0) & (height * scale < mass), offset, np.nan)
 
 
-def _poisson_offset(source: Source, mean: Array) -> Array:
+def _poisson_offset(source: Source, mean: Array, lean: bool = False) -> Array:
     def invert(source: Source, mean: Array) -> Array:
         return _invert(source, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
 
-    return _by_mean(source, mean, invert, _poisson_trial, mean)
+    return _by_mean(source, mean, invert, _poisson_trial, mean, lean=lean)
 
 
 def tabled(
@@ -189,7 +193,7 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
         source,
         mean,
         log_mass,
-        lambda: _by_mean(source, mean, invert, _binomial_trial, n, p),
+        lambda: _by_mean(source, mean, invert, _binomial_trial, n, p, lean=n.size > 1),
         lambda k: k - whole,
     )
     sign = jnp.where(flip, -1, 1).astype(source.dtype)
@@ -199,7 +203,7 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
 def mixed_poisson(source: Source, mean: Array) -> Terms:
     """Poisson draws for means that were themselves drawn, and may have overflowed."""
     mean = jnp.minimum(mean, np.finfo(source.dtype).max / 2)
-    return jnp.floor(mean), _poisson_offset(source, jnp.where(mean == mean, mean, 0))
+    return jnp.floor(mean), _poisson_offset(source, jnp.where(mean == mean, mean, 0), lean=True)
 
 
 def negative_binomial(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:

@@ -1,5 +1,6 @@
 """Gamma variates and their derivatives, for every sampler that is built on them."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from jaxsim._core.elementary import (
 )
 from jaxsim._core.incomplete import gamma_tail
 from jaxsim._core.refill import refill
+from jaxsim._core.wide import repays
 from jaxsim.random._exponential import standard_exponential
 
 # Below this |y| the terms of the accept test cancel, and their series is used.
@@ -52,15 +54,19 @@ def _trial(source: Source, a: Array) -> Array:
     return jnp.where(accept, value, np.nan)
 
 
-def gamma_from_one(source: Source, a: Array) -> Array:
+def gamma_from_one(source: Source, a: Array, wide: bool = True) -> Array:
     """Gamma(a) for a >= 1 and Gamma(a + 1) below, with no derivative."""
-    return refill(_trial, source, [a])
+    return refill(_trial, source, [a], wide=wide)
 
 
-def _lowered(source: Source, a: Array, raised: Array) -> Gamma:
+def _lowered(source: Source, a: Array, raised: Array, alone: bool) -> Gamma:
     """Gamma(a) from Gamma(a + 1) times U**(1 / a), where a < 1."""
-    shrink = standard_exponential(source.fork("lower")) / a
-    shrink = jnp.where(a < 1, jnp.minimum(shrink, np.finfo(source.dtype).max), 0)
+    source = source.fork("lower")
+    # Beside other gamma variates there is no memory to spare for a wide kernel.
+    shrink = (
+        standard_exponential(source) if alone else variates.exponential(source.bits(), source.dtype)
+    )
+    shrink = jnp.where(a < 1, jnp.minimum(shrink / a, np.finfo(source.dtype).max), 0)
     return Gamma(raised * exp(-shrink), log(raised) - shrink)
 
 
@@ -101,14 +107,14 @@ def from_gammas(
     for own, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
         if raised and a.size == source.size:  # one after the other, so that they share a buffer
             a = jnp.where(jnp.isnan(raised[-1]), 1, a)
-        raised.append(gamma_from_one(own, a))
+        raised.append(gamma_from_one(own, a, repays(source.size, shapes)))
     if largest is not None:
         tiny = largest < np.finfo(source.dtype).tiny * 2**24
         shapes = [jnp.where(tiny, a * 2**12, a) for a in shapes]
     fixed = [lax.stop_gradient(a) for a in shapes]
 
     def lowered() -> Iterator[Gamma]:
-        return map(_lowered, sources, fixed, raised)
+        return map(functools.partial(_lowered, alone=len(shapes) == 1), sources, fixed, raised)
 
     def shortcut() -> Array:
         if without_logs:

@@ -1,7 +1,5 @@
 """Laws made of several gamma variates, or of one raised to a power."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +15,7 @@ from jaxsim._core.elementary import (
 )
 from jaxsim.random._count_kernels import mixed_poisson
 from jaxsim.random._exponential import standard_exponential
+from jaxsim.random._gamma import standard_gamma
 from jaxsim.random._gamma_kernel import Gamma, from_gammas, gamma_from_one
 from jaxsim.random._normal import standard_normal
 from jaxsim.random._sampler import (
@@ -151,40 +150,30 @@ def ball(
     return _ball(key, (*checks.as_shape(shape), checks.as_count("d", d, 1)), dtype, out_sharding, p)
 
 
-def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Any]:
-    """A gamma shape, and the function from its variate to a noncentral chi-square one.
+def _noncentral_chisquare_kernel(source: Source, df: Array, nonc: Array) -> Array:
+    """From 1 degree of freedom, one of them takes all the noncentrality.
 
-    From 1 degree of freedom, one of them takes all the noncentrality. Below that, a gamma variate
-    with a Poisson shape is added, and there is no derivative in `nonc`.
+    Below that, a gamma variate with a Poisson shape does, and there is no derivative in `nonc`.
     """
     few = df < 1
     a = jnp.where(few, df / 2, (df - 1) / 2)
+    x = jnp.where(a > 0, 2 * standard_gamma(source, jnp.where(a > 0, a, 1)), 0)
+    x += jnp.where(few, 0, (jnp.sqrt(nonc) + standard_normal(source)) ** 2)
 
     def mixed() -> Array:
         whole, offset = mixed_poisson(source.fork("count"), lax.stop_gradient(nonc) / 2)
         count = whole + offset
-        return jnp.where(
-            count > 0, 2 * gamma_from_one(source.fork("extra"), jnp.maximum(count, 1)), 0
-        )
+        extra = gamma_from_one(source.fork("extra"), jnp.maximum(count, 1), wide=False)
+        return x + jnp.where(count > 0, 2 * extra, 0)
 
-    def finish(g: Gamma) -> Array:
-        x = jnp.where(a > 0, 2 * g.value, 0) + jnp.where(few, 0, shifted * shifted) + extra
-        return with_derivative_of(x, x + jnp.where(few, np.nan, 0).astype(x.dtype) * nonc)
-
-    shifted = jnp.sqrt(nonc) + standard_normal(source)
-    extra = where_needed(few, mixed, jnp.zeros(source.shape, source.dtype))
-    return jnp.where(a > 0, a, 1), finish
-
-
-def _noncentral_chisquare_kernel(source: Source, df: Array, nonc: Array) -> Array:
-    a, finish = _noncentral(source, df, nonc)
-    return from_gammas(source, [a], finish)
+    x = where_needed(few, mixed, x)
+    return with_derivative_of(x, x + jnp.where(few, np.nan, 0).astype(x.dtype) * nonc)
 
 
 def _noncentral_f_kernel(source: Source, dfnum: Array, dfden: Array, nonc: Array) -> Array:
-    a, finish = _noncentral(source, dfnum, nonc)
-    shift = log(dfden / 2) - log(dfnum)
-    return from_gammas(source, [a, dfden / 2], lambda x, y: exp(log(finish(x)) - y.log + shift))
+    x = _noncentral_chisquare_kernel(source.fork("numerator"), dfnum, nonc)
+    log_y = from_gammas(source, [dfden / 2], lambda g: g.log)
+    return exp(log(x) - log_y + (log(dfden / 2) - log(dfnum)))
 
 
 _noncentral_chisquare = Sampler(_noncentral_chisquare_kernel, df=POSITIVE, nonc=NON_NEGATIVE)

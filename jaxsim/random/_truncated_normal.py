@@ -96,13 +96,13 @@ def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: DType
     outer, beyond = reused(gaussian.sf(abs(a))), reused(gaussian.sf(b))
     before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
     mass = after - beyond
-    given = source.fork("invert"), before, mass, beyond, jnp.where(flip, -1, 1).astype(a.dtype)
-    x = wide(_inverted, *given) if mass.size == 1 else _inverted(*given)
+    sign = jnp.where(flip, -1, 1).astype(a.dtype)
+    x = wide(_inverted, source.fork("invert"), before, mass, beyond, sign)
     easy = (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
     x = branch(
         anywhere(~easy),
         lambda: refill(
-            _trial, source, [lower, upper], initial=jnp.where(easy, x, np.nan), arithmetic=False
+            _trial, source, [lower, upper], initial=jnp.where(easy, x, np.nan), wide=False
         ),
         lambda: x,
     )

@@ -7,6 +7,7 @@ import pytest
 from jaxsim._core import variates
 from jaxsim._core.bits import Source, threefry
 from jaxsim._core.words import Words
+from tests.keys import key
 from tests.laws import N, assert_counts
 
 
@@ -30,16 +31,16 @@ def test_threefry_vectors(key_value, counter, expected):
     assert int(high) << 32 | int(low) == expected
 
 
-def test_streams_share_nothing_with_each_other_or_with_split(key):
-    source = Source.create(key, (1000,), np.float32)
+def test_streams_share_nothing_with_each_other_or_with_split():
+    source = Source.create(key(), (1000,), np.float32)
     streams = [source, source.fork("a"), source.at(source.index, jnp.uint32(1))]
     seen = [np.stack(s.bits(), 1) for s in streams]
-    seen.append(jax.random.key_data(jax.random.split(key, 1000)))
+    seen.append(jax.random.key_data(jax.random.split(key(), 1000)))
     assert len(np.unique(np.concatenate(seen), axis=0)) == 4000
 
 
-def test_two_variates_from_one_block_are_independent(key):
-    first, second = Source.create(key, (N,), np.float32).two()
+def test_two_variates_from_one_block_are_independent():
+    first, second = Source.create(key(), (N,), np.float32).two()
     for shift in 27, 12:
         cell = (np.asarray(first.high) >> shift & 31) * 32 + (np.asarray(second.high) >> 27)
         assert_counts(np.bincount(cell, minlength=1024), np.full(1024, 1 / 1024))

@@ -7,6 +7,7 @@ from jaxsim._core import refill as module
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
+from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 
@@ -34,10 +35,10 @@ def first_success(source, rate, attempts):
         (7, 0.01, True),
     ],
 )
-def test_every_schedule_gives_the_first_success(size, rate, bursts, platform, key, monkeypatch):
+def test_every_schedule_gives_the_first_success(size, rate, bursts, platform, monkeypatch):
     if platform == "other":
         monkeypatch.setattr(module, "on_cpu", lambda cpu, elsewhere: elsewhere())
-    source = Source.create(key, (size,), np.float32)
+    source = Source.create(key(), (size,), np.float32)
     rates = jnp.linspace(rate, 2 * rate, size)
     got = jax.jit(lambda r: refill(trial, source, [r], max_attempts=2000, low_acceptance=bursts))(
         rates
@@ -45,24 +46,24 @@ def test_every_schedule_gives_the_first_success(size, rate, bursts, platform, ke
     np.testing.assert_array_equal(got, first_success(source, rates, int(20 / rate)))
 
 
-def test_the_cap_leaves_slots_open(key):
-    source = Source.create(key, (8192,), np.float32)
+def test_the_cap_leaves_slots_open():
+    source = Source.create(key(), (8192,), np.float32)
     rates = jnp.ones(8192).at[::100].set(0)
     got = jax.jit(lambda r: refill(trial, source, [r], max_attempts=9))(rates)
     np.testing.assert_array_equal(np.isnan(got), rates == 0)
 
 
 @pytest.mark.parametrize("rate", [0.95, 0.47, 0.001])
-def test_work_follows_the_expected_trials(rate, key):
+def test_work_follows_the_expected_trials(rate):
     size, work = 100_000 if rate > 0.1 else 10_000, []
 
     def counted(source, rate):
         jax.debug.callback(lambda: work.append(source.size))
         return trial(source, rate)
 
-    source = Source.create(key, (size,), np.float32)
-    jax.jit(lambda r: refill(counted, source, [r], max_attempts=10**6, low_acceptance=True))(
-        rate
-    ).block_until_ready()
+    source = Source.create(key(), (size,), np.float32)
+    jax.jit(
+        lambda r: refill(counted, source, [r], max_attempts=10**6, low_acceptance=True, wide=False)
+    )(rate).block_until_ready()
     jax.effects_barrier()
     assert size / rate < sum(work) < 2.2 * size / rate

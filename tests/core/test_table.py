@@ -6,6 +6,7 @@ import pytest
 from jaxsim._core import table, weights
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
+from tests.keys import key
 
 rng = np.random.default_rng(1)
 WEIGHTS = {
@@ -51,9 +52,9 @@ def test_logits_keep_their_mass():
 
 
 @pytest.mark.parametrize("size", [17, 3000, 300_000])
-def test_guide_agrees_with_searchsorted(size, key):
+def test_guide_agrees_with_searchsorted(size):
     cells = build(np.float32(rng.random(size) ** 20 * (rng.random(size) < 0.8)))
-    source = Source.create(key, (200_003,), np.float32)
+    source = Source.create(key(), (200_003,), np.float32)
     high, low = (np.asarray(w, np.uint64) for w in source.bits())
     want = np.searchsorted(edges(cells), (high << 32 | low) >> 1, side="right")
     np.testing.assert_array_equal(jax.jit(lambda c: table.draw(c, source))(cells), want)

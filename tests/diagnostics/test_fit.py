@@ -7,15 +7,16 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.diagnostics import anderson_darling_test, chisquare_test, ks_test, pit
+from tests.keys import key
 from tests.laws import N, assert_law
 
 
-def test_transform_is_uniform_for_the_right_law_only(key):
-    x = js.Exponential().sample(key, N)
+def test_transform_is_uniform_for_the_right_law_only():
+    x = js.Exponential().sample(key(), N)
     assert_law(pit(x, js.Exponential()), stats.uniform())
     with pytest.raises(AssertionError):
         assert_law(pit(x, js.Exponential(rate=1.02)), stats.uniform())
-    counts = js.Geometric(0.4).sample(key, N)
+    counts = js.Geometric(0.4).sample(key(), N)
     for dist in js.Geometric(0.4), stats.geom(0.4).cdf:
         assert_law(pit(counts, dist, jax.random.key(1)), stats.uniform())
 
@@ -55,13 +56,13 @@ def test_chisquare_agrees_with_scipy_and_pools():
         (chisquare_test, js.Geometric(0.1), 1000),
     ],
 )
-def test_p_values_are_uniform(test, dist, n, key):
-    p = jax.jit(jax.vmap(lambda x: test(x, dist).pvalue))(dist.sample(key, (4000, n)))
+def test_p_values_are_uniform(test, dist, n):
+    p = jax.jit(jax.vmap(lambda x: test(x, dist).pvalue))(dist.sample(key(), (4000, n)))
     assert stats.kstest(p, "uniform").pvalue > 1e-6
 
 
-def test_ten_million_draws_in_float32(key):
-    x = jax.random.uniform(key, (10**7,)).at[0].set(0)
+def test_ten_million_draws_in_float32():
+    x = jax.random.uniform(key(), (10**7,)).at[0].set(0)
     u = np.sort(np.asarray(x, float)).clip(1e-8)
     direct = -u.size - ((2 * np.arange(u.size) + 1) * (np.log(u) + np.log1p(-u[::-1]))).mean()
     np.testing.assert_allclose(anderson_darling_test(x, js.Uniform()).statistic, direct, 2e-3)

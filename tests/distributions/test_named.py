@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import assert_law
 
 SHAPES = [1e-3, 0.1, 0.5, 1, 1.7, 3, 20, 500, 1e4, 1e7]
@@ -137,9 +138,9 @@ def test_discrete_methods(name, dtype):
 
 @pytest.mark.parametrize("name", [*CONTINUOUS, *DISCRETE])
 @pytest.mark.unoptimised
-def test_batched_draws_and_edges(name, key):
+def test_batched_draws_and_edges(name):
     dist, law, parameters = pair(name, np.float32)
-    x = dist.sample(key, (10**5,))
+    x = dist.sample(key(), (10**5,))
     chex.assert_shape(x, (10**5, len(parameters[0])))
     for j in 0, -1:
         assert_law(x[:, j], {**CONTINUOUS, **DISCRETE}[name][1](*(p[j] for p in parameters)))

@@ -7,6 +7,7 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import N, assert_counts
 
 pytestmark = pytest.mark.unoptimised
@@ -18,9 +19,9 @@ def test_a_die():
     assert [int(end) for end in die.support] == [1, 6]
 
 
-def test_three_values(key):
+def test_three_values():
     dist = js.discrete([2, 3, 1], values=[-1.5, 0.1, 7.0])
-    x = np.asarray(dist.sample(key, N))
+    x = np.asarray(dist.sample(key(), N))
     assert_counts(np.unique(x, return_counts=True)[1], [2 / 6, 3 / 6, 1 / 6])
     np.testing.assert_allclose(dist.cdf([-2, -1.5, 0, 0.1, 7]), [0, 2 / 6, 2 / 6, 5 / 6, 1], 1e-6)
     np.testing.assert_allclose(np.exp(dist.log_prob([0.1, 0.2])), [0.5, 0], 1e-6)
@@ -38,7 +39,7 @@ def test_values_in_any_order_with_repeats():
     assert dist.ppf(1) == dist.support[1] == 10
 
 
-def test_methods_agree_and_keep_their_tails(dtype, key):
+def test_methods_agree_and_keep_their_tails(dtype):
     k = np.arange(200)
     law = stats.poisson(70)
     dist = js.discrete(law.pmf(k))
@@ -48,7 +49,7 @@ def test_methods_agree_and_keep_their_tails(dtype, key):
     np.testing.assert_allclose(dist.sf(k[:170]), law.sf(k[:170]), rtol=1e-5)
     np.testing.assert_array_equal(dist.ppf(dist.cdf(k[:105])), k[:105])
     np.testing.assert_array_equal(dist.isf(dist.sf(k[38:180])), k[38:180])
-    assert_counts(np.bincount(dist.sample(key, N), minlength=200), law.pmf(k))
+    assert_counts(np.bincount(dist.sample(key(), N), minlength=200), law.pmf(k))
 
 
 @pytest.mark.parametrize(
@@ -90,10 +91,10 @@ def test_refusals(arguments, message):
         js.discrete(**arguments)
 
 
-def test_traced_and_batched_weights(key):
+def test_traced_and_batched_weights():
     weights = jnp.array([[1.0, 3.0, 0.0] * 7, [0.8, -0.3, 0.5] * 7, [0.0, 0.0, 2.0] * 7])
-    batched = jax.jit(lambda w: js.discrete(w).sample(key, 100_000).T)
-    mapped = jax.jit(jax.vmap(lambda w: js.discrete(w).sample(key, 100_000)))
+    batched = jax.jit(lambda w: js.discrete(w).sample(key(), 100_000).T)
+    mapped = jax.jit(jax.vmap(lambda w: js.discrete(w).sample(key(), 100_000)))
     for x in batched(weights), mapped(weights):
         assert (x[1] == -1).all()
         for i in 0, 2:

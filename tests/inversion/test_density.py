@@ -8,6 +8,7 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import N, assert_law
 
 INF = np.inf
@@ -121,9 +122,9 @@ def test_awkward_densities(name, dtype):
 
 
 @pytest.mark.parametrize("name", ["normal", "gap", "two poles", "SciPy"])
-def test_draws(name, key):
+def test_draws(name):
     arguments, law = DENSITIES[name]
-    x = np.asarray(js.from_pdf(**arguments).sample(key, N))
+    x = np.asarray(js.from_pdf(**arguments).sample(key(), N))
     assert_law(x, law)
     assert name != "gap" or not ((x > 1) & (x < 2.125)).any()
 
@@ -166,7 +167,7 @@ def test_refusals(arguments, message):
 
 
 @pytest.mark.unoptimised
-def test_traced_parameters(key):
+def test_traced_parameters():
     def build(a):
         return js.from_pdf(logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, INF))
 
@@ -174,17 +175,17 @@ def test_traced_parameters(key):
     assert "not integrable" in error.get()
     for i, a in enumerate([0.5, 30.0]):
         assert_inverts(jax.tree.map(lambda v, i=i: v[i], dists), stats.gamma(a), np.float32)
-    x = dists.sample(key, 10**4)
+    x = dists.sample(key(), 10**4)
     assert_law(x[:, 1], stats.gamma(30))
     assert np.isnan(x[:, 2]).all()
 
 
 @pytest.mark.unoptimised
-def test_draws_are_differentiable(key):
+def test_draws_are_differentiable():
     def draws(p):
         a, start = p
         pdf = lambda x: (x - start) ** (a - 1) * jnp.exp(start - x)  # noqa: E731
-        return js.from_pdf(pdf, support=(start, INF)).sample(key, 1000)
+        return js.from_pdf(pdf, support=(start, INF)).sample(key(), 1000)
 
     point = jnp.array([2.5, 1.0])
     x, back = jax.jit(lambda p: jax.vjp(draws, p))(point)
@@ -224,9 +225,9 @@ def test_from_cdf(name, dtype):
     assert name != "steps" or (x == x.round()).all()
 
 
-def test_an_atom_on_the_lower_end(key):
+def test_an_atom_on_the_lower_end():
     dist = js.from_cdf(lambda x: jnp.where(x < 0, 0, 1 - 0.7 * jnp.exp(-x)), support=(0, INF))
-    assert abs((dist.sample(key, N) == 0).mean() - 0.3) < 0.003 and abs(dist.cdf(0) - 0.3) < 1e-6
+    assert abs((dist.sample(key(), N) == 0).mean() - 0.3) < 0.003 and abs(dist.cdf(0) - 0.3) < 1e-6
     with pytest.raises(NotImplementedError, match="from_pdf"):
         dist.log_prob(1)
 

@@ -6,6 +6,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import N, assert_law
 
 pytestmark = pytest.mark.unoptimised
@@ -26,10 +27,10 @@ PMFS = {
 
 
 @pytest.mark.parametrize("name", PMFS)
-def test_from_pmf(name, key):
+def test_from_pmf(name):
     arguments, law = PMFS[name]
     dist = js.from_pmf(**arguments)
-    assert_law(dist.sample(key, N), law)
+    assert_law(dist.sample(key(), N), law)
     assert dist.left_out < (1e-9 if name == "power tail" else 1e-18)
 
 
@@ -55,18 +56,18 @@ def test_bad_pmfs(pmf, message):
         js.from_pmf(pmf)
 
 
-def test_traced_pmf(key):
+def test_traced_pmf():
     draw = jax.jit(
-        jax.vmap(lambda r: js.from_pmf(logpmf=lambda k: k * jnp.log(r)).sample(key, 10**5))
+        jax.vmap(lambda r: js.from_pmf(logpmf=lambda k: k * jnp.log(r)).sample(key(), 10**5))
     )
     x = draw(jnp.array([0.9, 1.5]))
     assert_law(x[0] + 1, stats.geom(0.1))
     assert (x[1] == -1).all()
 
 
-def test_from_ppf(key):
+def test_from_ppf():
     dist = js.from_ppf(lambda u: -jnp.log1p(-u) / 2)
-    assert_law(dist.sample(key, N), stats.expon(scale=0.5))
+    assert_law(dist.sample(key(), N), stats.expon(scale=0.5))
     assert [float(end) for end in dist.support] == [0, np.inf]
     assert jax.grad(lambda s: js.from_ppf(lambda u: s * u).ppf(0.25))(2.0) == 0.25
     with pytest.raises(NotImplementedError, match="from_cdf"):
@@ -75,5 +76,5 @@ def test_from_ppf(key):
         js.from_ppf(lambda u: -u)
 
 
-def test_from_scipy_ppf(key):
-    assert_law(js.from_ppf(stats.lognorm(1).ppf).sample(key, N), stats.lognorm(1))
+def test_from_scipy_ppf():
+    assert_law(js.from_ppf(stats.lognorm(1).ppf).sample(key(), N), stats.lognorm(1))

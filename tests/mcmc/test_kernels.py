@@ -9,6 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim.mcmc import _slice
+from tests.keys import key
 from tests.laws import assert_law
 
 pytestmark = pytest.mark.unoptimised
@@ -57,37 +58,37 @@ def exact(law, seed=0):
 @pytest.mark.parametrize(
     ("target", "law"), [(skewed, stats.gamma(2)), (bounded, stats.beta(0.5, 3))]
 )
-def test_invariance(name, target, law, key):
+def test_invariance(name, target, law):
     start = exact(law).astype(np.float32)
-    x = after_steps(KERNELS[name](target), start, key)
+    x = after_steps(KERNELS[name](target), start, key())
     assert_law(x, law)
     assert (x != start).mean() > 0.4
 
 
-def test_a_dropped_hastings_term_is_caught(key):
-    x = after_steps(mcmc.metropolis_hastings(skewed, stretch), exact(stats.gamma(2)), key)
+def test_a_dropped_hastings_term_is_caught():
+    x = after_steps(mcmc.metropolis_hastings(skewed, stretch), exact(stats.gamma(2)), key())
     with pytest.raises(AssertionError):
         assert_law(x, stats.gamma(2))
 
 
-def test_discrete_states(key):
+def test_discrete_states():
     def hop(key, k):
         return k + jnp.where(random.bernoulli(key, 0.7), 1, -1)
 
     kernel = mcmc.metropolis_hastings(
         js.Poisson(3.0).log_prob, hop, lambda to, frm: jnp.log(jnp.where(to > frm, 0.7, 0.3))
     )
-    assert_law(after_steps(kernel, exact(stats.poisson(3)), key), stats.poisson(3))
+    assert_law(after_steps(kernel, exact(stats.poisson(3)), key()), stats.poisson(3))
 
 
-def test_slice_caps_keep_the_target(key, monkeypatch):
+def test_slice_caps_keep_the_target(monkeypatch):
     monkeypatch.setattr(_slice, "_MAX_WIDTHS", 3)
     monkeypatch.setattr(_slice, "_MAX_SHRINKS", 2)
-    assert_law(after_steps(mcmc.slice(skewed, 1.0), exact(stats.gamma(2)), key), stats.gamma(2))
+    assert_law(after_steps(mcmc.slice(skewed, 1.0), exact(stats.gamma(2)), key()), stats.gamma(2))
 
 
 @pytest.mark.parametrize("scan", ["fixed", "random"])
-def test_gibbs(scan, key):
+def test_gibbs(scan):
     """x is Gamma(2), y is normal around it, and z around y."""
 
     def joint(p):
@@ -101,7 +102,7 @@ def test_gibbs(scan, key):
     x = exact(stats.gamma(2))
     y = x + exact(stats.norm(), 1)
     p = after_steps(
-        mcmc.gibbs(blocks, scan=scan), {"x": x, "y": y, "z": y + exact(stats.norm(), 2)}, key
+        mcmc.gibbs(blocks, scan=scan), {"x": x, "y": y, "z": y + exact(stats.norm(), 2)}, key()
     )
     assert_law(p["x"], stats.gamma(2))
     assert_law(p["y"] - p["x"], stats.norm())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsim import mcmc
+from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 
@@ -21,9 +22,9 @@ def scaled(p):
 
 
 @pytest.mark.parametrize(("kernel", "best"), [(mcmc.random_walk, 1.2), (mcmc.slice, 3)])
-def test_warm_up_tunes_each_coordinate_then_freezes(kernel, best, key, capsys):
+def test_warm_up_tunes_each_coordinate_then_freezes(kernel, best, capsys):
     kernel = kernel(scaled)
-    c = mcmc.run(key, kernel, {"a": [0, 0, 0], "b": 0}, 8000)
+    c = mcmc.run(key(), kernel, {"a": [0, 0, 0], "b": 0}, 8000)
     ratio = c.state.tuning["a"] / SD["a"][None] / best
     assert ratio.min() > 0.5 and ratio.max() < 2
     np.testing.assert_allclose(c.samples["a"].std((0, 1)), SD["a"], 0.1)
@@ -34,18 +35,18 @@ def test_warm_up_tunes_each_coordinate_then_freezes(kernel, best, key, capsys):
     np.testing.assert_array_equal(more.state.tuning["a"], c.state.tuning["a"])
 
 
-def test_thinning_jit_and_eager_agree(key):
+def test_thinning_jit_and_eager_agree():
     kernel = mcmc.random_walk(normal, 0.7)
-    every = mcmc.run(key, kernel, jnp.zeros(2), 30, warmup=0)
-    thinned = jax.jit(lambda k: mcmc.run(k, kernel, jnp.zeros(2), 10, warmup=0, thin=3))(key)
+    every = mcmc.run(key(), kernel, jnp.zeros(2), 30, warmup=0)
+    thinned = jax.jit(lambda k: mcmc.run(k, kernel, jnp.zeros(2), 10, warmup=0, thin=3))(key())
     np.testing.assert_allclose(thinned.samples, every.samples[:, 2::3], atol=1e-6)
     assert (every.state.tuning == 0.7).all()
 
 
-def test_one_point_or_a_point_each(key):
+def test_one_point_or_a_point_each():
     def shape(logdensity, initial, **options):
         return jax.eval_shape(
-            lambda: mcmc.run(key, mcmc.random_walk(logdensity), initial, 5, **options).samples
+            lambda: mcmc.run(key(), mcmc.random_walk(logdensity), initial, 5, **options).samples
         ).shape
 
     assert shape(normal, np.zeros(4)) == (4, 5, 4)
@@ -54,23 +55,23 @@ def test_one_point_or_a_point_each(key):
     assert shape(normal, np.zeros((4, 3))) == (4, 5, 3)
 
 
-def test_unused_diagnostics_cost_nothing(key):
+def test_unused_diagnostics_cost_nothing():
     run = jax.jit(lambda k: mcmc.run(k, mcmc.random_walk(normal), 0.0, 100))
-    assert "sort" not in run.lower(key).as_text()
+    assert "sort" not in run.lower(key()).as_text()
 
 
-def test_unmixed_chains_warn(key):
+def test_unmixed_chains_warn():
     kernel = mcmc.random_walk(lambda x: -((abs(x) - 30) ** 2))
     with pytest.warns(RuntimeWarning, match="have not mixed in x"):
-        mcmc.run(key, kernel, [-30, -30, 30, 30], 8000, warmup=0).summary()
+        mcmc.run(key(), kernel, [-30, -30, 30, 30], 8000, warmup=0).summary()
 
 
-def test_bad_starts_name_the_chain(key):
+def test_bad_starts_name_the_chain():
     kernel = mcmc.slice(lambda x: jnp.log(x) - x)
     for value, shown in (0.0, "-inf"), (-1.0, "nan"):
         with pytest.raises(ValueError, match=f"chain 2 starts where the log density is {shown}"):
-            mcmc.run(key, kernel, [1.0, 1.0, value, 1.0], 10)
-    x = jax.jit(lambda x: mcmc.run(key, kernel, x, 10, warmup=0).samples)(
+            mcmc.run(key(), kernel, [1.0, 1.0, value, 1.0], 10)
+    x = jax.jit(lambda x: mcmc.run(key(), kernel, x, 10, warmup=0).samples)(
         jnp.array([1.0, 1, -1, 1])
     )
     assert (
@@ -80,24 +81,24 @@ def test_bad_starts_name_the_chain(key):
     )
 
 
-def test_a_later_nan_is_a_counted_rejection(key):
+def test_a_later_nan_is_a_counted_rejection():
     with pytest.warns(RuntimeWarning, match="NaN log density"):
-        c = mcmc.run(key, mcmc.random_walk(lambda x: jnp.log(x) - x), 1.0, 1000, warmup=0)
+        c = mcmc.run(key(), mcmc.random_walk(lambda x: jnp.log(x) - x), 1.0, 1000, warmup=0)
     assert (c.invalid > 0).all() and (c.samples > 0).all()
 
 
-def test_slice_of_a_flat_density_ends_and_says_so(key):
+def test_slice_of_a_flat_density_ends_and_says_so():
     with pytest.warns(RuntimeWarning, match="reached their cap"):
-        c = mcmc.run(key, mcmc.slice(lambda x: 0.0), 0.0, 50)
+        c = mcmc.run(key(), mcmc.slice(lambda x: 0.0), 0.0, 50)
     assert (c.capped == 50).all()
 
 
 @jax.numpy_dtype_promotion("standard")
 @jax.numpy_rank_promotion("allow")
-def test_blackjax_both_ways(key):
+def test_blackjax_both_ways():
     _, (states, _) = blackjax.util.run_inference_algorithm(
-        key, mcmc.random_walk(normal, 2.0), 20_000, initial_position=jnp.zeros(1)
+        key(), mcmc.random_walk(normal, 2.0), 20_000, initial_position=jnp.zeros(1)
     )
     assert abs(states.position.std() - 1) < 0.05
-    c = mcmc.run(key, blackjax.mala(normal, 0.5), jnp.zeros(2), 5000, warmup=100)
+    c = mcmc.run(key(), blackjax.mala(normal, 0.5), jnp.zeros(2), 5000, warmup=100)
     assert abs(c.samples.std() - 1) < 0.05 and (c.acceptance_rate > 0.5).all()

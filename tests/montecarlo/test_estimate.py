@@ -14,6 +14,7 @@ import jaxsim as js
 from jaxsim._core import words
 from jaxsim._montecarlo import tally
 from jaxsim._montecarlo.design import METHODS, Design
+from tests.keys import key
 from tests.laws import assert_counts, assert_law
 
 XYZ = [js.Uniform(), js.Exponential(), js.Normal()]
@@ -24,8 +25,10 @@ def g(x, y, z):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_intervals_cover(method, key):
-    e = jax.vmap(lambda k: js.estimate(k, g, XYZ, 2010, method=method))(jax.random.split(key, 2000))
+def test_intervals_cover(method):
+    e = jax.vmap(lambda k: js.estimate(k, g, XYZ, 2010, method=method))(
+        jax.random.split(key(), 2000)
+    )
     low, high = e.interval(0.95)
     assert 0.925 < ((low < 0.5) & (high > 0.5)).mean() < 0.975
     np.testing.assert_allclose(e.variance.mean(), 17 / 12, 0.01)
@@ -35,10 +38,10 @@ def test_intervals_cover(method, key):
 
 @pytest.mark.parametrize("method", ["iid", "sobol"])
 @pytest.mark.unoptimised
-def test_batches_and_devices_do_not_change_the_draws(method, key):
+def test_batches_and_devices_do_not_change_the_draws(method):
     def run(**options):
         return js.estimate(
-            key, g, XYZ, 100_001, method=method, bins=np.linspace(-3, 3, 25), **options
+            key(), g, XYZ, 100_001, method=method, bins=np.linspace(-3, 3, 25), **options
         )
 
     first = run()
@@ -53,10 +56,10 @@ def test_batches_and_devices_do_not_change_the_draws(method, key):
 
 
 @pytest.mark.unoptimised
-def test_pytree_values_histogram_and_trace(key):
+def test_pytree_values_histogram_and_trace():
     edges = np.array([-1, 0, 0.5, 2])
     e = js.estimate(
-        key,
+        key(),
         lambda z, k: {"z": z, "k": k > 0},
         [js.Normal([0, 5]), js.Geometric(0.5)],
         10**6,
@@ -72,8 +75,8 @@ def test_pytree_values_histogram_and_trace(key):
     assert (abs(np.asarray(e.trace["z"][:, 0])) < 5 / np.sqrt(e.trace_n)).all()
 
 
-def test_sums_keep_their_digits(key):
-    near, far = (js.estimate(key, lambda z: z, [js.Normal(m)], 10**8) for m in (0, 1e4))
+def test_sums_keep_their_digits():
+    near, far = (js.estimate(key(), lambda z: z, [js.Normal(m)], 10**8) for m in (0, 1e4))
     assert abs(float(far.mean) - 1e4 - float(near.mean)) <= 5e-4  # half a float
     np.testing.assert_allclose(far.variance, near.variance, 1e-5)
 
@@ -88,29 +91,29 @@ def test_counts_pass_32_bits():
 
 
 @pytest.mark.unoptimised
-def test_gradient(key):
+def test_gradient():
     def mean(scale, power):
-        return js.estimate(key, lambda x: x**power, [js.Exponential(scale=scale)], 10**6).mean
+        return js.estimate(key(), lambda x: x**power, [js.Exponential(scale=scale)], 10**6).mean
 
     np.testing.assert_allclose(jax.grad(mean, (0, 1))(1.0, 2.0), [4, 2 * 0.922784], 0.02)
 
 
 @pytest.mark.unoptimised
-def test_non_finite_values_are_counted_and_spoil_the_mean(key):
+def test_non_finite_values_are_counted_and_spoil_the_mean():
     with pytest.warns(RuntimeWarning, match="NaN or infinite"):
-        e = js.estimate(key, jnp.log, [js.Normal(2)], 10**5)
+        e = js.estimate(key(), jnp.log, [js.Normal(2)], 10**5)
     assert np.isnan(e.mean)
     assert_counts([e.nonfinite, e.n - e.nonfinite], stats.norm.cdf([-2, 2]))
-    marked = jax.jit(lambda s: js.estimate(key, lambda z: z > 0, [js.Normal(0, s)], 100))(-1.0)
+    marked = jax.jit(lambda s: js.estimate(key(), lambda z: z > 0, [js.Normal(0, s)], 100))(-1.0)
     assert marked.nonfinite == 100
 
 
 @pytest.mark.unoptimised
-def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(key, capsys):
+def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(capsys):
     from jaxsim._montecarlo.estimate import _advance
 
     def run(c):
-        return js.estimate(key, lambda x: x + c, [js.Uniform()], 1000, progress=True).mean
+        return js.estimate(key(), lambda x: x + c, [js.Uniform()], 1000, progress=True).mean
 
     first, compiled = run(1.0), _advance._cache_size()
     assert run(1.0) == first and _advance._cache_size() == compiled
@@ -129,21 +132,22 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(key, capsys
         ({"n": 10**18}, "limit"),
     ],
 )
-def test_refusals(options, message, key):
+def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
-        js.estimate(key, g, XYZ, **{"n": 100, **options})
+        js.estimate(key(), g, XYZ, **{"n": 100, **options})
 
 
-def test_sobol_points(key):
-    x = np.asarray(js.sobol(key, 1024, 5))
+def test_sobol_points():
+    x = np.asarray(js.sobol(key(), 1024, 5))
     assert (np.sort(np.floor(1024 * x), axis=0) == np.arange(1024)[:, None]).all()
     assert len(np.unique(np.floor(32 * x[:, :2]), axis=0)) == 1024
     assert_law(
-        jax.vmap(lambda k: js.sobol(k, 1, 2, skip=5))(jax.random.split(key, 10**5)), stats.uniform()
+        jax.vmap(lambda k: js.sobol(k, 1, 2, skip=5))(jax.random.split(key(), 10**5)),
+        stats.uniform(),
     )
 
 
-def test_two_processes_agree_with_one(key):
+def test_two_processes_agree_with_one():
     """They talk over loopback, in a network namespace of their own."""
     unshare = ["unshare", "-n", "-u"]
     if (
@@ -162,4 +166,4 @@ def test_two_processes_agree_with_one(key):
     )
     assert done.returncode == 0, done.stderr
     means = [float(line.split()[1]) for line in done.stdout.splitlines() if line.startswith("mean")]
-    np.testing.assert_allclose(means, [float(js.estimate(key, g, XYZ, 10**6).mean)] * 2, 1e-6)
+    np.testing.assert_allclose(means, [float(js.estimate(key(), g, XYZ, 10**6).mean)] * 2, 1e-6)

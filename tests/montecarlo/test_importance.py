@@ -5,43 +5,44 @@ import numpy as np
 import pytest
 
 import jaxsim as js
+from tests.keys import key
 
 pytestmark = pytest.mark.filterwarnings("ignore:the weights' Pareto")
 
 
-def test_a_rare_event(key):
-    w = js.importance(key, js.Normal(6), 10**6, logpdf=js.Normal().log_prob)
+def test_a_rare_event():
+    w = js.importance(key(), js.Normal(6), 10**6, logpdf=js.Normal().log_prob)
     e = w.expectation(lambda x: x > 6, self_normalized=False)
     assert abs(e.mean / 9.8659e-10 - 1) < 0.01 and abs(e.mean - 9.8659e-10) < 5 * e.stderr
 
 
-def test_errors_are_honest_for_an_unnormalised_target(key):
+def test_errors_are_honest_for_an_unnormalised_target():
     def run(key):
         w = js.importance(key, js.Normal(0, 2), 2000, logpdf=lambda x: -((x - 1) ** 2) / 2 - 500)
         return w.expectation(lambda x: x), w.log_normalizer, w.log_normalizer_stderr
 
-    e, log_z, stderr = jax.vmap(run)(jax.random.split(key, 2000))
+    e, log_z, stderr = jax.vmap(run)(jax.random.split(key(), 2000))
     np.testing.assert_allclose(((e.mean - 1) / e.stderr).std(), 1, 0.08)
     np.testing.assert_allclose(np.mean(((log_z + 500 - 0.918939) / stderr) ** 2), 1, 0.16)
 
 
 @pytest.mark.parametrize("scale", [0.25, 0.8, 2.0])
-def test_pareto_k_agrees_with_arviz(scale, key):
-    w = js.importance(key, js.Normal(0, scale), 20_000, logpdf=js.Normal().log_prob)
+def test_pareto_k_agrees_with_arviz(scale):
+    w = js.importance(key(), js.Normal(0, scale), 20_000, logpdf=js.Normal().log_prob)
     np.testing.assert_allclose(
         w.pareto_k, arviz.psislw(np.asarray(w.log_weights, float))[1], atol=0.01
     )
 
 
-def test_heavy_weights_warn(key):
+def test_heavy_weights_warn():
     with pytest.warns(RuntimeWarning, match="Pareto k"):
-        js.importance(key, js.Normal(0, 0.1), 20_000, logpdf=js.StudentT(1).log_prob)
+        js.importance(key(), js.Normal(0, 0.1), 20_000, logpdf=js.StudentT(1).log_prob)
 
 
-def test_systematic_resampling(key):
-    w = js.importance(key, js.Uniform(), 1000, pdf=lambda x: jnp.where(x > 0.2, x, 0))
+def test_systematic_resampling():
+    w = js.importance(key(), js.Uniform(), 1000, pdf=lambda x: jnp.where(x > 0.2, x, 0))
     share = np.exp(np.asarray(w.log_weights, float))
-    copies = (np.asarray(w.resample(key, 5000))[:, None] == np.asarray(w.samples)).sum(0)
+    copies = (np.asarray(w.resample(key(), 5000))[:, None] == np.asarray(w.samples)).sum(0)
     assert (abs(copies - 5000 * share / share.sum()) < 1).all()
     np.testing.assert_allclose(w.ess, share.sum() ** 2 / (share**2).sum(), 1e-5)
 
@@ -49,9 +50,9 @@ def test_systematic_resampling(key):
 @pytest.mark.parametrize(
     ("pdf", "message"), [(lambda x: 0 * x, "all the weights are zero"), (jnp.sqrt, "NaN")]
 )
-def test_bad_weights(pdf, message, key):
+def test_bad_weights(pdf, message):
     with pytest.raises(ValueError, match=message):
-        js.importance(key, js.Normal(), 100, pdf=pdf)
+        js.importance(key(), js.Normal(), 100, pdf=pdf)
     assert np.isnan(
-        jax.jit(lambda k: js.importance(k, js.Normal(), 100, pdf=pdf).expectation(abs).mean)(key)
+        jax.jit(lambda k: js.importance(k, js.Normal(), 100, pdf=pdf).expectation(abs).mean)(key())
     )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -160,3 +161,23 @@ def draw(name, key, shape, **parameters):
     if name == "binomial":
         parameters.setdefault("dtype", int)
     return getattr(random, name)(key, shape=shape, **parameters)
+
+
+_P = np.array([0.2, 0.3, 0.5], np.float32)
+# The samplers that have no row above, as calls that give n draws along the first axis.
+OTHERS = {
+    "ball": lambda k, n: random.ball(k, 3, shape=(n,)),
+    "bernoulli": lambda k, n: random.bernoulli(k, 0.3, (n,)),
+    "categorical": lambda k, n: random.categorical(k, jnp.arange(40.0) / 9, shape=(n,)),
+    "choice": lambda k, n: random.choice(k, jnp.arange(3.0), (n,), p=jnp.asarray(_P)),
+    "dirichlet": lambda k, n: random.dirichlet(k, _P, (n,)),
+    "double_sided_maxwell": lambda k, n: random.double_sided_maxwell(k, 0.0, 1.0, (n,)),
+    "multinomial": lambda k, n: random.multinomial(k, 50, _P, shape=(n, 3)),
+    "multivariate_hypergeometric": lambda k, n: random.multivariate_hypergeometric(
+        k, [10, 30, 5], 20, (n,)
+    ),
+    "multivariate_normal": lambda k, n: random.multivariate_normal(k, _P, jnp.eye(3), (n,)),
+    "permutation": lambda k, n: random.permutation(k, n),
+    "rademacher": lambda k, n: random.rademacher(k, (n,)),
+    "randint": lambda k, n: random.randint(k, (n,), 0, 1000),
+}

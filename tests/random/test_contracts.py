@@ -1,5 +1,3 @@
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.experimental import checkify
-from jax.sharding import PartitionSpec as P
 
 from jaxsim import random
+from tests.keys import key
 from tests.random.registry import ROWS, draw
 
 pytestmark = pytest.mark.unoptimised
@@ -23,8 +21,8 @@ def assert_same(a, b):
 
 
 @every
-def test_same_eagerly_and_under_jit_and_vmap(name, key):
-    point, keys = ROWS[name].regimes[0], random.split(key, 3)
+def test_same_eagerly_and_under_jit_and_vmap(name):
+    point, keys = ROWS[name].regimes[0], random.split(key(), 3)
     eager = [draw(name, k, (3,), **point) for k in keys]
     mapped = jax.jit(jax.vmap(lambda k, p: draw(name, k, (3,), **p), (0, None)))(keys, point)
     chex.assert_shape(mapped, (3, 3))
@@ -33,35 +31,37 @@ def test_same_eagerly_and_under_jit_and_vmap(name, key):
 
 
 @every
-def test_empty_shapes_and_dtypes(name, key):
+def test_empty_shapes_and_dtypes(name):
     point = ROWS[name].regimes[0]
-    assert draw(name, key, (0, 2), **point).shape == (0, 2)
+    assert draw(name, key(), (0, 2), **point).shape == (0, 2)
     for dtype in (np.int16, np.float32) if ROWS[name].counts else (jnp.bfloat16, np.float16):
-        assert jax.eval_shape(lambda d=dtype: draw(name, key, (), dtype=d, **point)).dtype == dtype
+        assert (
+            jax.eval_shape(lambda d=dtype: draw(name, key(), (), dtype=d, **point)).dtype == dtype
+        )
     with pytest.raises(ValueError, match="dtype"):
-        draw(name, key, (), dtype=bool, **point)
+        draw(name, key(), (), dtype=bool, **point)
 
 
 @with_parameters
-def test_bad_values(name, key):
+def test_bad_values(name):
     row = ROWS[name]
-    sample = checkify.checkify(lambda p: draw(name, key, (3,), **p))
+    sample = checkify.checkify(lambda p: draw(name, key(), (3,), **p))
     sample, good = jax.jit(sample), {k: jnp.full(3, v) for k, v in row.regimes[0].items()}
     error, clean = sample(good)
     assert error.get() is None
     for parameter, value in row.bad.items():
         with pytest.raises(ValueError, match=f"{parameter} must be .*got {value}") as raised:
-            draw(name, key, (3,), **{**row.regimes[0], parameter: value})
+            draw(name, key(), (3,), **{**row.regimes[0], parameter: value})
         error, x = sample({**good, parameter: good[parameter].at[1].set(value)})
         assert error.get().startswith(str(raised.value))
         np.testing.assert_array_equal(x, clean.at[1].set(-1 if row.counts else np.nan))
 
 
-def test_checks_leave_no_effect_and_survive_vmap(key):
-    assert not jax.make_jaxpr(random.power)(key, 1.0).effects
-    error, _ = checkify.checkify(jax.vmap(lambda a: random.power(key, a)))(jnp.array([1.0, -2.0]))
+def test_checks_leave_no_effect_and_survive_vmap():
+    assert not jax.make_jaxpr(random.power)(key(), 1.0).effects
+    error, _ = checkify.checkify(jax.vmap(lambda a: random.power(key(), a)))(jnp.array([1.0, -2.0]))
     assert "got -2.0" in error.get()
-    assert np.isnan(random.power(key, jnp.array(-2.0)))
+    assert np.isnan(random.power(key(), jnp.array(-2.0)))
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32", "philox2x32"])
@@ -88,8 +88,8 @@ def test_raw_keys():
         [1, jnp.array(2), 3],
     ],
 )
-def test_input_as_people_bring_it(given, key):
-    assert_same(random.gamma(key, given), random.gamma(key, jnp.array([1.0, 2.0, 3.0])))
+def test_input_as_people_bring_it(given):
+    assert_same(random.gamma(key(), given), random.gamma(key(), jnp.array([1.0, 2.0, 3.0])))
 
 
 @pytest.mark.parametrize(
@@ -109,53 +109,18 @@ def test_input_as_people_bring_it(given, key):
         (lambda k: random.uniform(k, (), float, 2, 1), ValueError, "minval must not exceed"),
     ],
 )
-def test_refusals(call, error, message, key):
+def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
-        call(key)
-
-
-@every
-def test_exports_for_accelerators(name, key):
-    sample = jax.jit(lambda k, p: draw(name, k, (2**16,), **p))
-    text = jax.export.export(sample, platforms=["cuda", "tpu"])(
-        key, ROWS[name].regimes[0]
-    ).mlir_module()
-    assert not re.search(
-        r"f64|callback", text.split("#loc")[0] + "".join(re.findall(r"tensor<.*?>", text))
-    )
-
-
-@pytest.mark.parametrize("name", ["normal", "gamma", "poisson", "binomial"])
-def test_sharded_draws_equal_unsharded_ones(name, key):
-    point, shape = ROWS[name].regimes[0], (10**6,)
-    with jax.set_mesh(jax.make_mesh((4,), ("i",))):
-        sample = jax.jit(lambda k, p: draw(name, k, shape, out_sharding=P("i"), **p))
-        sample = sample.lower(key, point).compile()
-        x = sample(key, point)
-    assert x.addressable_shards[0].data.shape == (250_000,)
-    assert "all-gather" not in sample.as_text()
-    assert_same(x, draw(name, key, shape, **point))
-
-
-@every
-def test_inside_shard_map(name, key):
-    point, keys = ROWS[name].regimes[0], random.split(key, 4)
-    mesh = jax.make_mesh((4,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
-
-    def sharded(shape):
-        return jax.shard_map(
-            lambda k: draw(name, k[0], shape, **point), mesh=mesh, in_specs=P("i"), out_specs=P("i")
-        )
-
-    assert jax.eval_shape(sharded((2**16,)), keys).shape == (2**18,)
-    if name in ("poisson", "binomial"):
-        assert_same(jax.jit(sharded((3,)))(keys)[3:6], draw(name, keys[1], (3,), **point))
+        call(key())
 
 
 @pytest.mark.parametrize("name", ["gamma", "beta", "poisson", "binomial"])
-def test_temporaries_stay_under_four_times_the_output(name, key):
+def test_temporaries_stay_under_four_times_the_output(name):
     wide = {k: jnp.full(10**6, v) for k, v in ROWS[name].regimes[0].items()}
     memory = (
-        jax.jit(lambda k, p: draw(name, k, None, **p)).lower(key, wide).compile().memory_analysis()
+        jax.jit(lambda k, p: draw(name, k, None, **p))
+        .lower(key(), wide)
+        .compile()
+        .memory_analysis()
     )
     assert memory.temp_size_in_bytes < 4 * memory.output_size_in_bytes

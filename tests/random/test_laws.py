@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from jaxsim import random
 from jaxsim.random import _count_kernels as kernels
+from tests.keys import key
 from tests.laws import N, assert_counts, assert_law, assert_mean
 from tests.random.registry import ROWS, draw
 
@@ -17,17 +18,17 @@ def as_stored(parameters, dtype):
 
 
 @pytest.mark.parametrize("name", ROWS)
-def test_law(name, dtype, key):
+def test_law(name, dtype):
     for i, parameters in enumerate(ROWS[name].regimes):
-        x = draw(name, jax.random.fold_in(key, i), (N,), **parameters)
+        x = draw(name, jax.random.fold_in(key(), i), (N,), **parameters)
         assert_law(x, ROWS[name].law(**as_stored(parameters, dtype)))
 
 
 @pytest.mark.parametrize("name", ["gamma", "geometric", "poisson", "binomial", "negative_binomial"])
-def test_law_with_parameters_for_each_slot(name, dtype, key):
+def test_law_with_parameters_for_each_slot(name, dtype):
     regimes = ROWS[name].regimes
     columns = {k: [r[k] for r in regimes] for k in regimes[0]}
-    x = np.asarray(draw(name, key, (N, len(regimes)), **columns))
+    x = np.asarray(draw(name, key(), (N, len(regimes)), **columns))
     for column, parameters in zip(x.T, regimes, strict=True):
         assert_law(column, ROWS[name].law(**as_stored(parameters, dtype)))
 
@@ -74,9 +75,9 @@ def test_hats_cover_the_masses():
         ("geometric", {"p": 1e-8}),
     ],
 )
-def test_large_counts_keep_their_last_digits(name, parameters, key):
+def test_large_counts_keep_their_last_digits(name, parameters):
     x, law = (
-        np.asarray(draw(name, key, (N,), **parameters)),
+        np.asarray(draw(name, key(), (N,), **parameters)),
         ROWS[name].law(**as_stored(parameters, np.float32)),
     )
     assert_counts(np.bincount(x % 16), np.full(16, 1 / 16))
@@ -84,7 +85,7 @@ def test_large_counts_keep_their_last_digits(name, parameters, key):
 
 
 @pytest.mark.parametrize("shape", [(3,), (N,)])
-def test_degenerate_counts(shape, key):
+def test_degenerate_counts(shape):
     for name, parameters, value in [
         ("poisson", {"lam": 0.0}, 0),
         ("poisson", {"lam": 1e12}, 2**31 - 1),
@@ -98,30 +99,30 @@ def test_degenerate_counts(shape, key):
         ("negative_binomial", {"n": 2.0, "p": 1.0}, 0),
         ("negative_binomial", {"n": 2.0, "p": 1e-30}, 2**31 - 1),
     ]:
-        assert (draw(name, key, shape, **parameters) == value).all(), (name, parameters)
+        assert (draw(name, key(), shape, **parameters) == value).all(), (name, parameters)
 
 
 @pytest.mark.unoptimised
-def test_narrow_dtypes_saturate(key):
-    assert random.poisson(key, 1000.0, dtype=np.int8) == 127
-    x = np.asarray(random.poisson(key, 2.0**32, (1000,), np.uint32))
+def test_narrow_dtypes_saturate():
+    assert random.poisson(key(), 1000.0, dtype=np.int8) == 127
+    x = np.asarray(random.poisson(key(), 2.0**32, (1000,), np.uint32))
     assert x.min() > 2**32 - 10**6 and 400 < (x == 2**32 - 1).sum() < 600
 
 
-def test_binomial_ends_at_the_highest_bits(monkeypatch, key):
+def test_binomial_ends_at_the_highest_bits(monkeypatch):
     ones = jnp.full(1, 2**32 - 1, np.uint32)
     monkeypatch.setattr(kernels.Source, "bits", lambda self: kernels.variates.Words(ones, ones))
-    source = kernels.Source.create(key, (1,), np.float32)
+    source = kernels.Source.create(key(), (1,), np.float32)
     count = sum(jax.jit(lambda n, p: kernels.binomial(source, n, p))(1.6e7, 3.14e-10))
     assert count.item() == np.argmax(stats.binom.sf(np.arange(20), 1.6e7, 3.14e-10) < 2.0**-65)
 
 
-def test_bernoulli(key):
+def test_bernoulli():
     for p in 0.0, 1e-4, 0.5, 0.9, 1.0:
-        assert_counts(np.bincount(random.bernoulli(key, p, (N,)), minlength=2), [1 - p, p])
+        assert_counts(np.bincount(random.bernoulli(key(), p, (N,)), minlength=2), [1 - p, p])
 
 
-def test_rare_events_have_their_rates(key):
+def test_rare_events_have_their_rates():
     """4e8 draws: a 23-bit uniform would give 48 true, and none of the others."""
 
     @jax.jit
@@ -133,31 +134,31 @@ def test_rare_events_have_their_rates(key):
         )
         return jnp.stack([e.sum() for e in events])
 
-    seen = sum(np.asarray(count(k)) for k in random.split(key, 40))
+    seen = sum(np.asarray(count(k)) for k in random.split(key(), 40))
     low, high = stats.poisson.interval(1 - 1e-5, 4e8 * np.array([1e-10, 1.125e-7, 3.8e-8]))
     assert (low <= seen).all() and (seen <= high).all() and low[1:].min() > 0
 
 
-def test_half_precision_normal_is_symmetric_with_tails(key):
-    x = np.asarray(random.normal(key, (N,), jnp.bfloat16), np.float32)
+def test_half_precision_normal_is_symmetric_with_tails():
+    x = np.asarray(random.normal(key(), (N,), jnp.bfloat16), np.float32)
     assert x.min() < -4.2 and x.max() > 4.2
     assert_mean(x**3, 0)
-    assert random.uniform(key, (N,), jnp.bfloat16).max() < 1
+    assert random.uniform(key(), (N,), jnp.bfloat16).max() < 1
 
 
-def test_complex_normal(key):
-    z = np.asarray(random.normal(key, (N,), np.complex64))
+def test_complex_normal():
+    z = np.asarray(random.normal(key(), (N,), np.complex64))
     assert_law(abs(z) ** 2, stats.expon())
 
 
-def test_beta_with_vanishing_shapes_is_a_coin(key):
-    x = np.asarray(random.beta(key, 2e-38, 6e-38, (N,)))
+def test_beta_with_vanishing_shapes_is_a_coin():
+    x = np.asarray(random.beta(key(), 2e-38, 6e-38, (N,)))
     assert_counts([(x == 0).sum(), (x == 1).sum()], [0.75, 0.25])
 
 
-def test_gamma_derivative_holds_the_cdf_fixed(dtype, key):
+def test_gamma_derivative_holds_the_cdf_fixed(dtype):
     a = jnp.repeat(jnp.array([0.1, 0.9, 1.0, 2.5, 30.0, 1e4], dtype), 500)
-    x, slope = jax.jvp(lambda a: random.gamma(key, a), (a,), (jnp.ones_like(a),))
+    x, slope = jax.jvp(lambda a: random.gamma(key(), a), (a,), (jnp.ones_like(a),))
     a, x, slope = (np.asarray(v, np.float64)[np.asarray(x) > 1e-30] for v in (a, x, slope))
     h, low = 1e-5 * np.minimum(a, a**0.5), x < a
     tail = np.where(
@@ -170,43 +171,43 @@ def test_gamma_derivative_holds_the_cdf_fixed(dtype, key):
     )
 
 
-def test_loggamma_gradient_at_small_shapes(key):
-    gradient = jax.jit(jax.grad(lambda a: random.loggamma(key, a).sum()))
+def test_loggamma_gradient_at_small_shapes():
+    gradient = jax.jit(jax.grad(lambda a: random.loggamma(key(), a).sum()))
     assert_mean(gradient(jnp.full(N, 0.01)), special.polygamma(1, 0.01))
     assert np.isfinite(gradient(jnp.full(N, 1e-36))).all()
 
 
 @pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.bad and not row.counts])
 @pytest.mark.unoptimised
-def test_gradient_of_the_second_moment(name, key):
+def test_gradient_of_the_second_moment(name):
     row, n = ROWS[name], 100_000
     point = row.regimes[0]
     wide = {k: jnp.full(n, v) for k, v in point.items()}
-    gradient = jax.jit(jax.grad(lambda p: (draw(name, key, (n,), **p) ** 2).sum()))(wide)
+    gradient = jax.jit(jax.grad(lambda p: (draw(name, key(), (n,), **p) ** 2).sum()))(wide)
     for k, v in point.items():
         up, down = (row.law(**{**point, k: v + h}).moment(2) for h in (1e-3, -1e-3))
         assert_mean(gradient[k], (up - down) / 2e-3)
 
 
 @pytest.mark.unoptimised
-def test_second_derivative_of_gamma_draws(key):
+def test_second_derivative_of_gamma_draws():
     def first(a):
-        return jax.grad(lambda a: (random.gamma(key, a) ** 2).sum())(a)
+        return jax.grad(lambda a: (random.gamma(key(), a) ** 2).sum())(a)
 
     a = jnp.repeat(jnp.array([0.4, 6.0]), 100_000)
     for second in jax.jit(lambda a: jax.jvp(first, (a,), (jnp.ones_like(a),))[1])(a).reshape(2, -1):
         assert_mean(second, 2)  # the second moment is a (a + 1)
 
 
-def test_zipf_keeps_its_digits_and_saturates(key):
-    x = np.asarray(random.zipf(key, 1.0625, (N,)))
+def test_zipf_keeps_its_digits_and_saturates():
+    x = np.asarray(random.zipf(key(), 1.0625, (N,)))
     assert_counts(np.bincount(x[(x > 2**26) & (x < 2**31 - 1)] % 16), np.full(16, 1 / 16))
     beyond = special.zeta(1.0625, 2**31 - 1) / special.zeta(1.0625)
     assert_counts(np.bincount(x == 2**31 - 1), [1 - beyond, beyond])
 
 
 @pytest.mark.unoptimised
-def test_hypergeometric_extremes(key):
+def test_hypergeometric_extremes():
     good, bad, n = np.array(
         [
             (0, 0, 0),
@@ -218,7 +219,7 @@ def test_hypergeometric_extremes(key):
             (5 * 10**8, 5 * 10**8 + 1, 10**9),
         ]
     ).T
-    x = np.asarray(random.hypergeometric(key, good, bad, n, (10**5, 7)))
+    x = np.asarray(random.hypergeometric(key(), good, bad, n, (10**5, 7)))
     assert (x[:, :5] == [0, 3, 0, 4, 0]).all()
     assert_mean((x[:, 5] - 5e8) ** 2, 1.25e8)
     assert_counts(np.bincount(x[:, 6] - (5 * 10**8 - 1)), [0.5, 0.5])

@@ -10,6 +10,7 @@ from jax.experimental import checkify
 from scipy import stats
 
 from jaxsim import random
+from tests.keys import key
 from tests.laws import N, assert_counts, assert_law, assert_mean
 from tests.random.registry import ROWS
 
@@ -49,6 +50,8 @@ CALLS = [
     ("multinomial", (5, V), {}),
     ("multinomial", (jnp.array([5, 6]), V), {"shape": (2, 3)}),
     ("multivariate_normal", (M, jnp.eye(3)), {"shape": (4, 2)}),
+    ("permutation", (5,), {}),
+    ("permutation", (M, 1, True), {}),
     ("rademacher", ((2,),), {}),
     ("randint", ((2, 3), 0, jnp.arange(1, 4)), {}),
     ("weibull_min", (M, 1.0, (3,)), {}),
@@ -56,36 +59,36 @@ CALLS = [
 ]
 
 
-def test_shapes_and_dtypes(dtype, key):
+def test_shapes_and_dtypes(dtype):
     for name, args, options in CALLS:
-        ours = jax.eval_shape(lambda: getattr(random, name)(key, *args, **options))  # noqa: B023
+        ours = jax.eval_shape(lambda: getattr(random, name)(key(), *args, **options))  # noqa: B023
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            theirs = jax.eval_shape(lambda: getattr(jax.random, name)(key, *args, **options))  # noqa: B023
+            theirs = jax.eval_shape(lambda: getattr(jax.random, name)(key(), *args, **options))  # noqa: B023
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), (name, options)
 
 
-def test_categorical(key):
+def test_categorical():
     logits = jnp.array([0, -jnp.inf, 1, 2], jnp.bfloat16) + 128
     p = np.array([1, 0, np.e, np.e**2]) / (1 + np.e + np.e**2)
     for x in (
-        random.categorical(key, logits, shape=(N,)),
-        random.categorical(key, jnp.tile(logits, (N, 1))),
+        random.categorical(key(), logits, shape=(N,)),
+        random.categorical(key(), jnp.tile(logits, (N, 1))),
     ):
         assert_counts(np.bincount(x), p)
 
 
-def test_categorical_memory_is_classes_plus_draws(key):
+def test_categorical_memory_is_classes_plus_draws():
     compiled = (
-        jax.jit(lambda x: random.categorical(key, x, shape=(10**4,)))
+        jax.jit(lambda x: random.categorical(key(), x, shape=(10**4,)))
         .lower(jnp.zeros(10**4))
         .compile()
     )
     assert compiled.memory_analysis().temp_size_in_bytes < 5e6
 
 
-def test_without_replacement(key):
+def test_without_replacement():
     def pairs(p):
-        x = jax.vmap(lambda k: random.choice(k, 3, (2,), False, p))(random.split(key, 10**5))
+        x = jax.vmap(lambda k: random.choice(k, 3, (2,), False, p))(random.split(key(), 10**5))
         return np.bincount(3 * x[:, 0] + x[:, 1], minlength=9)
 
     p = np.array([0.2, 0.3, 0.5])
@@ -93,69 +96,71 @@ def test_without_replacement(key):
     assert_counts(pairs(None), (1 - np.eye(3)).ravel() / 6)
 
 
-def test_too_few_positive_weights(key):
+def test_too_few_positive_weights():
     with pytest.raises(ValueError, match="only 2 have a positive weight"):
-        random.choice(key, 4, (3,), False, [0.5, 0.5, 0, 0])
-    error, x = checkify.checkify(lambda p: random.choice(key, jnp.ones(4), (3,), False, p))(
+        random.choice(key(), 4, (3,), False, [0.5, 0.5, 0, 0])
+    error, x = checkify.checkify(lambda p: random.choice(key(), jnp.ones(4), (3,), False, p))(
         jnp.array([0.5, 0.5, 0, 0])
     )
     assert np.isnan(x).all() and "only 2" in error.get()
 
 
-def test_randint_has_no_modulo_bias(dtype, key):
+def test_randint_has_no_modulo_bias(dtype):
     span = 3 * 2**29 if dtype is np.float32 else 3 * 2**61
     assert_counts(
-        np.bincount(random.randint(key, (N,), -span // 3, 2 * span // 3) // (span // 3) + 1),
+        np.bincount(random.randint(key(), (N,), -span // 3, 2 * span // 3) // (span // 3) + 1),
         [1 / 3] * 3,
     )
-    assert_counts(np.bincount(random.randint(key, (N,), -5, 256, np.uint8)), np.full(256, 1 / 256))
-    assert_counts(np.bincount(random.randint(key, (N,), 0, 2**32, np.uint32) >> 30), [0.25] * 4)
+    assert_counts(
+        np.bincount(random.randint(key(), (N,), -5, 256, np.uint8)), np.full(256, 1 / 256)
+    )
+    assert_counts(np.bincount(random.randint(key(), (N,), 0, 2**32, np.uint32) >> 30), [0.25] * 4)
 
 
-def test_dirichlet(key):
-    x = np.asarray(random.dirichlet(key, [0.05, 0, 2, 7], (N,)))
+def test_dirichlet():
+    x = np.asarray(random.dirichlet(key(), [0.05, 0, 2, 7], (N,)))
     assert (x[:, 1] == 0).all()
     assert_law(x[:, 0], stats.beta(0.05, 9))
     assert_law(x[:, 2], stats.beta(2, 7.05))
-    gradient = jax.jit(jax.grad(lambda a: random.dirichlet(key, a)[:, 0].sum()))
+    gradient = jax.jit(jax.grad(lambda a: random.dirichlet(key(), a)[:, 0].sum()))
     assert_mean(gradient(jnp.tile(jnp.array([1.0, 3.0]), (10**5, 1)))[:, 0], 3 / 16)
     assert np.isfinite(gradient(jnp.full((10**5, 2), 1e-36))).all()
-    rows = random.dirichlet(key, jnp.array([[1.0, -1.0], [0, 0], [1, 1]]))
+    rows = random.dirichlet(key(), jnp.array([[1.0, -1.0], [0, 0], [1, 1]]))
     assert np.isnan(rows).tolist() == [[True] * 2, [True] * 2, [False] * 2]
 
 
-def test_multinomial(key):
-    x = np.asarray(random.multinomial(key, 100, [2, 0, 90, 8], shape=(N // 4, 4), dtype=int))
+def test_multinomial():
+    x = np.asarray(random.multinomial(key(), 100, [2, 0, 90, 8], shape=(N // 4, 4), dtype=int))
     assert (x.sum(1) == 100).all() and (x[:, 1] == 0).all()
     for i, p in (0, 0.02), (2, 0.9), (3, 0.08):
         assert_law(x[:, i], stats.binom(100, p))
 
 
-def test_multivariate_hypergeometric(key):
-    x = np.asarray(random.multivariate_hypergeometric(key, [10, 30, 5], 20, (10**5,)))
+def test_multivariate_hypergeometric():
+    x = np.asarray(random.multivariate_hypergeometric(key(), [10, 30, 5], 20, (10**5,)))
     assert (x.sum(1) == 20).all()
     assert_law(x[:, 1], stats.hypergeom(45, 30, 20))
     assert_law(x[:, 2], stats.hypergeom(45, 5, 20))
 
 
-def test_multivariate_normal(key):
+def test_multivariate_normal():
     cov, singular = np.array([[4.0, 1.0], [1.0, 2.0]]), np.ones((2, 2))
     for given, method in (cov, "cholesky"), (jnp.asarray(cov), "svd"):
-        x = np.asarray(random.multivariate_normal(key, [1, 2], given, (N,), method=method))
+        x = np.asarray(random.multivariate_normal(key(), [1, 2], given, (N,), method=method))
         assert_law(x @ np.float32([1, -2]), stats.norm(-3, 8**0.5))
     with pytest.raises(ValueError, match="method='eigh'"):
-        random.multivariate_normal(key, [0, 0], singular)
+        random.multivariate_normal(key(), [0, 0], singular)
     with pytest.raises(ValueError, match="no method"):
-        random.multivariate_normal(key, [0, 0], [[1, 2], [2, 1]], method="svd")
-    error, x = checkify.checkify(lambda c: random.multivariate_normal(key, [0, 0], c))(
+        random.multivariate_normal(key(), [0, 0], [[1, 2], [2, 1]], method="svd")
+    error, x = checkify.checkify(lambda c: random.multivariate_normal(key(), [0, 0], c))(
         jnp.asarray(singular)
     )
     assert np.isnan(x).all() and "method='eigh'" in error.get()
 
 
-def test_ball_and_signs(key):
-    x = np.asarray(random.ball(key, 3, 1.5, (N // 4,)))
+def test_ball_and_signs():
+    x = np.asarray(random.ball(key(), 3, 1.5, (N // 4,)))
     assert_law((abs(x) ** 1.5).sum(1) ** 2, stats.uniform())
     assert_counts(np.bincount((x > 0) @ [1, 2, 4]), [1 / 8] * 8)
-    y = np.asarray(random.double_sided_maxwell(key, 0.0, 2.0, (N,)))
+    y = np.asarray(random.double_sided_maxwell(key(), 0.0, 2.0, (N,)))
     assert_law(y, lambda v: 0.5 + np.sign(v) * stats.maxwell.cdf(abs(v) / 2) / 2)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.keys import key
 from tests.random.registry import draw
 
 pytestmark = pytest.mark.unoptimised
@@ -20,5 +21,5 @@ PINNED = [
 
 
 @pytest.mark.parametrize(("name", "parameters", "size", "first"), PINNED)
-def test_pinned_draws(name, parameters, size, first, key):
-    np.testing.assert_allclose(draw(name, key, (size,), **parameters)[:3], first, 1e-5)
+def test_pinned_draws(name, parameters, size, first):
+    np.testing.assert_allclose(draw(name, key(), (size,), **parameters)[:3], first, 1e-5)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import N, assert_law
 
 INF = np.inf
@@ -33,28 +34,28 @@ def assert_draws(arguments, law, key):
 
 
 @pytest.mark.parametrize("name", CONCAVE)
-def test_law(name, key):
-    assert_draws(*CONCAVE[name], key)
+def test_law(name):
+    assert_draws(*CONCAVE[name], key())
 
 
-def test_law_in_float64(key):
+def test_law_in_float64():
     with jax.enable_x64():
         assert_draws(
             {"logpdf": lambda x: 4e5 * jnp.log(x) - x, "support": (0, INF)},
             stats.gamma(4e5 + 1),
-            key,
+            key(),
         )
 
 
 @pytest.mark.unoptimised
-def test_one_draw_for_each_of_many_densities(key):
+def test_one_draw_for_each_of_many_densities():
     def draw(key, a):
         return js.adaptive_rejection(
             logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, INF)
         ).sample(key)
 
     a = np.append(np.geomspace(1, 1000, 4000), 0.5).astype(np.float32)
-    x = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(key, a.size), a))
+    x = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(key(), a.size), a))
     assert_law(stats.gamma(a[:-1]).cdf(x[:-1]), stats.uniform())
     assert np.isnan(x[-1])
 

@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import assert_law
 
 pytestmark = pytest.mark.unoptimised
@@ -103,10 +104,10 @@ def test_refusals(arguments, message):
         js.rejection(**arguments())
 
 
-def test_each_member_of_a_batch_gets_its_own_bound(key):
+def test_each_member_of_a_batch_gets_its_own_bound():
     def draw(a):
         r = js.rejection(lambda x: a * x ** (a - 1), support=(0, 1))
-        return r.log_bound, *r.sample_with_info(key, 10**5)
+        return r.log_bound, *r.sample_with_info(key(), 10**5)
 
     log_bound, x, info = jax.jit(jax.vmap(draw))(jnp.array([2.0, 20.0, 0.5]))
     np.testing.assert_allclose(np.exp(log_bound), [2.002, 20.02, np.nan], 1e-3)
@@ -115,7 +116,7 @@ def test_each_member_of_a_batch_gets_its_own_bound(key):
     assert np.isnan(x[2]).all()
 
 
-def test_a_disc_from_a_square(key):
+def test_a_disc_from_a_square():
     def disc(x):
         return x @ x < 1
 
@@ -123,7 +124,7 @@ def test_a_disc_from_a_square(key):
         {"support": ([-1, -1], [1, 1]), "bound": 1},
         {"proposal": js.Uniform([-1, -1], 1), "bound": 4},
     ):
-        x = np.asarray(js.rejection(disc, **arguments).sample(key, 10**5))
+        x = np.asarray(js.rejection(disc, **arguments).sample(key(), 10**5))
         assert x.shape == (10**5, 2)
         assert_law((x * x).sum(1), stats.uniform())
     with pytest.raises(ValueError, match="pass bound="):
@@ -132,7 +133,7 @@ def test_a_disc_from_a_square(key):
 
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
-def test_proposals_from_other_libraries(key):
+def test_proposals_from_other_libraries():
     def ordered(x):
         return jnp.where(x[0] < x[1], -x @ x / 2, -np.inf)
 
@@ -140,7 +141,7 @@ def test_proposals_from_other_libraries(key):
         pyro.MultivariateNormal(jnp.zeros(2), jnp.eye(2)),
         distrax.MultivariateNormalDiag(jnp.zeros(2)),
     ):
-        x = js.rejection(logpdf=ordered, proposal=proposal, bound=2 * np.pi).sample(key, 10**5)
+        x = js.rejection(logpdf=ordered, proposal=proposal, bound=2 * np.pi).sample(key(), 10**5)
         assert_law(x[:, 1] - x[:, 0], stats.halfnorm(scale=2**0.5))
     found = js.rejection(bump, proposal=distrax.Laplace(0.0, 1.0)).log_bound
     assert 0 <= found - np.log(2 * np.e**0.5) < 0.02

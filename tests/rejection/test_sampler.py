@@ -6,6 +6,7 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
+from tests.keys import key
 from tests.laws import N, assert_counts, assert_law
 
 pytestmark = pytest.mark.unoptimised
@@ -19,8 +20,8 @@ def gamma_3_2(x):
     return 2 / np.pi**0.5 * jnp.sqrt(x) * jnp.exp(-x)
 
 
-def test_box(dtype, key):
-    x, info = js.rejection(beta_2_4, support=(0, 1), bound=135 / 64).sample_with_info(key, N)
+def test_box(dtype):
+    x, info = js.rejection(beta_2_4, support=(0, 1), bound=135 / 64).sample_with_info(key(), N)
     assert x.dtype == dtype
     assert_law(x, stats.beta(2, 4))
     assert_law(info.trials, stats.geom(64 / 135))
@@ -28,40 +29,40 @@ def test_box(dtype, key):
     assert info.bound_violations == info.exhausted == info.invalid == 0
 
 
-def test_continuous_proposal(dtype, key):
+def test_continuous_proposal(dtype):
     r = js.rejection(gamma_3_2, proposal=js.Exponential(scale=1.5), bound=1.257317)
-    x, info = r.sample_with_info(key, N)
+    x, info = r.sample_with_info(key(), N)
     assert_law(x, stats.gamma(1.5))
     assert_law(info.trials, stats.geom(1 / 1.257317))
 
 
-def test_discrete_proposal(key):
+def test_discrete_proposal():
     p = jnp.array([0.11, 0.12, 0.09, 0.08, 0.12, 0.1, 0.09, 0.0, 0.19, 0.1])
     r = js.rejection(lambda k: p[k], proposal=js.discrete([1] * 10), bound=1.9)
-    assert_counts(np.bincount(r.sample(key, N)), p)
+    assert_counts(np.bincount(r.sample(key(), N)), p)
 
 
-def test_support_cuts_the_density(key):
+def test_support_cuts_the_density():
     r = js.rejection(
         logpdf=lambda x: jnp.log(x) - x * x,
         proposal=js.Normal(),
         support=(0, np.inf),
         log_bound=0.5,
     )
-    assert_law(r.sample(key, N), stats.rayleigh(scale=0.5**0.5))
+    assert_law(r.sample(key(), N), stats.rayleigh(scale=0.5**0.5))
 
 
-def test_low_acceptance(key):
-    x, info = js.rejection(beta_2_4, support=(0, 1), bound=1000).sample_with_info(key, 20_000)
+def test_low_acceptance():
+    x, info = js.rejection(beta_2_4, support=(0, 1), bound=1000).sample_with_info(key(), 20_000)
     assert_law(x, stats.beta(2, 4))
     assert_law(info.trials, stats.geom(0.001))
 
 
-def test_pure_under_jit_and_vmap(key):
-    r, keys = js.rejection(beta_2_4, support=(0, 1), bound=30), jax.random.split(key, 3)
+def test_pure_under_jit_and_vmap():
+    r, keys = js.rejection(beta_2_4, support=(0, 1), bound=30), jax.random.split(key(), 3)
     mapped = jax.jit(jax.vmap(lambda k: r.sample(k, (2, 3))))(keys)
     np.testing.assert_allclose(mapped, [r.sample(k, (2, 3)) for k in keys], 1e-6)
-    assert r.sample(key, (0, 2)).shape == (0, 2)
+    assert r.sample(key(), (0, 2)).shape == (0, 2)
 
 
 @pytest.mark.parametrize(
@@ -73,29 +74,29 @@ def test_pure_under_jit_and_vmap(key):
         (lambda x: 0 * x, "exhausted", "ran out of trials"),
     ],
 )
-def test_faults(pdf, field, message, key):
+def test_faults(pdf, field, message):
     r = js.rejection(pdf, support=(0, 1), bound=1)
     with pytest.raises(ValueError, match=message):
-        r.sample(key, 100)
-    error, (x, info) = jax.jit(checkify.checkify(lambda k: r.sample_with_info(k, 100)))(key)
+        r.sample(key(), 100)
+    error, (x, info) = jax.jit(checkify.checkify(lambda k: r.sample_with_info(k, 100)))(key())
     assert getattr(info, field) > 0 and np.isnan(x).all()
     with pytest.raises(ValueError, match=message):
         error.throw()
 
 
-def test_only_exhausted_draws_are_marked(key):
+def test_only_exhausted_draws_are_marked():
     r = js.rejection(beta_2_4, support=(0, 1), bound=135 / 64, max_trials=2)
-    x, info = jax.jit(lambda k: r.sample_with_info(k, N))(key)
+    x, info = jax.jit(lambda k: r.sample_with_info(k, N))(key())
     marked = np.isnan(x)
     assert marked.sum() == info.exhausted and info.trials.max() == 2
     assert_counts(np.bincount(marked), [1 - (71 / 135) ** 2, (71 / 135) ** 2])
     assert_law(np.asarray(x)[~marked], stats.beta(2, 4))
 
 
-def test_cauchy_under_a_normal_is_caught(key):
+def test_cauchy_under_a_normal_is_caught():
     r = js.rejection(lambda x: 1 / (np.pi * (1 + x * x)), proposal=js.Normal(), bound=5)
     with pytest.raises(ValueError, match="heavier tails.*Metropolis"):
-        r.sample(key, 10_000)
+        r.sample(key(), 10_000)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +116,6 @@ def test_refusals(arguments, error, message):
         js.rejection(**{"pdf": beta_2_4, **arguments})
 
 
-def test_a_gradient_is_refused_rather_than_zero(key):
+def test_a_gradient_is_refused_rather_than_zero():
     with pytest.raises(TypeError, match="from_pdf"):
-        jax.grad(lambda a: js.rejection(lambda x: x**a, support=(0, 1), bound=1).sample(key))(2.0)
+        jax.grad(lambda a: js.rejection(lambda x: x**a, support=(0, 1), bound=1).sample(key()))(2.0)

@@ -1,0 +1,71 @@
+"""Inside `shard_map`, a value's type lists the mesh axes over which it varies."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+T = TypeVar("T")
+
+# JAX 0.10 moved the axes from `vma` to a field of `manual_axis_type`.
+_NESTED = hasattr(jax.typeof(0), "manual_axis_type")
+
+
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _of_type(aval: Any) -> frozenset[Any]:
+    return aval.manual_axis_type.varying if _NESTED else aval.vma
+
+
+def axes_of(*values: Any) -> frozenset[Any]:
+    """The axes over which any of these values varies."""
+    return frozenset().union(*(_of_type(jax.typeof(x)) for x in values))
+
+
+def vary(x: Array, axes: frozenset[Any]) -> Array:
+    """x, varying over these axes too."""
+    missing = axes - axes_of(x)
+    return lax.pcast(x, tuple(missing), to="varying") if missing else x
+
+
+def vary_like(tree: T, other: Any) -> T:
+    """Each leaf, varying over the axes that its partner varies over."""
+    return jax.tree.map(lambda x, like: vary(x, axes_of(like)), tree, other)
+
+
+def _retyped(aval: Any, *, axes: frozenset[Any]) -> Any:
+    if aval.sharding.mesh.empty:  # as is the type of a value traced outside `shard_map`
+        aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
+    if _NESTED:
+        return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+    return aval.update(vma=axes)
+
+
+# Changes the list of axes and nothing else. Unlike `pcast`, its transpose does not sum over them.
+_retype = core.Primitive("jaxsim_retype")
+_retype.def_impl(lambda x, *, axes: x)
+_retype.def_abstract_eval(_retyped)
+mlir.register_lowering(_retype, lambda context, x, *, axes: [x])
+ad.deflinear2(_retype, lambda t, x, *, axes: [_retype.bind(t, axes=_of_type(x.aval))])
+batching.defvectorized(_retype)
+
+
+def as_traced(
+    run: Callable[..., list[Array]], types: Sequence[Any], values: Sequence[Array]
+) -> list[Array]:
+    """`run(*values)` for a program that was traced at these types, which may vary over fewer axes.
+
+    Each device runs it on its own values, so the program need not know of the other axes.
+    """
+    wanted = [_of_type(aval) for aval in types]
+    extra = frozenset().union(*(axes_of(x) - own for x, own in zip(values, wanted, strict=True)))
+    values = [vary(x, own | extra) for x, own in zip(values, wanted, strict=True)]
+    if not extra:
+        return run(*values)
+    results = run(*(_retype.bind(x, axes=own) for x, own in zip(values, wanted, strict=True)))
+    return [_retype.bind(y, axes=axes_of(y) | extra) for y in results]

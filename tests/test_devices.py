@@ -1,0 +1,212 @@
+"""What can be shown about accelerators and meshes on virtual CPU devices."""
+
+import functools
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxsim as js
+from jaxsim import mcmc, random
+from jaxsim._montecarlo.design import METHODS
+from tests.keys import key
+from tests.random.registry import OTHERS, ROWS, draw
+
+pytestmark = pytest.mark.unoptimised
+
+# Enough draws for every path that depends on their number: rows, wide kernels and tables.
+MANY = 2**16
+
+
+def hump(x):
+    return x * (1 - x) ** 3
+
+
+def normal(x):
+    return -jnp.sum(x * x) / 2
+
+
+OBJECTS = {
+    "discrete": lambda: js.discrete(np.arange(3000.0)),
+    "from_pmf": lambda: js.from_pmf(lambda k: 0.9**k),
+    "from_ppf": lambda: js.from_ppf(jnp.sqrt),
+    "from_cdf": lambda: js.from_cdf(jnp.square, support=(0, 1)),
+    "from_pdf": lambda: js.from_pdf(hump, support=(0, 1)),
+    "truncate": lambda: js.truncate(js.Normal(), 5),
+    "mixture": lambda: js.mixture([js.Normal(), js.Exponential()], [1, 3]),
+    "rejection": lambda: js.rejection(hump, support=(0, 1), bound=0.11),
+    "rejection with a proposal": lambda: js.rejection(hump, proposal=js.Uniform(), bound=0.11),
+    "adaptive_rejection": lambda: js.adaptive_rejection(logpdf=normal),
+}
+
+
+@functools.cache
+def sampler(name):
+    """From a key and n to n draws along the first axis."""
+    if name in ROWS:
+        point = jax.tree.map(jnp.asarray, ROWS[name].regimes[0])
+        return lambda k, n: draw(name, k, (n,), **point)
+    return OTHERS[name] if name in OTHERS else OBJECTS[name]().sample
+
+
+NAMES = [*ROWS, *OTHERS, *OBJECTS]
+# Between them these use every part of the core. `make test-all` compiles the others too.
+TYPICAL = ("normal", "gamma", "poisson", "dirichlet", "permutation", "from_pdf", "rejection")
+every = pytest.mark.parametrize("name", NAMES)
+typical_or_all = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n in TYPICAL else pytest.mark.exhaustive) for n in NAMES]
+)
+
+
+def mesh(kind=AxisType.Auto):
+    return jax.make_mesh((4,), ("i",), axis_types=(kind,))
+
+
+def assert_same(a, b):
+    """Equal up to rounding, which may flip a rare accept."""
+    a, b = (np.asarray(v, np.float64) for v in (a, b))
+    chex.assert_equal_shape([a, b])
+    assert (~np.isclose(a, b, 1e-5, 1e-6)).sum() <= a.size // 20_000
+
+
+def assert_exports(function, *arguments):
+    module = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
+        *arguments
+    ).mlir_module()
+    assert not re.search(r"[<x]f64>|@\w*callback", module)
+
+
+def test_every_sampler_is_listed():
+    ours = {n for n in random.__all__ if getattr(random, n).__module__.startswith("jaxsim")}
+    assert ours == {*ROWS, *OTHERS}
+
+
+@every
+def test_samplers_export(name):
+    draws = sampler(name)
+    assert_exports(lambda k: draws(k, MANY), key())
+
+
+def test_the_export_check_sees_callbacks_and_float64():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_exports(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(3))
+    with jax.enable_x64(), pytest.raises(AssertionError):
+        assert_exports(jnp.sin, jnp.ones(3))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda a: js.discrete(jnp.arange(99.0) ** a),
+        lambda a: js.from_pdf(logpdf=lambda x: a * normal(x)),
+        lambda a: js.adaptive_rejection(logpdf=lambda x: a * normal(x)),
+    ],
+    ids=["discrete", "from_pdf", "adaptive_rejection"],
+)
+def test_traced_set_up_exports(build):
+    assert_exports(lambda k, a: build(a).sample(k, 9), key(), 2.0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_estimate_exports(method):
+    variables = [js.Uniform(), js.Normal()]
+    assert_exports(lambda k: js.estimate(k, jnp.add, variables, 10**8, method=method).mean, key())
+
+
+KERNELS = {
+    "metropolis_hastings": mcmc.metropolis_hastings(normal, lambda k, x: x + random.cauchy(k)),
+    "random_walk": mcmc.random_walk(normal),
+    "independence": mcmc.independence(normal, js.Normal(0, 2)),
+    "slice": mcmc.slice(normal),
+    "gibbs": mcmc.gibbs(
+        {"a": lambda k, p: random.gamma(k, 2.0), "b": mcmc.slice(lambda p: normal(p["b"]))}
+    ),
+}
+
+
+def chains(name, key, draws):
+    start = {"a": 1.0, "b": 1.0} if name == "gibbs" else 1.0
+    return jax.tree.leaves(mcmc.run(key, KERNELS[name], start, draws).samples)[0]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_export(name):
+    assert_exports(lambda k: chains(name, k, 10), key())
+
+
+@typical_or_all
+def test_sharded_draws_equal_unsharded_ones(name):
+    draws = sampler(name)
+    split = jax.jit(lambda k: draws(k, MANY), out_shardings=NamedSharding(mesh(), P("i")))
+    split = split.lower(key()).compile()
+    assert "all-gather" not in split.as_text()
+    assert_same(split(key()), draws(key(), MANY))
+
+
+@pytest.mark.parametrize("name", ["normal", "gamma"])
+def test_out_sharding_on_an_explicit_mesh(name):
+    point = ROWS[name].regimes[0]
+    with jax.set_mesh(mesh(AxisType.Explicit)):
+        sample = jax.jit(lambda k, p: draw(name, k, (10**6,), out_sharding=P("i"), **p))
+        sample = sample.lower(key(), point).compile()
+        x = sample(key(), point)
+    assert x.addressable_shards[0].data.shape == (250_000,)
+    assert "all-gather" not in sample.as_text()
+    assert_same(x, draw(name, key(), (10**6,), **point))
+
+
+def on_each_device(draws, n):
+    return jax.shard_map(lambda k: draws(k[0], n), mesh=mesh(), in_specs=P("i"), out_specs=P("i"))
+
+
+@every
+def test_types_agree_inside_shard_map(name):
+    x = jax.eval_shape(on_each_device(sampler(name), MANY), random.split(key(), 4))
+    assert len(x) == 4 * MANY
+
+
+@typical_or_all
+def test_draws_inside_shard_map(name):
+    x = jax.jit(on_each_device(sampler(name), 3))(random.split(key(), 4))
+    assert_same(x[3:6], sampler(name)(random.split(key(), 4)[1], 3))
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_chains_inside_shard_map(name):
+    x = jax.eval_shape(on_each_device(functools.partial(chains, name), 10), random.split(key(), 4))
+    assert x.shape == (16, 10)
+
+
+def test_densities_and_their_gradients_inside_shard_map():
+    rates, x = jnp.array([1.0, 2.0, 3.0, 4.0]), jnp.array([0.5, 1.0, 1.5, 2.0])
+    shared = js.from_pdf(lambda x: 2 * jnp.exp(-2 * x), support=(0, np.inf))
+
+    def local(rate, x):
+        own = js.from_ppf(lambda u: -jnp.log1p(-u) / rate[0])
+        return shared.log_prob(x) + own.ppf(x / 4)
+
+    def total(run):
+        return jax.jit(jax.value_and_grad(lambda *a: run(*a).sum(), (0, 1)))(rates, x)
+
+    got = total(jax.shard_map(local, mesh=mesh(), in_specs=P("i"), out_specs=P("i")))
+    want = total(lambda rate, x: np.log(2).item() - 2 * x - jnp.log1p(-x / 4) / rate)
+    chex.assert_trees_all_close(got, want, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["normal", "gamma", "poisson", "permutation", "from_pdf"])
+def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
+    on_a_cpu, choices = sampler(name)(key(), MANY), []
+
+    def elsewhere(cpu, default):
+        choices.append(default)
+        return default()
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
+    with jax.default_matmul_precision("bfloat16"):  # any unusual setting makes jit trace afresh
+        assert_same(sampler(name)(key(), MANY), on_a_cpu)
+    assert choices

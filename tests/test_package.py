@@ -1,0 +1,68 @@
+"""The project as it is installed."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# Imports point down this list only.
+LAYERS = [
+    {"plot", "interop"},
+    {"mcmc", "_montecarlo"},
+    {"diagnostics"},
+    {"_inversion", "_rejection"},
+    {"_distributions"},
+    {"random"},
+    {"_core"},
+]
+
+
+def imports():
+    """Each file of the package, with the dotted name of each thing that it imports."""
+    for path in (ROOT / "jaxsim").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((path, prefix + alias.name) for alias in node.names)
+
+
+def test_no_private_module_of_another_library_is_used():
+    private = [(p, name) for p, name in imports() if "._" in name and not name.startswith("jaxsim")]
+    assert not private
+    assert not [p for p in (ROOT / "jaxsim").rglob("*.py") if "._src" in p.read_text()]
+
+
+def test_imports_point_down():
+    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    for path, name in imports():
+        own = Path(path.relative_to(ROOT).parts[1]).stem
+        if name.startswith("jaxsim.") and own != "__init__":
+            assert depth[name.split(".")[1]] >= depth[own], (path, name)
+
+
+def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT / "jaxsim", source / "jaxsim", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in "pyproject.toml", "README.md":
+        shutil.copy(ROOT / name, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    shutil.unpack_archive(next(source.glob("dist/*.whl")), site, "zip")
+    assert (site / "jaxsim" / "py.typed").exists()
+
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    done = subprocess.run(
+        [sys.executable, "-c", f"{example}\nprint(js.__file__)"],
+        cwd=site,
+        env={**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "nan" not in done.stdout and str(site) in done.stdout

@@ -1,4 +1,5 @@
 import gc
+import re
 
 import jax
 import numpy as np
@@ -8,8 +9,21 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_debug_key_reuse", True)
-# JAX's caches hold millions of objects, and at its usual pace the collector takes a tenth of the time.
-gc.set_threshold(200_000, 50, 100)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        typical = item.get_closest_marker("typical")
+        if typical and not re.search(typical.args[0], item.callspec.id):
+            item.add_marker("exhaustive")
+
+
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """JAX's caches hold millions of objects, which the collector need not walk again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])

@@ -54,13 +54,9 @@ def sampler(name):
     return OTHERS[name] if name in OTHERS else OBJECTS[name]().sample
 
 
-NAMES = [*ROWS, *OTHERS, *OBJECTS]
-# Between them these use every part of the core. `make test-all` compiles the others too.
-TYPICAL = ("normal", "gamma", "poisson", "dirichlet", "permutation", "from_pdf", "rejection")
-every = pytest.mark.parametrize("name", NAMES)
-typical_or_all = pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[] if n in TYPICAL else pytest.mark.exhaustive) for n in NAMES]
-)
+every = pytest.mark.parametrize("name", [*ROWS, *OTHERS, *OBJECTS])
+# Between them these use every part of the core.
+typical = pytest.mark.typical("^(normal|gamma|poisson|permutation|from_pdf|rejection)$")
 
 
 def mesh(kind=AxisType.Auto):
@@ -139,7 +135,8 @@ def test_kernels_export(name):
     assert_exports(lambda k: chains(name, k, 10), key())
 
 
-@typical_or_all
+@every
+@typical
 def test_sharded_draws_equal_unsharded_ones(name):
     draws = sampler(name)
     split = jax.jit(lambda k: draws(k, MANY), out_shardings=NamedSharding(mesh(), P("i")))
@@ -165,12 +162,14 @@ def on_each_device(draws, n):
 
 
 @every
+@pytest.mark.typical("gamma|binomial|categorical|multi.*normal|from_|rejection")
 def test_types_agree_inside_shard_map(name):
     x = jax.eval_shape(on_each_device(sampler(name), MANY), random.split(key(), 4))
     assert len(x) == 4 * MANY
 
 
-@typical_or_all
+@every
+@typical
 def test_draws_inside_shard_map(name):
     x = jax.jit(on_each_device(sampler(name), 3))(random.split(key(), 4))
     assert_same(x[3:6], sampler(name)(random.split(key(), 4)[1], 3))

@@ -46,6 +46,7 @@ class Model(eqx.Module):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.typical("^(?!truncate)")
 def test_objects_are_pytrees_that_print(kind):
     build, printed = KINDS[kind]
     first, second = (build(jnp.float32(a)) for a in (2, 3))

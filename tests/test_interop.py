@@ -13,6 +13,7 @@ pytestmark = pytest.mark.unoptimised
 
 @jax.numpy_dtype_promotion("standard")
 @jax.numpy_rank_promotion("allow")
+@jax.debug_key_reuse(False)  # NumPyro uses a key twice to find a starting point
 def test_a_from_pdf_prior_under_nuts():
     def model():
         prior = js.from_pdf(lambda x: x * jnp.exp(-x), support=(0, np.inf))

@@ -27,10 +27,15 @@ def axes_of(*values: Any) -> frozenset[Any]:
     return frozenset().union(*(_of_type(jax.typeof(x)) for x in values))
 
 
+def _unused(x: Array) -> Array:
+    """JAX's key-reuse checker takes a key that has changed its type for a used one."""
+    return jax.random.clone(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+
+
 def vary(x: Array, axes: frozenset[Any]) -> Array:
     """x, varying over these axes too."""
     missing = axes - axes_of(x)
-    return lax.pcast(x, tuple(missing), to="varying") if missing else x
+    return _unused(lax.pcast(x, tuple(missing), to="varying")) if missing else x
 
 
 def vary_like(tree: T, other: Any) -> T:
@@ -67,5 +72,7 @@ def as_traced(
     values = [vary(x, own | extra) for x, own in zip(values, wanted, strict=True)]
     if not extra:
         return run(*values)
-    results = run(*(_retype.bind(x, axes=own) for x, own in zip(values, wanted, strict=True)))
+    results = run(
+        *(_unused(_retype.bind(x, axes=own)) for x, own in zip(values, wanted, strict=True))
+    )
     return [_retype.bind(y, axes=axes_of(y) | extra) for y in results]

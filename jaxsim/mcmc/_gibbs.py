@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._core import words
+from jaxsim._core.bits import Source
 from jaxsim._core.control import choose
 from jaxsim.mcmc._kernel import (
     Info,
@@ -49,8 +50,9 @@ class _Gibbs(Kernel):
     def _log_densities(self, state: State) -> list[Array]:
         return [b._at(state.position) for b in self._blocks.values() if isinstance(b, Targeted)]
 
-    def _update(self, name: str, key: Array, warm: Any, state: State) -> tuple[State, Info]:
+    def _update(self, name: str, source: Source, warm: Any, state: State) -> tuple[State, Info]:
         block, position, tuning = self._blocks[name], state.position, state.tuning
+        key = source.keys()
         if isinstance(block, Targeted):
             kernel = _restricted(block, name, position)
             own = State(position[name], block._at(position), tuning[name])
@@ -66,7 +68,7 @@ class _Gibbs(Kernel):
     def _sweep(self, key: Array, state: State, warm: Any) -> tuple[State, Info]:
         source = step_source(key)
         updates = [
-            functools.partial(self._update, name, source.fork(f"block {i}").keys(), warm)
+            functools.partial(self._update, name, source.fork(f"block {i}"), warm)
             for i, name in enumerate(self._blocks)
         ]
         if self._random and not warm:  # warm-up visits every block, so that each is tuned in full

@@ -16,7 +16,7 @@ def scaled(source, scale):
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize(
-    ("shape", "scales"), [((20_001,), ()), ((5000, 5), (5,)), ((70, 300), (70, 1))]
+    ("shape", "scales"), [((20_001,), ()), ((5000, 5), (1, 5)), ((70, 300), (70, 1))]
 )
 def test_pieces_change_nothing(shape, scales, dtype):
     source = Source.create(key(), shape, dtype)

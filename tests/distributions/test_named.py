@@ -93,6 +93,7 @@ def exact_tail(name, parameters, x, upper):
 
 @mp.workdps(80)
 @pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.typical("^f32-(?!Chi)|^f64-(?!Chi|Beta|Student)")
 def test_continuous_methods(name, dtype):
     dist, law, parameters = pair(name, dtype)
     info, rtol = np.finfo(dtype), tolerance(dtype)
@@ -124,6 +125,7 @@ def test_continuous_methods(name, dtype):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.typical("f32|Geometric")
 def test_discrete_methods(name, dtype):
     dist, law, _ = pair(name, dtype)
     k, j = np.asarray(dist.ppf(LEVELS)), np.asarray(dist.isf(LEVELS))
@@ -138,6 +140,7 @@ def test_discrete_methods(name, dtype):
 
 @pytest.mark.parametrize("name", [*CONTINUOUS, *DISCRETE])
 @pytest.mark.unoptimised
+@pytest.mark.typical("^(?!Chi|Student|Negative|Binomial)")
 def test_batched_draws_and_edges(name):
     dist, law, parameters = pair(name, np.float32)
     x = dist.sample(key(), (10**5,))
@@ -191,6 +194,7 @@ def test_textbook_inverses():
     ],
 )
 @pytest.mark.unoptimised
+@pytest.mark.typical("Gamma")
 def test_quantile_gradients(ours, theirs, point):
     u = np.array([1e-6, 0.2, 0.5, 0.9])
     gradient = jax.jit(jax.vmap(jax.grad(lambda p, u: ours(*p).ppf(u), (0, 1)), (None, 0)))

@@ -38,6 +38,7 @@ def test_intervals_cover(method):
 
 @pytest.mark.parametrize("method", ["iid", "sobol"])
 @pytest.mark.unoptimised
+@pytest.mark.typical("iid")
 def test_batches_and_devices_do_not_change_the_draws(method):
     def run(**options):
         return js.estimate(

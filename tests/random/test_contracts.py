@@ -21,6 +21,7 @@ def assert_same(a, b):
 
 
 @every
+@pytest.mark.typical("^(uniform|normal|gamma|geometric|poisson|truncated_normal|zipf)$")
 def test_same_eagerly_and_under_jit_and_vmap(name):
     point, keys = ROWS[name].regimes[0], random.split(key(), 3)
     eager = [draw(name, k, (3,), **point) for k in keys]
@@ -43,6 +44,7 @@ def test_empty_shapes_and_dtypes(name):
 
 
 @with_parameters
+@pytest.mark.typical("^(?!noncentral|f$|t$|negative|generalized|loggamma)")
 def test_bad_values(name):
     row = ROWS[name]
     sample = checkify.checkify(lambda p: draw(name, key(), (3,), **p))
@@ -67,7 +69,7 @@ def test_checks_leave_no_effect_and_survive_vmap():
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32", "philox2x32"])
 def test_keys_of_every_kind(impl):
     keys = random.split(random.key(1, impl=impl), 2)
-    mapped = jax.vmap(lambda k: random.poisson(k, 30.0, (8,)))(keys)
+    mapped = jax.vmap(lambda k: random.poisson(k, 30.0, (8,)))(random.clone(keys))
     assert_same(mapped[1], random.poisson(keys[1], 30.0, (8,)))
     assert (mapped[0] != mapped[1]).any()
 

@@ -18,6 +18,9 @@ def as_stored(parameters, dtype):
 
 
 @pytest.mark.parametrize("name", ROWS)
+@pytest.mark.typical(
+    "^f32-(?!hyper|noncentral_f)|-(uniform|exponential|normal|cauchy|gamma|geometric|poisson)$"
+)
 def test_law(name, dtype):
     for i, parameters in enumerate(ROWS[name].regimes):
         x = draw(name, jax.random.fold_in(key(), i), (N,), **parameters)
@@ -25,6 +28,7 @@ def test_law(name, dtype):
 
 
 @pytest.mark.parametrize("name", ["gamma", "geometric", "poisson", "binomial", "negative_binomial"])
+@pytest.mark.typical("f32|gamma")
 def test_law_with_parameters_for_each_slot(name, dtype):
     regimes = ROWS[name].regimes
     columns = {k: [r[k] for r in regimes] for k in regimes[0]}
@@ -36,11 +40,11 @@ def test_law_with_parameters_for_each_slot(name, dtype):
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.floats(-2, 6), st.floats(-4, -0.01), st.integers(0, 2**31 - 1))
 def test_laws_at_any_parameters(log_size, log_p, seed):
-    size, p, key = float(np.float32(10**log_size)), float(np.float32(10**log_p)), random.key(seed)
-    assert_law(random.gamma(key, size, (N,)), stats.gamma(size))
-    assert_law(random.poisson(key, size, (N,)), stats.poisson(size))
+    size, p = float(np.float32(10**log_size)), float(np.float32(10**log_p))
+    assert_law(random.gamma(random.key(seed), size, (N,)), stats.gamma(size))
+    assert_law(random.poisson(random.key(seed), size, (N,)), stats.poisson(size))
     n = int(100 * size)
-    assert_law(random.binomial(key, n, p, (N,), int), stats.binom(n, p))
+    assert_law(random.binomial(random.key(seed), n, p, (N,), int), stats.binom(n, p))
 
 
 def hat(a, b, x):
@@ -128,9 +132,9 @@ def test_rare_events_have_their_rates():
     @jax.jit
     def count(key):
         events = (
-            random.bernoulli(key, 1e-10, (10**7,)),
-            random.exponential(key, (10**7,)) > 16,
-            abs(random.normal(key, (10**7,))) > 5.5,
+            random.bernoulli(random.clone(key), 1e-10, (10**7,)),
+            random.exponential(random.clone(key), (10**7,)) > 16,
+            abs(random.normal(random.clone(key), (10**7,))) > 5.5,
         )
         return jnp.stack([e.sum() for e in events])
 
@@ -179,6 +183,7 @@ def test_loggamma_gradient_at_small_shapes():
 
 @pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.bad and not row.counts])
 @pytest.mark.unoptimised
+@pytest.mark.typical("^(?!noncentral_f|f$|chisquare|loggamma|generalized)")
 def test_gradient_of_the_second_moment(name):
     row, n = ROWS[name], 100_000
     point = row.regimes[0]

@@ -59,6 +59,7 @@ CALLS = [
 ]
 
 
+@pytest.mark.typical("f32")
 def test_shapes_and_dtypes(dtype):
     for name, args, options in CALLS:
         ours = jax.eval_shape(lambda: getattr(random, name)(key(), *args, **options))  # noqa: B023

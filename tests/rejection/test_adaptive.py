@@ -34,6 +34,7 @@ def assert_draws(arguments, law, key):
 
 
 @pytest.mark.parametrize("name", CONCAVE)
+@pytest.mark.typical("narrow|Cauchy|end$|lognormal")
 def test_law(name):
     assert_draws(*CONCAVE[name], key())
 

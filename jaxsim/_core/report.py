@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import checkify
-from jax.extend import core
+from jax.extend import core, linear_util
 from jax.interpreters import batching, mlir
 
 
@@ -20,8 +20,11 @@ class _Dormant(core.Primitive):
     multiple_results = True
 
     def bind(self, *args: Any, **params: Any) -> Any:
-        if "subfuns" in params:  # `checkify` has rewritten the body and asks us to call it
+        # `checkify` rewrites the body and asks us to call it. An older JAX passes it first.
+        if "subfuns" in params:
             return params["subfuns"][0].call_wrapped(*args)
+        if isinstance(args[0], linear_util.WrappedFun):
+            return args[0].call_wrapped(*args[1:])
         return super().bind(*args, **params)
 
 

@@ -102,6 +102,6 @@ __all__ = [
     "zipf",
 ]
 
-if hasattr(_jax_random, "key_dtype"):  # from JAX 0.10.1
+if hasattr(_jax_random, "key_dtype"):  # only a recent JAX has it
     key_dtype = _jax_random.key_dtype
     __all__ += ["key_dtype"]

@@ -21,6 +21,9 @@ JAX_FUNCTIONS = [n for n in dir(jax.random) if n[0] != "_" and callable(getattr(
 
 @pytest.mark.parametrize("name", JAX_FUNCTIONS)
 def test_signature(name):
+    if name == "t" and jax.__version_info__ < (0, 10, 2):
+        pytest.skip("in this JAX its shape is () by default, which ours accepts too")
+
     def listed(module):
         found = inspect.signature(getattr(module, name)).parameters.values()
         return [(p.name, p.kind, p.default) for p in found if p.name != "out_sharding"]

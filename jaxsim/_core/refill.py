@@ -10,7 +10,6 @@ and the attempt number alone. The stages below only decide when each attempt is 
 """
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.control import anywhere, counted_loop, materialised, on_cpu
+from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, partial_sums, pick
 from jaxsim._core.wide import Pieces, in_pieces, packed, repays
 from jaxsim._core.words import U32, Words
 
@@ -30,76 +30,10 @@ MAX_ATTEMPTS = 256
 _ROWS_FROM = 4096
 # On a CPU a trial in a row costs about as much as five in a full round.
 _OPEN_SHARE = 5
-# About this many rows keep a step's work well above its overhead.
-_ROWS = 1024
 # Full rounds before bursts take over: with many slots, and with few.
 _ROUNDS_BEFORE_BURSTS = (10, 48)
 # Bursts give up once this many slots in a row would have run out of `patience`.
 _STRIKES = 32
-
-
-class _Grid(NamedTuple):
-    """Slots as `rows` rows of `width`, with `bits` slots to each word of a row's mask.
-
-    Neighbouring slots are in neighbouring words, so that packing them vectorises.
-    """
-
-    rows: int
-    width: int
-    bits: int
-
-    @property
-    def words(self) -> int:
-        return self.width // self.bits
-
-    @classmethod
-    def covering(cls, size: int) -> "_Grid":
-        widest = min(max(size // _ROWS, 32), 1024, size)
-        # Rows that divide the slots need no padding, and a multiple of 8 rows shards evenly.
-        for whole in size // math.gcd(size, 8), size:
-            for width in range(widest, widest // 3, -1):
-                for bits in range(32, min(width, 16) - 1, -1):
-                    if whole % width == 0 and width % bits == 0 and width <= 32 * bits:
-                        return cls(size // width, width, bits)
-        width = -(-widest // 32) * 32
-        return cls(-(-size // width), width, 32)
-
-
-def _pack(flags: Array) -> Array:
-    """The second axis of `flags` as the bits of one word."""
-    place = lax.broadcasted_iota(U32, flags.shape, 1)
-    return jnp.sum(flags.astype(U32) << place, axis=1, dtype=U32)
-
-
-def _partial_sums(x: Array) -> Array:
-    """Up to 32 numbers that add up to x's sum.
-
-    XLA makes three kernels of a sum over a long axis, and only one of a sum over short axes.
-    """
-    axes = [math.gcd(len(x), 32)]
-    rest = len(x) // axes[0]
-    while (factor := max(d for d in range(1, 33) if rest % d == 0)) > 1:
-        axes, rest = [*axes, factor], rest // factor
-    x = x.reshape(*axes, rest, *x.shape[1:])
-    return x.sum(axis=range(1, x.ndim), dtype=U32)
-
-
-def _lowest_bit(word: Array) -> Array:
-    return lax.population_count(~word & (word - 1)).astype(np.int32)
-
-
-def _pick(rows: Array, column: Array) -> Array:
-    return jax.vmap(lambda row, j: row.at[j].get(mode="clip", wrap_negative_indices=False))(
-        rows, column
-    )
-
-
-def _of_slot(parameter: Array | Pieces, column: Array) -> Array | Pieces:
-    """A parameter's value at one slot of each row."""
-    if isinstance(parameter, Pieces):
-        rows = parameter.stored.reshape(column.size, -1, parameter.stored.shape[-1])
-        return Pieces(_pick(rows, column), parameter.dtype)
-    return _pick(parameter.reshape(column.size, -1), column) if parameter.ndim else parameter
 
 
 class _Lanes(NamedTuple):
@@ -159,23 +93,23 @@ class _Job(NamedTuple):
 
         tried = materialised(try_all, zero)
         place = jnp.where(self.is_open(tried), burst - 1, lax.iota(np.int32, burst)[None])
-        return _pick(tried, place.min(axis=1))
+        return pick(tried, place.min(axis=1))
 
-    def by_rows(self, values: Array, masks: Array, first: Array, grid: _Grid, burst: int) -> Array:
+    def by_rows(self, values: Array, masks: Array, first: Array, grid: Grid, burst: int) -> Array:
         """Retry the slots set in `masks`, one a row at a time, from attempt `first`."""
         patience = float(max(self.cap, 2**20))
 
         def step(state: tuple[Array, _Lanes], count: Array) -> tuple[tuple[Array, _Lanes], Array]:
             values, (waiting, word, start, attempt, credit) = state
             advance = (word == 0) & (waiting != 0)
-            word = jnp.where(advance, _pick(masks, _lowest_bit(waiting)), word)
-            start = jnp.where(advance, _lowest_bit(waiting), start)
+            word = jnp.where(advance, pick(masks, lowest_bit(waiting)), word)
+            start = jnp.where(advance, lowest_bit(waiting), start)
             waiting = jnp.where(advance, waiting & (waiting - 1), waiting)
             active = (word != 0) & (credit > 0)
-            column = jnp.where(active, start + _lowest_bit(word) * grid.words, grid.width)
+            column = jnp.where(active, start + lowest_bit(word) * grid.words, grid.width)
 
             index = lax.iota(U32, grid.rows) * grid.width + column.astype(U32)
-            here = [_of_slot(p, column) for p in self.parameters]
+            here = [of_slot(p, column) for p in self.parameters]
             fresh = self.attempts(index, attempt, here, count >> 31, burst)
             store = jax.vmap(
                 lambda row, j, x: row.at[j].set(x, mode="drop", wrap_negative_indices=False)
@@ -189,16 +123,16 @@ class _Job(NamedTuple):
             word = jnp.where(done, word & (word - 1), word)
             attempt = jnp.where(done, first, attempt + burst)
             lanes = _Lanes(waiting, word, start, attempt, credit)
-            return (values, lanes), (_partial_sums((word | waiting) != 0) > 0) & (credit > 0)
+            return (values, lanes), (partial_sums((word | waiting) != 0) > 0) & (credit > 0)
 
-        waiting = _pack(masks != 0)
+        waiting = pack(masks != 0)
         zeros = jnp.zeros_like(waiting)
         credit = jnp.float32(_STRIKES * patience)
         lanes = _Lanes(waiting, zeros, zeros.astype(np.int32), zeros + first, credit)
         rows = values.reshape(grid.rows, grid.width)
         steps = min(grid.width * -(-self.cap // burst), 2**31 - 1)
         (rows, _), _ = counted_loop(
-            step, (rows, lanes), steps, (_partial_sums(waiting != 0) > 0) & (first < self.cap)
+            step, (rows, lanes), steps, (partial_sums(waiting != 0) > 0) & (first < self.cap)
         )
         return rows.ravel()
 
@@ -237,7 +171,7 @@ def refill(
     if size == 0:
         return initial
     many = size >= _ROWS_FROM
-    grid = _Grid.covering(size) if many or low_acceptance else _Grid(size, 1, 1)
+    grid = Grid.covering(size) if many or low_acceptance else Grid(size, 1, 1)
     padded = grid.rows * grid.width
 
     def flatten(x: Array) -> Array:
@@ -253,7 +187,7 @@ def refill(
 
     def open_masks(values: Array) -> Array:
         flags = is_open(values)
-        return _pack(flags.reshape(grid.rows, grid.bits, -1)) if many or low_acceptance else flags
+        return pack(flags.reshape(grid.rows, grid.bits, -1)) if many or low_acceptance else flags
 
     def fill(job: _Job, with_rows: bool) -> Array:
         if sparse and with_rows:
@@ -262,7 +196,8 @@ def refill(
         def crowded(masks: Array) -> Array:
             if not with_rows:
                 return masks.astype(bool)
-            counts = jnp.minimum(_partial_sums(lax.population_count(masks)), padded)  # kept apart
+            # The minimum changes nothing, but keeps XLA from merging the two sums.
+            counts = jnp.minimum(partial_sums(lax.population_count(masks)), padded)
             return counts.sum(dtype=U32) > padded // _OPEN_SHARE
 
         def full_round(state: Any, attempt: Array) -> tuple[tuple[Array, Array], Array]:

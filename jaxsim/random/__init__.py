@@ -14,7 +14,7 @@ from jax.random import (
     wrap_key_data,
 )
 
-from jaxsim.random._choice import categorical, choice, permutation
+from jaxsim.random._choice import categorical, choice
 from jaxsim.random._counts import binomial, geometric, logseries, negative_binomial, poisson, zipf
 from jaxsim.random._exponential import (
     exponential,
@@ -40,6 +40,7 @@ from jaxsim.random._integers import randint
 from jaxsim.random._multinomial import multinomial
 from jaxsim.random._multivariate_normal import multivariate_normal
 from jaxsim.random._normal import double_sided_maxwell, lognormal, maxwell, normal, wald
+from jaxsim.random._permutation import permutation
 from jaxsim.random._truncated_normal import truncated_normal
 from jaxsim.random._uniform import bernoulli, cauchy, rademacher, triangular, uniform
 from jaxsim.random._vonmises import vonmises

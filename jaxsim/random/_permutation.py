@@ -1,0 +1,108 @@
+"""Shuffles, and unweighted samples without replacement."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._core import checks
+from jaxsim._core.bits import Source, subkeys
+from jaxsim._core.control import counted_loop
+from jaxsim._core.refill import MAX_ATTEMPTS
+from jaxsim._core.sharding import sharded
+from jaxsim._core.shuffle import shuffled
+from jaxsim.random._integers import below
+from jaxsim.random._sampler import (
+    Numbers,
+    Shape,
+    Sharding,
+)
+
+# Shuffling this many items costs no more than a loop's overhead.
+_SHUFFLE_UP_TO = 64
+
+
+def as_items(name: str, given: Any, axis: int) -> Any:
+    """Things to choose from. A JAX array may hold anything, keys included."""
+    items = given if isinstance(given, Array) else checks.as_array(name, given, kinds="biufc")
+    if not -max(items.ndim, 1) <= axis < max(items.ndim, 1):
+        raise ValueError(f"{name} of shape {items.shape} has no axis {axis}")
+    if not isinstance(items, Array) and items.ndim and items.dtype.kind in "iu":
+        narrow = items.astype(jax.dtypes.canonicalize_dtype(items.dtype))
+        message = f"{name} has {{}}, which does not fit {narrow.dtype}; turn on x64"
+        checks.require(narrow == items, message, items)
+    return items
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _permute(
+    key: Array, items: Array, axis: int, independent: bool, out_sharding: Sharding
+) -> Array:
+    def order(key: Array) -> Array:
+        return shuffled(Source.create(key, (items.shape[axis],), np.float32))
+
+    def compute(key: Array, items: Array) -> Array:
+        if items.size == 0:
+            return items
+        if not independent:
+            return jnp.take(items, order(key), axis, mode="clip")
+        rows = jnp.moveaxis(items, axis, -1)
+        orders = jax.vmap(order)(subkeys(key, math.prod(rows.shape[:-1]))).reshape(rows.shape)
+        return jnp.moveaxis(jnp.take_along_axis(rows, orders, -1, mode="clip"), -1, axis)
+
+    return sharded(compute, (key, items), items.shape, out_sharding)
+
+
+def _few_distinct(source: Source, size: int) -> Array:
+    """Draws with replacement, repeated until they differ. With count**2 <= size, most do."""
+
+    def attempt(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+        fresh = below(dataclasses.replace(source, attempt=number), jnp.uint32(size))
+        index = jnp.where(state[1], fresh, state[0])
+        repeats = jnp.any(jnp.diff(jnp.sort(index)) == 0)
+        return (index, repeats), repeats
+
+    start = jnp.zeros(source.shape, np.uint32), jnp.asarray(True)
+    (index, repeats), _ = counted_loop(attempt, start, MAX_ATTEMPTS)
+    return checks.mark(~repeats, index.astype(np.int32))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def distinct(key: Array, size: int, shape: Shape, out_sharding: Sharding) -> Array:
+    def compute(key: Array) -> Array:
+        count, source = math.prod(shape), Source.create(key, (size,), np.float32)
+        if size > _SHUFFLE_UP_TO and count**2 <= size:
+            order = _few_distinct(source.with_shape((count,)), size)
+        else:
+            order = shuffled(source)[:count]
+        return order.reshape(shape).astype(checks.default_int())
+
+    return sharded(compute, (key,), shape, out_sharding)
+
+
+def permutation(
+    key: Array,
+    x: Numbers,
+    axis: int = 0,
+    independent: bool = False,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Shuffle `x` along an axis, or range(x) if it is a number.
+
+    With `independent`, each vector along that axis has its own order. An order is that of 64
+    random bits an item, which a CPU finds in linear time.
+
+    >>> sorted(random.permutation(random.key(0), 5).tolist())
+    [0, 1, 2, 3, 4]
+    """
+    items = as_items("x", x, axis)
+    size = items.shape[axis] if items.ndim else checks.as_count("x", x, 0, checks.MAX_DRAWS)
+    if not items.ndim:
+        return distinct(checks.as_key(key), size, (size,), out_sharding)
+    return _permute(checks.as_key(key), items, axis % items.ndim, bool(independent), out_sharding)

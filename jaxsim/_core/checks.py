@@ -128,7 +128,9 @@ class Range:
 
     def cast(self, value: Array, dtype: np.dtype) -> Array:
         if self.whole and jnp.issubdtype(value.dtype, jnp.integer):
-            return value
+            return (
+                value.astype(np.int32) if value.dtype.itemsize < 4 else value
+            )  # limits would wrap
         return value.astype(dtype)
 
     def convert(self, name: str, value: Any, dtype: np.dtype) -> Any:

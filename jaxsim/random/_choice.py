@@ -142,7 +142,7 @@ def choice(
         index = distinct(checks.as_key(key), size, shape, own)
     if not items.ndim:
         return index
-    return _pick(items, index, axis % items.ndim, out_sharding)
+    return _pick(items, index, int(axis) % items.ndim, out_sharding)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -67,12 +67,14 @@ def _by_mean(
     trial: Callable[..., Array],
     *parameters: Array,
     lean: bool = False,
+    after_table: bool = True,
 ) -> Array:
     """Inversion or rejection for each slot. Both take a source and the `parameters`.
 
     A caller that keeps other large arrays is `lean`: it has no memory for a wide refill.
+    `after_table` says that the call comes through `tabled`.
     """
-    if _has_table(source, mean):  # which serves every small mean
+    if after_table and _has_table(source, mean):  # which has served every small mean
         return refill(trial, source, parameters)
     small = mean < REJECTION_FROM
     initial = branch(
@@ -108,11 +110,11 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
     return jnp.where((k >= 0) & (height * scale < mass), offset, np.nan)
 
 
-def _poisson_offset(source: Source, mean: Array, lean: bool = False) -> Array:
+def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
     def invert(source: Source, mean: Array) -> Array:
         return _invert(source, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
 
-    return _by_mean(source, mean, invert, _poisson_trial, mean, lean=lean)
+    return _by_mean(source, mean, invert, _poisson_trial, mean, lean=mixed, after_table=not mixed)
 
 
 def tabled(
@@ -203,7 +205,7 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
 def mixed_poisson(source: Source, mean: Array) -> Terms:
     """Poisson draws for means that were themselves drawn, and may have overflowed."""
     mean = jnp.minimum(mean, np.finfo(source.dtype).max / 2)
-    return jnp.floor(mean), _poisson_offset(source, jnp.where(mean == mean, mean, 0), lean=True)
+    return jnp.floor(mean), _poisson_offset(source, jnp.where(mean == mean, mean, 0), mixed=True)
 
 
 def negative_binomial(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:

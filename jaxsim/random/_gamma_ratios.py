@@ -11,6 +11,7 @@ from jaxsim._core.control import where_needed
 from jaxsim._core.elementary import (
     exp,
     log,
+    log_or_minus_inf,
     with_derivative_of,
 )
 from jaxsim.random._count_kernels import mixed_poisson
@@ -150,30 +151,46 @@ def ball(
     return _ball(key, (*checks.as_shape(shape), checks.as_count("d", d, 1)), dtype, out_sharding, p)
 
 
-def _noncentral_chisquare_kernel(source: Source, df: Array, nonc: Array) -> Array:
-    """From 1 degree of freedom, one of them takes all the noncentrality.
+def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Array]:
+    """A noncentral chi-square variate as twice a gamma variate and a rest: its shape, and the rest.
 
-    Below that, a gamma variate with a Poisson shape does, and there is no derivative in `nonc`.
+    From 1 degree of freedom, one of them takes all the noncentrality. Below that, a gamma variate
+    with a Poisson shape does.
     """
     few = df < 1
-    a = jnp.where(few, df / 2, (df - 1) / 2)
-    x = jnp.where(a > 0, 2 * standard_gamma(source, jnp.where(a > 0, a, 1)), 0)
-    x += jnp.where(few, 0, (jnp.sqrt(nonc) + standard_normal(source)) ** 2)
 
     def mixed() -> Array:
         whole, offset = mixed_poisson(source.fork("count"), lax.stop_gradient(nonc) / 2)
         count = whole + offset
         extra = gamma_from_one(source.fork("extra"), jnp.maximum(count, 1), wide=False)
-        return x + jnp.where(count > 0, 2 * extra, 0)
+        return jnp.where(count > 0, 2 * extra, 0)
 
-    x = where_needed(few, mixed, x)
-    return with_derivative_of(x, x + jnp.where(few, np.nan, 0).astype(x.dtype) * nonc)
+    rest = where_needed(few, mixed, (jnp.sqrt(nonc) + standard_normal(source)) ** 2)
+    return jnp.where(few, df / 2, (df - 1) / 2), rest
+
+
+def _marking_derivatives(x: Array, df: Array, nonc: Array) -> Array:
+    """x, with NaN for the derivatives that a count or a gamma shape of 0 would hide."""
+    by_nonc, by_df = (jnp.where(lost, np.nan, 0).astype(x.dtype) for lost in (df < 1, df == 1))
+    return with_derivative_of(x, x + by_nonc * nonc + by_df * df)
+
+
+def _noncentral_chisquare_kernel(source: Source, df: Array, nonc: Array) -> Array:
+    a, rest = _noncentral(source, df, nonc)
+    central = jnp.where(a > 0, 2 * standard_gamma(source, jnp.where(a > 0, a, 1)), 0)
+    return _marking_derivatives(central + rest, df, nonc)
 
 
 def _noncentral_f_kernel(source: Source, dfnum: Array, dfden: Array, nonc: Array) -> Array:
-    x = _noncentral_chisquare_kernel(source.fork("numerator"), dfnum, nonc)
-    log_y = from_gammas(source, [dfden / 2], lambda g: g.log)
-    return exp(log(x) - log_y + (log(dfden / 2) - log(dfnum)))
+    a, rest = _noncentral(source, dfnum, nonc)
+    shift = log(dfden) - log(dfnum)
+
+    def finish(x: Gamma, y: Gamma) -> Array:  # in logs, since either draw may underflow
+        parts = jnp.where(a > 0, x.log, -np.inf), log_or_minus_inf(rest / 2)
+        return sum((exp(part - y.log + shift) for part in parts), jnp.zeros_like(rest))
+
+    x = from_gammas(source, [jnp.where(a > 0, a, 1), dfden / 2], finish)
+    return _marking_derivatives(x, dfnum, nonc)
 
 
 _noncentral_chisquare = Sampler(_noncentral_chisquare_kernel, df=POSITIVE, nonc=NON_NEGATIVE)
@@ -191,7 +208,7 @@ def noncentral_chisquare(
 ) -> Array:
     """Draw from the noncentral chi-square law, for df > 0 and nonc >= 0.
 
-    The derivative in `nonc` is NaN where df < 1.
+    The derivative in `nonc` is NaN where df < 1, and that in `df` is NaN at 1.
 
     >>> round(float(random.noncentral_chisquare(random.key(0), 3, 2, (10**5,)).mean()), 1)
     5.0
@@ -211,7 +228,7 @@ def noncentral_f(
 ) -> Array:
     """Draw from the noncentral F law, for positive degrees of freedom and nonc >= 0.
 
-    The derivative in `nonc` is NaN where dfnum < 1.
+    The derivative in `nonc` is NaN where dfnum < 1, and that in `dfnum` is NaN at 1.
 
     >>> round(float(random.noncentral_f(random.key(0), 3, 12, 2, (10**5,)).mean()), 1)
     2.0

@@ -1,7 +1,7 @@
 """Uniform integers."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,29 +50,36 @@ def _scaled(high: Array, low: Array, span: Array) -> Array:
     return whole + (fraction + words.product(low, span).high < fraction).astype(span.dtype)
 
 
-def _limits(value: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """A bound clipped to the dtype, as in JAX, and whether it was above the dtype's range."""
-    info = np.iinfo(dtype)
+class _Bound(NamedTuple):
+    clipped: Any  # to the dtype, as in JAX
+    past: Any  # whether it was above the dtype's range
+    given: Any  # as a float
+
+
+def _bound(value: Any, dtype: np.dtype) -> _Bound:
+    info, floats = jnp.iinfo(dtype), checks.default_float()
     if not isinstance(value, Array):
-        exact = np.array(value, object)
-        return np.array(np.clip(exact, info.min, info.max), dtype), np.array(exact > info.max, bool)
+        exact, largest = np.array(value, object), float(np.finfo(floats).max)
+        clipped = np.array(np.clip(exact, info.min, info.max), dtype)
+        rough = np.array(np.clip(exact, -largest, largest), floats)
+        return _Bound(clipped, np.array(exact > info.max, bool), rough)
+    given = value.astype(floats)
     if not jnp.issubdtype(value.dtype, jnp.integer):
-        return counts.saturate(value.astype(checks.default_float()), dtype), value >= float(
-            info.max
-        ) + 1
-    own = np.iinfo(value.dtype)
+        return _Bound(counts.saturate(given, dtype), given >= float(info.max) + 1, given)
+    own = jnp.iinfo(value.dtype)
     least, most = (value.dtype.type(v) for v in (max(info.min, own.min), min(info.max, own.max)))
-    return jnp.clip(value, least, most).astype(dtype), value > most
+    return _Bound(jnp.clip(value, least, most).astype(dtype), value > most, given)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _randint(shape: Shape, dtype: DType, out_sharding: Sharding, *arguments: Any) -> Array:
     def compute(key: Array, *bounds: Any) -> Array:
-        pairs = [v if isinstance(v, tuple) else _limits(v, dtype) for v in bounds]
-        low, high, past = (
-            jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in (pairs[0][0], *pairs[1])
+        (low, _, first), (high, past, last) = jax.tree.map(
+            lambda v: jnp.expand_dims(v, range(len(shape) - v.ndim)),
+            [v if isinstance(v, _Bound) else _bound(v, dtype) for v in bounds],
         )
-        valid = checks.require(low <= high, _ORDER, low, high)
+        valid = FINITE.check("minval", first) & FINITE.check("maxval", last)
+        valid &= checks.require((low <= high) & ~(first > last), _ORDER, first, last)
         unsigned = np.uint64 if dtype.itemsize == 8 else np.uint32
         span = high.astype(unsigned) - low.astype(unsigned) + past.astype(unsigned)
         span = jnp.where((span == 0) & ~past, 1, span)
@@ -114,7 +121,7 @@ def randint(
     if len(on_host) == 2:
         checks.require(on_host["minval"] <= on_host["maxval"], _ORDER, *on_host.values())
     bounds = [
-        _limits(given[name] if type(given[name]) is int else v, dtype) if name in on_host else v
+        _bound(given[name] if type(given[name]) is int else v, dtype) if name in on_host else v
         for name, v in arrays.items()
     ]
     return _randint(shape, dtype, out_sharding, checks.as_key(key), *bounds)

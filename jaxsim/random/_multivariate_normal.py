@@ -58,7 +58,9 @@ def _factor(cov: Any, method: str, precision: np.dtype) -> tuple[Any, Any]:
         values[..., 0] >= -slack * values[..., -1], _NOT_COVARIANCE, values[..., 0]
     )
     roots = xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
-    return vectors * roots[..., None, :], valid
+    # The symmetric root: unlike the eigenvectors it is unique, and so the same on host and device.
+    with jax.default_matmul_precision("highest"):
+        return (vectors * roots[..., None, :]) @ xp.swapaxes(vectors, -1, -2), valid
 
 
 def _times(factor: Array, z: Array) -> Array:

@@ -32,10 +32,14 @@ def as_items(name: str, given: Any, axis: int) -> Any:
     items = given if isinstance(given, Array) else checks.as_array(name, given, kinds="biufc")
     if not -max(items.ndim, 1) <= axis < max(items.ndim, 1):
         raise ValueError(f"{name} of shape {items.shape} has no axis {axis}")
-    if not isinstance(items, Array) and items.ndim and items.dtype.kind in "iu":
-        narrow = items.astype(jax.dtypes.canonicalize_dtype(items.dtype))
-        message = f"{name} has {{}}, which does not fit {narrow.dtype}; turn on x64"
-        checks.require(narrow == items, message, items)
+    if not isinstance(items, Array) and items.ndim:
+        with np.errstate(over="ignore"):
+            narrow = items.astype(jax.dtypes.canonicalize_dtype(items.dtype))
+        whole = items.dtype.kind in "iu"
+        kept = narrow == items if whole else np.isinf(narrow) == np.isinf(items)
+        checks.require(
+            kept, f"{name} has {{}}, which does not fit {narrow.dtype}; turn on x64", items
+        )
     return items
 
 
@@ -105,4 +109,6 @@ def permutation(
     size = items.shape[axis] if items.ndim else checks.as_count("x", x, 0, checks.MAX_DRAWS)
     if not items.ndim:
         return distinct(checks.as_key(key), size, (size,), out_sharding)
-    return _permute(checks.as_key(key), items, axis % items.ndim, bool(independent), out_sharding)
+    return _permute(
+        checks.as_key(key), items, int(axis) % items.ndim, bool(independent), out_sharding
+    )

@@ -129,12 +129,14 @@ ROWS = {
     ),
     "noncentral_chisquare": Row(
         lambda df, nonc: stats.ncx2(df, nonc),
-        pairs("df", "nonc", (3.0, 2.0), (1.0, 0.5), (0.4, 3.0), (0.9, 400.0)),
+        pairs(
+            "df", "nonc", (3.0, 2.0), (1.0, 0.5), (0.4, 3.0), (0.5, 0.0), (0.5, 1.0), (0.9, 400.0)
+        ),
         {"nonc": -1.0},
     ),
     "noncentral_f": Row(
         lambda dfnum, dfden, nonc: stats.ncf(dfnum, dfden, nonc),
-        [{"dfnum": d, "dfden": 12.0, "nonc": 2.0} for d in (3.0, 0.5)],
+        [{"dfnum": d, "dfden": 12.0, "nonc": n} for d, n in ((3.0, 2.0), (0.5, 2.0), (0.1, 1.0))],
         {"dfden": 0.0},
     ),
     "logseries": Row(stats.logser, sweep("p", 0.5, 1e-4, 0.99), {"p": 1.0}, True),

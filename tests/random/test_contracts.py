@@ -108,6 +108,7 @@ def test_input_as_people_bring_it(given):
         (lambda k: random.gamma(k, "2"), TypeError, "real numbers"),
         (lambda k: random.gamma(k, 1e300), ValueError, "range of float32"),
         (lambda k: random.gamma(k, pd.Series([1, None], dtype="Int64")), ValueError, "^a must"),
+        (lambda k: random.choice(k, [1e300, 2.0]), ValueError, "does not fit float32"),
         (lambda k: random.binomial(k, 2.5, 0.5), ValueError, "whole number"),
         (lambda k: random.bernoulli(k, 1.5), ValueError, r"p must be in \[0, 1\]"),
         (lambda k: random.uniform(k, (), float, 2, 1), ValueError, "minval must not exceed"),
@@ -128,3 +129,21 @@ def test_temporaries_stay_under_four_times_the_output(name):
         .memory_analysis()
     )
     assert memory.temp_size_in_bytes < 4 * memory.output_size_in_bytes
+
+
+def test_counts_in_narrow_integer_arrays():
+    assert random.hypergeometric(key(), jnp.int16(100), 0, 50) == 50
+    assert random.multinomial(key(), jnp.uint8(200), [0, 1]).tolist() == [0, 200]
+    assert (random.binomial(key(), jnp.full(2**14, 200, np.uint8), 1.0) == 200).all()
+
+
+def test_randint_marks_bad_bounds():
+    low, high = jnp.array([np.nan, 0, 300, 4]), jnp.array([5, np.inf, 200, 5])
+    assert random.randint(key(), (4,), low, high, np.int8).tolist() == [-1, -1, -1, 4]
+
+
+def test_a_covariance_on_the_host_or_traced_gives_the_same_draws():
+    def draws(cov):
+        return random.multivariate_normal(key(), np.zeros(4), cov, (4,), method="eigh")
+
+    np.testing.assert_allclose(draws(np.eye(4) + 1), jax.jit(draws)(np.eye(4) + 1), atol=1e-5)

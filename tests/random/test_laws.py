@@ -228,3 +228,18 @@ def test_hypergeometric_extremes():
     assert (x[:, :5] == [0, 3, 0, 4, 0]).all()
     assert_mean((x[:, 5] - 5e8) ** 2, 1.25e8)
     assert_counts(np.bincount(x[:, 6] - (5 * 10**8 - 1)), [0.5, 0.5])
+
+
+@pytest.mark.unoptimised
+def test_noncentral_f_where_its_gamma_variates_underflow():
+    x = np.asarray(random.noncentral_f(key(), 0.01, 0.01, 0.0, (4000,)))
+    assert_counts(np.bincount(x > 1), [0.5, 0.5])
+
+
+@pytest.mark.unoptimised
+def test_noncentral_derivatives_that_are_lost_are_nan():
+    def total(df, nonc):
+        return random.noncentral_chisquare(key(), df, nonc).sum()
+
+    by_df, by_nonc = jax.jit(jax.grad(total, (0, 1)))(jnp.array([0.5, 1, 2]), jnp.ones(3))
+    assert np.isnan([by_df, by_nonc]).tolist() == [[False, True, False], [True, False, False]]

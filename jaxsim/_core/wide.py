@@ -24,6 +24,9 @@ from jaxsim._core.words import U32
 
 # From this many slots the faster kernel repays its second pass and its compilation.
 WIDE_FROM = 2**14
+# Beyond this many, glibc maps the pieces afresh at each call, and for a short kernel the page
+# faults cost more than the lanes save.
+_WIDE_UP_TO = 2**23 - 2**10
 # Only a last axis at least this long is vectorised well.
 _LONG_AXIS = 64
 
@@ -104,11 +107,16 @@ def wide(
     long = source.shape if source.shape[-1] >= _LONG_AXIS else (source.size,)
 
     def on_a_cpu() -> Array:
-        given = (
+        given = [
             p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, source.shape).reshape(long)
             for p in parameters
-        )
-        draws = in_pieces(draw, source.with_shape(long), dtype or source.dtype, *given)
+        ]
+        if source.size <= _WIDE_UP_TO:
+            draws = in_pieces(draw, source.with_shape(long), dtype or source.dtype, *given)
+        elif long == source.shape:
+            draws = draw(source, *given)
+        else:
+            draws = materialised(lambda: draw(source.with_shape(long), *given), source.key.high)
         return draws.reshape(source.shape)
 
     return on_cpu(on_a_cpu, lambda: draw(source, *parameters))

@@ -18,7 +18,10 @@ def scaled(source, scale):
 @pytest.mark.parametrize(
     ("shape", "scales"), [((20_001,), ()), ((5000, 5), (1, 5)), ((70, 300), (70, 1))]
 )
-def test_pieces_change_nothing(shape, scales, dtype):
+@pytest.mark.parametrize("too_many", [False, True])
+def test_pieces_change_nothing(shape, scales, too_many, dtype, monkeypatch):
+    if too_many:
+        monkeypatch.setattr("jaxsim._core.wide._WIDE_UP_TO", 0)
     source = Source.create(key(), shape, dtype)
     scale = jnp.asarray(np.random.default_rng(0).normal(size=scales), dtype)
     got = jax.jit(lambda s: wide(scaled, source, s))(scale)

@@ -24,7 +24,7 @@ def _both(
 
 
 def cases(n: int, dtype: Any) -> Iterator[Case]:
-    rng = np.random.default_rng(0)
+    rng, whole = np.random.default_rng(0), jax.dtypes.canonicalize_dtype(np.int64)
     laws: list[tuple[Any, ...]] = [
         ("cauchy",),
         ("laplace",),
@@ -97,9 +97,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "randint",
         lambda m, k, top: m.randint(k, (n,), 0, top),
         (1000,),
-        peers(
-            lambda g: g.integers(0, 1000, n, np.int32), lambda g: g.randint(0, 1000, n, np.int32)
-        ),
+        peers(lambda g: g.integers(0, 1000, n, whole), lambda g: g.randint(0, 1000, n, whole)),
         n,
         1,
     )

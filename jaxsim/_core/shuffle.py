@@ -10,14 +10,15 @@ from jaxsim._core.table import take
 from jaxsim._core.wide import wide
 from jaxsim._core.words import U32, Words, running_count
 
-# Between these sizes counting beats XLA's sort on a CPU, and a cell's number fits one word.
+# Between these sizes counting beats XLA's sort on a CPU, and a key's state fits one word.
 _COUNTED = range(2**11, 2**28)
 # A word holds the counts of 8 cells, at most this many each.
 _FULL = 15
 
 
 def _sorted(keys: Words) -> Array:
-    return lax.sort((*keys, lax.iota(np.int32, keys.high.size)), num_keys=2)[2]
+    order = lax.sort((*keys, lax.iota(np.int32, keys.high.size)), num_keys=2)[2]
+    return jnp.zeros_like(order).at[order].set(lax.iota(np.int32, order.size), unique_indices=True)
 
 
 def _total(counts: Array) -> Array:
@@ -38,37 +39,37 @@ def _counted(keys: Words) -> Array:
     through = running_count(_total(counts))
     rest = keys.high << (bits + 3) | keys.low >> (29 - bits)
 
-    def first_places() -> Array:
-        from_own = take(counts, word) >> shift
-        place = (take(through, word) - _total(from_own)).astype(np.int32)
-        return jnp.where(from_own & _FULL > 1, ~place, place)  # negative while it is contested
+    # A key's state is 16 times its place, plus how many others still contend for that place.
+    from_own = take(counts, word) >> shift
+    first = (take(through, word) - _total(from_own)) << 4 | (from_own - 1) & _FULL
 
-    def contest(place: Array) -> tuple[Array, Array]:
+    def contest(state: Array) -> tuple[Array, Array]:
+        rivals = state & _FULL
+        place = jnp.where(rivals > 0, (state >> 4).astype(np.int32), -1)
         least = (
-            jnp.full(size, ~U32(0)).at[~place].min(rest, mode="drop", wrap_negative_indices=False)
+            jnp.full(size, ~U32(0)).at[place].min(rest, mode="drop", wrap_negative_indices=False)
         )
-        won = take(least, ~place) == rest
-        place = jnp.where(place < 0, jnp.where(won, ~place, place - 1), place)
-        return place, place < 0
+        lost = (rivals > 0) & (take(least, place) != rest)
+        state = jnp.where(lost, state + 15, state - rivals)  # one place on, with one rival fewer
+        return state, state & _FULL > 0
 
-    place = loop(contest, first_places(), _FULL)
-    order = jnp.full(size, -1, np.int32).at[place].set(lax.iota(np.int32, size), mode="drop")
-    # A tie in `rest` leaves a place empty, and a count that overflowed spoils the total.
-    failed = anywhere(order < 0) | anywhere(through[-1] != size)
-    return branch(failed, lambda: _sorted(keys), lambda: order)
+    places = loop(contest, first, _FULL) >> 4
+    # A tie in `rest` gives two keys one place, and a count that overflowed spoils the total.
+    failed = (places.sum(dtype=U32) != U32(size * (size - 1) // 2 % 2**32)) | (through[-1] != size)
+    return branch(anywhere(failed), lambda: _sorted(keys), lambda: places.astype(np.int32))
 
 
-def order_of(keys: Words) -> Array:
-    """The indices that sort these random numbers."""
+def ranks(keys: Words) -> Array:
+    """The place of each of these random numbers in their sorted order."""
     if keys.high.size not in _COUNTED:
         return _sorted(keys)
     return on_cpu(lambda: _counted(keys), lambda: _sorted(keys))
 
 
 def shuffled(source: Source) -> Array:
-    """The slots of a vector in random order: that of 64 random bits each."""
+    """The slots of a vector in random order: the ranks of 64 random bits each."""
     high, low = (
         materialised(lambda i=i: wide(lambda s: s.bits()[i], source, dtype=U32), source.key.high)  # type: ignore[misc]
         for i in (0, 1)
     )
-    return order_of(Words(high, low))
+    return ranks(Words(high, low))

@@ -38,8 +38,9 @@ def test_counting_gives_the_sorted_order(count, differing, sorts, monkeypatch):
         return sort(keys)
 
     monkeypatch.setattr(shuffle, "_sorted", watched)
-    order = jax.jit(lambda *words: shuffle.order_of(Words(*words)))(high, low)
-    np.testing.assert_array_equal(order, np.lexsort((low, high)))
+    places = jax.jit(lambda *words: shuffle.ranks(Words(*words)))(high, low)
+    np.testing.assert_array_equal(np.argsort(places), np.lexsort((low, high)))
+    np.testing.assert_array_equal(np.sort(places), np.arange(SIZE))
     jax.effects_barrier()
     assert bool(calls) == sorts
 

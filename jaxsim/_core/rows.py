@@ -74,6 +74,6 @@ def pick(rows: Array, column: Array) -> Array:
 def of_slot(parameter: Array | Pieces, column: Array) -> Array | Pieces:
     """A parameter's value at one slot of each row."""
     if isinstance(parameter, Pieces):
-        rows = parameter.stored.reshape(column.size, -1, parameter.stored.shape[-1])
-        return Pieces(pick(rows, column), parameter.dtype)
+        planes = parameter.stored.reshape(len(parameter.stored), column.size, -1)
+        return Pieces(jax.vmap(pick, (0, None))(planes, column), parameter.dtype)
     return pick(parameter.reshape(column.size, -1), column) if parameter.ndim else parameter

@@ -2,7 +2,7 @@
 
 LLVM gives a loop as many lanes as its widest load or store fits into 256 bits: 8 for float32 and
 4 for float64, even where the CPU has room for 16. So a kernel here loads and stores its numbers
-as 16-bit pieces along a new last axis, and a second, cheap pass puts them together. LLVM computes
+as 16-bit pieces, and a second, cheap pass puts them together. LLVM computes
 each number once for all its pieces, 16 at a time. With AVX-512 that is about twice as fast, and
 with AVX2 it is no slower.
 
@@ -35,31 +35,36 @@ def _unsigned(dtype: np.dtype) -> np.dtype:
     return np.dtype(f"u{dtype.itemsize}")
 
 
-def _cut(x: Array) -> Array:
-    """Piece j of each number at place j of the last axis."""
+def _cut(x: Array, axis: int) -> Array:
+    """Piece j of each number at place j of an axis along which x is repeated."""
     pattern = lax.bitcast_convert_type(x, _unsigned(x.dtype))
-    place = lax.broadcasted_iota(pattern.dtype, x.shape, x.ndim - 1)
+    place = lax.broadcasted_iota(pattern.dtype, x.shape, axis)
     return (pattern >> (place * 16)).astype(np.uint16)
+
+
+def _join(stored: Array, axis: int, dtype: np.dtype) -> Array:
+    first, *rest = (
+        lax.index_in_dim(stored, j, axis, keepdims=False).astype(_unsigned(dtype))
+        for j in range(stored.shape[axis])
+    )
+    for j, piece in enumerate(rest, 1):
+        first |= piece << (16 * j)
+    return lax.bitcast_convert_type(first, dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pieces:
-    """An array, stored as 16-bit pieces along a new last axis."""
+    """An input, stored as 16-bit pieces along a new first axis, from which they load fastest."""
 
     stored: Array
     dtype: np.dtype
 
     @classmethod
     def of(cls, x: Array) -> "Pieces":
-        shape = (*x.shape, x.dtype.itemsize // 2)
-        return cls(_cut(jnp.broadcast_to(x[..., None], shape)), x.dtype)
+        return cls(_cut(jnp.broadcast_to(x, (x.dtype.itemsize // 2, *x.shape)), 0), x.dtype)
 
     def joined(self) -> Array:
-        whole = _unsigned(self.dtype)
-        first, *rest = (self.stored[..., j].astype(whole) for j in range(self.stored.shape[-1]))
-        for j, piece in enumerate(rest, 1):
-            first |= piece << (16 * j)
-        return lax.bitcast_convert_type(first, self.dtype)
+        return _join(self.stored, 0, self.dtype)
 
 
 def packed(x: Any) -> Any:
@@ -89,9 +94,9 @@ def in_pieces(
 
         index = repeated(chosen.joined() if chosen else source.index)
         attempt, *given = (repeated(x.joined()) if isinstance(x, Pieces) else x for x in inputs)
-        return _cut(draw(source.at(index, attempt), *given))
+        return _cut(draw(source.at(index, attempt), *given), len(source.shape))
 
-    return Pieces(materialised(kernel, source.key.high), np.dtype(dtype)).joined()
+    return _join(materialised(kernel, source.key.high), len(source.shape), np.dtype(dtype))
 
 
 def wide(

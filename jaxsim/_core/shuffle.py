@@ -72,4 +72,6 @@ def shuffled(source: Source) -> Array:
         materialised(lambda i=i: wide(lambda s: s.bits()[i], source, dtype=U32), source.key.high)  # type: ignore[misc]
         for i in (0, 1)
     )
-    return ranks(Words(high, low))
+    # Sharding does not pass back through a look-up. So each device ranks all the keys and keeps its
+    # part, which needs no communication. XLA cannot see that the shifts give 0.
+    return take(ranks(Words(high, low)), source.index + (source.key.high >> 16 >> 16))

@@ -128,9 +128,8 @@ class Range:
 
     def cast(self, value: Array, dtype: np.dtype) -> Array:
         if self.whole and jnp.issubdtype(value.dtype, jnp.integer):
-            return (
-                value.astype(np.int32) if value.dtype.itemsize < 4 else value
-            )  # limits would wrap
+            # The range's limits would wrap in a narrower type.
+            return value.astype(np.int32) if value.dtype.itemsize < 4 else value
         return value.astype(dtype)
 
     def convert(self, name: str, value: Any, dtype: np.dtype) -> Any:

@@ -2,9 +2,9 @@
 
 LLVM gives a loop as many lanes as its widest load or store fits into 256 bits: 8 for float32 and
 4 for float64, even where the CPU has room for 16. So a kernel here loads and stores its numbers
-as 16-bit pieces, and a second, cheap pass puts them together. LLVM computes
-each number once for all its pieces, 16 at a time. With AVX-512 that is about twice as fast, and
-with AVX2 it is no slower.
+as 16-bit pieces, and a second, cheap pass puts them together. LLVM computes each number once for
+all its pieces, 16 at a time. With AVX-512 that is about twice as fast, and with AVX2 it is no
+slower.
 
 This holds for arithmetic alone. A look-up, a loop or a library call would be repeated for each
 piece. The pieces carry no derivative.

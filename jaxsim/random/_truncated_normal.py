@@ -77,9 +77,8 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
         above * exp((x - a) * (x + a) / 2),
         (1 - above) * exp((x - b) * (x + b) / 2),
     )
-    return draw, jnp.where(flip, by_b, by_a) * tangents[0] + jnp.where(flip, by_a, by_b) * tangents[
-        1
-    ]
+    by_lower, by_upper = jnp.where(flip, by_b, by_a), jnp.where(flip, by_a, by_b)
+    return draw, by_lower * tangents[0] + by_upper * tangents[1]
 
 
 def _inverted(source: Source, before: Array, mass: Array, beyond: Array, sign: Array) -> Array:

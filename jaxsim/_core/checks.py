@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.report import reported
+from jaxsim._jax.report import reported
 
 # A slot's index is one word of the counter, and must also fit a signed index.
 MAX_DRAWS = 2**31 - 1

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core.varying import in_shard_map, vary_like
+from jaxsim._jax.varying import in_shard_map, vary_like
 
 T = TypeVar("T")
 

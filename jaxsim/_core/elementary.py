@@ -74,8 +74,8 @@ def log1p(x: Array) -> Array:
     return _with_special_cases(1 + x, log_positive(1 + x, x))
 
 
-log.defjvps(lambda t, _, x: t / x)
-log1p.defjvps(lambda t, _, x: t / (1 + x))
+log.defjvp(lambda x, t: (log(*x), t[0] / x[0]))
+log1p.defjvp(lambda x, t: (log1p(*x), t[0] / (1 + x[0])))
 
 
 @jax.custom_jvp
@@ -94,7 +94,7 @@ def exp(x: Array) -> Array:
     return polynomial(rest, [1 / math.factorial(k) for k in range(14)]) * first * second
 
 
-exp.defjvps(lambda t, value, _: t * value)
+exp.defjvp(lambda x, t: (value := exp(*x), t[0] * value))
 
 
 def log_or_minus_inf(x: Array) -> Array:

@@ -1,49 +1,21 @@
 """A user's function of one point, as a pytree."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.core import ShapedArray
 
-from jaxsim._core import varying
 from jaxsim._core.elementary import log
 from jaxsim._core.pytree import Pytree
+from jaxsim._jax.programs import Program, snapshot
 
-_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
 _ARITHMETIC = frozenset(
-    [
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "abs",
-        "max",
-        "min",
-        "sqrt",
-        "square",
-        "integer_pow",
-        "floor",
-        "ceil",
-        "eq",
-        "ne",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "and",
-        "or",
-        "not",
-        "select_n",
-        "convert_element_type",
-        "broadcast_in_dim",
-        "jit",
-        "custom_jvp_call",
-    ]
+    "add sub mul div neg abs max min sqrt square integer_pow floor ceil eq ne lt le gt ge and or "  # noqa: SIM905
+    "not select_n convert_element_type broadcast_in_dim jit custom_jvp_call".split()
 )
 
 
@@ -51,134 +23,56 @@ class NotTraceable(TypeError):
     """The function is not written in JAX."""
 
 
-def _fingerprint(value: Any) -> Any:
-    """A hashable that is equal for programs, or parts of them, that compute the same thing."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint((value.jaxpr, *value.consts))
-    if isinstance(value, core.Jaxpr):
-        names: dict[Any, int] = {}
-
-        def named(variables: Any) -> tuple[Any, ...]:
-            return tuple(
-                (
-                    _fingerprint(np.asarray(v.val))
-                    if isinstance(v, core.Literal)
-                    else names.setdefault(v, len(names)),
-                    v.aval,
-                )
-                for v in variables
-            )
-
-        def settings(params: dict[str, Any]) -> Any:
-            # Derivative rules are new objects in each trace. The code they belong to is compared.
-            return tuple((k, _fingerprint(v)) for k, v in params.items() if k not in _RULES)
-
-        inputs = named((*value.constvars, *value.invars))
-        steps = tuple(
-            (e.primitive, named(e.invars), named(e.outvars), settings(e.params)) for e in value.eqns
-        )
-        return inputs, steps, named(value.outvars)
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.shape, value.tobytes()
-    return value if isinstance(value, Hashable) and not isinstance(value, Array) else id(value)
-
-
-def _steps(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Iterator[Any]:
-    """The equations of a program and of all that it calls."""
-    for step in jaxpr.eqns:
-        yield step
-        for value in jax.tree.leaves(step.params):
-            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-                yield from _steps(value)
-
-
-class _Program:
-    """A jaxpr that equals a fresh trace of the same code, so that `jit` compiles it once."""
-
-    def __init__(self, jaxpr: core.Jaxpr, results: Any, code: Any) -> None:
-        self.jaxpr, self.results = jaxpr, results
-        self._identity = (code, results, _fingerprint(jaxpr))
-        self._hash = hash(self._identity)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._identity == other._identity)
-
-
 class Traced(Pytree):
     """A function traced once. What it closed over become leaves, which may be traced themselves."""
 
-    _static = ("program",)
-    program: _Program
+    _static = ("program", "structure")
+    program: Program
+    structure: jax.tree_util.PyTreeDef  # of its value
     constants: list[Array]
 
     def __init__(self, name: str, function: Callable[..., Any], *point: Any) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function of one point, got {function!r}")
-
-        # A new wrapper each time: JAX's cache would miss a change in a global that it reads.
-        def wrapper(*point: Array) -> Any:
-            return jax.tree.map(jnp.asarray, function(*point))
-
         try:
-            closed, shapes = jax.make_jaxpr(wrapper, return_shape=True)(*point)
+            program, constants, structure = snapshot(
+                lambda *x: jax.tree.map(jnp.asarray, function(*x)), point, function
+            )
         except jax.errors.JAXTypeError as error:
             raise NotTraceable(
                 f"{name} must be written with jax.numpy, with jnp.where in place of `if`"
             ) from error
-        if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
-            examples = (varying.vary(jnp.zeros(p.shape, p.dtype), axes) for p in point)
-            closed = jax.make_jaxpr(wrapper)(*examples)
-        if not closed.out_avals:
+        if not program.results:
             raise TypeError(f"{name} returned nothing")
-        code = getattr(function, "__code__", type(function))
-        self._set(
-            program=_Program(closed.jaxpr, jax.tree.structure(shapes), code),
-            constants=list(closed.consts),
-        )
+        self._set(program=program, structure=structure, constants=constants)
 
     @property
-    def jaxpr(self) -> core.Jaxpr:
-        return self.program.jaxpr
-
-    @property
-    def result(self) -> Any:
+    def result(self) -> ShapedArray:
         """The shape and dtype of the value at one point."""
-        return self.jaxpr.outvars[0].aval
+        return self.program.results[0]
 
     @property
-    def argument(self) -> Any:
-        return self.jaxpr.invars[0].aval
+    def argument(self) -> ShapedArray:
+        return self.program.arguments[0]
 
     def leaves_at(self, *point: Array) -> list[Array]:
         """The leaves of the value at one point."""
-        jaxpr, count = self.jaxpr, len(self.constants)
-
-        def run(*values: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
-
-        types = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
-        return varying.as_traced(run, types, [*self.constants, *point])
+        return self.program(*self.constants, *point)
 
     @property
     def is_arithmetic(self) -> bool:
         """Whether it works on single numbers with operations that a CPU has in vector form."""
 
-        def plain(step: Any) -> bool:
-            name, results = step.primitive.name, [v.aval for v in step.outvars]
+        def plain(name: str, results: list[ShapedArray]) -> bool:
             single = name in ("exp", "log") and results[0].dtype == np.float32
             return (name in _ARITHMETIC or single) and not any(v.shape for v in results)
 
-        return not self.argument.shape and all(map(plain, _steps(self.jaxpr)))
+        return not self.argument.shape and all(plain(*step) for step in self.program.operations())
 
     @property
     def table_length(self) -> int:
         """The length of the longest array that it looks values up in, or 0."""
-        indexes = any(e.primitive.name in ("gather", "dynamic_slice") for e in _steps(self.jaxpr))
+        indexes = any(name in ("gather", "dynamic_slice") for name, _ in self.program.operations())
         return max((c.shape[0] for c in self.constants if c.ndim), default=0) if indexes else 0
 
     def __call__(self, x: Array) -> Array:
@@ -210,7 +104,7 @@ class Density(Pytree):
 
     def __init__(self, name: str, function: Callable[[Array], Any], point: Any) -> None:
         traced = Traced(name, function, point)
-        if traced.result.size != 1 or len(traced.jaxpr.outvars) > 1:
+        if traced.result.size != 1 or len(traced.program.results) > 1:
             raise ValueError(
                 f"{name} must return one number for a point of shape {point.shape}, got shape "
                 f"{traced.result.shape}; use jax.vmap for a batch of parameters"

@@ -197,7 +197,7 @@ def estimate(
         _Job(checks.as_key(key), Traced("fn", fn, *shapes), ready, _edges(bins)),
         _automatic(mesh),
     )
-    results: list[Any] = [v.aval for v in job.function.jaxpr.outvars]
+    results = job.function.program.results
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in results):
         raise TypeError("fn returns complex values; return their real and imaginary parts")
     sizes = sum(v.size for v in shapes), sum(v.size for v in results)
@@ -222,7 +222,7 @@ def estimate(
 
 
 def _report(job: _Job, design: Design, tallied: list[Tally]) -> Estimate:
-    tree, n = job.function.program.results.unflatten, design.n
+    tree, n = job.function.structure.unflatten, design.n
     summaries = [tallies.summarise(t, design) for t in tallied]
     nonfinite = [tallies.as_counts(t.nonfinite, n) for t in tallied]
     if not checks.is_traced(nonfinite) and (

@@ -14,7 +14,7 @@ from jaxsim._core.control import where_needed
 from jaxsim._core.elementary import by_precision
 from jaxsim._core.pytree import Pytree
 from jaxsim._core.refill import refill
-from jaxsim._core.report import reported
+from jaxsim._jax.report import reported
 from jaxsim._core.sharding import sharded
 from jaxsim._core.traced import Density
 from jaxsim._core.words import U32

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsim._core import checks, counts
 from jaxsim._core.bits import Source
 from jaxsim._core.checks import Range
-from jaxsim._core.report import reported
+from jaxsim._jax.report import reported
 from jaxsim._core.sharding import sharded
 
 Shape = Any  # a tuple or list of sizes, or one size

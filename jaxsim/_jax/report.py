@@ -28,9 +28,13 @@ class _Dormant(core.Primitive):
         return super().bind(*args, **params)
 
 
-def _batch(args: Sequence[Array], axes: Sequence[Any], *, call_jaxpr: Any) -> tuple[Any, Any]:
-    body = jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes), [axes[0]])
-    return _dormant.bind(*args, call_jaxpr=jax.make_jaxpr(body)(*args)), [axes[0]]
+def _batch(
+    _: object, args: Sequence[Array], axes: Sequence[int | None], *, call_jaxpr: core.ClosedJaxpr
+) -> tuple[list[Array], list[int | None]]:
+    if any(axis is not None for axis in axes):
+        body = jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes), [axes[0]])
+        call_jaxpr = jax.make_jaxpr(body)(*args)
+    return _dormant.bind(*args, call_jaxpr=call_jaxpr), [axes[0]]
 
 
 # It returns its first argument, so that it is kept wherever that mask is used.
@@ -38,7 +42,7 @@ _dormant = _Dormant("jaxsim_check")
 _dormant.def_impl(lambda valid, *_, call_jaxpr: [valid])
 _dormant.def_abstract_eval(lambda valid, *_, call_jaxpr: [valid])
 mlir.register_lowering(_dormant, lambda context, valid, *_, call_jaxpr: [valid])
-batching.primitive_batchers[_dormant] = _batch
+batching.fancy_primitive_batchers[_dormant] = _batch
 
 
 def reported(valid: Array, message: str, *values: Array, test: Array | None = None) -> Array:

@@ -1,0 +1,240 @@
+"""Snapshots of traced functions, which are equal only if they compute the same thing.
+
+Relies on: the fields and `replace` methods of jaxprs and their equations, and on an equation
+keeping the programs that it calls in its parameters. Any other parameter is compared with `==`, or
+else by identity, so an unknown one costs a compilation and never gives a stale result.
+A break shows in `tests/jax_inside/test_programs.py`.
+"""
+
+import copy
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from jaxsim._jax import rules, varying
+
+T = TypeVar("T")
+
+# Custom rules are traced to at least the first of these orders of derivative, and from there until
+# they only call themselves, or reach the second.
+_ORDERS = (2, 3)
+
+
+class _Same:
+    """Equal to another for the same object. Holding the object keeps its `id` from reuse."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+
+def _hashable(value: object) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return type(value), value
+
+
+def _contents(value: object) -> Hashable:
+    """An array's type and a digest of its bytes."""
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            return value.dtype, _contents(jax.random.key_data(value))
+    if isinstance(value, Array) and not value.is_fully_addressable:
+        return _Same(value)
+    array = np.asarray(value)
+    if array.dtype == object:
+        return _Same(value)
+    data = array.tobytes()
+    return array.dtype, array.shape, data if array.size == 1 else hashlib.sha256(data).digest()
+
+
+def _owned(value: T) -> T:
+    """The value, copied if its owner could still write to it."""
+    mutable = hasattr(value, "__array__") and not isinstance(value, Array | np.generic)
+    return copy.deepcopy(value) if mutable else value
+
+
+def _unchanged(new: Sequence[object], old: Sequence[object]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Walk:
+    """Each method returns a part of a program cut off from its caller's state, and its identity."""
+
+    function: Hashable  # stands for whatever cannot be traced
+    inside: tuple[Hashable, ...] = ()  # the calls whose rules are being traced
+
+    def closed(self, closed: ClosedJaxpr) -> tuple[ClosedJaxpr, Hashable]:
+        jaxpr, identity = self.open(closed.jaxpr)
+        constants = [_owned(c) for c in closed.consts]
+        if jaxpr is not closed.jaxpr or not _unchanged(constants, closed.consts):
+            closed = closed.replace(jaxpr=jaxpr, consts=constants)
+        return closed, (identity, *map(_contents, constants))
+
+    def open(self, jaxpr: Jaxpr) -> tuple[Jaxpr, Hashable]:
+        numbers: dict[Var, int] = {}
+
+        def named(atoms: Sequence[Var | Literal]) -> Hashable:
+            return tuple(
+                (
+                    _contents(v.val)
+                    if isinstance(v, Literal)
+                    else numbers.setdefault(v, len(numbers)),
+                    v.aval,
+                )
+                for v in atoms
+            )
+
+        identity, steps = [named(jaxpr.constvars), named(jaxpr.invars)], []
+        for step in jaxpr.eqns:
+            new, settings = self.step(step)
+            steps.append(new)
+            identity.append((step.primitive, named(step.invars), named(step.outvars), settings))
+        results = self.atoms(jaxpr.outvars)
+        if not _unchanged([*steps, *results], [*jaxpr.eqns, *jaxpr.outvars]):
+            jaxpr = jaxpr.replace(eqns=steps, outvars=results)
+        return jaxpr, (*identity, named(results))
+
+    def atoms(self, atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
+        return [
+            Literal(value, v.aval)
+            if isinstance(v, Literal) and (value := _owned(v.val)) is not v.val
+            else v
+            for v in atoms
+        ]
+
+    def step(self, step: JaxprEqn) -> tuple[JaxprEqn, Hashable]:
+        kind = rules.KINDS.get(step.primitive.name)
+        params, settings = dict(step.params), []
+        for name, value in step.params.items():
+            if kind is None or name not in kind.lazy:
+                params[name], setting = self.value(value)
+                settings.append((name, setting))
+        inputs = self.atoms(step.invars)
+        if not _unchanged([*inputs, *params.values()], [*step.invars, *step.params.values()]):
+            step = step.replace(invars=inputs, params=params)
+        identity = (*settings, repr(step.ctx))
+        return (step, identity) if kind is None else self.custom(kind, step, identity)
+
+    def value(self, value: object) -> tuple[object, Hashable]:
+        if isinstance(value, ClosedJaxpr):
+            return self.closed(value)
+        if isinstance(value, Jaxpr):
+            return self.open(value)
+        if isinstance(value, tuple | list) and value:
+            parts, identities = zip(*map(self.value, value), strict=True)
+            if not _unchanged(parts, value):
+                value = getattr(value, "_make", type(value))(parts)
+            return value, (type(value), *identities)
+        if isinstance(value, float | complex | np.generic | np.ndarray | Array):
+            return _owned(value), _contents(value)
+        return value, _hashable(value)
+
+    def custom(self, kind: rules.Kind, step: JaxprEqn, body: Hashable) -> tuple[JaxprEqn, Hashable]:
+        """A call with a rule, which JAX would not trace until it is needed."""
+        source = kind.source(step)
+        call, order = (body, source), len(self.inside)
+        if rules.is_stateless(source) or (order >= _ORDERS[0] and call in self.inside):
+            return step, call
+        if order >= _ORDERS[1]:
+            return step, (call, self.function)
+        try:
+            traced = kind.trace(step)
+        except Exception:  # a rule may refuse, and then does so again if it is ever used
+            return step, (call, self.function)
+        deeper = dataclasses.replace(self, inside=(*self.inside, call))
+        programs, identities = zip(*map(deeper.closed, traced), strict=True)
+        return kind.pin(step, *programs), (call, *identities)
+
+
+def _steps(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+    for step in jaxpr.eqns:
+        yield step
+        for value in jax.tree.leaves(step.params):
+            if isinstance(value, Jaxpr | ClosedJaxpr):
+                yield from _steps(value)
+
+
+class Program:
+    """What a function computes from its constants and arguments.
+
+    It equals a fresh trace of the same computation, so `jit` compiles that once.
+    """
+
+    def __init__(self, closed: ClosedJaxpr, function: object) -> None:
+        """Leaves out the constants of `closed`, which may be tracers."""
+        self._constants = len(closed.consts)
+        jaxpr = closed.jaxpr
+        bare = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=rules.unnamed(jaxpr))
+        self._jaxpr, self._identity = _Walk(_hashable(function)).open(bare)
+        self._hash = hash(self._identity)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._identity == other._identity)
+
+    @property
+    def arguments(self) -> list[ShapedArray]:
+        return [v.aval for v in self._jaxpr.invars[self._constants :]]  # type: ignore[misc]
+
+    @property
+    def results(self) -> list[ShapedArray]:
+        return [v.aval for v in self._jaxpr.outvars]  # type: ignore[misc]
+
+    def operations(self) -> Iterator[tuple[str, list[ShapedArray]]]:
+        """The name and result types of each operation, at any depth."""
+        for step in _steps(self._jaxpr):
+            yield step.primitive.name, [v.aval for v in step.outvars]  # type: ignore[misc]
+
+    def __call__(self, *values: Array) -> list[Array]:
+        """The results, from the constants and then the arguments."""
+        return varying.as_traced(
+            lambda *v: jax.core.eval_jaxpr(self._jaxpr, [], *v),
+            [v.aval for v in self._jaxpr.invars],
+            values,
+        )
+
+
+def _afresh(function: Callable[..., T]) -> Callable[..., T]:
+    """JAX remembers a function's trace, and would miss a change in a global that it reads."""
+    return lambda *arguments: function(*arguments)
+
+
+def snapshot(
+    function: Callable[..., object], points: Sequence[jax.ShapeDtypeStruct], source: object
+) -> tuple[Program, list[Array], jax.tree_util.PyTreeDef]:
+    """A function's program, the arrays that it closes over, and the structure of its value.
+
+    `source` is the user's function that `function` wraps.
+    """
+    closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*points)
+    if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
+        examples = (varying.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
+        closed = jax.make_jaxpr(_afresh(function))(*examples)
+    with jax.core.eval_context():
+        constants = [c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts]
+    return Program(closed, source), constants, jax.tree.structure(value)
+
+
+def fingerprint(function: Callable[..., object], *arguments: object) -> Hashable:
+    """Equal for two calls that compute the same values, with equal constants too."""
+    return _Walk(None).closed(jax.make_jaxpr(_afresh(function))(*arguments))[1]

@@ -1,0 +1,168 @@
+"""Custom derivative and batching rules, traced now where JAX would trace them on first use.
+
+A rule is a Python function, so until it is traced it follows any change in what it closes over.
+Here it is traced through `jax.jvp`, `jax.vjp` or `jax.vmap`, and replaced by that trace.
+
+Relies on: the names of the three primitives and of the parameters that hold their rules, and on
+the debug information that says where a rule was written. If a name changes, functions with rules
+compile at every call. A break shows in `tests/jax_inside/test_programs.py`.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+
+T = TypeVar("T")
+
+_HERE, _JAX = os.path.dirname(__file__), os.path.dirname(jax.__file__)
+
+
+def is_stateless(source: str) -> bool:
+    """Whether a rule is one of ours or of JAX's special functions, which close over nothing."""
+    path = source.partition(" at ")[2]
+    if path.startswith(_JAX + os.sep):
+        return not {"numpy", "scipy", "nn"}.isdisjoint(path[len(_JAX) :].split(os.sep))
+    return path.startswith(os.path.dirname(_HERE) + os.sep) and not path.startswith(__file__)
+
+
+def unnamed(jaxpr: Jaxpr) -> DebugInfo:
+    """Debug information that holds for any number of arguments."""
+    return jaxpr.debug_info._replace(arg_names=None)
+
+
+def _written_at(holder: object) -> str:
+    return getattr(getattr(holder, "debug_info", None), "func_src_info", "")
+
+
+def _types(atoms: Sequence[object]) -> list[jax.core.ShapedArray]:
+    return [v.aval for v in atoms]  # type: ignore[attr-defined]
+
+
+def _alone(step: JaxprEqn) -> Callable[..., list[Array]]:
+    """One equation as a function."""
+    inputs = [Var(aval) for aval in _types(step.invars)]
+    results = [Var(aval) for aval in _types(step.outvars)]
+    steps = [step.replace(invars=inputs, outvars=results)]
+    info = DebugInfo("jaxsim", "rule", None, None)
+    return lambda *x: jax.core.eval_jaxpr(Jaxpr([], inputs, results, steps, step.effects, info), [], *x)
+
+
+def _floats(values: Sequence[T], atoms: Sequence[object]) -> list[T]:
+    """The values whose variables have a derivative."""
+    pairs = zip(values, _types(atoms), strict=True)
+    return [v for v, aval in pairs if jnp.issubdtype(aval.dtype, jnp.inexact)]
+
+
+def _merged(floats: Sequence[T], others: Sequence[T], atoms: Sequence[object]) -> list[T]:
+    """`others`, with `floats` in the places that `_floats` would take."""
+    placed = dict(zip(_floats(range(len(atoms)), atoms), floats, strict=True))
+    return [placed.get(i, other) for i, other in enumerate(others)]
+
+
+def _of_floats(step: JaxprEqn, x: Sequence[Array], fixed: int = 0) -> Callable[..., tuple[list[Array], list[Array]]]:
+    """From the float inputs after the first `fixed` to the float results, and all the results."""
+
+    def call(*floats: Array) -> tuple[list[Array], list[Array]]:
+        results = _alone(step)(*x[:fixed], *_merged(floats, x[fixed:], step.invars[fixed:]))
+        return _floats(results, step.outvars), results
+
+    return call
+
+
+def _with_rule_of(call: Callable[..., list[Array]], step: JaxprEqn, *programs: ClosedJaxpr) -> JaxprEqn:
+    """`step` with the parameters of a function that makes one custom call."""
+    closes_over_tracers = any(isinstance(c, jax.core.Tracer) for p in programs for c in p.consts)
+    if step.params.get("symbolic_zeros") or closes_over_tracers:  # one trace does not cover these
+        return step
+    (new,) = jax.make_jaxpr(call)(*_types(step.invars)).eqns
+    return step.replace(params={**new.params, "call_jaxpr": step.params["call_jaxpr"]})
+
+
+def _body(step: JaxprEqn) -> Callable[..., list[Array]]:
+    return lambda *x: jaxpr_as_fun(step.params["call_jaxpr"])(*x)
+
+
+def _trace_jvp(step: JaxprEqn) -> list[ClosedJaxpr]:
+    def forward(x: list[Array], tangents: list[Array]) -> tuple[list[Array], list[Array]]:
+        _, moved, results = jax.jvp(_of_floats(step, x), _floats(x, step.invars), tangents, has_aux=True)
+        return results, moved
+
+    types = _types(step.invars)
+    return [jax.make_jaxpr(forward)(types, [t.to_tangent_aval() for t in _floats(types, step.invars)])]
+
+
+def _pin_jvp(step: JaxprEqn, forward: ClosedJaxpr) -> JaxprEqn:
+    def rule(x: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[object]]:
+        both = jaxpr_as_fun(forward)(*x, *_floats(tangents, step.invars))
+        results, moved = both[: len(step.outvars)], both[len(step.outvars) :]
+        still = [np.zeros(t.shape, jax.dtypes.float0) for t in _types(step.outvars)]
+        return results, _merged(moved, still, step.outvars)
+
+    call = jax.custom_jvp(_body(step))
+    call.defjvp(rule)
+    return _with_rule_of(call, step, forward)
+
+
+def _trace_vjp(step: JaxprEqn) -> list[ClosedJaxpr]:
+    fixed = step.params["num_consts"]
+
+    def linearised(x: list[Array]) -> tuple[list[Array], Callable[..., object], list[Array]]:
+        floats = _floats(x[fixed:], step.invars[fixed:])
+        return jax.vjp(_of_floats(step, x, fixed), *floats, has_aux=True)
+
+    types = _types(step.invars)
+    cotangents = [t.to_tangent_aval() for t in _floats(_types(step.outvars), step.outvars)]
+    return [
+        jax.make_jaxpr(lambda x: linearised(x)[2])(types),
+        jax.make_jaxpr(lambda x, back: linearised(x)[1](back))(types, cotangents),
+    ]
+
+
+def _pin_vjp(step: JaxprEqn, forward: ClosedJaxpr, backward: ClosedJaxpr) -> JaxprEqn:
+    fixed = step.params["num_consts"]
+
+    def back(x: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Array | None, ...]:
+        floats = jaxpr_as_fun(backward)(*x, *_floats(cotangents, step.outvars))
+        return *[None] * fixed, *_merged(floats, [None] * len(x[fixed:]), step.invars[fixed:])
+
+    call = jax.custom_vjp(_body(step))
+    call.defvjp(lambda *x: (jaxpr_as_fun(forward)(*x), x), back)
+    return _with_rule_of(call, step, forward, backward)
+
+
+def _trace_vmap(step: JaxprEqn) -> list[ClosedJaxpr]:
+    fixed = len(step.invars) - step.params["in_tree"].children()[1].num_leaves
+
+    def mapped(*x: Array) -> list[Array]:
+        return jax.vmap(lambda *rest: _alone(step)(*x[:fixed], *rest))(*(jnp.stack([v, v]) for v in x[fixed:]))
+
+    return [jax.make_jaxpr(mapped)(*_types(step.invars))]
+
+
+class Kind(NamedTuple):
+    """A primitive that carries a rule."""
+
+    lazy: tuple[str, ...]  # the parameters that hold the rule: new objects in each trace
+    source: Callable[[JaxprEqn], str]
+    trace: Callable[[JaxprEqn], list[ClosedJaxpr]]
+    pin: Callable[..., JaxprEqn]  # the equation, with the traces as its rule
+
+
+KINDS = {
+    "custom_jvp_call": Kind(
+        ("jvp_jaxpr_fun",), lambda e: _written_at(e.params.get("jvp_jaxpr_fun")), _trace_jvp, _pin_jvp
+    ),
+    "custom_vjp_call": Kind(
+        ("fwd_jaxpr_thunk", "bwd", "out_trees"), lambda e: _written_at(e.params.get("bwd")), _trace_vjp, _pin_vjp
+    ),
+    # A batching rule is traced anew for each size of batch, so it is compared but not replaced.
+    "custom_vmap_call": Kind(
+        ("rule",), lambda e: _written_at(e.params["call"].jaxpr), _trace_vmap, lambda e, _: e
+    ),
+}

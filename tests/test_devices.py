@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from scipy import stats
 
 import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim._montecarlo.design import METHODS
 from tests.keys import key
+from tests.laws import assert_law
 from tests.random.registry import OTHERS, ROWS, draw
 
 pytestmark = pytest.mark.unoptimised
@@ -78,7 +80,7 @@ def assert_exports(function, *arguments):
 
 
 def test_every_sampler_is_listed():
-    ours = {n for n in random.__all__ if getattr(random, n).__module__.startswith("jaxsim")}
+    ours = {n for n in random.__all__ if getattr(random, n) is not getattr(jax.random, n, None)}
     assert ours == {*ROWS, *OTHERS}
 
 
@@ -209,3 +211,44 @@ def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
     with jax.default_matmul_precision("bfloat16"):  # any unusual setting makes jit trace afresh
         assert_same(sampler(name)(key(), MANY), on_a_cpu)
     assert choices
+
+
+@every
+@pytest.mark.typical("^(normal|gamma|choice|dirichlet|multi.*normal|randint|from_pdf|rejection)$")
+def test_shapes_of_any_size(name, size=2**40 + 1):
+    if name == "permutation":
+        with pytest.raises(ValueError, match="x must be in"):
+            jax.eval_shape(lambda k: sampler(name)(k, size), key())
+    else:
+        draws = sampler(name)
+        assert len(jax.eval_shape(lambda k: draws(k, size), key())) == size
+
+
+@pytest.mark.parametrize("name", ["normal", "gamma"])
+def test_a_sharded_draw_past_the_counter_needs_no_gather(name):
+    draws, split = sampler(name), NamedSharding(mesh(), P("i"))
+    compiled = jax.jit(lambda k: draws(k, 2**32), out_shardings=split).lower(key()).compile()
+    assert "all-gather" not in compiled.as_text()
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 * 2**32
+
+
+@pytest.mark.parametrize("shape", [(10_007,), (6, 3000), (1, 3, 2500)])
+def test_blocks_are_independent_and_keep_their_own_parameters(shape, monkeypatch):
+    monkeypatch.setattr("jaxsim._core.checks.MAX_DRAWS", 1000)
+    low = np.arange(shape[-1]) % 2.0
+    u = np.asarray(jax.jit(lambda k: random.uniform(k, shape, float, low, low + 1))(key())) - low
+    assert_law(u.astype(np.float32), stats.uniform())
+    assert len(np.unique(u)) > 0.99 * u.size
+
+
+@every
+@typical
+def test_a_symbolic_size_is_refused_and_a_symbolic_batch_of_keys_exports(name):
+    draws, (n,) = sampler(name), jax.export.symbolic_shape("n")
+    keys = jax.ShapeDtypeStruct((n, 2), np.uint32)
+    with pytest.raises(TypeError, match="is symbolic.*jax.vmap"):
+        jax.export.export(jax.jit(lambda k: draws(k[0], k.shape[0])))(keys)
+    with jax.debug_key_reuse(False):  # the checker needs sizes
+        exported = jax.export.export(jax.jit(jax.vmap(lambda k: draws(k, 3))))(keys)
+        given = random.split(random.PRNGKey(0), 2)
+        assert_same(exported.call(given)[1], draws(given[1], 3))

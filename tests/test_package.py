@@ -18,6 +18,7 @@ LAYERS = [
     {"_distributions"},
     {"random"},
     {"_core"},
+    {"_jax"},
 ]
 
 

@@ -15,6 +15,10 @@ from jaxsim._jax.report import reported
 
 # A slot's index is one word of the counter, and must also fit a signed index.
 MAX_DRAWS = 2**31 - 1
+_SYMBOLIC = (
+    "{} is symbolic, but the size picks the algorithm and so must be a number; export each size "
+    "apart, or jax.vmap a call of fixed size over a symbolic number of keys"
+)
 
 
 def is_traced(tree: Any) -> bool:
@@ -168,6 +172,8 @@ COUNT = Range("a whole number in [0, inf)", lambda x: (x >= 0) & (x % 1 == 0), 1
 
 def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     """A static whole number. Floats such as 1e6 are welcome."""
+    if jax.export.is_symbolic_dim(value):
+        raise TypeError(_SYMBOLIC.format(f"{name}, {value},"))
     if is_traced(value):
         raise TypeError(f"{name} fixes a size, so it cannot be traced; make it a static argument")
     try:
@@ -182,16 +188,26 @@ def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> i
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
-    """A shape as a tuple, within the limit on draws in one call."""
+    """A shape as a tuple of whole numbers."""
     if type(shape) is not tuple or not all(type(n) is int and n >= 0 for n in shape):
-        sizes = shape if isinstance(shape, list | tuple) or np.ndim(shape) else (shape,)
-        shape = tuple(as_count("a size in shape", n) for n in sizes)
-    if math.prod(shape) > MAX_DRAWS:
-        raise ValueError(
-            f"shape {shape} asks for {math.prod(shape)} draws, and the limit for one call is "
-            f"2**31 - 1 = {MAX_DRAWS}; split the key and draw in batches"
+        lone = jax.export.is_symbolic_dim(shape) or not (
+            isinstance(shape, list | tuple) or np.ndim(shape)
         )
+        sizes = (shape,) if lone else shape
+        shape = tuple(as_count("a size in shape", n) for n in sizes)
     return shape
+
+
+def refuse_oversize(shape: tuple[int, ...], arguments: Any, out_sharding: Any = None) -> None:
+    """An eager call of this size on one device is far more often a slip than a wish."""
+    if math.prod(shape) <= MAX_DRAWS or out_sharding is not None or under_trace(arguments):
+        return
+    placed = (v for v in jax.tree.leaves(arguments) if isinstance(v, Array))
+    if all(len(v.devices()) == 1 for v in placed):
+        raise ValueError(
+            f"shape {shape} asks for {math.prod(shape)} draws, and the limit for an eager call on "
+            f"one device is 2**31 - 1; shard it, call it under jax.jit, or draw in batches"
+        )
 
 
 def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tuple[int, ...]:
@@ -200,7 +216,7 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tu
     if not any(shapes.values()):
         return shape or ()
     try:
-        joint = np.broadcast_shapes(*shapes.values(), shape or ())
+        joint = jnp.broadcast_shapes(*map(as_shape, shapes.values()), shape or ())
     except ValueError:
         joint = None
     if joint is None or shape not in (None, joint):
@@ -208,7 +224,7 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tu
         raise ValueError(
             f"cannot broadcast {listed} " + ("together" if shape is None else f"to shape {shape}")
         )
-    return as_shape(joint)
+    return joint
 
 
 def as_key(key: Any) -> Any:

@@ -6,8 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsim._jax.threads import threaded
 from jaxsim._jax.varying import in_shard_map, vary_like
 
 T = TypeVar("T")
@@ -46,16 +48,17 @@ def _settled(step: Callable[[T], T], state: T) -> tuple[Callable[[T], T], T]:
 
 
 def counted_loop(
-    step: Callable[[T, Array], tuple[T, Array]], state: T, cap: int, go: Any = True
+    step: Callable[[T, Array], tuple[T, Array]], state: T, cap: int, go: Any = True, work: int = 0
 ) -> tuple[T, Array]:
     """Repeat `step(state, count)` while its flag is true anywhere, `cap` times at most.
 
     The flag lives in the state: under `vmap` a recomputed float test can disagree with itself.
+    `work`, here and below, is that of `threaded`.
     """
 
     def body(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
         state, again = step(carry[0], carry[2])
-        return state, anywhere(again), carry[2] + 1
+        return state, anywhere(again), threaded(carry[2], state, work) + 1
 
     start = (state, anywhere(jnp.asarray(go)), jnp.uint32(0))
     state, _, count = lax.while_loop(lambda c: c[1] & (c[2] < cap), *_settled(body, start))
@@ -67,26 +70,33 @@ def loop(step: Callable[[T], tuple[T, Array]], state: T, cap: int, go: Any = Tru
     return counted_loop(lambda state, _: step(state), state, cap, go)[0]
 
 
-def for_each(start: Any, stop: Any, step: Callable[[Array, T], T], state: T) -> T:
+def for_each(start: Any, stop: Any, step: Callable[[Array, T], T], state: T, work: int = 0) -> T:
     """`lax.fori_loop`."""
-    if not in_shard_map():
-        return lax.fori_loop(start, stop, step, state)
-    state = _settled(lambda s: step(jnp.asarray(start), s), state)[1]
-    return lax.fori_loop(start, stop, lambda i, s: vary_like(step(i, s), s), state)
+    if in_shard_map():
+        state = _settled(lambda s: step(jnp.asarray(start), s), state)[1]
+
+    def body(i: Array, carry: T) -> T:
+        new = step(threaded(i, (), work), carry)
+        return vary_like(new, carry) if in_shard_map() else new
+
+    return lax.fori_loop(start, stop, body, state)
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any) -> tuple[T, Any]:
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any, work: int = 0
+) -> tuple[T, Any]:
     """`lax.scan`."""
     if in_shard_map():
         step = _traced_once(step)
         first = jax.tree.map(lambda x: x[0], xs)
         state = _settled(lambda s: step(s, first)[0], state)[1]
 
-    def body(carry: T, x: Any) -> tuple[T, Any]:
-        new, y = step(carry, x)
+    def body(carry: T, i: Array) -> tuple[T, Any]:
+        i = threaded(i, carry, work)
+        new, y = step(carry, jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), xs))
         return (vary_like(new, carry) if in_shard_map() else new), y
 
-    return lax.scan(body, state, xs)
+    return lax.scan(body, state, lax.iota(np.uint32, len(jax.tree.leaves(xs)[0])))
 
 
 def _agreeing(*options: Callable[[], T]) -> list[Callable[[], T]]:

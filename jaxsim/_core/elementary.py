@@ -42,11 +42,8 @@ def _atanh_tail(s: Array) -> Array:
     return s * square * polynomial(square, [2 / (2 * k + 3) for k in range(by_precision(s, 5, 11))])
 
 
-def log_positive(x: Array, x_minus_1: Array | None = None) -> Array:
-    """log(x) for finite normal x > 0, with no derivative and no special cases.
-
-    Near 1 the digits come from `x_minus_1` when it is given.
-    """
+def _reduced(x: Array, x_minus_1: Array | None) -> tuple[Array, Array, Array]:
+    """For x = 2**e (1 + f) with f near 0: e log 2, f, and f - log(1 + f)."""
     info = np.finfo(x.dtype)
     whole = by_precision(x, np.int32, np.int64)
     pattern = lax.bitcast_convert_type(x, whole)
@@ -55,7 +52,22 @@ def log_positive(x: Array, x_minus_1: Array | None = None) -> Array:
     if x_minus_1 is not None:
         f = jnp.where(exponent == 0, x_minus_1, f)
     s = reused(f / (2 + f))
-    return exponent.astype(x.dtype) * math.log(2) + (f - (s * f - _atanh_tail(s)))
+    return exponent.astype(x.dtype) * math.log(2), f, s * f - _atanh_tail(s)
+
+
+def log_positive(x: Array, x_minus_1: Array | None = None) -> Array:
+    """log(x) for finite normal x > 0, with no derivative and no special cases.
+
+    Near 1 the digits come from `x_minus_1` when it is given.
+    """
+    octaves, f, deficit = _reduced(x, x_minus_1)
+    return octaves + (f - deficit)
+
+
+def plain_log1p_deficit(x: Array) -> Array:
+    """x - log(1 + x) for finite x >= -1, with no derivative. At -1 it is large but finite."""
+    octaves, f, deficit = _reduced(jnp.maximum(1 + x, np.finfo(x.dtype).tiny), x)
+    return ((x - f) - octaves) + deficit
 
 
 def _with_special_cases(x: Array, ordinary: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxsim._core.control import anywhere, counted_loop, materialised, on_cpu
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, partial_sums, pick
 from jaxsim._core.wide import Pieces, in_pieces, packed, repays
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.vectors import is_arithmetic
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
 MAX_ATTEMPTS = 256
@@ -131,9 +132,8 @@ class _Job(NamedTuple):
         lanes = _Lanes(waiting, zeros, zeros.astype(np.int32), zeros + first, credit)
         rows = values.reshape(grid.rows, grid.width)
         steps = min(grid.width * -(-self.cap // burst), 2**31 - 1)
-        (rows, _), _ = counted_loop(
-            step, (rows, lanes), steps, (partial_sums(waiting != 0) > 0) & (first < self.cap)
-        )
+        go = (partial_sums(waiting != 0) > 0) & (first < self.cap)
+        (rows, _), _ = counted_loop(step, (rows, lanes), steps, go, work=grid.rows * burst)
         return rows.ravel()
 
 
@@ -160,7 +160,7 @@ def refill(
         low_acceptance: compile the burst stage too. A burst may run past `max_attempts`, so a
             trial that needs an exact cap must close its slot there.
         sparse: few slots of `initial` are open, and one trial settles each.
-        wide: allow a kernel as in `wide.py`. The trial must then be arithmetic alone.
+        wide: allow a kernel as in `wide.py`, if the trial is arithmetic alone.
 
     Returns:
         The results, shaped as the slots. A slot that ran out of attempts is still open.
@@ -219,8 +219,12 @@ def refill(
     if not many:
         return unflatten(fill(job, with_rows=False))
 
+    def some_trials() -> Array:
+        few = (p[:_ROWS_FROM] if p.ndim else p for p in given)
+        return trial(source.at(lax.iota(U32, _ROWS_FROM), jnp.uint32(0)), *few)
+
     def on_a_cpu() -> Array:
-        if wide and not sparse and repays(size, given):
+        if wide and not sparse and repays(size, given) and is_arithmetic(some_trials, _ROWS_FROM):
             return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)
         return fill(job, True)
 

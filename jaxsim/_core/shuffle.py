@@ -1,77 +1,73 @@
-"""Random orders."""
+"""Random orders, by the inside-out shuffle of Fisher and Yates.
 
+Step i picks a place j <= i, moves what is there to place i, and puts item i at j. A CPU takes the
+steps in turn. An accelerator works out their result at once, from a sort of the picks.
+"""
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.control import anywhere, branch, loop, materialised, on_cpu
+from jaxsim._core.control import for_each, loop, on_cpu
 from jaxsim._core.table import take
 from jaxsim._core.wide import wide
-from jaxsim._core.words import U32, Words, running_count
-
-# Between these sizes counting beats XLA's sort on a CPU, and a key's state fits one word.
-_COUNTED = range(2**11, 2**28)
-# A word holds the counts of 8 cells, at most this many each.
-_FULL = 15
+from jaxsim._core.words import U32
 
 
-def _sorted(keys: Words) -> Array:
-    order = lax.sort((*keys, lax.iota(np.int32, keys.high.size)), num_keys=2)[2]
-    return jnp.zeros_like(order).at[order].set(lax.iota(np.int32, order.size), unique_indices=True)
+def _in_turn(picks: Array) -> Array:
+    """XLA compiles this loop, which has no array operation, into a few machine instructions."""
+
+    def step(i: Array, order: Array) -> Array:
+        i = i.astype(U32)
+        j = lax.dynamic_index_in_dim(picks, i, keepdims=False)
+        order = lax.dynamic_update_slice(order, lax.dynamic_slice(order, [j], [1]), [i])
+        return lax.dynamic_update_slice(order, i[None], [j])
+
+    return for_each(0, picks.size, step, jnp.zeros_like(picks))
 
 
-def _total(counts: Array) -> Array:
-    """The sum of a word's eight counts."""
-    return (((counts & 0x0F0F0F0F) + ((counts >> 4) & 0x0F0F0F0F)) * U32(0x01010101)) >> 24
+def _at_once(picks: Array) -> Array:
+    """A place ends with the last item that picked it, or else with what its own step moved there.
 
-
-def _counted(keys: Words) -> Array:
-    """`_sorted` in linear time, for keys that are spread evenly.
-
-    The top bits name one of about 8 cells a key, and counting gives each cell its first place.
-    Keys that share a cell then take places in turn, the least first.
+    That is the item before it to make the same pick. If there was none, it is what the picked
+    place's own step moved there, and so on down a chain.
     """
-    size = keys.high.size
-    bits = (size * 2 // 3).bit_length()
-    word, shift = (keys.high >> (32 - bits)).astype(np.int32), (keys.high >> (29 - bits) & 7) * 4
-    counts = jnp.zeros(2**bits, U32).at[word].add(U32(1) << shift, wrap_negative_indices=False)
-    through = running_count(_total(counts))
-    rest = keys.high << (bits + 3) | keys.low >> (29 - bits)
+    size = picks.size
+    place, item = lax.sort_key_val(picks.astype(np.int32), lax.iota(np.int32, size))
+    follows = (place == jnp.roll(place, 1)).at[0].set(False)
+    link = jnp.where(follows, jnp.roll(item, 1), jnp.where(place == item, item, ~place))
+    link = jnp.zeros_like(item).at[item].set(link, unique_indices=True)
 
-    # A key's state is 16 times its place, plus how many others still contend for that place.
-    from_own = take(counts, word) >> shift
-    first = (take(through, word) - _total(from_own)) << 4 | (from_own - 1) & _FULL
+    def jump(link: Array) -> tuple[Array, Array]:
+        link = jnp.where(link < 0, take(link, ~link), link)
+        return link, link < 0
 
-    def contest(state: Array) -> tuple[Array, Array]:
-        rivals = state & _FULL
-        place = jnp.where(rivals > 0, (state >> 4).astype(np.int32), -1)
-        least = (
-            jnp.full(size, ~U32(0)).at[place].min(rest, mode="drop", wrap_negative_indices=False)
-        )
-        lost = (rivals > 0) & (take(least, place) != rest)
-        state = jnp.where(lost, state + 15, state - rivals)  # one place on, with one rival fewer
-        return state, state & _FULL > 0
-
-    places = loop(contest, first, _FULL) >> 4
-    # A tie in `rest` gives two keys one place, and a count that overflowed spoils the total.
-    failed = (places.sum(dtype=U32) != U32(size * (size - 1) // 2 % 2**32)) | (through[-1] != size)
-    return branch(anywhere(failed), lambda: _sorted(keys), lambda: places.astype(np.int32))
+    moved = loop(jump, link, size.bit_length())  # each jump halves the chains
+    last = jnp.where(jnp.roll(follows, -1), size, place)
+    return moved.at[last].set(item, mode="drop").astype(U32)
 
 
-def ranks(keys: Words) -> Array:
-    """The place of each of these random numbers in their sorted order."""
-    if keys.high.size not in _COUNTED:
-        return _sorted(keys)
-    return on_cpu(lambda: _counted(keys), lambda: _sorted(keys))
+@jax.custom_batching.custom_vmap
+def order_from(picks: Array) -> Array:
+    """The order that these picks give."""
+    return on_cpu(lambda: _in_turn(picks), lambda: _at_once(picks))
+
+
+@order_from.def_vmap
+def _(rows: int, mapped: list[bool], picks: Array) -> tuple[Array, bool]:
+    if jax.export.is_symbolic_dim(rows) or not 0 < picks.size < 2**31:
+        return lax.map(order_from, picks), True
+    # Laid end to end, the rows are one shuffle in which no pick leaves its row.
+    start = lax.broadcasted_iota(U32, picks.shape, 0) * picks.shape[1]
+    return order_from((picks + start).ravel()).reshape(picks.shape) - start, True
 
 
 def shuffled(source: Source) -> Array:
-    """The slots of a vector in random order: the ranks of 64 random bits each."""
-    high, low = (
-        materialised(lambda i=i: wide(lambda s: s.bits()[i], source, dtype=U32), source.key.high)  # type: ignore[misc]
-        for i in (0, 1)
-    )
-    # Sharding does not pass back through a look-up. So each device ranks all the keys and keeps its
-    # part, which needs no communication. XLA cannot see that the shifts give 0.
-    return take(ranks(Words(high, low)), source.index + (source.key.high >> 16 >> 16))
+    """The slots of a vector in random order. Each pick scales 64 bits, so its bias is under 2**-33."""
+    if source.size == 0:
+        return jnp.zeros(0, np.int32)
+    picks = wide(lambda s: words.whole_part(*s.bits(), s.index + 1), source, dtype=U32)
+    return order_from(picks).astype(np.int32)

@@ -5,7 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core.elementary import by_precision, log, log1p, log1p_deficit, polynomial, reused
+from jaxsim._core.elementary import (
+    by_precision,
+    log,
+    log1p,
+    log1p_deficit,
+    plain_log1p_deficit,
+    polynomial,
+    reused,
+)
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 # B(2k) / (2k (2k - 1)), with B the Bernoulli numbers.
@@ -55,6 +63,16 @@ def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
     safe = jnp.maximum(k, 1)
     usual = -deviance(safe, mean, gap) - whole_remainder(safe) - 0.5 * log(safe) - HALF_LOG_2PI
     return jnp.where(k == 0, -mean, usual)
+
+
+def poisson_factors(k: Array, gap: Array) -> tuple[Array, Array]:
+    """The Poisson mass at k as exp(-e) / sqrt(v), given gap = k - mean: e and v.
+
+    This is the cheap form for an accept test. It has no derivative, and needs a mean above 1.
+    """
+    safe = jnp.maximum(k, 1)
+    exponent = safe * plain_log1p_deficit(reused(-gap / safe)) + whole_remainder(safe)
+    return jnp.where(k == 0, -gap, exponent), jnp.where(k == 0, 1, 2 * math.pi * safe)
 
 
 def log_beta_term(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Array:

@@ -5,18 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 
 from jaxsim._core.elementary import log
 from jaxsim._core.pytree import Pytree
 from jaxsim._jax.programs import Program, snapshot
-
-_ARITHMETIC = frozenset(
-    "add sub mul div neg abs max min sqrt square integer_pow floor ceil eq ne lt le gt ge and or "  # noqa: SIM905
-    "not select_n convert_element_type broadcast_in_dim jit custom_jvp_call".split()
-)
 
 
 class NotTraceable(TypeError):
@@ -58,16 +52,6 @@ class Traced(Pytree):
     def leaves_at(self, *point: Array) -> list[Array]:
         """The leaves of the value at one point."""
         return self.program(*self.constants, *point)
-
-    @property
-    def is_arithmetic(self) -> bool:
-        """Whether it works on single numbers with operations that a CPU has in vector form."""
-
-        def plain(name: str, results: list[ShapedArray]) -> bool:
-            single = name in ("exp", "log") and results[0].dtype == np.float32
-            return (name in _ARITHMETIC or single) and not any(v.shape for v in results)
-
-        return not self.argument.shape and all(plain(*step) for step in self.program.operations())
 
     @property
     def table_length(self) -> int:

@@ -63,7 +63,7 @@ def masses(name: str, given: Any) -> Masses:
     given = checks.as_array(name, given)
     if given.ndim == 0:
         raise ValueError(f"{name} must have an axis of cells, got one number")
-    table.check_cells(given.shape[-1], name)
+    table.check_cells(checks.as_shape(given.shape)[-1], name)
     dtype = checks.working_dtype(checks.common_float(given))
     given = checks.to_host(given)
     return (device_masses if isinstance(given, Array) else host_masses)(name, given, dtype)

@@ -50,6 +50,12 @@ def product(a: Array, b: Array) -> Words:
     return Words(a1 * b1 + (first >> half) + (second >> half), a * b)
 
 
+def whole_part(high: Array, low: Array, span: Array) -> Array:
+    """The whole part of `span` times a fraction of two words."""
+    whole, fraction = product(high, span)
+    return whole + (fraction + product(low, span).high < fraction).astype(span.dtype)
+
+
 def scale(a: Words, fraction: Words) -> Words:
     """`a * fraction / 2**64`, less than 3 too low."""
     total = product(a.high, fraction.high)

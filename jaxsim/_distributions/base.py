@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxsim._core import checks
 from jaxsim._core.bits import Source
+from jaxsim._core.blocks import in_blocks
 from jaxsim._core.elementary import (
     both_tails,
     clamp,
@@ -83,6 +84,7 @@ class Distribution(Pytree):
     def sample(self, key: Array, shape: Any = ()) -> Array:
         """Draws of shape `shape + batch_shape`."""
         shape = checks.as_shape(checks.as_shape(shape) + self.batch_shape)
+        checks.refuse_oversize(shape, (self, key))
         return _sample(self, checks.as_key(key), shape)
 
     def log_prob(self, x: Any) -> Array:
@@ -299,6 +301,7 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     def draw(dist: Distribution, key: Array) -> Array:
         with jax.numpy_rank_promotion("allow"):
             safe, valid = dist._checked(checks.working_dtype(dist._float))
-            return checks.mark(valid, safe._sample(key, shape).astype(dist.dtype))
+            x = in_blocks(safe._sample, key, shape, whole_axes=len(dist.batch_shape))
+            return checks.mark(valid, x.astype(dist.dtype))
 
     return sharded(draw, (dist, key), shape)

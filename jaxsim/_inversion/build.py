@@ -103,10 +103,11 @@ def _build(
         fast, added = pieces.fit(probe.ops, curve, u_error)
         error = fitted.error + added.astype(probe.dtype) + 2 * float(np.finfo(dtype).eps)
         worst = fitted.edges[xp.argmax(fitted.intervals.error)]
+        measured = xp.isfinite(fitted.intervals.mass + fitted.intervals.error).all()
         listed = [
             Check(lower < upper, "support ({}, {}) is empty", (lower, upper)),
             *fitted.checks,
-            Check(error <= u_error, _INACCURATE, (u_error, error, worst)),
+            Check(measured & (error <= u_error), _INACCURATE, (u_error, error, worst)),
         ]
         log_total = fitted.log_total
 

@@ -109,7 +109,7 @@ def _inspect(
 
     last, beyond = _tails(probe, scan, open_ends, middle, third - first, log_total)
     worst = beyond.argmax()
-    listed.append(Check(beyond[worst] < np.inf, _DIVERGES, (last[worst],)))
+    listed.append(Check((beyond < np.inf).all(), _DIVERGES, (last[worst],)))
     if not probe.in_logs:
         listed.append(Check(log_peak > float(np.log(1e10 * np.finfo(probe.dtype).tiny)), _FAINT))
     listed.append(Check(beyond.sum() <= u_error / 4, _HEAVY, (beyond[worst], last[worst])))

@@ -164,12 +164,12 @@ class _Walk:
         return kind.pin(step, *programs), (call, *identities)
 
 
-def _steps(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+def steps_of(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
     for step in jaxpr.eqns:
         yield step
         for value in jax.tree.leaves(step.params):
             if isinstance(value, Jaxpr | ClosedJaxpr):
-                yield from _steps(value)
+                yield from steps_of(value)
 
 
 class Program:
@@ -182,7 +182,7 @@ class Program:
         """Leaves out the constants of `closed`, which may be tracers."""
         self._constants = len(closed.consts)
         jaxpr = closed.jaxpr
-        bare = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=rules.unnamed(jaxpr))
+        bare = rules.rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
         self._jaxpr, self._identity = _Walk(_hashable(function)).open(bare)
         self._hash = hash(self._identity)
 
@@ -202,7 +202,7 @@ class Program:
 
     def operations(self) -> Iterator[tuple[str, list[ShapedArray]]]:
         """The name and result types of each operation, at any depth."""
-        for step in _steps(self._jaxpr):
+        for step in steps_of(self._jaxpr):
             yield step.primitive.name, [v.aval for v in step.outvars]  # type: ignore[misc]
 
     def __call__(self, *values: Array) -> list[Array]:
@@ -231,10 +231,15 @@ def snapshot(
         examples = (varying.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
         closed = jax.make_jaxpr(_afresh(function))(*examples)
     with jax.core.eval_context():
-        constants = [c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts]
+        constants = [
+            c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts
+        ]
     return Program(closed, source), constants, jax.tree.structure(value)
 
 
-def fingerprint(function: Callable[..., object], *arguments: object) -> Hashable:
+def fingerprint(
+    function: Callable[..., object], arguments: Sequence[object], source: object
+) -> Hashable:
     """Equal for two calls that compute the same values, with equal constants too."""
-    return _Walk(None).closed(jax.make_jaxpr(_afresh(function))(*arguments))[1]
+    closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*arguments)
+    return _Walk(_hashable(source)).closed(closed)[1], jax.tree.structure(value)

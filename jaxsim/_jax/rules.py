@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
 T = TypeVar("T")
 
@@ -31,13 +31,15 @@ def is_stateless(source: str) -> bool:
     return path.startswith(os.path.dirname(_HERE) + os.sep) and not path.startswith(__file__)
 
 
-def unnamed(jaxpr: Jaxpr) -> DebugInfo:
-    """Debug information that holds for any number of arguments."""
-    return jaxpr.debug_info._replace(arg_names=None)
+def rebuilt(jaxpr: Jaxpr, inputs: Sequence[Var], **parts: object) -> Jaxpr:
+    """A program with these inputs and no constants, and with any other parts replaced."""
+    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return jaxpr.replace(constvars=[], invars=list(inputs), debug_info=unnamed, **parts)
 
 
 def _written_at(holder: object) -> str:
-    return getattr(getattr(holder, "debug_info", None), "func_src_info", "")
+    info = getattr(holder, "debug_info", None) or getattr(holder, "debug", None)
+    return getattr(info, "func_src_info", "")
 
 
 def _types(atoms: Sequence[object]) -> list[jax.core.ShapedArray]:
@@ -49,8 +51,9 @@ def _alone(step: JaxprEqn) -> Callable[..., list[Array]]:
     inputs = [Var(aval) for aval in _types(step.invars)]
     results = [Var(aval) for aval in _types(step.outvars)]
     steps = [step.replace(invars=inputs, outvars=results)]
-    info = DebugInfo("jaxsim", "rule", None, None)
-    return lambda *x: jax.core.eval_jaxpr(Jaxpr([], inputs, results, steps, step.effects, info), [], *x)
+    empty = jax.make_jaxpr(lambda: ())().jaxpr
+    alone = rebuilt(empty, inputs, outvars=results, eqns=steps, effects=step.effects)
+    return lambda *x: jax.core.eval_jaxpr(alone, [], *x)
 
 
 def _floats(values: Sequence[T], atoms: Sequence[object]) -> list[T]:
@@ -65,7 +68,9 @@ def _merged(floats: Sequence[T], others: Sequence[T], atoms: Sequence[object]) -
     return [placed.get(i, other) for i, other in enumerate(others)]
 
 
-def _of_floats(step: JaxprEqn, x: Sequence[Array], fixed: int = 0) -> Callable[..., tuple[list[Array], list[Array]]]:
+def _of_floats(
+    step: JaxprEqn, x: Sequence[Array], fixed: int = 0
+) -> Callable[..., tuple[list[Array], list[Array]]]:
     """From the float inputs after the first `fixed` to the float results, and all the results."""
 
     def call(*floats: Array) -> tuple[list[Array], list[Array]]:
@@ -75,7 +80,9 @@ def _of_floats(step: JaxprEqn, x: Sequence[Array], fixed: int = 0) -> Callable[.
     return call
 
 
-def _with_rule_of(call: Callable[..., list[Array]], step: JaxprEqn, *programs: ClosedJaxpr) -> JaxprEqn:
+def _with_rule_of(
+    call: Callable[..., list[Array]], step: JaxprEqn, *programs: ClosedJaxpr
+) -> JaxprEqn:
     """`step` with the parameters of a function that makes one custom call."""
     closes_over_tracers = any(isinstance(c, jax.core.Tracer) for p in programs for c in p.consts)
     if step.params.get("symbolic_zeros") or closes_over_tracers:  # one trace does not cover these
@@ -90,11 +97,15 @@ def _body(step: JaxprEqn) -> Callable[..., list[Array]]:
 
 def _trace_jvp(step: JaxprEqn) -> list[ClosedJaxpr]:
     def forward(x: list[Array], tangents: list[Array]) -> tuple[list[Array], list[Array]]:
-        _, moved, results = jax.jvp(_of_floats(step, x), _floats(x, step.invars), tangents, has_aux=True)
+        _, moved, results = jax.jvp(
+            _of_floats(step, x), _floats(x, step.invars), tangents, has_aux=True
+        )
         return results, moved
 
     types = _types(step.invars)
-    return [jax.make_jaxpr(forward)(types, [t.to_tangent_aval() for t in _floats(types, step.invars)])]
+    return [
+        jax.make_jaxpr(forward)(types, [t.to_tangent_aval() for t in _floats(types, step.invars)])
+    ]
 
 
 def _pin_jvp(step: JaxprEqn, forward: ClosedJaxpr) -> JaxprEqn:
@@ -140,7 +151,9 @@ def _trace_vmap(step: JaxprEqn) -> list[ClosedJaxpr]:
     fixed = len(step.invars) - step.params["in_tree"].children()[1].num_leaves
 
     def mapped(*x: Array) -> list[Array]:
-        return jax.vmap(lambda *rest: _alone(step)(*x[:fixed], *rest))(*(jnp.stack([v, v]) for v in x[fixed:]))
+        return jax.vmap(lambda *rest: _alone(step)(*x[:fixed], *rest))(
+            *(jnp.stack([v, v]) for v in x[fixed:])
+        )
 
     return [jax.make_jaxpr(mapped)(*_types(step.invars))]
 
@@ -156,13 +169,19 @@ class Kind(NamedTuple):
 
 KINDS = {
     "custom_jvp_call": Kind(
-        ("jvp_jaxpr_fun",), lambda e: _written_at(e.params.get("jvp_jaxpr_fun")), _trace_jvp, _pin_jvp
+        ("jvp_jaxpr_fun",),
+        lambda e: _written_at(e.params.get("jvp_jaxpr_fun")),
+        _trace_jvp,
+        _pin_jvp,
     ),
     "custom_vjp_call": Kind(
-        ("fwd_jaxpr_thunk", "bwd", "out_trees"), lambda e: _written_at(e.params.get("bwd")), _trace_vjp, _pin_vjp
+        ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+        lambda e: _written_at(e.params.get("bwd")),
+        _trace_vjp,
+        _pin_vjp,
     ),
     # A batching rule is traced anew for each size of batch, so it is compared but not replaced.
     "custom_vmap_call": Kind(
-        ("rule",), lambda e: _written_at(e.params["call"].jaxpr), _trace_vmap, lambda e, _: e
+        ("rule",), lambda e: _written_at(e.params.get("rule")), _trace_vmap, lambda e, _: e
     ),
 }

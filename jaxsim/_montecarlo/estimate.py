@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsim._core import checks
 from jaxsim._core.bits import Source
-from jaxsim._core.control import materialised, scan
+from jaxsim._core.control import for_each, materialised, scan
 from jaxsim._core.progress import in_calls
 from jaxsim._core.traced import Traced
 from jaxsim._distributions.base import Distribution
@@ -98,16 +98,16 @@ def _step(
 def _advance(
     job: _Job, design: Design, mesh: Mesh | None, tallied: list[Tally], start: int, stop: int
 ) -> list[Tally]:
-    return lax.fori_loop(start, stop, lambda i, t: _step(job, design, mesh, t, i), tallied)
+    work = design.rows * design.columns
+    return for_each(start, stop, lambda i, t: _step(job, design, mesh, t, i), tallied, work)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _all_steps(job: _Job, design: Design, mesh: Mesh | None, tallied: list[Tally]) -> list[Tally]:
     # A gradient then recomputes each step, and keeps only the sums between steps.
     step = jax.checkpoint(functools.partial(_step, job, design, mesh), prevent_cse=False)
-    return scan(lambda t, i: (step(t, i), None), tallied, jnp.arange(design.steps, dtype=np.int32))[
-        0
-    ]
+    steps, work = jnp.arange(design.steps, dtype=np.int32), design.rows * design.columns
+    return scan(lambda t, i: (step(t, i), None), tallied, steps, work)[0]
 
 
 def _variables(variables: Any, method: str) -> tuple[list[Any], list[Any]]:

@@ -115,6 +115,7 @@ def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> 
     values = jnp.where(
         logs == -np.inf, 0, values.astype(logs.dtype)
     )  # fn may be NaN off the support
+    sound = ~(jnp.isnan(logs) | jnp.isnan(values)).any(axis=0)
     # For a rare event, the weights that count may be far below the largest.
     counted = logs if self_normalized else jnp.where(values == 0, -np.inf, logs)
     top = lax.stop_gradient(counted.max(axis=0))
@@ -123,10 +124,12 @@ def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> 
         w /= w.sum(axis=0, keepdims=True)
         origin = lax.stop_gradient((w * values).sum(axis=0))
         mean = origin + (w * (values - origin[None])).sum(axis=0)
-        return mean, jnp.linalg.norm(w * (values - mean[None]), axis=0)
-    mean = (w * values).mean(axis=0)
-    stderr = jnp.linalg.norm(w * values - mean[None], axis=0) / math.sqrt(n * (n - 1))
-    return checks.mark(~jnp.isnan(log_weights[0]), mean * jnp.exp(top)), stderr * jnp.exp(top)
+        stderr = jnp.linalg.norm(w * (values - mean[None]), axis=0)
+    else:
+        mean = (w * values).mean(axis=0)
+        stderr = jnp.linalg.norm(w * values - mean[None], axis=0) / math.sqrt(n * (n - 1))
+        mean, stderr = mean * jnp.exp(top), stderr * jnp.exp(top)
+    return checks.mark(sound, mean), checks.mark(sound, stderr)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -151,22 +154,21 @@ def _draw(key: Array, proposal: Drawn, target: Density, n: int) -> tuple[Weighte
     logs = jnp.where((log_f == log_g) & jnp.isinf(log_g), -np.inf, log_f - log_g)
     broken = ~(logs < np.inf)
     i = broken.argmax()
-    found = [~broken.any(), x[i].ravel()[0], log_f[i], log_g[i], logs.max() > -np.inf]
+    found = [~broken.any(), x[i].ravel()[0], log_f[i], log_g[i], (logs > -np.inf).any()]
 
-    logs = checks.mark(found[0] & found[-1], logs)
     top = lax.stop_gradient(logs.max())
     w = jnp.exp(logs - top)
     mean = w.mean()
     spread = ((w / mean - 1) ** 2).mean()
-    weighted = Weighted(
-        samples=x,
-        log_weights=logs,
-        ess=n / (1 + spread),
-        pareto_k=checks.mark(top == top, pareto_shape(lax.stop_gradient(logs))),
-        log_normalizer=top + jnp.log(mean),
-        log_normalizer_stderr=jnp.sqrt(spread / (n - 1)),
-    )
-    return weighted, found
+    results = {
+        "log_weights": logs,
+        "ess": n / (1 + spread),
+        "pareto_k": pareto_shape(lax.stop_gradient(logs)),
+        "log_normalizer": top + jnp.log(mean),
+        "log_normalizer_stderr": jnp.sqrt(spread / (n - 1)),
+    }
+    marked = {name: checks.mark(found[0] & found[-1], v) for name, v in results.items()}
+    return Weighted(samples=x, **marked), found
 
 
 def importance(

@@ -94,5 +94,7 @@ def sobol(key: Array, n: int, dimensions: int, *, skip: int = 0) -> Array:
     n, dimensions = checks.as_shape(
         (n, checks.as_count("dimensions", dimensions, 1, MAX_DIMENSIONS))
     )
+    checks.refuse_oversize((n, dimensions), key)
+    n = checks.as_count("n", n, 0, checks.MAX_DRAWS)
     skip = checks.as_count("skip", skip, 0, checks.MAX_DRAWS - n)
     return _points(checks.as_key(key), n, dimensions, skip, checks.default_float())

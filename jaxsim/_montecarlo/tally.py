@@ -109,10 +109,8 @@ def add(tally: Tally, design: Design, step: Array, sets: list[Array], edges: Arr
     )
     trace = jnp.where(jnp.expand_dims(step == at, range(1, running.ndim)), running, tally.trace)
 
-    def count_nonfinite() -> Array:
-        return sum((used & ~jnp.isfinite(v)).sum((0, 1), dtype=U32) for v in sets)  # type: ignore[return-value]
-
-    nonfinite = where_needed(~jnp.isfinite(squares), count_nonfinite, jnp.zeros(squares.shape, U32))
+    nonfinite = sum((used & ~jnp.isfinite(v)).astype(U32) for v in sets)
+    nonfinite = jnp.sum(nonfinite, 1, dtype=U32).sum(0, dtype=U32)
     counts = tally.counts
     if counts is not None and edges is not None:
         for values in sets:
@@ -155,10 +153,12 @@ def summarise(tally: Tally, design: Design) -> dict[str, Array]:
     seen = np.minimum(design.checkpoints() * design.slices[1], design.units).astype(dtype)
     running = tally.trace / np.expand_dims(seen, tuple(range(1, tally.trace.ndim)))
     estimate = tally.origin + tally.unit * mean
+    finite = (tally.nonfinite.high | tally.nonfinite.low) == 0
+    estimate = checks.mark(finite | jnp.isinf(estimate), estimate)
     return {
         "mean": estimate,
-        "stderr": tally.unit * _root(error),
-        "variance": tally.unit * variance * tally.unit,
+        "stderr": checks.mark(finite, tally.unit * _root(error)),
+        "variance": checks.mark(finite, tally.unit * variance * tally.unit),
         "trace": (tally.origin[None] + tally.unit[None] * running).at[-1].set(estimate),
     }
 

@@ -161,11 +161,10 @@ def _build(
         "guide": ~ops.first_reaching(
             units, xp.arange(1, 2**UNIT_BITS + 1, dtype=np.int32), 0, units.size - 1
         ).astype(np.int32),
-        "centre": cells.centre,
-        "half_slope": cells.slope / 2,
-        "area": (area[0], area[1] - area[0]),
-        "factor": 1 / bend[0],
-        "log_top": cells.log_f + lift - log_area,
+        "inner": sides[1],
+        "reach": (area[0] - area[1]) * bend[1] * bend[1],
+        "root": bend[1] / bend[0],
+        "log_top": cells.log_f + lift - log_area - 2 * xp.log(bend[1]),
         "squeeze": xp.exp(log_squeeze - lift),
     }
 
@@ -208,7 +207,9 @@ def _build(
             (cells.centre[(crossed | ~(bend > 0).all(axis=0)).argmax()],),
         ),
         Check(
-            ~outside_band.any() & xp.isfinite(log_area), _NOT_CONCAVE, (x[outside_band.argmax()],)
+            ~outside_band.any() & xp.isfinite(mass).all() & xp.isfinite(log_area),
+            _NOT_CONCAVE,
+            (x[outside_band.argmax()],),
         ),
     ]
     return fields, top + log_area, listed

@@ -2,6 +2,7 @@
 
 A tangent to T(f) at a point where log f has slope s gives the hat f / (1 - s d / 2)**2 at
 distance d. Its area up to d is f a, with a = d / (1 - s d / 2), and so d = a / (1 + s a / 2).
+Across a cell both a and the root of the hat, 1 + s a / 2, are linear in the uniform that is drawn.
 """
 
 from typing import Any
@@ -29,11 +30,10 @@ class Envelope(Proposal):
 
     units: Array  # the running total of the cells' areas
     guide: Array
-    centre: Array  # the point of tangency
-    half_slope: Array
-    area: tuple[Array, Array]  # a at u = 0, and its change up to u = 1
-    factor: Array  # 1 + s a / 2 at u = 0, which is 0 at an infinite end
-    log_top: Array  # the log of the normalised hat at the centre
+    inner: Array  # the end nearer the mode, which is finite
+    reach: Array  # -dx / du there
+    root: Array  # the root of the hat at the outer end over that at the inner one
+    log_top: Array  # the log of the normalised hat at the inner end
     squeeze: Array
 
     def __init__(self, **fields: Any) -> None:
@@ -41,7 +41,7 @@ class Envelope(Proposal):
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((), self.centre.dtype)
+        return jax.ShapeDtypeStruct((), self.inner.dtype)
 
     def propose(self, source: Source) -> Candidate:
         bits, spare = source.two()
@@ -54,8 +54,8 @@ class Envelope(Proposal):
             (bits.high << UNIT_BITS) | (bits.low >> (32 - UNIT_BITS)),
             (bits.low << UNIT_BITS) | 2 ** (UNIT_BITS - 1),
         )
-        step = variates.uniform(rest, source.dtype) * take(self.area[1], cell)
-        factor = take(self.factor, cell) + take(self.half_slope, cell) * step
-        x = reused(take(self.centre, cell) + (take(self.area[0], cell) + step) / factor)
-        log_height = take(self.log_top, cell) + 2 * log_positive(factor)
+        u = variates.uniform(rest, source.dtype)
+        root = take(self.root, cell) * (1 - u) + u
+        x = reused(take(self.inner, cell) + take(self.reach, cell) * (1 - u) / root)
+        log_height = take(self.log_top, cell) + 2 * log_positive(root)
         return Candidate(x, log_height, spare, take(self.squeeze, cell))

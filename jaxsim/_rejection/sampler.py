@@ -1,6 +1,7 @@
 """The accept/reject sampler, which checks every candidate against its envelope."""
 
 import functools
+import math
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -10,15 +11,16 @@ from jax import Array, lax
 
 from jaxsim._core import checks, variates
 from jaxsim._core.bits import Source
+from jaxsim._core.blocks import in_blocks
 from jaxsim._core.control import where_needed
 from jaxsim._core.elementary import by_precision
 from jaxsim._core.pytree import Pytree
 from jaxsim._core.refill import refill
-from jaxsim._jax.report import reported
 from jaxsim._core.sharding import sharded
 from jaxsim._core.traced import Density
 from jaxsim._core.words import U32
 from jaxsim._distributions.base import show
+from jaxsim._jax.report import reported
 from jaxsim._rejection.proposals import Box, Candidate, Proposal
 
 # A slot's record is 4 * (its last attempt) + one of these, or -1 while it is open.
@@ -38,6 +40,7 @@ _INVALID_TEXT = (
     "the density is NaN or negative at x = {}, where the function returned {}; return 0 (or -inf "
     "in logs) outside the support, or pass support="
 )
+_UNSOUND_TEXT = "the density is NaN, negative or above its bound; a smaller call will say where"
 _EXHAUSTED_TEXT = (
     "{} draws ran out of trials (max_trials), with {} accepted; check that the proposal covers "
     "the density's mass, then tighten the bound or raise max_trials"
@@ -103,7 +106,7 @@ class Rejection(Pytree):
 
     def _run(self, key: Array, shape: Any, count_trials: bool) -> Any:
         shape = checks.as_shape(shape)
-        checks.as_shape(shape + self._proposal.point.shape)
+        checks.refuse_oversize(shape + self._proposal.point.shape, (self, key))
         if self.log_bound.ndim:
             raise ValueError("this sampler holds a batch; draw from it inside jax.vmap")
         return _sample(_frozen(self), key, shape, count_trials)
@@ -112,6 +115,8 @@ class Rejection(Pytree):
         invalid, above, exhausted = jax.device_get(
             (info.invalid, info.bound_violations, info.exhausted)
         )
+        if (invalid or above) and records.size > checks.MAX_DRAWS:
+            raise ValueError(_UNSOUND_TEXT)
         if invalid or above:
             fault = self._fault(key, records, _INVALID if invalid else _ABOVE)
             if not invalid:
@@ -200,7 +205,6 @@ def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array
             is_open=lambda kept: kept == -1,
             max_attempts=sampler.max_trials,
             low_acceptance=True,
-            wide=isinstance(sampler._proposal, Box) and sampler._density.function.is_arithmetic,
         )
 
     point = sampler._proposal.point
@@ -236,25 +240,30 @@ def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials: bool) -> Any:
     def draw(sampler: Rejection, key: Array) -> Any:
-        source = Source.create(key, shape, sampler.log_bound.dtype)
-        x, records = _fill(sampler, source, count_trials)
+        dtype, size = sampler.log_bound.dtype, math.prod(shape)
+        x, records = in_blocks(
+            lambda *block: _fill(sampler, Source.create(*block, dtype), count_trials), key, shape
+        )
         attempt, outcome = records >> 2, records & 3  # an open slot reads as exhausted
         trials = jnp.where(records < 0, sampler.max_trials, attempt + 1)
         above, invalid, exhausted = (
             jnp.sum(outcome == kind, dtype=np.int32) for kind in (_ABOVE, _INVALID, _EXHAUSTED)
         )
-        accepted = source.size - above - invalid - exhausted
-        rate = accepted.astype(source.dtype) / jnp.sum(trials.astype(source.dtype))
+        accepted = float(size) - (above + invalid + exhausted).astype(dtype)
+        rate = accepted / jnp.sum(trials.astype(dtype))
 
         # Callers that drop the info pay for this one pass alone: the reports compile to nothing.
         sound = ~jnp.any((outcome == _ABOVE) | (outcome == _INVALID))
-        if source.size:
+        if size > checks.MAX_DRAWS:
+            sound = reported(sound, _UNSOUND_TEXT)
+        elif size:
             high, bad = (sampler._fault(key, records, kind) for kind in (_ABOVE, _INVALID))
             sound = reported(sound, _ABOVE_TEXT, high.point.ravel()[0], high.ratio, test=above == 0)
             sound = reported(
                 sound, _INVALID_TEXT, bad.point.ravel()[0], bad.value, test=invalid == 0
             )
-            sound = reported(sound, _EXHAUSTED_TEXT, exhausted, accepted, test=exhausted == 0)
+            filled = size - exhausted
+            sound = reported(sound, _EXHAUSTED_TEXT, exhausted, filled, test=exhausted == 0)
         trusted = sound & (outcome == _ACCEPTED)
         x = checks.mark(jnp.expand_dims(trusted, range(len(shape), x.ndim)), x)
         if not count_trials:

@@ -48,7 +48,7 @@ def _scale_reduction(x: Array) -> Array:
 
 def _effective_size(x: Array) -> Array:
     """By Geyer's initial monotone sequence of paired autocorrelations."""
-    n, constant = x.shape[1], x.max() == x.min()
+    n, constant, finite = x.shape[1], (x == x[0, 0]).all(), jnp.isfinite(x).all()
     x = x - x.mean()
     x /= jnp.where(constant, 1, abs(x).max())
     covariance = autocovariance(x).mean(axis=0)
@@ -59,7 +59,8 @@ def _effective_size(x: Array) -> Array:
     stop = jnp.argmax((pairs <= 0).at[-1].set(True))
     total = jnp.where(jnp.arange(most + 1) < stop, lax.cummin(pairs), 0).sum()
     time = 2 * total - 1 + jnp.where((even[stop] > 0) | (pairs[stop] >= 0), even[stop], 0)
-    return jnp.where(constant, x.size, x.size / jnp.maximum(time, 1 / math.log10(x.size)))
+    size = jnp.where(constant, x.size, x.size / jnp.maximum(time, 1 / math.log10(x.size)))
+    return checks.mark(finite, size)
 
 
 def _rhat(x: Array) -> Array:

@@ -99,6 +99,7 @@ def chisquare_test(x: Any, dist: Any, *, bins: Any = None) -> TestResult:
                 edges[:-1] < edges[1:], "bins must rise, got {} and then {}", edges[:-1], edges[1:]
             ).all()
         below, above = law.tails(edges)
+        valid &= ~jnp.isnan(below).any()
         if law.dist and law.discrete:  # pooling would hide a value that has no mass
             possible = (law.dist.log_prob(x) > -np.inf).all()
     statistic, pooled = _pearson(

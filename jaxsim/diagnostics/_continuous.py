@@ -39,8 +39,9 @@ def _sorted_tails(x: Any, dist: Any, name: str) -> tuple[Array, Array, Any]:
             jnp.where((point == lower) | (point == upper), floor, info.tiny),
         )
     below, above = (jnp.where(v == 0, floor, v).ravel() for v in (below, above))
+    valid &= ~jnp.isnan(below).any()
     if checks.is_traced(below):
-        return jnp.sort(below), jnp.sort(above)[::-1], valid & ~jnp.isnan(below).any()
+        return jnp.sort(below), jnp.sort(above)[::-1], valid
     return jnp.asarray(np.sort(below)), jnp.asarray(np.sort(above)[::-1]), valid  # ten times faster
 
 

@@ -37,12 +37,14 @@ _VISITS = 100
 
 def _noise(source: Source, leaf: Array) -> Array:
     """Standard normals in the shape of a leaf."""
+    size, dtype, stream = leaf.size, leaf.dtype, source.stream  # the rule must hold no tracer
 
     def draw(key: Words, attempt: Array, lanes: tuple[int, ...]) -> Array:
         def compute() -> Array:
-            index = lax.broadcasted_iota(np.uint32, (leaf.size, *lanes), 0)
-            own = dataclasses.replace(source, key=key).at(index, attempt)
-            return variates.normal(own.bits(), leaf.dtype)
+            index = lax.broadcasted_iota(np.uint32, (size, *lanes), 0)
+            return variates.normal(
+                Source(key, index.shape, dtype, index, attempt, stream).bits(), dtype
+            )
 
         return materialised(compute, key.high)
 

@@ -1,8 +1,10 @@
 """`run`: map a kernel over chains and loop it over steps."""
 
+import dataclasses
 import functools
 import inspect
 import warnings
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,7 @@ from jaxsim._core.backend import Check, verdict
 from jaxsim._core.bits import Source
 from jaxsim._core.control import for_each
 from jaxsim._core.progress import in_calls
+from jaxsim._jax.programs import fingerprint
 from jaxsim.mcmc._chains import Chains
 from jaxsim.mcmc._kernel import Kernel, as_position
 
@@ -22,11 +25,21 @@ _BAD_START = "chain {} starts where the log density is {}; start every chain ins
 _BAD_POSITION = "chain {} starts at a NaN, or with a bad scale or width"
 
 
-class _Plan(NamedTuple):
-    kernel: Any
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """Two plans share compiled code if their kernels trace to the same `program`."""
+
+    kernel: Any = dataclasses.field(compare=False)
     chains: int
     warmup: int
     thin: int
+    program: Hashable = None
+
+    def traced(self, method: Callable[..., object], chains: object) -> "_Plan":
+        """The plan for calls of `method(key, x)`, where x is one chain's part of `chains`."""
+        one = jax.eval_shape(lambda: (jax.random.key(0), jax.tree.map(lambda v: v[0], chains)))
+        program = type(self.kernel), fingerprint(method, one, self.kernel)
+        return dataclasses.replace(self, program=program)
 
 
 class _Record(NamedTuple):
@@ -40,15 +53,14 @@ def _keys(key: Array, plan: _Plan, phase: str, t: Array) -> Array:
     return source.at(source.index, t.astype(np.uint32)).keys()
 
 
-def _init(kernel: Any, position: Any, key: Array) -> Any:
+def _init(kernel: Any, key: Array, position: Any) -> Any:
     keyed = "rng_key" in inspect.signature(kernel.init).parameters
     return kernel.init(position, key) if keyed else kernel.init(position)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _start(plan: _Plan, key: Array, positions: Any) -> Any:
     keys = _keys(key, plan, "start", jnp.zeros(()))
-    return jax.vmap(functools.partial(_init, plan.kernel))(positions, keys)
+    return jax.vmap(functools.partial(_init, plan.kernel))(keys, positions)
 
 
 def _warm_up(plan: _Plan, key: Array, state: Any, start: Any, stop: Any) -> Any:
@@ -86,13 +98,9 @@ def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> 
     return for_each(start, stop, keep, record)
 
 
-_warm_up_call = jax.jit(_warm_up, static_argnums=0)
-_sample_call = jax.jit(_sample, static_argnums=0, donate_argnums=2)
-
-
 def _works(kernel: Any, position: Any) -> bool:
     def attempt(position: Any) -> Any:
-        state = _init(kernel, position, jax.random.key(0))
+        state = _init(kernel, jax.random.key(0), position)
         return kernel.step(jax.random.key(1), state)[0], getattr(state, "logdensity", None)
 
     try:
@@ -121,10 +129,11 @@ def _first_state(plan: _Plan, key: Array, initial: Any, per_chain: bool | None) 
         raise ValueError(
             f"with per_chain=True each leaf needs a first axis of {plan.chains} chains, got {jax.tree.map(jnp.shape, position)}"
         )
-    return _start(plan, key, position)
+    if checks.under_trace((key, position)):
+        return _start(plan, key, position)
+    return _start_call(plan.traced(functools.partial(_init, plan.kernel), position), key, position)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _inspect(plan: _Plan, state: Any) -> tuple[Array, Array]:
     """For each chain: a log density that is not finite, or else 0; and whether it holds a NaN."""
 
@@ -136,6 +145,12 @@ def _inspect(plan: _Plan, state: Any) -> tuple[Array, Array]:
         return worst, jnp.stack([(v != v).any() for v in parts]).any()
 
     return jax.vmap(one)(state)
+
+
+_start_call, _inspect_call, _warm_up_call = (
+    jax.jit(job, static_argnums=0) for job in (_start, _inspect, _warm_up)
+)
+_sample_call = jax.jit(_sample, static_argnums=0, donate_argnums=2)
 
 
 def run(
@@ -186,7 +201,9 @@ def run(
     key = checks.as_key(key)
 
     state = initial if resumed else _first_state(plan, key, initial, per_chain)
-    worst, holds_nan = _inspect(plan, state)
+    traced = checks.under_trace((key, state))
+    plan = plan if traced else plan.traced(kernel.step, state)
+    worst, holds_nan = (_inspect if traced else _inspect_call)(plan, state)
     number = np.arange(plan.chains)
     sound = verdict(
         [
@@ -207,7 +224,7 @@ def run(
         )
         return _Record(jax.tree.map(jnp.copy, state), samples, totals)
 
-    if checks.under_trace((key, state)):
+    if traced:
         state = _warm_up(plan, key, state, 0, warmup) if warmup else state
         record = _sample(plan, key, blank(state), 0, draws)
         sound = jnp.broadcast_to(sound, (plan.chains,))

@@ -103,6 +103,7 @@ __all__ = [
     "zipf",
 ]
 
-if hasattr(_jax_random, "key_dtype"):  # only a recent JAX has it
-    key_dtype = _jax_random.key_dtype
-    __all__ += ["key_dtype"]
+for _name in ("Key", "key_dtype", "random_gamma_p"):  # which only some releases of JAX have
+    if _name in vars(_jax_random):
+        globals()[_name] = getattr(_jax_random, _name)
+        __all__ += [_name]

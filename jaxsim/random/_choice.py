@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsim._core import checks, table, weights
 from jaxsim._core.bits import Source
+from jaxsim._core.blocks import in_blocks
 from jaxsim._core.control import materialised
 from jaxsim._core.sharding import sharded
 from jaxsim._core.weights import Masses
@@ -43,6 +44,7 @@ def _draw(name: str, shape: Shape, replace: bool, out_sharding: Sharding, *argum
             return jnp.broadcast_to(log_p, each.shape) + noise
 
         if not replace:  # the k largest, in order (Kool, van Hoof and Welling 2019)
+            checks.as_count("the size of logits", p.size, 0, checks.MAX_DRAWS)
             lead = len(shape) - len(batch)
             count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
             valid &= checks.require(some >= count, _TOO_FEW, count, some)
@@ -53,7 +55,13 @@ def _draw(name: str, shape: Shape, replace: bool, out_sharding: Sharding, *argum
         ):
             index = perturbed(shape).argmax(axis=-1)
         else:
-            index = table.draw(table.build(p), source).astype(checks.default_int())
+            cells = table.build(p)
+            index = in_blocks(
+                lambda *block: table.draw(cells, Source.create(*block, p.dtype)),
+                key,
+                shape,
+                whole_axes=len(batch),
+            ).astype(checks.default_int())
         return checks.mark(valid, index)
 
     return sharded(compute, arguments, shape, out_sharding)
@@ -63,7 +71,7 @@ def _indices(
     key: Array, name: str, given: Any, shape: Shape, replace: bool, out_sharding: Sharding
 ) -> Array:
     """Indices along the last axis of the weights or logits."""
-    table.check_cells(given.shape[-1], name)
+    table.check_cells(checks.as_shape(given.shape)[-1], name)
     shape = checks.broadcast_shape({f"the batch of {name}": given.shape[:-1]}, shape)
     count, available = math.prod(shape[: len(shape) + 1 - given.ndim]), np.asarray(given.shape[-1])
     if not isinstance(given, Array):
@@ -71,6 +79,7 @@ def _indices(
         available = (given.log_p > -np.inf).sum(axis=-1)
     if not replace:
         checks.require(available >= count, _TOO_FEW, count, available)
+    checks.refuse_oversize(shape, (key, given), out_sharding)
     return _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given)
 
 

@@ -106,8 +106,9 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
     a, b, shift, scale = poisson_hat(jnp.sqrt(mean))
     offset, height = _propose(source, a, b, mean - whole + shift)
     k = whole + offset
-    mass = exp(stirling.log_poisson(k, mean, offset - (mean - whole)))
-    return jnp.where((k >= 0) & (height * scale < mass), offset, np.nan)
+    exponent, variance = stirling.poisson_factors(k, offset - (mean - whole))
+    accept = height * scale * jnp.sqrt(variance) < exp(-exponent)
+    return jnp.where((k >= 0) & accept, offset, np.nan)
 
 
 def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
@@ -166,8 +167,12 @@ def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
     a, b, shift, scale = binomial_hat(reused(jnp.sqrt((whole + fraction) * (1 - p))), p)
     offset, height = _propose(source, a, b, fraction + shift)
     k, rest = whole + offset, (n_high - whole) + (n_low - offset)
-    mass = exp(stirling.log_binomial(k, rest, p, offset - fraction))
-    return jnp.where((k >= 0) & (rest >= 0) & (height * scale < mass), offset, np.nan)
+    # The mass is that of two Poisson counts, of successes and of failures, given their sum.
+    size, gap = n_high + n_low, offset - fraction
+    (e1, v1), (e2, v2) = stirling.poisson_factors(k, gap), stirling.poisson_factors(rest, -gap)
+    root = jnp.sqrt(v1 * (v2 / size) * (1 / (2 * np.pi)))
+    accept = height * scale * root < exp(stirling.whole_remainder(size) - e1 - e2)
+    return jnp.where((k >= 0) & (rest >= 0) & accept, offset, np.nan)
 
 
 def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Terms:

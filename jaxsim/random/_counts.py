@@ -10,7 +10,7 @@ from jaxsim._core.checks import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCC
 from jaxsim._core.elementary import by_precision, exp, log1mexp, log1p, log_positive, reused
 from jaxsim._core.refill import refill
 from jaxsim.random import _count_kernels as kernels
-from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding
+from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding, check_method
 
 _geometric = Sampler(kernels.geometric, "count", wants_dtype=True, p=SUCCESS)
 _poisson = Sampler(kernels.poisson, "count", lam=NON_NEGATIVE)
@@ -45,6 +45,7 @@ def poisson(
     shape: Shape = None,
     dtype: DType = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the Poisson law with finite mean lam >= 0.
@@ -55,6 +56,7 @@ def poisson(
     >>> round(float((random.poisson(random.key(0), 1e8, (10**5,)) % 2).mean()), 1)
     0.5
     """
+    check_method(method)
     return _poisson(key, shape, dtype, out_sharding, lam)
 
 

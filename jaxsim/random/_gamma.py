@@ -9,7 +9,7 @@ from jaxsim._core.checks import POSITIVE
 from jaxsim._core.elementary import exp, log, reused, with_derivative_of
 from jaxsim.random._gamma_kernel import SAFE_DRAW, Gamma, from_gammas
 from jaxsim.random._normal import standard_normal
-from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding
+from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding, check_method
 
 
 def standard_gamma(source: Source, a: Array) -> Array:
@@ -27,6 +27,7 @@ def gamma(
     shape: Shape = None,
     dtype: DType = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the gamma law with shape a > 0 and rate 1.
@@ -37,6 +38,7 @@ def gamma(
     >>> round(float(random.gamma(random.key(0), 1.5, (10**5,)).mean()), 1)
     1.5
     """
+    check_method(method)
     return _gamma(key, shape, dtype, out_sharding, a)
 
 
@@ -46,6 +48,7 @@ def loggamma(
     shape: Shape = None,
     dtype: DType = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw the log of a gamma variate with shape a > 0, without underflow.
@@ -53,6 +56,7 @@ def loggamma(
     >>> bool(jnp.isfinite(random.loggamma(random.key(0), 1e-6, (1000,))).all())
     True
     """
+    check_method(method)
     return _loggamma(key, shape, dtype, out_sharding, a)
 
 
@@ -62,6 +66,7 @@ def chisquare(
     shape: Shape = None,
     dtype: DType = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the chi-square law with df > 0 degrees of freedom, as twice a gamma variate.
@@ -69,6 +74,7 @@ def chisquare(
     >>> round(float(random.chisquare(random.key(0), 3, (10**5,)).mean()), 1)
     3.0
     """
+    check_method(method)
     return _chisquare(key, shape, dtype, out_sharding, df)
 
 
@@ -96,6 +102,7 @@ def beta(
     shape: Shape = None,
     dtype: DType = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the beta law for a, b > 0, as one gamma variate's share of two.
@@ -103,6 +110,7 @@ def beta(
     >>> round(float(random.beta(random.key(0), 2, 4, (10**5,)).mean()), 2)
     0.33
     """
+    check_method(method)
     return _beta(key, shape, dtype, out_sharding, a, b)
 
 

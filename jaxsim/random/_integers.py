@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim._core import checks, counts, words
 from jaxsim._core.bits import Source
+from jaxsim._core.blocks import in_blocks
 from jaxsim._core.checks import FINITE
 from jaxsim._core.sharding import sharded
 from jaxsim._core.wide import wide
@@ -36,18 +37,12 @@ def below(source: Source, span: Array) -> Array:
 def _below(source: Source, span: Array) -> Array:
     bits = source.bits()
     if span.dtype == np.uint32:
-        return jnp.where(span == 0, bits.high, _scaled(*bits, span))
+        return jnp.where(span == 0, bits.high, words.whole_part(*bits, span))
     high, low = (
         w.high.astype(np.uint64) << 32 | w.low.astype(np.uint64)
         for w in (bits, source.fork("more").bits())
     )
-    return jnp.where(span == 0, high, _scaled(high, low, span))
-
-
-def _scaled(high: Array, low: Array, span: Array) -> Array:
-    """The whole part of `span` times a fraction of two words."""
-    whole, fraction = words.product(high, span)
-    return whole + (fraction + words.product(low, span).high < fraction).astype(span.dtype)
+    return jnp.where(span == 0, high, words.whole_part(high, low, span))
 
 
 class _Bound(NamedTuple):
@@ -83,12 +78,13 @@ def _randint(shape: Shape, dtype: DType, out_sharding: Sharding, *arguments: Any
         unsigned = np.uint64 if dtype.itemsize == 8 else np.uint32
         span = high.astype(unsigned) - low.astype(unsigned) + past.astype(unsigned)
         span = jnp.where((span == 0) & ~past, 1, span)
-        return checks.mark(
-            valid,
-            (low.astype(unsigned) + below(Source.create(key, shape, np.float32), span)).astype(
-                dtype
-            ),
+        offset = in_blocks(
+            lambda key, shape, span: below(Source.create(key, shape, np.float32), span),
+            key,
+            shape,
+            span,
         )
+        return checks.mark(valid, (low.astype(unsigned) + offset).astype(dtype))
 
     return sharded(compute, arguments, shape, out_sharding)
 
@@ -124,4 +120,5 @@ def randint(
         _bound(given[name] if type(given[name]) is int else v, dtype) if name in on_host else v
         for name, v in arrays.items()
     ]
+    checks.refuse_oversize(shape, (key, bounds), out_sharding)
     return _randint(shape, dtype, out_sharding, checks.as_key(key), *bounds)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim._core import checks
 from jaxsim._core.bits import Source
+from jaxsim._core.blocks import in_blocks
 from jaxsim._core.checks import FINITE
 from jaxsim._core.sharding import sharded
 from jaxsim._core.wide import WIDE_FROM
@@ -78,7 +79,7 @@ def _draw(
         working = checks.working_dtype(dtype)
         mean, matrix = mean.astype(working), matrix.astype(working)
         factor, valid = _factor(matrix, method, working) if method else (matrix, jnp.asarray(True))
-        z = standard_normal(Source.create(key, shape, working))
+        z = in_blocks(lambda *block: standard_normal(Source.create(*block, working)), key, shape)
         with jax.numpy_rank_promotion("allow"):
             x = mean + _times(factor, z)
             valid &= FINITE.check("mean", mean).all(axis=-1)
@@ -122,8 +123,10 @@ def multivariate_normal(
         precision = np.dtype(np.float32) if cov.dtype == np.float32 else working
         cov = _factor(cov.astype(np.float64), method, precision)[0].astype(working)
     arguments = checks.as_key(key), FINITE.convert("mean", mean, working), cov
+    shape = with_event(batch, "mean", mean)
+    checks.refuse_oversize(shape, arguments, out_sharding)
     return _draw(
-        with_event(batch, "mean", mean),
+        shape,
         dtype,
         out_sharding,
         method if on_device else None,

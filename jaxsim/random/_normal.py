@@ -12,7 +12,15 @@ from jaxsim._core.bits import Source
 from jaxsim._core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_shape
 from jaxsim._core.elementary import exp, reused
 from jaxsim._core.wide import wide
-from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding, or_broadcast
+from jaxsim.random._sampler import (
+    DType,
+    Numbers,
+    Sampler,
+    Shape,
+    Sharding,
+    check_mode,
+    or_broadcast,
+)
 
 
 def standard_normal(source: Source) -> Array:
@@ -30,7 +38,12 @@ _normal = Sampler(_normal_kernel, "inexact", wants_dtype=True)
 
 
 def normal(
-    key: Array, shape: Shape = (), dtype: DType = None, *, out_sharding: Sharding = None
+    key: Array,
+    shape: Shape = (),
+    dtype: DType = None,
+    *,
+    mode: str | None = None,
+    out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the standard normal law, real or complex.
 
@@ -39,6 +52,7 @@ def normal(
     >>> round(float(random.normal(random.key(0), (10**5,)).std()), 1)
     1.0
     """
+    check_mode(mode)
     return _normal(key, shape, dtype, out_sharding)
 
 

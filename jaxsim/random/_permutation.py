@@ -30,6 +30,7 @@ _SHUFFLE_UP_TO = 64
 def as_items(name: str, given: Any, axis: int) -> Any:
     """Things to choose from. A JAX array may hold anything, keys included."""
     items = given if isinstance(given, Array) else checks.as_array(name, given, kinds="biufc")
+    checks.as_shape(items.shape)
     if not -max(items.ndim, 1) <= axis < max(items.ndim, 1):
         raise ValueError(f"{name} of shape {items.shape} has no axis {axis}")
     if not isinstance(items, Array) and items.ndim:
@@ -99,8 +100,8 @@ def permutation(
 ) -> Array:
     """Shuffle `x` along an axis, or range(x) if it is a number.
 
-    With `independent`, each vector along that axis has its own order. An order is that of 64
-    random bits an item, which a CPU finds in linear time.
+    With `independent`, each vector along that axis has its own order. The shuffle is that of
+    Fisher and Yates.
 
     >>> sorted(random.permutation(random.key(0), 5).tolist())
     [0, 1, 2, 3, 4]

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxsim._core import checks, counts
 from jaxsim._core.bits import Source
+from jaxsim._core.blocks import in_blocks
 from jaxsim._core.checks import Range
-from jaxsim._jax.report import reported
 from jaxsim._core.sharding import sharded
+from jaxsim._jax.report import reported
 
 Shape = Any  # a tuple or list of sizes, or one size
 DType = Any
@@ -70,10 +71,16 @@ def with_event(shape: Shape, name: str, value: Any) -> tuple[int, ...]:
     )
 
 
-def check_mode(mode: Any) -> None:
-    """JAX's choice of precision. Here both modes use 64 random bits."""
-    if mode not in (None, "low", "high"):
-        raise ValueError(f"mode must be 'low' or 'high', got {mode!r}")
+def check_mode(mode: str | None) -> None:
+    """JAX's choice of precision. Here every mode uses 64 random bits."""
+    if mode not in (None, "low", "high", "highest"):
+        raise ValueError(f"mode must be 'low', 'high' or 'highest', got {mode!r}")
+
+
+def check_method(method: str) -> None:
+    """JAX's choice of algorithm. Here both methods give the same exact draws."""
+    if method not in ("exact", "approximate"):
+        raise ValueError(f"method must be 'exact' or 'approximate', got {method!r}")
 
 
 class Sampler:
@@ -109,17 +116,22 @@ class Sampler:
         shape = checks.broadcast_shape({name: v.shape for name, v in given.items()}, shape)
         if self.relation and not any(isinstance(v, Array) for v in given.values()):
             checks.require(self.relation[0](*given.values()), self.relation[1], *given.values())
+        checks.refuse_oversize(shape, (key, given), out_sharding)
         return self._compiled(shape, dtype, out_sharding, checks.as_key(key), *given.values())
 
     def _draw(self, shape: Shape, dtype: DType, out_sharding: Sharding, *arguments: Array) -> Array:
-        compute = functools.partial(self._checked, shape, dtype)
+        def compute(key: Array, *values: Array) -> Array:
+            values = tuple(jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in values)
+            checked = functools.partial(self._checked, dtype)
+            return in_blocks(checked, key, shape, *values, whole_axes=self.vector)
+
         return sharded(compute, arguments, shape, out_sharding)
 
-    def _checked(self, shape: Shape, dtype: DType, key: Array, *values: Array) -> Array:
+    def _checked(self, dtype: DType, key: Array, shape: Shape, *values: Array) -> Array:
         working = result_dtypes(self.kind, dtype)[1]
         valid, safe, given = jnp.ones((1,) * len(shape), bool), [], []
         for (name, allowed), value in zip(self.ranges.items(), values, strict=True):
-            value = jnp.expand_dims(allowed.cast(value, working), range(len(shape) - value.ndim))
+            value = allowed.cast(value, working)
             if self.kind not in ("float", "inexact"):
                 value = lax.stop_gradient(value)
             holds = allowed.check(name, value)

@@ -23,6 +23,7 @@ from jaxsim.random._sampler import (
     Sampler,
     Shape,
     Sharding,
+    check_mode,
 )
 
 # Inversion serves an interval with at least this mass, and this share of its tail.
@@ -128,6 +129,7 @@ def truncated_normal(
     shape: Shape = None,
     dtype: DType = None,
     *,
+    mode: str = "low",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw a standard normal given lower < X < upper. Either bound may be infinite.
@@ -138,4 +140,5 @@ def truncated_normal(
     >>> round(float(random.truncated_normal(random.key(0), 38, jnp.inf, (10**5,)).mean()), 3)
     38.026
     """
+    check_mode(mode)
     return _truncated_normal(key, shape, dtype, out_sharding, lower, upper)

@@ -7,42 +7,27 @@ import pytest
 
 from jaxsim import random
 from jaxsim._core import shuffle
-from jaxsim._core.words import Words
 from tests.keys import key
 from tests.laws import assert_counts
 
 pytestmark = pytest.mark.unoptimised
 
-SIZE = 5000
+
+def inside_out(picks):
+    order = [0] * len(picks)
+    for i, j in enumerate(picks):
+        order[i], order[j] = order[j], i
+    return order
 
 
-def crowded(count, differing):
-    """Random keys, of which the first `count` differ only in these bits of the low word."""
-    high, low = np.random.default_rng(0).integers(2**32, size=(2, SIZE), dtype=np.uint32)
-    high[:count] = high[0]
-    low[:count] &= differing
-    return high, low
-
-
-@pytest.mark.parametrize(
-    ("count", "differing", "sorts"),
-    [(0, 0, False), (14, 2**32 - 1, False), (16, 2**32 - 1, True), (4, 0xFF, True)],
-    ids=["random", "a crowded cell", "an overflowing cell", "a tie in the compared bits"],
-)
-def test_counting_gives_the_sorted_order(count, differing, sorts, monkeypatch):
-    high, low = crowded(count, differing)
-    calls, sort = [], shuffle._sorted
-
-    def watched(keys):
-        jax.debug.callback(lambda: calls.append(1))
-        return sort(keys)
-
-    monkeypatch.setattr(shuffle, "_sorted", watched)
-    places = jax.jit(lambda *words: shuffle.ranks(Words(*words)))(high, low)
-    np.testing.assert_array_equal(np.argsort(places), np.lexsort((low, high)))
-    np.testing.assert_array_equal(np.sort(places), np.arange(SIZE))
-    jax.effects_barrier()
-    assert bool(calls) == sorts
+@pytest.mark.parametrize("way", [shuffle._in_turn, shuffle._at_once, shuffle.order_from])
+def test_each_way_gives_the_result_of_the_steps(way):
+    every = list(itertools.product(*(range(i + 1) for i in range(5))))
+    size = np.arange(3000)
+    long = [np.random.default_rng(0).integers(size + 1), np.maximum(size - 1, 0), size, 0 * size]
+    for picks in every, long, [[0]]:
+        got = jax.jit(jax.vmap(way))(np.array(picks, np.uint32))
+        np.testing.assert_array_equal(got, [inside_out(row) for row in picks])
 
 
 def test_every_order_is_as_likely():

@@ -83,11 +83,16 @@ def usable(layers):
 def test_functions_that_differ_in_one_place_keep_their_own_values(place, layers):
     layers = [name for name in layers if (name, place) != ("jvp", "vjp rule")]
     arrays = [np.array([first, 0.5], np.float32) for first in (2, 3)]
-    expected = [jax.jit(derivatives, static_argnums=0)(nested(layers, place, a.copy())) for a in arrays]
+    expected = [
+        jax.jit(derivatives, static_argnums=0)(nested(layers, place, a.copy())) for a in arrays
+    ]
     assert not np.allclose(*expected)
-    built = [Traced("f", nested(layers, place, a), POINT) for a in arrays]
-    again = Traced("f", nested(layers, place, arrays[0].copy()), POINT)
-    assert jax.tree.structure(again) == jax.tree.structure(built[0])
+    functions = [nested(layers, place, a) for a in arrays]
+    built = [Traced("f", f, POINT) for f in functions]
+    assert Traced("f", functions[0], POINT).program == built[0].program
+    if not {"jvp", "vjp"} & set(layers):  # among nested rules, even a twin may compile again
+        twin = nested(layers, place, arrays[0].copy())
+        assert Traced("f", twin, POINT).program == built[0].program
     for a in arrays:
         a[:] = 9
     for traced, right in zip(built, expected, strict=True):

@@ -1,4 +1,3 @@
-import arviz
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -6,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsim import mcmc
+from tests import with_arviz
 from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
@@ -30,7 +30,7 @@ def test_warm_up_tunes_each_coordinate_then_freezes(kernel, best, capsys):
     np.testing.assert_allclose(c.samples["a"].std((0, 1)), SD["a"], 0.1)
     c.summary()
     assert "a[2]" in capsys.readouterr().out
-    assert arviz.from_dict(posterior=c.samples).posterior["a"].shape == (4, 8000, 3)
+    assert with_arviz.posterior(c.samples)["a"].shape == (4, 8000, 3)
     more = mcmc.run(jax.random.key(1), kernel, c.state, 10, warmup=0)
     np.testing.assert_array_equal(more.state.tuning["a"], c.state.tuning["a"])
 

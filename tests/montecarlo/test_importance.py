@@ -1,10 +1,10 @@
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsim as js
+from tests import with_arviz
 from tests.keys import key
 
 pytestmark = pytest.mark.filterwarnings("ignore:the weights' Pareto")
@@ -29,9 +29,7 @@ def test_errors_are_honest_for_an_unnormalised_target():
 @pytest.mark.parametrize("scale", [0.25, 0.8, 2.0])
 def test_pareto_k_agrees_with_arviz(scale):
     w = js.importance(key(), js.Normal(0, scale), 20_000, logpdf=js.Normal().log_prob)
-    np.testing.assert_allclose(
-        w.pareto_k, arviz.psislw(np.asarray(w.log_weights, float))[1], atol=0.01
-    )
+    np.testing.assert_allclose(w.pareto_k, with_arviz.pareto_k(w.log_weights), atol=0.01)
 
 
 def test_heavy_weights_warn():

@@ -66,10 +66,14 @@ def test_checks_leave_no_effect_and_survive_vmap():
     assert np.isnan(random.power(key(), jnp.array(-2.0)))
 
 
-@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32", "philox2x32"])
+@pytest.mark.parametrize(
+    "impl", ["threefry2x32", "threefry4x32", "rbg", "unsafe_rbg", "philox4x32", "philox2x32"]
+)
 def test_keys_of_every_kind(impl):
-    if "philox" in impl and jax.__version_info__ < (0, 10, 2):
-        pytest.skip("this JAX has no Philox keys")
+    try:
+        jax.random.key(1, impl=impl)
+    except ValueError:
+        pytest.skip(f"this JAX has no {impl} keys")
     keys = random.split(random.key(1, impl=impl), 2)
     mapped = jax.vmap(lambda k: random.poisson(k, 30.0, (8,)))(random.clone(keys))
     assert_same(mapped[1], random.poisson(keys[1], 30.0, (8,)))

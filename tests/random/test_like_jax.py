@@ -12,11 +12,16 @@ from scipy import stats
 from jaxsim import random
 from tests.keys import key
 from tests.laws import N, assert_counts, assert_law, assert_mean
-from tests.random.registry import ROWS
+from tests.random.registry import OTHERS, ROWS
 
 pytestmark = pytest.mark.unoptimised
 
-JAX_FUNCTIONS = [n for n in dir(jax.random) if n[0] != "_" and callable(getattr(jax.random, n))]
+JAX_NAMES = [name for name in dir(jax.random) if name[0] != "_"]
+JAX_FUNCTIONS = [name for name in JAX_NAMES if inspect.isfunction(getattr(jax.random, name))]
+
+
+def test_every_name_of_jax_is_here():
+    assert set(JAX_NAMES) <= set(random.__all__) <= set(vars(random))
 
 
 @pytest.mark.parametrize("name", JAX_FUNCTIONS)
@@ -28,12 +33,34 @@ def test_signature(name):
         found = inspect.signature(getattr(module, name)).parameters.values()
         return [(p.name, p.kind, p.default) for p in found if p.name != "out_sharding"]
 
-    assert listed(random) == listed(jax.random)
+    ours, theirs = listed(random), listed(jax.random)
+    newer = [p for p in ours if p not in theirs and p[1] == inspect.Parameter.KEYWORD_ONLY]
+    assert [p for p in ours if p not in newer] == theirs
+    assert {p[0] for p in newer} <= {"method", "mode"}
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "option", "value"),
+    [
+        *(
+            (name, (2.5,), "method", "approximate")
+            for name in ("gamma", "loggamma", "chisquare", "poisson")
+        ),
+        ("beta", (2.5, 1.0), "method", "approximate"),
+        ("truncated_normal", (0.0, 1.0), "mode", "high"),
+        *((name, (), "mode", "highest") for name in ("normal", "gumbel")),
+    ],
+)
+def test_modes_and_methods_give_the_same_exact_draws(name, parameters, option, value):
+    draw = getattr(random, name)
+    assert draw(key(), *parameters, **{option: value}) == draw(key(), *parameters)
+    with pytest.raises(ValueError, match=f"{option} must be"):
+        draw(key(), *parameters, **{option: "fast"})
 
 
 def test_every_sampler_of_ours_takes_out_sharding():
-    ours = [f for f in map(vars(random).get, random.__all__) if f.__module__.startswith("jaxsim")]
-    assert ours and all("out_sharding" in inspect.signature(f).parameters for f in ours)
+    for name in [*ROWS, *OTHERS]:
+        assert "out_sharding" in inspect.signature(getattr(random, name)).parameters
 
 
 V, M = jnp.array([0.2, 0.3, 0.5]), jnp.ones((2, 3))

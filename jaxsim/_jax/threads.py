@@ -1,0 +1,36 @@
+"""Keeping a large loop on all the cores of a CPU.
+
+Relies on: XLA compiling a loop that it takes for small into one call on one thread, unless the
+loop holds a sort. In JAX 0.12 it takes nearly every loop for small, whatever its arrays.
+A break shows in `tests/jax_inside/test_kernels.py`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# From this many numbers, a second core gains more than handing work to it costs.
+_LARGE = 2**14
+
+
+@jax.custom_batching.custom_vmap
+def _threaded(count: Array, work: Array) -> Array:
+    if not jax.export.is_symbolic_dim(work.size) and work.size < _LARGE:
+        return count
+    return lax.platform_dependent(
+        count, cpu=lambda c: lax.sort(jnp.stack([c + 1, c]))[0], default=lambda c: c
+    )
+
+
+@_threaded.def_vmap
+def _(size: int, mapped: list[bool], count: Array, work: Array) -> tuple[Array, bool]:
+    return (count, True) if mapped[0] else (_threaded(count, work), False)
+
+
+def threaded(count: Array, state: object, work: int = 0) -> Array:
+    """A loop's `count`, unchanged. A large loop that uses it keeps its threads.
+
+    `work` is how many numbers a step computes, if that is more than its state holds.
+    """
+    largest = max([jnp.zeros(min(work, _LARGE), bool), *jax.tree.leaves(state)], key=jnp.size)
+    return _threaded(count, lax.stop_gradient(largest))

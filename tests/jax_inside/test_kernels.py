@@ -1,0 +1,83 @@
+"""The compiled samplers stay fused, vectorised and on all cores. Nothing here is timed."""
+
+import platform
+import re
+import shutil
+import subprocess
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim as js
+from jaxsim import random
+from jaxsim._core import variates
+from jaxsim._core.bits import Source
+from jaxsim._core.wide import wide
+from tests.keys import key
+
+SIZE = 2**17
+ONE_CALL = "xla_cpu_small_call"
+
+
+def kinked(x):
+    return jnp.where(x < 0.5, jnp.log(1 + x), x)
+
+
+# A call, its parameter, and how many kernels may compute the random bits.
+CALLS = {
+    "normal": (lambda k, _: random.normal(k, (SIZE,)), 0.0, 1),
+    "gamma": (lambda k, a: random.gamma(k, a, (SIZE,)), 1.5, 3),
+    "poisson": (lambda k, a: random.poisson(k, a, (SIZE,)), 1e5, 4),
+    "poisson, a rate each": (random.poisson, np.ones(SIZE, np.float32), 3),
+    "binomial": (lambda k, p: random.binomial(k, 10**6, p, (SIZE,)), 0.3, 4),
+    "rejection": (
+        lambda k, c: js.rejection(kinked, support=(0, 1), bound=c).sample(k, SIZE),
+        1.0,
+        3,
+    ),
+}
+
+
+def is_large(line):
+    return any(int(n) >= SIZE for n in re.findall(r"\[(\d+)", line))
+
+
+def generators(call, parameter, folder):
+    """The program, and for each kernel that holds Threefry's rounds whether they run on vectors."""
+    if platform.machine() != "x86_64" or not shutil.which("objdump"):
+        pytest.skip("reading the machine code needs objdump and an x86 CPU")
+    compiled = jax.jit(call).lower(key(), parameter).compile({"xla_dump_to": str(folder)})
+    code = subprocess.check_output(["objdump", "-d", *folder.glob("*.o")], text=True)
+    found = []
+    for kernel in re.split(r"\n(?=[0-9a-f]+ <)", code):
+        scalar, vector = (len(re.findall(p, kernel)) for p in (r"\t(rol|ror)", r"\tv?p(slld|rold)"))
+        if max(scalar, vector) >= 10:
+            found.append(vector >= 10)
+    return compiled.as_text(), found
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_path):
+    call, parameter, most = CALLS[name]
+    text, vectorised = generators(call, parameter, tmp_path)
+    assert 0 < len(vectorised) <= most and all(vectorised)
+    assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
+
+
+def test_a_kernel_off_its_vectors_is_seen(tmp_path):
+    def with_a_library_call(source):
+        return jnp.tan(variates.uniform(source.bits(), source.dtype))
+
+    def call(key, _):
+        return wide(with_a_library_call, Source.create(key, (SIZE,), np.float32))
+
+    assert generators(call, 0.0, tmp_path)[1] == [False]
+
+
+def test_a_shuffle_is_one_native_loop_that_copies_nothing():
+    text = jax.jit(lambda k: random.permutation(k, SIZE)).lower(key()).compile().as_text()
+    body = re.search(r"body=(%[\w.]+)", text)[1]
+    steps = text.split(f"\n{body} ")[1].split("\n}")[0].splitlines()
+    assert ONE_CALL in text and not [line for line in steps if " copy(" in line and is_large(line)]

@@ -53,7 +53,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         ("hypergeometric", 300, 200, 100),
     ]
     for name, *parameters in laws:
-        yield named(name, name, tuple(parameters), 2 if name in ("t", "f") else 1, n, dtype)
+        yield named(name, name, tuple(parameters), 2 if name in ("t", "f") else 1.5, n, dtype)
 
     def peers(numpy: Callable[[Any], Any], other: Callable[[Any], Any] | None = None) -> Any:
         """The call on NumPy's generator and on MKL's, for which it may differ."""
@@ -91,7 +91,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
             lambda g: g.multinormal_cholesky(cov[0], np.linalg.cholesky(cov), rows),
         ),
         n,
-        1,
+        1.5,
     )
     yield _both(
         "randint",
@@ -99,7 +99,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         (1000,),
         peers(lambda g: g.integers(0, 1000, n, whole), lambda g: g.randint(0, 1000, n, whole)),
         n,
-        1,
+        1.5,
     )
     yield _both(
         "categorical, 100 shared classes",
@@ -107,7 +107,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         (logits[0],),
         {},
         n,
-        1,
+        1.5,
     )
     yield _both(
         "categorical, a row a draw (a class)",
@@ -115,7 +115,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         (logits,),
         {},
         n,
-        1,
+        1.5,
     )
     yield _both(
         "choice, no replacement (an item)",

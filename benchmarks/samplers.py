@@ -75,19 +75,19 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
     rows: list[tuple[str, str, tuple[Any, ...], float]] = [
         ("uniform", "uniform", (), 1.5),
         ("exponential", "exponential", (), 1.5),
-        ("normal", "normal", (), 1.3),
-        ("Geometric(0.1)", "geometric", (0.1,), 1.3),
+        ("normal", "normal", (), 1.5),
+        ("Geometric(0.1)", "geometric", (0.1,), 1.5),
         ("Gamma(1.5)", "gamma", (1.5,), 3),
         ("Gamma, a shape a slot", "gamma", (shapes,), 2.5),
         ("Beta(2, 4)", "beta", (2, 4), 2),
         ("Poisson(4)", "poisson", (4,), 8),
         ("Poisson(1000)", "poisson", (1000,), 5),
-        ("Poisson(100000)", "poisson", (1e5,), 1),
+        ("Poisson(100000)", "poisson", (1e5,), 1.5),
         ("Poisson, a rate a slot", "poisson", (rates,), 3),
         ("Binomial(4, 5/8)", "binomial", (4, 5 / 8), 5),
         ("Binomial(1000, 0.3)", "binomial", (1000, 0.3), 8),
-        ("Binomial(10^6, 0.3)", "binomial", (10**6, 0.3), 1),
-        ("NegativeBinomial(3, 0.3)", "negative_binomial", (3, 0.3), 1),
+        ("Binomial(10^6, 0.3)", "binomial", (10**6, 0.3), 1.5),
+        ("NegativeBinomial(3, 0.3)", "negative_binomial", (3, 0.3), 1.5),
     ]
     for row in rows:
         yield named(*row, n, dtype)

@@ -1,5 +1,8 @@
 """The calls that differ between ArviZ 0.x, which Python 3.11 gets, and 1.x."""
 
+import numpyro  # noqa: F401  ArviZ 1.3 imports it lazily, which leaves it broken unless it came first
+
+# isort: split
 import arviz
 import numpy as np
 

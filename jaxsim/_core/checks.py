@@ -78,6 +78,8 @@ def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
         isinstance(v, Array) for v in jax.tree.leaves(value)
     ):
         value = jnp.asarray(value)
+    if jax.export.is_symbolic_dim(value):
+        raise TypeError(_SYMBOLIC.format(f"{name}, {value},"))
     array = value
     if not isinstance(value, Array):
         if np.ma.is_masked(value):

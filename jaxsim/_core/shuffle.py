@@ -70,4 +70,6 @@ def shuffled(source: Source) -> Array:
     if source.size == 0:
         return jnp.zeros(0, np.int32)
     picks = wide(lambda s: words.whole_part(*s.bits(), s.index + 1), source, dtype=U32)
-    return order_from(picks).astype(np.int32)
+    # Sharding does not pass back through a look-up. So each device makes the whole order and keeps
+    # its part, which needs no communication. XLA cannot see that the shifts give 0.
+    return take(order_from(picks), source.index + (source.key.high >> 16 >> 16)).astype(np.int32)

@@ -66,13 +66,13 @@ def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
 
 
 def poisson_factors(k: Array, gap: Array) -> tuple[Array, Array]:
-    """The Poisson mass at k as exp(-e) / sqrt(v), given gap = k - mean: e and v.
+    """The Poisson mass at k as exp(-e) / sqrt(2 pi v), given gap = k - mean: e and v.
 
     This is the cheap form for an accept test. It has no derivative, and needs a mean above 1.
     """
     safe = jnp.maximum(k, 1)
     exponent = safe * plain_log1p_deficit(reused(-gap / safe)) + whole_remainder(safe)
-    return jnp.where(k == 0, -gap, exponent), jnp.where(k == 0, 1, 2 * math.pi * safe)
+    return jnp.where(k == 0, -gap, exponent), jnp.where(k == 0, 0.5 / math.pi, safe)
 
 
 def log_beta_term(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Array:

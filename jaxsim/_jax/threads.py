@@ -18,7 +18,7 @@ def _threaded(count: Array, work: Array) -> Array:
     if not jax.export.is_symbolic_dim(work.size) and work.size < _LARGE:
         return count
     return lax.platform_dependent(
-        count, cpu=lambda c: lax.sort(jnp.stack([c + 1, c]))[0], default=lambda c: c
+        cpu=lambda: lax.sort(jnp.stack([count + 1, count]))[0], default=lambda: count
     )
 
 

@@ -70,7 +70,8 @@ def _rhat(x: Array) -> Array:
 
 
 def _tail_size(x: Array) -> Array:
-    cuts = jnp.quantile(x, jnp.array([0.05, 0.95], x.dtype))
+    # Draws themselves, since an interpolated quantile can round to just under a run of ties.
+    cuts = jnp.sort(x.ravel())[np.array([1, 19]) * (x.size - 1) // 20]
     return jax.vmap(lambda cut: _effective_size(_split((x <= cut).astype(x.dtype))))(cuts).min()
 
 

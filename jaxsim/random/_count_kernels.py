@@ -22,6 +22,7 @@ from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
 
+_ROOT_2PI = (2 * np.pi) ** 0.5
 # Hörmann's hats hold from this mean.
 REJECTION_FROM = 10
 # Below that mean, less than 2**-65 of the mass lies beyond this count...
@@ -107,7 +108,7 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
     offset, height = _propose(source, a, b, mean - whole + shift)
     k = whole + offset
     exponent, variance = stirling.poisson_factors(k, offset - (mean - whole))
-    accept = height * scale * jnp.sqrt(variance) < exp(-exponent)
+    accept = height * (scale * _ROOT_2PI) * jnp.sqrt(variance) < exp(-exponent)
     return jnp.where((k >= 0) & accept, offset, np.nan)
 
 
@@ -170,8 +171,8 @@ def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
     # The mass is that of two Poisson counts, of successes and of failures, given their sum.
     size, gap = n_high + n_low, offset - fraction
     (e1, v1), (e2, v2) = stirling.poisson_factors(k, gap), stirling.poisson_factors(rest, -gap)
-    root = jnp.sqrt(v1 * (v2 / size) * (1 / (2 * np.pi)))
-    accept = height * scale * root < exp(stirling.whole_remainder(size) - e1 - e2)
+    root = jnp.sqrt(v1 * (v2 / size))
+    accept = height * (scale * _ROOT_2PI) * root < exp(stirling.whole_remainder(size) - e1 - e2)
     return jnp.where((k >= 0) & (rest >= 0) & accept, offset, np.nan)
 
 

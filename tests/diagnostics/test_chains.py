@@ -1,9 +1,9 @@
-import arviz
 import numpy as np
 import pytest
 from scipy import signal
 
 from jaxsim import diagnostics
+from tests.with_arviz import arviz
 
 pytestmark = pytest.mark.unoptimised
 
@@ -21,7 +21,7 @@ def test_agreement_with_arviz():
     for ours, theirs in [
         (diagnostics.rhat(x), arviz.rhat(data)),
         (diagnostics.ess(x), arviz.ess(data)),
-        (diagnostics.ess(x, "tail"), arviz.ess(data, method="tail")),
+        (diagnostics.ess(x, "tail"), arviz.ess(data, method="tail", prob=(0.05, 0.95))),
         (diagnostics.mcse(x), arviz.mcse(data)),
     ]:
         np.testing.assert_allclose(ours, theirs["x"], 1e-3)

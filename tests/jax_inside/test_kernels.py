@@ -25,7 +25,8 @@ def kinked(x):
     return jnp.where(x < 0.5, jnp.log(1 + x), x)
 
 
-# A call, its parameter, and how many kernels may compute the random bits.
+# A call, its parameter, and how many kernels may compute the random bits: a first pass and
+# a retry for each algorithm that it holds.
 CALLS = {
     "normal": (lambda k, _: random.normal(k, (SIZE,)), 0.0, 1),
     "gamma": (lambda k, a: random.gamma(k, a, (SIZE,)), 1.5, 3),
@@ -62,13 +63,14 @@ def generators(call, parameter, folder):
 def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_path):
     call, parameter, most = CALLS[name]
     text, vectorised = generators(call, parameter, tmp_path)
-    assert 0 < len(vectorised) <= most and all(vectorised)
+    assert 0 < sum(kernel.count("shift-left(") >= 19 for kernel in text.split("\n}\n")) <= most
+    assert vectorised and all(vectorised)
     assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
 
 
 def test_a_kernel_off_its_vectors_is_seen(tmp_path):
     def with_a_library_call(source):
-        return jnp.tan(variates.uniform(source.bits(), source.dtype))
+        return jax.lax.lgamma(jnp.tan(kinked(variates.uniform(source.bits(), source.dtype))))
 
     def call(key, _):
         return wide(with_a_library_call, Source.create(key, (SIZE,), np.float32))

@@ -78,7 +78,7 @@ CALLS = [
     ("double_sided_maxwell", (V, 1.0), {}),
     ("double_sided_maxwell", (V, 1.0, (2,)), {}),
     ("multinomial", (5, V), {}),
-    ("multinomial", (jnp.array([5, 6]), V), {"shape": (2, 3)}),
+    ("multinomial", (5, M / 3), {}),
     ("multivariate_normal", (M, jnp.eye(3)), {"shape": (4, 2)}),
     ("permutation", (5,), {}),
     ("permutation", (M, 1, True), {}),
@@ -161,6 +161,7 @@ def test_dirichlet():
 
 
 def test_multinomial():
+    assert random.multinomial(key(), [5, 6], V, shape=(2, 3)).sum(1).tolist() == [5, 6]
     x = np.asarray(random.multinomial(key(), 100, [2, 0, 90, 8], shape=(N // 4, 4), dtype=int))
     assert (x.sum(1) == 100).all() and (x[:, 1] == 0).all()
     for i, p in (0, 0.02), (2, 0.9), (3, 0.08):

@@ -74,6 +74,7 @@ class Source:
     chosen: Array | None = None  # the indices of these slots, if they are not 0, 1, 2, ...
     attempt: Any = U32(0)
     stream: str = "jaxsim"
+    made: Words | None = None  # what `bits` gives, if that was computed beforehand
 
     @classmethod
     def create(cls, key: Array, shape: tuple[int, ...], dtype: Any) -> "Source":
@@ -90,18 +91,20 @@ class Source:
 
     def fork(self, name: str) -> "Source":
         """An independent source for the same slots."""
-        return dataclasses.replace(self, stream=f"{self.stream}/{name}")
+        return dataclasses.replace(self, stream=f"{self.stream}/{name}", made=None)
 
     def at(self, index: Array, attempt: Array) -> "Source":
-        return dataclasses.replace(self, shape=index.shape, chosen=index, attempt=attempt)
+        return dataclasses.replace(
+            self, shape=index.shape, chosen=index, attempt=attempt, made=None
+        )
 
     def with_shape(self, shape: tuple[int, ...]) -> "Source":
         """The same stream over other slots."""
-        return dataclasses.replace(self, shape=shape, chosen=None)
+        return dataclasses.replace(self, shape=shape, chosen=None, made=None)
 
     def bits(self) -> Words:
         """64 bits a slot."""
-        return self._block(jnp.asarray(self.attempt), self.index)
+        return self.made or self._block(jnp.asarray(self.attempt), self.index)
 
     def two(self) -> tuple[Words, Words]:
         """Bits for two variates a slot.

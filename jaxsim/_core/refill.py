@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxsim._core.bits import Source
 from jaxsim._core.control import anywhere, counted_loop, materialised, on_cpu
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, partial_sums, pick
-from jaxsim._core.wide import Pieces, in_pieces, packed, repays
+from jaxsim._core.wide import Pieces, in_pieces, packed, repays, with_stored_bits
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.vectors import is_arithmetic
 
@@ -55,6 +55,7 @@ class _Job(NamedTuple):
     dtype: np.dtype  # of the results
     cap: int
     wide: bool = False
+    bits_first: bool = False  # full rounds make their bits in a kernel of its own
 
     def run(self, source: Source, given: Sequence[Array], zero: Array) -> Array:
         """The trial. `zero` is 0 and changes with the loop's state, as far as XLA can tell.
@@ -63,7 +64,7 @@ class _Job(NamedTuple):
         kernels. Recomputing costs less, so every input is made to depend on `zero`.
         """
         key = Words(*(word + zero for word in source.key))
-        source = dataclasses.replace(source, key=key).at(source.index + zero, source.attempt)
+        source = dataclasses.replace(source, key=key, chosen=source.index + zero)
         return self.trial(source, *(jnp.where(zero == 0, p, 0) for p in given))
 
     def stored(self, source: Source, given: Sequence[Any], zero: Array) -> Array:
@@ -74,6 +75,7 @@ class _Job(NamedTuple):
 
     def full_round(self, values: Array, attempt: Array) -> Array:
         source = dataclasses.replace(self.source, attempt=attempt)
+        source = with_stored_bits(source) if self.bits_first else source
         fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt >> 31)
         return jnp.where(self.is_open(values), fresh, values)
 
@@ -224,9 +226,11 @@ def refill(
         return trial(source.at(lax.iota(U32, _ROWS_FROM), jnp.uint32(0)), *few)
 
     def on_a_cpu() -> Array:
-        if wide and not sparse and repays(size, given) and is_arithmetic(some_trials, _ROWS_FROM):
+        if not wide or sparse or not repays(size, given):
+            return fill(job, True)
+        if is_arithmetic(some_trials, _ROWS_FROM):
             return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)
-        return fill(job, True)
+        return fill(job._replace(bits_first=True), True)
 
     # An accelerator prefers full rounds to a long chain of small scatters.
     return unflatten(on_cpu(on_a_cpu, lambda: fill(job, False)))

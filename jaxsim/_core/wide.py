@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.control import materialised, on_cpu
-from jaxsim._core.words import U32
+from jaxsim._core.words import U32, Words
 
 # From this many slots the faster kernel repays its second pass and its compilation.
 WIDE_FROM = 2**14
@@ -77,11 +77,11 @@ def repays(size: int, parameters: Sequence[Array]) -> bool:
     return size >= WIDE_FROM and sum(p.size > 1 for p in parameters) < 2
 
 
-def in_pieces(
-    draw: Callable[..., Array], source: Source, dtype: Any, *parameters: Array | Pieces
+def _stored(
+    draw: Callable[..., Array], source: Source, pieces: int, *parameters: Array | Pieces
 ) -> Array:
-    """`draw(source, *parameters)`, which has this dtype. Each parameter is a scalar or one a slot."""
-    shape = (*source.shape, np.dtype(dtype).itemsize // 2)
+    """`draw(source, *parameters)` for slots that are repeated along a last axis of `pieces`."""
+    shape = (*source.shape, pieces)
     chosen, *inputs = map(packed, (source.chosen, source.attempt, *parameters))
 
     def kernel() -> Array:
@@ -94,9 +94,31 @@ def in_pieces(
 
         index = repeated(chosen.joined() if chosen else source.index)
         attempt, *given = (repeated(x.joined()) if isinstance(x, Pieces) else x for x in inputs)
-        return _cut(draw(source.at(index, attempt), *given), len(source.shape))
+        return draw(source.at(index, attempt), *given)
 
-    return _join(materialised(kernel, source.key.high), len(source.shape), np.dtype(dtype))
+    return materialised(kernel, source.key.high)
+
+
+def in_pieces(
+    draw: Callable[..., Array], source: Source, dtype: Any, *parameters: Array | Pieces
+) -> Array:
+    """`draw(source, *parameters)`, which has this dtype. Each parameter is a scalar or one a slot."""
+    axis, dtype = len(source.shape), np.dtype(dtype)
+    stored = _stored(lambda *a: _cut(draw(*a), axis), source, dtype.itemsize // 2, *parameters)
+    return _join(stored, axis, dtype)
+
+
+def with_stored_bits(source: Source) -> Source:
+    """The source with its bits made in a wide kernel, for a long kernel that cannot be wide."""
+    axis = len(source.shape)
+
+    def halves(source: Source) -> Array:
+        place, (high, low) = lax.broadcasted_iota(U32, source.shape, axis), source.bits()
+        return (jnp.where(place < 2, high, low) >> (place & 1) * 16).astype(np.uint16)
+
+    stored = _stored(halves, source, 4)
+    high, low = (_join(stored[..., i : i + 2], axis, np.dtype(U32)) for i in (0, 2))
+    return dataclasses.replace(source, made=Words(high, low))
 
 
 def wide(

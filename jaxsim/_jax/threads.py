@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # From this many numbers, a second core gains more than handing work to it costs.
-_LARGE = 2**14
+_LARGE = 2**13
 
 
 @jax.custom_batching.custom_vmap

@@ -25,18 +25,17 @@ def kinked(x):
     return jnp.where(x < 0.5, jnp.log(1 + x), x)
 
 
-# A call, its parameter, and how many kernels may compute the random bits: a first pass and
-# a retry for each algorithm that it holds.
+# A call, its parameter, and how many kernels may make bits for all slots: one an algorithm.
 CALLS = {
     "normal": (lambda k, _: random.normal(k, (SIZE,)), 0.0, 1),
-    "gamma": (lambda k, a: random.gamma(k, a, (SIZE,)), 1.5, 3),
-    "poisson": (lambda k, a: random.poisson(k, a, (SIZE,)), 1e5, 4),
-    "poisson, a rate each": (random.poisson, np.ones(SIZE, np.float32), 3),
-    "binomial": (lambda k, p: random.binomial(k, 10**6, p, (SIZE,)), 0.3, 4),
+    "gamma": (lambda k, a: random.gamma(k, a, (SIZE,)), 1.5, 2),
+    "poisson": (lambda k, a: random.poisson(k, a, (SIZE,)), 1e5, 2),
+    "poisson, a rate each": (random.poisson, np.ones(SIZE, np.float32), 2),
+    "binomial": (lambda k, p: random.binomial(k, 10**6, p, (SIZE,)), 0.3, 2),
     "rejection": (
         lambda k, c: js.rejection(kinked, support=(0, 1), bound=c).sample(k, SIZE),
         1.0,
-        3,
+        1,
     ),
 }
 
@@ -63,7 +62,8 @@ def generators(call, parameter, folder):
 def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_path):
     call, parameter, most = CALLS[name]
     text, vectorised = generators(call, parameter, tmp_path)
-    assert 0 < sum(kernel.count("shift-left(") >= 19 for kernel in text.split("\n}\n")) <= most
+    kernels = [k.strip() for k in text.split("\n}\n") if k.count("shift-left(") >= 19]
+    assert 0 < sum(is_large(kernel.splitlines()[-1]) for kernel in kernels) <= most
     assert vectorised and all(vectorised)
     assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
 

@@ -7,7 +7,7 @@ OLDEST_JAX := 0.8.2
 # The tests that lean most on the version of JAX.
 QUICK := tests/jax_inside tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
 
-.PHONY: demo test test-all test-quick test-3.11 test-oldest versions lint bench
+.PHONY: demo test test-all test-quick test-3.11 test-oldest versions lint docs bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/demo.py
@@ -37,6 +37,10 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.tools
+	$(BIN)/python -m sphinx -q -W --keep-going -E docs build/docs
+	@echo "open build/docs/index.html"
+
 bench: $(VENV)/.runtime
 	$(BIN)/python -m benchmarks
 
@@ -52,5 +56,5 @@ $(VENV)/.runtime: pyproject.toml $(MADE_BY)
 	touch $@
 
 $(VENV)/.tools: pyproject.toml $(MADE_BY)
-	$(BIN)/python -m pip install -q -e ".[test]" $(PINS)
+	$(BIN)/python -m pip install -q -e ".[test,docs]" $(PINS)
 	touch $@

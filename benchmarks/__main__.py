@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import scipy
 
-from benchmarks import calls, drop_in, inversion, montecarlo, rejection, samplers
+from benchmarks import calls, chart, drop_in, inversion, montecarlo, rejection, samplers
 from benchmarks.harness import Result, bits_alone, measure
 
 GROUPS = {
@@ -37,7 +37,7 @@ def _row(result: Result) -> str:
         return "" if value is None else format(value, form)
 
     others = {name: value for name, value in result.ratios.items() if name != "mkl"}
-    ratio, seconds = min(others.values()), result.compile_seconds
+    ratio, seconds = result.ratio, result.compile_seconds
     theirs = result.peer_compile_seconds.get("jax")
     cells = (
         cell(result.nanoseconds, ",.1f"),
@@ -60,6 +60,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=11, help="turns for each contestant")
     parser.add_argument("--float64", action="store_true", help="turn on x64 and draw float64")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
+    parser.add_argument("--chart", type=Path, help="also chart the first group in this PNG file")
     options = parser.parse_args()
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"unknown group {unknown.pop()!r}; choose from {', '.join(GROUPS)}")
@@ -87,6 +88,10 @@ def main() -> None:
                 floor = bits_alone(n) if case.draws == n and "ppf" not in case.name else None
                 results.append(measure(case, options.rounds, floor))
                 print(_row(results[-1]), flush=True)
+        if options.chart and group == (options.groups or list(GROUPS))[0]:
+            chart.draw(
+                results, f"{n:,} {dtype.__name__} draws, JAX {jax.__version__}", options.chart
+            )
     if options.json:
         report = {**setting, "results": [dataclasses.asdict(result) for result in results]}
         options.json.write_text(json.dumps(report, indent=2) + "\n")

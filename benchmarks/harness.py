@@ -60,6 +60,11 @@ class Result:
     peak_bytes: int | None
     over_floor: float | None  # our time over that of our random bits alone
 
+    @property
+    def ratio(self) -> float:
+        """How many times faster than the fastest peer but MKL."""
+        return min(value for name, value in self.ratios.items() if name != "mkl")
+
 
 @functools.cache
 def bits_alone(n: int) -> Callable[[], Any]:

@@ -1,4 +1,4 @@
-"""Draw the README's figure: python examples/figure.py docs/figure.png"""
+"""Draw the README's figure: python examples/figure.py docs/figures/overview.png"""
 
 import sys
 

@@ -7,34 +7,50 @@ from jaxsim._distributions.gamma_family import Beta, ChiSquare, Gamma, StudentT
 from jaxsim._distributions.lattice import Binomial, Geometric, NegativeBinomial, Poisson
 from jaxsim._distributions.mixture import mixture
 from jaxsim._distributions.normal import Normal
-from jaxsim._distributions.tabular import discrete
+from jaxsim._distributions.tabular import Discrete, discrete
 from jaxsim._distributions.truncated import truncate
+from jaxsim._functions.foreign import Proposal
 from jaxsim._inversion.build import from_cdf, from_pdf
-from jaxsim._inversion.mass import from_pmf
+from jaxsim._inversion.mass import FromMasses, from_pmf
+from jaxsim._inversion.numerical import Numerical
 from jaxsim._inversion.quantile_function import from_ppf
 from jaxsim._montecarlo.congruential import Congruential
 from jaxsim._montecarlo.estimate import estimate
-from jaxsim._montecarlo.importance import importance
+from jaxsim._montecarlo.importance import Weighted, importance
+from jaxsim._montecarlo.result import Estimate, Histogram, Mean
 from jaxsim._montecarlo.sobol import sobol
 from jaxsim._rejection.adaptive import adaptive_rejection
 from jaxsim._rejection.build import rejection
+from jaxsim._rejection.sampler import Rejection, RejectionInfo
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Beta",
     "Binomial",
     "ChiSquare",
     "Congruential",
+    "Discrete",
     "Distribution",
+    "Estimate",
     "Exponential",
+    "FromMasses",
     "Gamma",
     "Geometric",
+    "Histogram",
+    "Mean",
     "NegativeBinomial",
     "Normal",
+    "Numerical",
     "Poisson",
     "Power",
+    "Proposal",
+    "Rejection",
+    "RejectionInfo",
     "StudentT",
     "Uniform",
     "Weibull",
+    "Weighted",
     "adaptive_rejection",
     "diagnostics",
     "discrete",

@@ -1,12 +1,15 @@
 """Our distributions inside other libraries."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsim._distributions.base import Distribution, as_distribution
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution as NumPyroDistribution
 
 __all__ = ["to_numpyro"]
 
@@ -64,10 +67,17 @@ def _wrapper() -> Any:
     return FromJaxsim
 
 
-def to_numpyro(dist: Distribution) -> Any:
+def to_numpyro(dist: Distribution) -> "NumPyroDistribution":
     """`dist` as a NumPyro distribution with the same support. It needs NumPyro, which is optional.
 
-    >>> float(js.interop.to_numpyro(js.Gamma(2)).support.lower_bound)
-    0.0
+    Args:
+        dist: any of our distributions.
+
+    Returns:
+        An object for `numpyro.sample`.
+
+    Example:
+        >>> float(js.interop.to_numpyro(js.Gamma(2)).support.lower_bound)
+        0.0
     """
     return _wrapper()(as_distribution("dist", dist))

@@ -3,19 +3,26 @@
 They need matplotlib, which is optional.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsim import _checks as checks
 from jaxsim import diagnostics
-from jaxsim._core import checks, variates
+from jaxsim._checks.types import Numbers, PyTree
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._distributions.base import as_distribution
+from jaxsim._distributions.base import Distribution, as_distribution
+from jaxsim._montecarlo.result import Estimate
+from jaxsim._rejection.sampler import Rejection
 from jaxsim.diagnostics._chains import autocovariance
-from jaxsim.diagnostics._transform import as_data
-from jaxsim.mcmc._chains import labelled
+from jaxsim.diagnostics._transform import Reference, as_data
+from jaxsim.mcmc._chains import Chains, labelled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "autocorrelation",
@@ -31,7 +38,7 @@ __all__ = [
 _DRAWS, _LAW, _MUTED = "C0", "C3", "0.6"
 
 
-def _axes(ax: Any, **labels: str) -> Any:
+def _axes(ax: "Axes | None", **labels: str) -> "Axes":
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -42,7 +49,7 @@ def _axes(ax: Any, **labels: str) -> Any:
     return ax
 
 
-def _one_law(dist: Any) -> Any:
+def _one_law(dist: Distribution) -> Distribution:
     if as_distribution("dist", dist).batch_shape:
         raise ValueError(f"a plot shows one law, got a batch of shape {dist.batch_shape}")
     return dist
@@ -59,8 +66,24 @@ def _bulk(x: np.ndarray) -> tuple[float, float]:
     return max(x.min(), first - reach), min(x.max(), third + reach)
 
 
-def histogram(x: Any, dist: Any = None, *, bins: int = 80, ax: Any = None) -> Any:
-    """Draws against the density or mass of `dist`."""
+def histogram(
+    x: Numbers, dist: Distribution | None = None, *, bins: int = 80, ax: "Axes | None" = None
+) -> "Axes":
+    """Draws against the density or mass of `dist`.
+
+    Args:
+        x: the draws.
+        dist: the law to draw over them.
+        bins: the number of bins for continuous draws.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = random.normal(random.key(0), (1000,))
+        >>> ax = js.plot.histogram(x, js.Normal())
+    """
     x = _values(x)
     discrete = x.dtype.kind in "iu" if dist is None else _one_law(dist).is_discrete
     ax = _axes(ax, xlabel="x", ylabel="probability" if discrete else "density")
@@ -89,8 +112,30 @@ def histogram(x: Any, dist: Any = None, *, bins: int = 80, ax: Any = None) -> An
     return ax
 
 
-def pit(x: Any, dist: Any, key: Array | None = None, *, bins: int = 20, ax: Any = None) -> Any:
-    """The histogram of F(x), with the band that holds 99 % of the bars if x follows `dist`."""
+def pit(
+    x: Numbers,
+    dist: Reference,
+    key: Array | None = None,
+    *,
+    bins: int = 20,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The histogram of F(x), with the band that holds 99 % of the bars if x follows `dist`.
+
+    Args:
+        x: the data.
+        dist: a distribution, a SciPy law or a CDF function.
+        key: a JAX key, which a discrete law needs.
+        bins: the number of bins.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = random.normal(random.key(0), (1000,))
+        >>> ax = js.plot.pit(x, js.Normal())
+    """
     ax = _axes(ax, xlabel="F(x)", ylabel="density")
     u = np.asarray(diagnostics.pit(x, dist, key)).ravel()
     ax.hist(u, bins, range=(0, 1), density=True, color=_DRAWS, alpha=0.6, label="draws")
@@ -100,8 +145,21 @@ def pit(x: Any, dist: Any, key: Array | None = None, *, bins: int = 20, ax: Any 
     return ax
 
 
-def qq(x: Any, dist: Any, *, ax: Any = None) -> Any:
-    """The sorted draws against the quantiles of `dist`. A large sample is thinned in its middle."""
+def qq(x: Numbers, dist: Distribution, *, ax: "Axes | None" = None) -> "Axes":
+    """The sorted draws against the quantiles of `dist`. A large sample is thinned in its middle.
+
+    Args:
+        x: the draws.
+        dist: their law.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> x = random.normal(random.key(0), (1000,))
+        >>> ax = js.plot.qq(x, js.Normal())
+    """
     ax = _axes(ax, xlabel="quantile of the law", ylabel="quantile of the draws")
     x = np.sort(_values(x))
     ranks = np.concatenate(
@@ -114,8 +172,22 @@ def qq(x: Any, dist: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def inversion(dist: Any, u: Any = (0.1, 0.5, 0.8), *, ax: Any = None) -> Any:
-    """Inverse transform sampling: each u goes across to the CDF and down to its draw."""
+def inversion(
+    dist: Distribution, u: Numbers = (0.1, 0.5, 0.8), *, ax: "Axes | None" = None
+) -> "Axes":
+    """Inverse transform sampling: each u goes across to the CDF and down to its draw.
+
+    Args:
+        dist: the law.
+        u: the probabilities to follow.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = js.plot.inversion(js.Exponential(), [0.2, 0.9])
+    """
     ax = _axes(ax, xlabel="x", ylabel="F(x)")
     u = _values(u)
     draws = np.asarray(_one_law(dist).ppf(u))
@@ -136,8 +208,21 @@ def inversion(dist: Any, u: Any = (0.1, 0.5, 0.8), *, ax: Any = None) -> Any:
     return ax
 
 
-def envelope(sampler: Any, key: Array, n: int = 1000, *, ax: Any = None) -> Any:
-    """A rejection sampler's density and envelope, with n candidates, accepted and rejected."""
+def envelope(sampler: Rejection, key: Array, n: int = 1000, *, ax: "Axes | None" = None) -> "Axes":
+    """A rejection sampler's density and envelope, with n candidates, accepted and rejected.
+
+    Args:
+        sampler: the result of `rejection` or `adaptive_rejection`, in one dimension.
+        key: a JAX key.
+        n: the number of candidates.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = js.plot.envelope(js.rejection(lambda x: x, support=(0, 1), bound=1), random.key(0))
+    """
     if not hasattr(sampler, "sample_with_info") or sampler._proposal.point.shape:
         raise ValueError(
             "envelope needs a sampler from rejection or adaptive_rejection, in one dimension"
@@ -163,8 +248,20 @@ def envelope(sampler: Any, key: Array, n: int = 1000, *, ax: Any = None) -> Any:
     return ax
 
 
-def running_mean(estimate: Any, *, level: float = 0.95, ax: Any = None) -> Any:
-    """An estimate's running mean, with its confidence band scaled back as 1 / sqrt(n)."""
+def running_mean(estimate: Estimate, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """An estimate's running mean, with its confidence band scaled back as 1 / sqrt(n).
+
+    Args:
+        estimate: the result of `estimate`, for one number.
+        level: the band's confidence level.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = js.plot.running_mean(js.estimate(random.key(0), abs, [js.Uniform()], 10**4))
+    """
     if np.ndim(estimate.mean) or not hasattr(estimate.mean, "dtype"):
         raise ValueError("running_mean needs the estimate of one number")
     ax = _axes(ax, xlabel="draws", ylabel="running mean", xscale="log")
@@ -189,16 +286,45 @@ def _element(chains: Any, name: str | None) -> tuple[str, np.ndarray]:
     raise ValueError(f"there is no element {name!r}; the names are {[e[0] for e in elements[:20]]}")
 
 
-def trace(chains: Any, name: str | None = None, *, ax: Any = None) -> Any:
-    """Each chain's path in one element, named as in `summary`. By default the first."""
+def trace(chains: Chains | PyTree, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Each chain's path in one element, named as in `summary`. By default the first.
+
+    Args:
+        chains: the result of `mcmc.run`, or its `samples`.
+        name: the element, such as "a[1]".
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> chains = js.mcmc.run(random.key(0), js.mcmc.random_walk(lambda x: -x * x), 0.0, 2000)
+        >>> ax = js.plot.trace(chains)
+    """
     name, x = _element(chains, name)
     ax = _axes(ax, xlabel="draw", ylabel=name)
     ax.plot(x.T, lw=0.5, alpha=0.8)
     return ax
 
 
-def autocorrelation(chains: Any, name: str | None = None, *, lags: int = 50, ax: Any = None) -> Any:
-    """Each chain's autocorrelation in one element, named as in `summary`. By default the first."""
+def autocorrelation(
+    chains: Chains | PyTree, name: str | None = None, *, lags: int = 50, ax: "Axes | None" = None
+) -> "Axes":
+    """Each chain's autocorrelation in one element, named as in `summary`. By default the first.
+
+    Args:
+        chains: the result of `mcmc.run`, or its `samples`.
+        name: the element, such as "a[1]".
+        lags: the largest lag.
+        ax: the axes to draw on. By default a new figure's.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> chains = js.mcmc.run(random.key(0), js.mcmc.random_walk(lambda x: -x * x), 0.0, 2000)
+        >>> ax = js.plot.autocorrelation(chains, lags=20)
+    """
     name, x = _element(chains, name)
     ax = _axes(ax, xlabel="lag", ylabel=f"autocorrelation of {name}")
     covariance = np.asarray(autocovariance(jax.numpy.asarray(x, float)))

@@ -234,7 +234,7 @@ def test_a_sharded_draw_past_the_counter_needs_no_gather(name):
 
 @pytest.mark.parametrize("shape", [(10_007,), (6, 3000), (1, 3, 2500)])
 def test_blocks_are_independent_and_keep_their_own_parameters(shape, monkeypatch):
-    monkeypatch.setattr("jaxsim._core.checks.MAX_DRAWS", 1000)
+    monkeypatch.setattr("jaxsim._checks.MAX_DRAWS", 1000)
     low = np.arange(shape[-1]) % 2.0
     u = np.asarray(jax.jit(lambda k: random.uniform(k, shape, float, low, low + 1))(key())) - low
     assert_law(u.astype(np.float32), stats.uniform())
@@ -252,3 +252,13 @@ def test_a_symbolic_size_is_refused_and_a_symbolic_batch_of_keys_exports(name):
         exported = jax.export.export(jax.jit(jax.vmap(lambda k: draws(k, 3))))(keys)
         given = random.split(random.PRNGKey(0), 2)
         assert_same(exported.call(given)[1], draws(given[1], 3))
+
+
+def test_batches_of_any_size():
+    for draws in (
+        random.categorical,
+        lambda k, x: js.discrete(x).sample(k),
+        lambda k, x: js.Normal(x[..., 0]).sample(k),
+    ):
+        rows = jax.ShapeDtypeStruct((2**16, 2**16, 3), np.float32)
+        assert jax.eval_shape(draws, key(), rows).shape == (2**16, 2**16)

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import pytest
+from matplotlib import pyplot
 
 import jaxsim as js
 
@@ -26,6 +27,7 @@ PAGES = [
 def _as_users_run_it():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,10 @@ LAYERS = [
     {"_inversion", "_rejection"},
     {"_distributions"},
     {"random"},
+    {"_functions"},
     {"_core"},
+    {"_math"},
+    {"_checks"},
     {"_jax"},
 ]
 
@@ -67,3 +70,11 @@ def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "nan" not in done.stdout and str(site) in done.stdout
+
+
+def test_each_file_that_relies_on_the_inside_of_jax_says_how_and_names_its_test():
+    for path in (ROOT / "jaxsim" / "_jax").glob("[a-z]*.py"):
+        text = ast.get_docstring(ast.parse(path.read_text()))
+        assert "Relies on:" in text and (ROOT / re.search(r"`(tests/.*?)`", text)[1]).exists(), path
+    inside = [(p, name) for p, name in imports() if re.match(r"jax\.(extend|interpreters)", name)]
+    assert inside and all(path.parent.name == "_jax" for path, _ in inside)

@@ -20,9 +20,8 @@ def test_plots_of_draws():
     x = dist.sample(key(), 1000)
     at, density = plot.histogram(x, dist, ax=axes()).lines[0].get_data()
     np.testing.assert_allclose(density, np.exp(-at), 1e-5)
-    assert np.mean(
-        [bar.get_height() for bar in plot.pit(x, dist, ax=axes()).containers[0]]
-    ) == pytest.approx(1)
+    bars = plot.pit([0.1, 0.2, 0.3, 3.0], dist, bins=2, ax=axes()).containers[0]
+    assert [bar.get_height() for bar in bars] == [1.5, 0.5]
     assert plot.qq(x, dist, ax=axes()).lines[1].get_ydata()[-1] == x.max()
     assert plot.inversion(dist, [0.5], ax=axes()).lines[1].get_xdata()[1] == pytest.approx(
         np.log(2)
@@ -42,7 +41,9 @@ def test_plots_of_methods():
     np.testing.assert_array_equal(
         plot.trace(samples, "a[1]", ax=axes()).lines[2].get_ydata(), samples["a"][2, :, 1]
     )
-    assert plot.autocorrelation(samples, ax=axes()).lines[1].get_ydata()[0] == 1
+    alternating = np.tile([1.0, -1.0], (1, 50))
+    correlations = plot.autocorrelation(alternating, lags=2, ax=axes()).lines[1].get_ydata()
+    np.testing.assert_allclose(correlations, [1, -0.99, 0.98], 1e-5)
 
 
 def test_a_missing_matplotlib_is_named(monkeypatch):

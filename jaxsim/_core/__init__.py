@@ -1,1 +1,1 @@
-"""Bits, uniforms, cumulative tables, the refill loop, special functions and checks."""
+"""The drawing engine: bits, standard variates, the table, the refill loop and shuffles."""

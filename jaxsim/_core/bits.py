@@ -1,16 +1,17 @@
 """Counter-based random bits that fuse into the kernel that uses them."""
 
-import dataclasses
 import hashlib
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxsim import _checks as checks
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.pytree import Pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = U32(0x1BD11BDA)
@@ -60,25 +61,29 @@ def _to_key(words: Words) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-@dataclasses.dataclass(frozen=True)
-class Source:
-    """Random bits for an array of slots.
+class Source(Pytree):
+    """Random bits for an array of slots, where a slot is one element of the output.
 
     A slot's bits depend on the key, the stream's name, the slot's index and the attempt alone.
     So the order in which a loop or a device visits the slots cannot change a draw.
     """
 
+    _static = ("shape", "dtype", "stream")
     key: Words
     shape: tuple[int, ...]
     dtype: np.dtype  # of the arithmetic: float32 or float64
     chosen: Array | None = None  # the indices of these slots, if they are not 0, 1, 2, ...
-    attempt: Any = U32(0)
+    attempt: Array = U32(0)  # type: ignore[assignment]
     stream: str = "jaxsim"
     made: Words | None = None  # what `bits` gives, if that was computed beforehand
 
     @classmethod
-    def create(cls, key: Array, shape: tuple[int, ...], dtype: Any) -> "Source":
-        return cls(key_words(key), shape, np.dtype(dtype))
+    def create(cls, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> "Source":
+        if math.prod(shape) > checks.MAX_DRAWS:
+            raise ValueError(
+                f"{shape} is beyond the limit of 2**31 - 1 numbers for this kind of draw"
+            )
+        return cls(key=key_words(key), shape=shape, dtype=np.dtype(dtype))
 
     @property
     def size(self) -> int:
@@ -91,16 +96,14 @@ class Source:
 
     def fork(self, name: str) -> "Source":
         """An independent source for the same slots."""
-        return dataclasses.replace(self, stream=f"{self.stream}/{name}", made=None)
+        return self._replace(stream=f"{self.stream}/{name}", made=None)
 
     def at(self, index: Array, attempt: Array) -> "Source":
-        return dataclasses.replace(
-            self, shape=index.shape, chosen=index, attempt=attempt, made=None
-        )
+        return self._replace(shape=index.shape, chosen=index, attempt=attempt, made=None)
 
     def with_shape(self, shape: tuple[int, ...]) -> "Source":
         """The same stream over other slots."""
-        return dataclasses.replace(self, shape=shape, chosen=None, made=None)
+        return self._replace(shape=shape, chosen=None, made=None)
 
     def bits(self) -> Words:
         """64 bits a slot."""

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
 
 T = TypeVar("T")
-Shape = tuple[int, ...]
 
 # The number of blocks has as many of these factors as it can, so that no block spans two devices.
 _DEVICE_COUNTS = 2**10 * 3 * 5 * 7
@@ -28,19 +27,19 @@ def _count(length: int, longest: int) -> int:
 
 
 def in_blocks(
-    draw: Callable[..., T], key: Array, shape: Shape, *parameters: Array, whole_axes: int = 0
+    draw: Callable[..., T],
+    key: Array,
+    shape: tuple[int, ...],
+    *parameters: Array,
+    whole_axes: int = 0,
 ) -> T:
     """`draw(key, shape, *parameters)` for a shape of any size.
 
-    The parameters have an axis for each of `shape`. The last `whole_axes` are never cut.
+    The parameters start with an axis for each of `shape`. The last `whole_axes` are never cut.
     """
-    if math.prod(shape) <= checks.MAX_DRAWS:
+    axis = next((i for i, size in enumerate(shape) if size > 1), 0)
+    if math.prod(shape) <= checks.MAX_DRAWS or axis >= len(shape) - whole_axes:
         return draw(key, shape, *parameters)
-    axis = next(i for i, size in enumerate(shape) if size > 1)
-    if axis >= len(shape) - whole_axes:
-        raise ValueError(
-            f"one draw of shape {shape[axis:]} is beyond the limit of 2**31 - 1 numbers"
-        )
     before, length, after = shape[:axis], shape[axis], shape[axis + 1 :]
     count = _count(length, max(checks.MAX_DRAWS // math.prod(after), 1))
     each = -(-length // count)

@@ -1,7 +1,8 @@
 """The one accept/reject loop.
 
-A slot's result is that of its first successful attempt, and an attempt's bits depend on the slot
-and the attempt number alone. The stages below only decide when each attempt is computed:
+A slot is one element of the output. Its result is that of its first successful attempt, and an
+attempt's bits depend on the slot and the attempt number alone. The stages below only decide when
+each attempt is computed:
 
 1. Full rounds try every slot at once. They fuse into one kernel, but waste work on filled slots.
 2. Once few slots are open, they are cut into rows. Each row keeps a bit mask and retries only its
@@ -9,7 +10,6 @@ and the attempt number alone. The stages below only decide when each attempt is 
 3. When acceptance is low, a row makes a burst of attempts at each step.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,20 +19,27 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
-from jaxsim._core.control import anywhere, counted_loop, materialised, on_cpu
-from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, partial_sums, pick
-from jaxsim._core.wide import Pieces, in_pieces, packed, repays, with_stored_bits
+from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
+from jaxsim._core.wide import in_halfwords, repays, wide, with_stored_bits
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.control import anywhere, counted_loop, if_any, on_cpu
+from jaxsim._jax.fusion import materialised, partial_sums, unhoisted
+from jaxsim._jax.halfwords import joined, packed
 from jaxsim._jax.vectors import is_arithmetic
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
 MAX_ATTEMPTS = 256
 # Below this many slots, the overhead of a step over rows exceeds the cost of a full round.
 _ROWS_FROM = 4096
-# On a CPU a trial in a row costs about as much as five in a full round.
+# Full rounds go on while more than one slot in this many is open: on a CPU, a trial in a row costs
+# about as much as five in a full round.
 _OPEN_SHARE = 5
 # Full rounds before bursts take over: with many slots, and with few.
 _ROUNDS_BEFORE_BURSTS = (10, 48)
+# A step of bursts makes about this many trials, within these limits for each row.
+_BURST_TRIALS, _BURST = 2**14, (32, 128)
+# A slot's patience is its cap, but at least this, so that a low cap alone ends no call early.
+_LEAST_PATIENCE = 2**20
 # Bursts give up once this many slots in a row would have run out of `patience`.
 _STRIKES = 32
 
@@ -51,56 +58,53 @@ class _Job(NamedTuple):
     trial: Callable[..., Array]
     is_open: Callable[[Array], Array]
     source: Source  # of the padded slots, along one axis
-    parameters: Sequence[Any]  # each a scalar, or one value a slot: in `Pieces` if `wide`
+    parameters: Sequence[Any]  # each a scalar, or one value a slot: in `Halfwords` if `wide`
     dtype: np.dtype  # of the results
     cap: int
     wide: bool = False
     bits_first: bool = False  # full rounds make their bits in a kernel of its own
 
-    def run(self, source: Source, given: Sequence[Array], zero: Array) -> Array:
-        """The trial. `zero` is 0 and changes with the loop's state, as far as XLA can tell.
+    def run(self, source: Source, given: Sequence[Array], count: Array) -> Array:
+        """The trial, in step `count` of a loop."""
+        high, low, index, *given = (
+            unhoisted(x, count) for x in (*source.key, source.index, *given)
+        )
+        return self.trial(source._replace(key=Words(high, low), chosen=index), *given)
 
-        XLA hoists whatever does not change out of a loop, as whole arrays and as dozens of tiny
-        kernels. Recomputing costs less, so every input is made to depend on `zero`.
-        """
-        key = Words(*(word + zero for word in source.key))
-        source = dataclasses.replace(source, key=key, chosen=source.index + zero)
-        return self.trial(source, *(jnp.where(zero == 0, p, 0) for p in given))
-
-    def stored(self, source: Source, given: Sequence[Any], zero: Array) -> Array:
+    def stored(self, source: Source, given: Sequence[Any], count: Array) -> Array:
         """The trial, as a kernel of its own."""
         if self.wide:
-            return in_pieces(lambda s, *p: self.run(s, p, zero), source, self.dtype, *given)
-        return materialised(lambda: self.run(source, given, zero), zero)
+            return in_halfwords(lambda s, *p: self.run(s, p, count), source, self.dtype, *given)
+        return materialised(lambda: self.run(source, given, count), count)
 
     def full_round(self, values: Array, attempt: Array) -> Array:
-        source = dataclasses.replace(self.source, attempt=attempt)
+        source = self.source._replace(attempt=attempt)
         source = with_stored_bits(source) if self.bits_first else source
-        fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt >> 31)
+        fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt)
         return jnp.where(self.is_open(values), fresh, values)
 
     def attempts(
-        self, index: Array, attempt: Array, given: Sequence[Any], zero: Array, burst: int
+        self, index: Array, attempt: Array, given: Sequence[Any], count: Array, burst: int
     ) -> Array:
         """The first success among the next `burst` attempts at each of these slots."""
         if burst == 1:
-            return self.stored(self.source.at(index, attempt), given, zero)
-        given = [p.joined() if isinstance(p, Pieces) else p for p in given]
+            return self.stored(self.source.at(index, attempt), given, count)
+        given = [joined(p) for p in given]
 
         def try_all() -> Array:
             slots, later = jnp.broadcast_arrays(
                 index[:, None], attempt[:, None] + lax.iota(U32, burst)[None]
             )
             each = [jnp.broadcast_to(p[:, None], slots.shape) if p.ndim else p for p in given]
-            return self.run(self.source.at(slots, later), each, zero)
+            return self.run(self.source.at(slots, later), each, count)
 
-        tried = materialised(try_all, zero)
+        tried = materialised(try_all, count)
         place = jnp.where(self.is_open(tried), burst - 1, lax.iota(np.int32, burst)[None])
         return pick(tried, place.min(axis=1))
 
     def by_rows(self, values: Array, masks: Array, first: Array, grid: Grid, burst: int) -> Array:
         """Retry the slots set in `masks`, one a row at a time, from attempt `first`."""
-        patience = float(max(self.cap, 2**20))
+        patience = float(max(self.cap, _LEAST_PATIENCE))
 
         def step(state: tuple[Array, _Lanes], count: Array) -> tuple[tuple[Array, _Lanes], Array]:
             values, (waiting, word, start, attempt, credit) = state
@@ -113,7 +117,7 @@ class _Job(NamedTuple):
 
             index = lax.iota(U32, grid.rows) * grid.width + column.astype(U32)
             here = [of_slot(p, column) for p in self.parameters]
-            fresh = self.attempts(index, attempt, here, count >> 31, burst)
+            fresh = self.attempts(index, attempt, here, count, burst)
             store = jax.vmap(
                 lambda row, j, x: row.at[j].set(x, mode="drop", wrap_negative_indices=False)
             )
@@ -149,7 +153,6 @@ def refill(
     max_attempts: int = MAX_ATTEMPTS,
     low_acceptance: bool = False,
     sparse: bool = False,
-    wide: bool = True,
 ) -> Array:
     """Fill every slot of `source` with the result of its first successful trial.
 
@@ -162,7 +165,6 @@ def refill(
         low_acceptance: compile the burst stage too. A burst may run past `max_attempts`, so a
             trial that needs an exact cap must close its slot there.
         sparse: few slots of `initial` are open, and one trial settles each.
-        wide: allow a kernel as in `wide.py`, if the trial is arithmetic alone.
 
     Returns:
         The results, shaped as the slots. A slot that ran out of attempts is still open.
@@ -214,7 +216,7 @@ def refill(
         if with_rows:
             values = job.by_rows(values, jnp.where(slow, 0, masks), attempt, grid, 1)
         if low_acceptance:
-            burst = min(max(16384 // grid.rows, 32), 128)
+            burst = min(max(_BURST_TRIALS // grid.rows, _BURST[0]), _BURST[1])
             values = job.by_rows(values, jnp.where(slow, masks, 0), attempt, grid, burst)
         return values
 
@@ -226,7 +228,7 @@ def refill(
         return trial(source.at(lax.iota(U32, _ROWS_FROM), jnp.uint32(0)), *few)
 
     def on_a_cpu() -> Array:
-        if not wide or sparse or not repays(size, given):
+        if sparse or not repays(size, given):
             return fill(job, True)
         if is_arithmetic(some_trials, _ROWS_FROM):
             return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)
@@ -234,3 +236,38 @@ def refill(
 
     # An accelerator prefers full rounds to a long chain of small scatters.
     return unflatten(on_cpu(on_a_cpu, lambda: fill(job, False)))
+
+
+def invert_or_refill(
+    source: Source,
+    easy: Array,
+    inversion: tuple[Callable[..., Array], Sequence[Array]],
+    rejection: tuple[Callable[..., Array], Sequence[Array]],
+) -> Array:
+    """Draws by inversion where `easy` holds, and by rejection elsewhere.
+
+    Each method is a function of a source, with its parameters. One that no slot needs is skipped.
+    """
+    initial = if_any(
+        easy,
+        lambda: jnp.where(easy, wide(inversion[0], source.fork("invert"), *inversion[1]), np.nan),
+        lambda: jnp.full(source.shape, np.nan, source.dtype),
+    )
+    return if_any(
+        ~easy, lambda: refill(rejection[0], source, rejection[1], initial=initial), lambda: initial
+    )
+
+
+def corrected(
+    source: Source,
+    guess: Callable[[], Array],
+    is_open: Callable[[Array], Array],
+    settle: Callable[[Source], Array],
+) -> Array:
+    """A quick `guess` for all slots, and `settle` for the few that it leaves open."""
+
+    def trial(source: Source) -> Array:
+        return settle(source.at(source.index, jnp.uint32(0)))
+
+    initial = materialised(guess, source.key.high)
+    return refill(trial, source, initial=initial, is_open=is_open, max_attempts=1, sparse=True)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.wide import Pieces
 from jaxsim._core.words import U32
+from jaxsim._jax.halfwords import Halfwords
 
 # About this many rows keep a step's work well above its overhead.
 _ROWS = 1024
@@ -48,19 +48,6 @@ def pack(flags: Array) -> Array:
     return jnp.sum(flags.astype(U32) << place, axis=1, dtype=U32)
 
 
-def partial_sums(x: Array) -> Array:
-    """Up to 32 numbers that add up to x's sum.
-
-    XLA makes three kernels of a sum over a long axis, and only one of a sum over short axes.
-    """
-    axes = [math.gcd(len(x), 32)]
-    rest = len(x) // axes[0]
-    while (factor := max(d for d in range(1, 33) if rest % d == 0)) > 1:
-        axes, rest = [*axes, factor], rest // factor
-    x = x.reshape(*axes, rest, *x.shape[1:])
-    return x.sum(axis=range(1, x.ndim), dtype=U32)
-
-
 def lowest_bit(word: Array) -> Array:
     return lax.population_count(~word & (word - 1)).astype(np.int32)
 
@@ -71,9 +58,9 @@ def pick(rows: Array, column: Array) -> Array:
     )
 
 
-def of_slot(parameter: Array | Pieces, column: Array) -> Array | Pieces:
+def of_slot(parameter: Array | Halfwords, column: Array) -> Array | Halfwords:
     """A parameter's value at one slot of each row."""
-    if isinstance(parameter, Pieces):
+    if isinstance(parameter, Halfwords):
         planes = parameter.stored.reshape(len(parameter.stored), column.size, -1)
-        return Pieces(jax.vmap(pick, (0, None))(planes, column), parameter.dtype)
+        return Halfwords(jax.vmap(pick, (0, None))(planes, column), parameter.dtype)
     return pick(parameter.reshape(column.size, -1), column) if parameter.ndim else parameter

@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.control import for_each, loop, on_cpu
-from jaxsim._core.table import take
 from jaxsim._core.wide import wide
 from jaxsim._core.words import U32
+from jaxsim._jax.control import for_each, loop, on_cpu
+from jaxsim._jax.fusion import hidden_zero
+from jaxsim._math.search import take
 
 
 def _in_turn(picks: Array) -> Array:
@@ -67,9 +68,14 @@ def _(rows: int, mapped: list[bool], picks: Array) -> tuple[Array, bool]:
 
 def shuffled(source: Source) -> Array:
     """The slots of a vector in random order. Each pick scales 64 bits, so its bias is under 2**-33."""
+
+    def pick(source: Source) -> Array:
+        high, low = source.bits()
+        return words.whole_part(high, low, source.index + 1)
+
     if source.size == 0:
         return jnp.zeros(0, np.int32)
-    picks = wide(lambda s: words.whole_part(*s.bits(), s.index + 1), source, dtype=U32)
+    order = order_from(wide(pick, source, dtype=U32))
     # Sharding does not pass back through a look-up. So each device makes the whole order and keeps
-    # its part, which needs no communication. XLA cannot see that the shifts give 0.
-    return take(order_from(picks), source.index + (source.key.high >> 16 >> 16)).astype(np.int32)
+    # its part, which needs no communication.
+    return take(order, source.index + hidden_zero(source.key.high)).astype(np.int32)

@@ -15,18 +15,15 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.control import bisect, materialised, scan
-from jaxsim._core.refill import refill
+from jaxsim._core.blocks import in_blocks
+from jaxsim._core.refill import corrected
 from jaxsim._core.wide import wide
 from jaxsim._core.words import U32, Words
+from jaxsim._math.search import COMPARE_ALL, bisect, search, take
 
-# A guide entry shares 32 bits between a cell number and a threshold.
-MAX_CELLS = 2**27
 _ONE = U32(2**31)  # the high word of probability 1
 # Room for the error in a float sum of probabilities.
 _MARGIN = 2.0**-12
-# Up to this many cells, comparing with every edge beats a look-up.
-_COMPARE_ALL = 16
 # Below this many draws, bisection alone is as fast and compiles sooner.
 _GUIDED_FROM = 4096
 # Up to this many cells, the few draws that the guide leaves open just search the whole table.
@@ -38,11 +35,6 @@ class Table(NamedTuple):
 
     edges: Words  # leading axes are batch axes
     guide: Array | None
-
-
-def check_cells(count: int, name: str) -> None:
-    if not 0 < count <= MAX_CELLS:
-        raise ValueError(f"{name} has {count} cells; a table holds 1 to 2**27 = {MAX_CELLS}")
 
 
 def _edges(probabilities: Array) -> Words:
@@ -64,7 +56,7 @@ def _guide(edges: Words) -> Array:
     """For each bucket of top bits, its first cell and the next bits of that cell's upper edge.
 
     A threshold of 0 means that the bucket holds more than one edge and needs a search. Entries are
-    stored inverted: undoing that keeps the look-up in one kernel, as `elementary.reused` does.
+    stored inverted, since XLA would cut the kernel at a look-up with several users.
     """
     cells = edges.high.size
     needed = (cells - 1).bit_length()
@@ -87,42 +79,8 @@ def build(probabilities: Array, guided: bool = True) -> Table:
     for _ in probabilities.shape[:-1]:
         edges = jax.vmap(edges)
     table = edges(lax.stop_gradient(probabilities))
-    guided = guided and probabilities.ndim == 1 and probabilities.size > _COMPARE_ALL
+    guided = guided and probabilities.ndim == 1 and probabilities.size > COMPARE_ALL
     return Table(table, _guide(table) if guided else None)
-
-
-def take(table: Array, cell: Array) -> Array:
-    """`table[..., cell]`, where the batch axes of `table` broadcast against those of `cell`."""
-    if table.ndim == 1:
-        return table.at[cell].get(mode="clip", wrap_negative_indices=False)
-    shape = jnp.broadcast_shapes(cell.shape, table.shape[:-1])
-    table = jnp.expand_dims(table, range(len(shape) + 1 - table.ndim))
-    cell = jnp.broadcast_to(cell, shape)[..., None]
-    return jnp.take_along_axis(table, jnp.maximum(cell, 0), axis=-1, mode="clip")[..., 0]
-
-
-def search(
-    reached: Callable[[Callable[[Array], Array]], Array], cells: int, shape: tuple[int, ...]
-) -> Array:
-    """The first cell at which a rising test holds, or else the last cell.
-
-    The test gets a function that reads any column of the table at the cell in question.
-    """
-    first = jnp.zeros(shape, np.int32)
-    if cells <= _COMPARE_ALL:
-        tests = (reached(functools.partial(_column, i=i)) for i in range(cells - 1))
-        return sum(((~t).astype(np.int32) for t in tests), first)
-
-    def advance(passed: Array, stride: Array) -> tuple[Array, None]:
-        cell = jnp.minimum(passed + stride, cells) - 1
-        return jnp.where(reached(lambda column: take(column, cell)), passed, cell + 1), None
-
-    strides = 2 ** np.arange((cells - 1).bit_length(), dtype=np.int32)[::-1]
-    return jnp.minimum(scan(advance, first, strides)[0], cells - 1)
-
-
-def _column(table: Array, i: int) -> Array:
-    return table[..., i]
 
 
 def _beyond(table: Table, bits: Words) -> Callable[[Callable[[Array], Array]], Array]:
@@ -147,7 +105,7 @@ def draw(table: Table, source: Source) -> Array:
     mask = 2**spare - 1
 
     def settle(source: Source) -> Array:
-        point = source.at(source.index, jnp.uint32(0)).bits()
+        point = source.bits()
         if cells <= _SEARCH_ALL:
             return locate(table, point)
         bucket = point.high >> spare
@@ -164,5 +122,15 @@ def draw(table: Table, source: Source) -> Array:
         cell = (entry >> spare).astype(np.int32) + (offset > threshold).astype(np.int32)
         return jnp.where((threshold == 0) | (offset == threshold), -1, cell)
 
-    guess = materialised(look_up, source.key.high)
-    return refill(settle, source, initial=guess, is_open=lambda cell: cell < 0, sparse=True)
+    return corrected(source, look_up, lambda cell: cell < 0, settle)
+
+
+def sample(table: Table, key: Array, shape: tuple[int, ...]) -> Array:
+    """`draw` for a shape of any size, which ends with the table's batch axes."""
+
+    def block(key: Array, shape: tuple[int, ...], *edges: Array) -> Array:
+        own = Table(Words(*edges), None) if edges else table
+        return draw(own, Source.create(key, shape, np.float32))
+
+    batch = [jnp.expand_dims(w, range(len(shape) + 1 - w.ndim)) for w in table.edges if w.ndim > 1]
+    return in_blocks(block, key, shape, *batch)

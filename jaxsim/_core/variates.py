@@ -10,8 +10,8 @@ from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
-from jaxsim._core.elementary import by_precision, log_positive, polynomial, reused
 from jaxsim._core.words import U32, Words
+from jaxsim._math.elementary import by_precision, log_positive, polynomial, quotient
 
 
 def _midpoint(bits: Words, dtype: np.dtype) -> Array:
@@ -79,7 +79,7 @@ def _from_centre(p: Array, upper: Array) -> Array:
 def normal_from_tail(p: Array, upper: Array) -> Array:
     """The standard normal quantile of a tail probability in [2**-65, 1/2]."""
     w = -log_positive(4 * p * (1 - p))
-    bent = reused(w / (w + _KNEE))
+    bent = quotient(w, w + _KNEE)
     ratio = _fitted(_normal_ratio, bent, _LAST_W / (_LAST_W + _KNEE), by_precision(p, 15, 35))
     return ratio * _from_centre(p, upper)
 
@@ -96,6 +96,6 @@ def _cauchy_ratio(p: np.ndarray) -> np.ndarray:
 def cauchy(bits: Words, dtype: np.dtype) -> Array:
     """tan(pi (u - 1/2)), which XLA's own `tan` would compute one number at a time."""
     p, upper = tail(bits, dtype)
-    return reused(
-        _fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper) / p
+    return quotient(
+        _fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper), p
     )

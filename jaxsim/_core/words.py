@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.control import scan
+from jaxsim._jax.control import scan
 
 T = TypeVar("T")
 U32 = np.uint32

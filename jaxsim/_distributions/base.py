@@ -14,18 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers, Shape
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.elementary import (
-    both_tails,
-    clamp,
-    log_or_minus_inf,
-    with_derivative_of,
-)
-from jaxsim._core.pytree import Pytree
 from jaxsim._core.sharding import sharded
-from jaxsim.random._uniform import standard_tail
+from jaxsim._jax.pytree import Pytree
+from jaxsim._math.elementary import both_tails, clamp, log_or_minus_inf, with_derivative_of
 
 Pair = tuple[Array, Array]
 
@@ -60,11 +56,12 @@ class Distribution(Pytree):
     """An immutable pytree with draws, a density or mass, both tails and their inverses.
 
     Parameters broadcast to `batch_shape`. Where a traced parameter is invalid, every method gives
-    NaN, or -1 for integers.
+    NaN, or -1 for integers. This class is for annotations and `isinstance`, not for subclassing.
     """
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch of laws that this object holds."""
         raise NotImplementedError
 
     @property
@@ -74,6 +71,7 @@ class Distribution(Pytree):
 
     @property
     def is_discrete(self) -> bool:
+        """Whether `log_prob` is a mass and not a density."""
         return False
 
     @property
@@ -81,30 +79,97 @@ class Distribution(Pytree):
         """The dtype of draws and quantiles."""
         return self._float
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
-        """Draws of shape `shape + batch_shape`."""
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        """Independent draws.
+
+        Args:
+            key: a JAX key.
+            shape: how many draws to make of each law in the batch.
+
+        Returns:
+            An array of shape `shape + batch_shape`.
+
+        Example:
+            >>> js.Normal([0, 10]).sample(random.key(0), 3).shape
+            (3, 2)
+        """
         shape = checks.as_shape(checks.as_shape(shape) + self.batch_shape)
         checks.refuse_oversize(shape, (self, key))
         return _sample(self, checks.as_key(key), shape)
 
-    def log_prob(self, x: Any) -> Array:
-        """The normalised log density or mass: -inf off the support."""
+    def log_prob(self, x: Numbers) -> Array:
+        """The normalised log density or mass: -inf off the support.
+
+        Args:
+            x: points, which broadcast with `batch_shape`.
+
+        Returns:
+            Its value at each point.
+
+        Example:
+            >>> js.Uniform().log_prob([0.5, 2]).round(3).tolist()
+            [0.0, -inf]
+        """
         return _evaluate(log_prob, self, self._point(x))
 
-    def cdf(self, x: Any) -> Array:
-        """P(X <= x)."""
+    def cdf(self, x: Numbers) -> Array:
+        """P(X <= x).
+
+        Args:
+            x: points, which broadcast with `batch_shape`.
+
+        Returns:
+            The probability at each point.
+
+        Example:
+            >>> float(js.Uniform(0, 4).cdf(1))
+            0.25
+        """
         return _evaluate(_cdf_and_sf, self, self._point(x))[0]
 
-    def sf(self, x: Any) -> Array:
-        """P(X > x), accurate where it is small."""
+    def sf(self, x: Numbers) -> Array:
+        """P(X > x), accurate where it is small.
+
+        Args:
+            x: points, which broadcast with `batch_shape`.
+
+        Returns:
+            The probability at each point.
+
+        Example:
+            >>> f"{js.Normal().sf(10):.2e}"
+            '7.62e-24'
+        """
         return _evaluate(_cdf_and_sf, self, self._point(x))[1]
 
-    def ppf(self, u: Any) -> Array:
-        """The smallest x in the support with cdf(x) >= u."""
+    def ppf(self, u: Numbers) -> Array:
+        """The smallest x in the support with cdf(x) >= u.
+
+        Args:
+            u: probabilities in [0, 1], which broadcast with `batch_shape`.
+
+        Returns:
+            The quantiles. At 0 and 1 they are the ends of the support.
+
+        Example:
+            >>> round(float(js.Normal().ppf(0.975)), 2)
+            1.96
+        """
         return self._inverse(u, False)
 
-    def isf(self, u: Any) -> Array:
-        """The smallest x in the support with sf(x) <= u."""
+    def isf(self, u: Numbers) -> Array:
+        """The smallest x in the support with sf(x) <= u.
+
+        Args:
+            u: probabilities in [0, 1], which broadcast with `batch_shape`.
+
+        Returns:
+            The quantiles, counted from above.
+
+        Example:
+            >>> round(float(js.Normal().isf(1e-30)), 2)
+            11.46
+        """
         return self._inverse(u, True)
 
     def _point(self, x: Any) -> Any:
@@ -158,7 +223,7 @@ class Distribution(Pytree):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         source = Source.create(key, shape, self._float)
-        return quantile(self, Level.of(*standard_tail(source)))
+        return quantile(self, Level.of(*standard.tail(source)))
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError
@@ -189,15 +254,6 @@ def as_distribution(name: str, value: Any) -> Distribution:
             "from_cdf or from_pmf"
         )
     return value
-
-
-def show(value: Any) -> str:
-    """A parameter, short enough for a repr."""
-    if not isinstance(value, Array | np.ndarray | np.generic):
-        return repr(value)
-    if checks.is_traced(value) or value.size > 6:
-        return f"{value.dtype}{list(value.shape)}"
-    return " ".join(np.array2string(np.asarray(value), separator=", ", precision=6).split())
 
 
 def _interior(dist: Distribution) -> Array:
@@ -252,7 +308,7 @@ def quantile(dist: Distribution, level: Level) -> Array:
 
 
 def _complement(p: Array, rounding: Callable[[Array], Array]) -> Array:
-    """1 - p for p < 1/2, rounded in the direction that lets a step's quantile be that step."""
+    """1 - p for p < 1/2, rounded up or down so that `ppf(cdf(k))` and `isf(sf(k))` give k back."""
     unit = float(np.finfo(p.dtype).epsneg)
     units = lax.stop_gradient(p) / unit
     return with_derivative_of(1 - jnp.where(units < 0.5, 0, rounding(units)) * unit, 1 - p)

@@ -1,17 +1,18 @@
 """Continuous laws whose CDF inverts in closed form."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim import _checks as checks
 from jaxsim import random
-from jaxsim._core import checks
-from jaxsim._core.checks import FINITE, POSITIVE
-from jaxsim._core.elementary import log, log1mexp, log1p, times_log
+from jaxsim._checks.ranges import FINITE, POSITIVE
+from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Level, Pair
 from jaxsim._distributions.parametric import Parametric, Scaled
+from jaxsim._math.elementary import log, log1mexp, log1p, times_log
 
 _ORDER = "low must be below high, got {} and {}"
 
@@ -19,15 +20,20 @@ _ORDER = "low must be below high, got {} and {}"
 class Uniform(Parametric):
     """The uniform law between finite low < high.
 
-    >>> float(js.Uniform(2, 6).ppf(0.25))
-    3.0
+    Args:
+        low: the lower end.
+        high: the upper end.
+
+    Example:
+        >>> float(js.Uniform(2, 6).ppf(0.25))
+        3.0
     """
 
     _bounded = (True, True)
     low: Array
     high: Array
 
-    def __init__(self, low: Any = 0, high: Any = 1) -> None:
+    def __init__(self, low: Numbers = 0, high: Numbers = 1) -> None:
         self._define(low=(low, FINITE), high=(high, FINITE))
         if not checks.is_traced(self):
             low, high = np.asarray(self.low), np.asarray(self.high)
@@ -64,11 +70,16 @@ class Uniform(Parametric):
 class Exponential(Scaled):
     """The exponential law, with a positive rate or scale. The default is 1.
 
-    >>> round(float(js.Exponential(rate=2).isf(1e-30)), 3)
-    34.539
+    Args:
+        rate: the rate, above 0. By default 1.
+        scale: 1 / rate, in its place.
+
+    Example:
+        >>> round(float(js.Exponential(rate=2).isf(1e-30)), 3)
+        34.539
     """
 
-    def __init__(self, *, rate: Any = None, scale: Any = None) -> None:
+    def __init__(self, *, rate: Numbers | None = None, scale: Numbers | None = None) -> None:
         self._define_scaled(rate, scale)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -90,15 +101,20 @@ class Exponential(Scaled):
 class Weibull(Parametric):
     """F(x) = 1 - exp(-(x / scale)**concentration), for positive parameters.
 
-    >>> round(float(js.Weibull(2, scale=3).sf(3)), 4)
-    0.3679
+    Args:
+        concentration: the shape, above 0.
+        scale: the scale, above 0.
+
+    Example:
+        >>> round(float(js.Weibull(2, scale=3).sf(3)), 4)
+        0.3679
     """
 
     _bounds = (0.0, np.inf)
     concentration: Array
     scale: Array
 
-    def __init__(self, concentration: Any, *, scale: Any = 1) -> None:
+    def __init__(self, concentration: Numbers, *, scale: Numbers = 1) -> None:
         self._define(concentration=(concentration, POSITIVE), scale=(scale, POSITIVE))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -123,14 +139,18 @@ class Weibull(Parametric):
 class Power(Parametric):
     """F(x) = x**n on (0, 1), for n > 0.
 
-    >>> round(float(js.Power(2).ppf(0.25)), 6)
-    0.5
+    Args:
+        n: the exponent, above 0.
+
+    Example:
+        >>> round(float(js.Power(2).ppf(0.25)), 6)
+        0.5
     """
 
     _bounds = (0.0, 1.0)
     n: Array
 
-    def __init__(self, n: Any) -> None:
+    def __init__(self, n: Numbers) -> None:
         self._define(n=(n, POSITIVE))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

@@ -1,21 +1,20 @@
 """The gamma, chi-square, beta and Student laws."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsim import random
-from jaxsim._core import stirling
-from jaxsim._core.checks import FINITE, POSITIVE
-from jaxsim._core.elementary import both_tails, log, log1p
-from jaxsim._core.incomplete import beta_tail, gamma_tail
-from jaxsim._core.inverse import beta_logit_quantile, beta_tail_at_logit, gamma_quantile
+from jaxsim._checks.ranges import FINITE, POSITIVE
+from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Level, Pair
 from jaxsim._distributions.parametric import Parametric, Scaled
 from jaxsim._distributions.solve import solved
+from jaxsim._math import stirling
+from jaxsim._math.elementary import both_tails, log, log1p
+from jaxsim._math.incomplete import beta_tail, gamma_tail
+from jaxsim._math.quantiles import beta_logit_quantile, beta_tail_at_logit, gamma_quantile
 
 
 def _at_an_end(exponent: Array, log_height: Array) -> Array:
@@ -63,13 +62,21 @@ class _GammaLaw(Parametric):
 class Gamma(Scaled, _GammaLaw):
     """The gamma law with a positive shape `concentration`, and a positive rate or scale.
 
-    >>> f"{js.Gamma(2).ppf(1e-30):.3e}"
-    '1.414e-15'
+    Args:
+        concentration: the shape, above 0.
+        rate: the rate, above 0. By default 1.
+        scale: 1 / rate, in its place.
+
+    Example:
+        >>> f"{js.Gamma(2).ppf(1e-30):.3e}"
+        '1.414e-15'
     """
 
     concentration: Array
 
-    def __init__(self, concentration: Any, *, rate: Any = None, scale: Any = None) -> None:
+    def __init__(
+        self, concentration: Numbers, *, rate: Numbers | None = None, scale: Numbers | None = None
+    ) -> None:
         self._define_scaled(rate, scale, concentration=(concentration, POSITIVE))
 
     def _shape_and_scale(self) -> Pair:
@@ -79,13 +86,17 @@ class Gamma(Scaled, _GammaLaw):
 class ChiSquare(_GammaLaw):
     """The chi-square law with df > 0 degrees of freedom.
 
-    >>> round(float(js.ChiSquare(1).isf(0.05)), 3)
-    3.841
+    Args:
+        df: the degrees of freedom, above 0.
+
+    Example:
+        >>> round(float(js.ChiSquare(1).isf(0.05)), 3)
+        3.841
     """
 
     df: Array
 
-    def __init__(self, df: Any) -> None:
+    def __init__(self, df: Numbers) -> None:
         self._define(df=(df, POSITIVE))
 
     def _shape_and_scale(self) -> Pair:
@@ -95,15 +106,20 @@ class ChiSquare(_GammaLaw):
 class Beta(Parametric):
     """The beta law with density in proportion to x**(a - 1) (1 - x)**(b - 1), for a, b > 0.
 
-    >>> round(float(js.Beta(2, 4).cdf(0.5)), 4)
-    0.8125
+    Args:
+        a: the shape at 0, above 0.
+        b: the shape at 1, above 0.
+
+    Example:
+        >>> round(float(js.Beta(2, 4).cdf(0.5)), 4)
+        0.8125
     """
 
     _bounds = (0.0, 1.0)
     a: Array
     b: Array
 
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: Numbers, b: Numbers) -> None:
         self._define(a=(a, POSITIVE), b=(b, POSITIVE))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -130,15 +146,21 @@ class Beta(Parametric):
 class StudentT(Parametric):
     """Student's t with df > 0 degrees of freedom, a finite `loc` and a positive `scale`.
 
-    >>> round(float(js.StudentT(10).ppf(0.975)), 3)
-    2.228
+    Args:
+        df: the degrees of freedom, above 0.
+        loc: the median.
+        scale: the scale, above 0.
+
+    Example:
+        >>> round(float(js.StudentT(10).ppf(0.975)), 3)
+        2.228
     """
 
     df: Array
     loc: Array
     scale: Array
 
-    def __init__(self, df: Any, loc: Any = 0, scale: Any = 1) -> None:
+    def __init__(self, df: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(df=(df, POSITIVE), loc=(loc, FINITE), scale=(scale, POSITIVE))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

@@ -6,15 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim import _checks as checks
 from jaxsim import random
-from jaxsim._core import checks, counts, stirling
-from jaxsim._core.checks import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS
-from jaxsim._core.control import bisect
-from jaxsim._core.elementary import log, log1mexp, log1p, times_log
-from jaxsim._core.incomplete import beta_tail, gamma_tail
-from jaxsim._core.inverse import rough_z
+from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS
+from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Level, Pair, log_tails
 from jaxsim._distributions.parametric import Parametric
+from jaxsim._math import counts, stirling
+from jaxsim._math.elementary import log, log1mexp, log1p, times_log
+from jaxsim._math.incomplete import beta_tail, gamma_tail
+from jaxsim._math.quantiles import rough_z
+from jaxsim._math.search import bisect
 
 
 class Lattice(Parametric):
@@ -88,13 +90,17 @@ def _unless_certain(all_below: Array, all_above: Any, tails: Pair) -> Pair:
 class Poisson(Lattice):
     """The Poisson law with finite mean lam >= 0.
 
-    >>> int(js.Poisson(1000).ppf(1e-12))
-    786
+    Args:
+        lam: the mean.
+
+    Example:
+        >>> int(js.Poisson(1000).ppf(1e-12))
+        786
     """
 
     lam: Array
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: Numbers) -> None:
         self._define(lam=(lam, NON_NEGATIVE))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -115,15 +121,20 @@ class Poisson(Lattice):
 class Binomial(Lattice):
     """Successes in whole n >= 0 trials, each with probability p in [0, 1].
 
-    >>> round(float(js.Binomial(4, 5 / 8).cdf(2)), 5)
-    0.4812
+    Args:
+        n: the number of trials.
+        p: the probability of success.
+
+    Example:
+        >>> round(float(js.Binomial(4, 5 / 8).cdf(2)), 5)
+        0.4812
     """
 
     _bounded = (True, True)
     n: Array
     p: Array
 
-    def __init__(self, n: Any, p: Any) -> None:
+    def __init__(self, n: Numbers, p: Numbers) -> None:
         self._define(n=(n, COUNT), p=(p, PROBABILITY))
 
     @property
@@ -157,14 +168,18 @@ class Binomial(Lattice):
 class Geometric(Lattice):
     """Trials up to and including the first success, for p in (0, 1].
 
-    >>> round(float(js.Geometric(0.5).sf(3)), 6)
-    0.125
+    Args:
+        p: the probability of success.
+
+    Example:
+        >>> round(float(js.Geometric(0.5).sf(3)), 6)
+        0.125
     """
 
     _bounds = (1.0, np.inf)
     p: Array
 
-    def __init__(self, p: Any) -> None:
+    def __init__(self, p: Numbers) -> None:
         self._define(p=(p, SUCCESS))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -184,14 +199,19 @@ class Geometric(Lattice):
 class NegativeBinomial(Lattice):
     """Failures before success number n, for real n > 0 and p in (0, 1].
 
-    >>> round(float(js.NegativeBinomial(2, 0.5).cdf(1)), 6)
-    0.5
+    Args:
+        n: the successes to wait for.
+        p: the probability of success.
+
+    Example:
+        >>> round(float(js.NegativeBinomial(2, 0.5).cdf(1)), 6)
+        0.5
     """
 
     n: Array
     p: Array
 
-    def __init__(self, n: Any, p: Any) -> None:
+    def __init__(self, n: Numbers, p: Numbers) -> None:
         self._define(n=(n, POSITIVE), p=(p, SUCCESS))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
-from jaxsim._core.counts import comparable
-from jaxsim._core.elementary import log_add, with_derivative_of
 from jaxsim._distributions.base import (
     Distribution,
     Level,
@@ -21,10 +21,12 @@ from jaxsim._distributions.base import (
     as_distribution,
     log_prob,
     log_tails,
-    show,
 )
-from jaxsim._distributions.solve import first_value, implicit, solved
+from jaxsim._distributions.solve import implicit, solved
 from jaxsim._distributions.tabular import Discrete, discrete
+from jaxsim._math.counts import comparable
+from jaxsim._math.elementary import log_add, with_derivative_of
+from jaxsim._math.search import first_value
 
 
 class Mixture(Distribution):
@@ -139,15 +141,23 @@ class Mixture(Distribution):
         return f"mixture({list(self._components)!r}, weights={show(jnp.exp(self._choice._log_p))})"
 
 
-def mixture(components: Sequence[Distribution], weights: Any) -> Distribution:
+def mixture(components: Sequence[Distribution], weights: Numbers) -> Distribution:
     """The law of a draw from `components[i]`, chosen in proportion to `weights[i]`.
 
     Components may be of any kind, and their batch shapes broadcast with the weights' leading
     axes. A draw costs one draw from every component. Quantiles bisect the CDF.
 
-    >>> two = js.mixture([js.Normal(0, 1), js.Normal(20, 1)], [1, 3])
-    >>> round(float(two.cdf(10)), 6)
-    0.25
+    Args:
+        components: a list of distributions.
+        weights: a non-negative weight for each, along a last axis.
+
+    Returns:
+        The mixture, which is discrete if every component is.
+
+    Example:
+        >>> two = js.mixture([js.Normal(0, 1), js.Normal(20, 1)], [1, 3])
+        >>> round(float(two.cdf(10)), 6)
+        0.25
     """
     if isinstance(components, Distribution):
         raise TypeError("components must be a list of distributions")

@@ -1,17 +1,16 @@
 """The normal law."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsim import random
-from jaxsim._core import gaussian
-from jaxsim._core.checks import FINITE, POSITIVE
-from jaxsim._core.elementary import both_tails, log
-from jaxsim._core.stirling import HALF_LOG_2PI
+from jaxsim._checks.ranges import FINITE, POSITIVE
+from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Level, Pair
 from jaxsim._distributions.parametric import Parametric
+from jaxsim._math import gaussian
+from jaxsim._math.elementary import both_tails, log
+from jaxsim._math.stirling import HALF_LOG_2PI
 
 
 def z_score(level: Level) -> Array:
@@ -23,14 +22,19 @@ def z_score(level: Level) -> Array:
 class Normal(Parametric):
     """The normal law with a finite mean `loc` and a positive standard deviation `scale`.
 
-    >>> round(float(js.Normal(1, 2).isf(1e-30)), 3)
-    23.928
+    Args:
+        loc: the mean.
+        scale: the standard deviation.
+
+    Example:
+        >>> round(float(js.Normal(1, 2).isf(1e-30)), 3)
+        23.928
     """
 
     loc: Array
     scale: Array
 
-    def __init__(self, loc: Any = 0, scale: Any = 1) -> None:
+    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=(loc, FINITE), scale=(scale, POSITIVE))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks
-from jaxsim._core.checks import POSITIVE, Range
-from jaxsim._distributions.base import Distribution, Pair, show
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.ranges import POSITIVE, Range
+from jaxsim._distributions.base import Distribution, Pair
 
 
 class Parametric(Distribution):

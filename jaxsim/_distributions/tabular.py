@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, table, words
-from jaxsim._core.bits import Source
-from jaxsim._core.control import scan
-from jaxsim._core.counts import comparable, saturate
-from jaxsim._core.elementary import log_or_minus_inf, with_derivative_of
-from jaxsim._core.table import take
-from jaxsim._core.traced import one_of
-from jaxsim._core.weights import Masses, masses
-from jaxsim._distributions.base import Distribution, Level, Pair, show
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import one_of, show
+from jaxsim._checks.types import Numbers
+from jaxsim._core import table, words
+from jaxsim._distributions.base import Distribution, Level, Pair
+from jaxsim._jax.control import scan
+from jaxsim._math.counts import comparable, saturate
+from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
+from jaxsim._math.search import search, take
+from jaxsim._math.weights import Masses, masses
 
 # Below this a tail keeps more digits as a float sum than in fixed point.
 _FINE = {"float32": 2.0**-24, "float64": 2.0**-6}
@@ -123,7 +124,7 @@ class Discrete(Distribution):
         return self, self._valid
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self._value(table.draw(self._table, Source.create(key, shape, self._float)))
+        return self._value(table.sample(self._table, key, shape))
 
     def _find(self, x: Array, strictly: bool) -> Array:
         """The first cell whose value is above x, or at least x; or else the last cell."""
@@ -133,7 +134,7 @@ class Discrete(Distribution):
             value, point = comparable(read(cells), x)
             return value > point if strictly else value >= point
 
-        return table.search(reached, self._cells, x.shape)
+        return search(reached, self._cells, x.shape)
 
     def _log_prob(self, x: Array) -> Array:
         if self._values is None:
@@ -167,7 +168,7 @@ class Discrete(Distribution):
             below = read(self._below)
             return jnp.where(level.upper, read(self._above) <= p, (below >= p) & (below > 0))
 
-        return self._value(table.search(reached, self._cells, p.shape))
+        return self._value(search(reached, self._cells, p.shape))
 
     def __repr__(self) -> str:
         values = "" if self._values is None else f", values={show(self._values)}"
@@ -194,21 +195,27 @@ def _as_values(values: Any, cells: int) -> Any:
     return narrow
 
 
-def discrete(weights: Any = None, *, logits: Any = None, values: Any = None) -> Discrete:
+def discrete(
+    weights: Numbers | None = None, *, logits: Numbers | None = None, values: Numbers | None = None
+) -> Discrete:
     """The law that gives `values[i]` a probability in proportion to `weights[i]`.
+
+    Draws invert a cumulative table in fixed point, through a guide table (Chen and Asau 1974).
+    Each cell keeps its mass within 1e-6 relative or 2**-48 absolute, and a zero weight is never
+    drawn. A table holds up to 2**27 cells.
 
     Args:
         weights: finite and non-negative, not all zero. Leading axes are batch axes.
         logits: the logs of the weights, in their place. They may be -inf.
         values: numbers in any order, repeats allowed. By default 0, 1, 2, ...
 
-    Draws invert a cumulative table in fixed point, through a guide table (Chen and Asau 1974).
-    Each cell keeps its mass within 1e-6 relative or 2**-48 absolute, and a zero weight is never
-    drawn. A table holds up to 2**27 cells.
+    Returns:
+        The law on those values.
 
-    >>> die = js.discrete([1] * 6, values=range(1, 7))
-    >>> die.ppf([0.02, 0.8, 0.6, 0.03]).tolist()
-    [1, 5, 4, 1]
+    Example:
+        >>> die = js.discrete([1] * 6, values=range(1, 7))
+        >>> die.ppf([0.02, 0.8, 0.6, 0.03]).tolist()
+        [1, 5, 4, 1]
     """
     p, log_p, valid = masses(*one_of(weights=weights, logits=logits))
     if values is None:

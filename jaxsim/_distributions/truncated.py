@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks
-from jaxsim._core.control import scan, where_needed
-from jaxsim._core.counts import comparable, just_below, saturate
-from jaxsim._core.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import (
     Distribution,
     Level,
@@ -19,11 +18,14 @@ from jaxsim._distributions.base import (
     log_prob,
     log_tails,
     quantile,
-    show,
 )
 from jaxsim._distributions.lattice import Lattice
 from jaxsim._distributions.parametric import Parametric
-from jaxsim._distributions.solve import first_value, solved
+from jaxsim._distributions.solve import solved
+from jaxsim._jax.control import scan, where_needed
+from jaxsim._math.counts import comparable, just_below, saturate
+from jaxsim._math.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
+from jaxsim._math.search import first_value
 
 _EMPTY = "the distribution has no mass in [{}, {}]; widen the bounds"
 _UNRESOLVED = (
@@ -245,14 +247,23 @@ def _bound(name: str, value: Any, dist: Distribution) -> Array:
     return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
 
 
-def truncate(dist: Distribution, lower: Any = -np.inf, upper: Any = np.inf) -> Distribution:
+def truncate(dist: Distribution, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> Distribution:
     """`dist` given that lower <= X <= upper, for any distribution with a CDF.
 
     Draws invert the CDF from the nearer tail, in logs, so the interval may lie where the tail
     probability itself underflows.
 
-    >>> round(float(js.truncate(js.Normal(), 38).sample(random.key(0), 10**5).mean()), 3)
-    38.026
+    Args:
+        dist: the law to cut.
+        lower: the lowest value to keep.
+        upper: the highest.
+
+    Returns:
+        The conditional law.
+
+    Example:
+        >>> round(float(js.truncate(js.Normal(), 38).sample(random.key(0), 10**5).mean()), 3)
+        38.026
     """
     dist = as_distribution("dist", dist)
     cut = checks.finite_ends((lower, upper))

@@ -1,6 +1,6 @@
 """`from_pdf` and `from_cdf`: from the user's arguments to a table."""
 
-from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks
-from jaxsim._core import probe as probes
-from jaxsim._core.backend import Check, verdict
-from jaxsim._core.elementary import with_derivative_of
-from jaxsim._core.probe import Probe
-from jaxsim._core.traced import one_of
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.types import AnyPointFunction, Numbers, Support
+from jaxsim._functions import probe as probes
+from jaxsim._functions.probe import Probe
+from jaxsim._functions.traced import Given, plain_or_logs
 from jaxsim._inversion import cumulative, density, mesh, pieces
 from jaxsim._inversion.curve import Curve
 from jaxsim._inversion.numerical import Numerical
+from jaxsim._math.elementary import with_derivative_of
 
 _DEFAULT_ERROR = {"float32": 1e-6, "float64": 1e-10}
 # Set-up on the host tries again with more room, up to this, before it gives up.
@@ -68,7 +69,7 @@ def _moving(edges: Any, anchors: Array) -> Array:
 
 
 def _build(
-    method: Any, name: str, function: Any, support: Any, points: Any, u_error: Any
+    method: ModuleType, given: Given, support: Support, points: Numbers, u_error: float | None
 ) -> Numerical:
     dtype = checks.default_float()
     u_error = _tolerance(u_error, dtype)
@@ -77,7 +78,7 @@ def _build(
     )
     checks.interval(support, dtype)
     points = checks.FINITE.convert("points", checks.to_host(points), np.dtype(np.float64)).ravel()
-    traced = probes.trace(name, function, dtype, (ends, points))
+    traced = probes.trace(given, dtype, (ends, points))
     inputs = (traced, ends, points)
 
     # The mesh has no derivative.
@@ -85,7 +86,7 @@ def _build(
     probe = (
         probes.of_density(fixed, dtype, (lower, upper, sites))
         if fixed
-        else probes.of_numpy(name, function, dtype)
+        else probes.of_numpy(given, dtype)
     )
     xp = probe.ops.xp
     capacity = mesh.CAPACITY + 4 * points.size // mesh.CAPACITY * mesh.CAPACITY
@@ -147,12 +148,12 @@ def _build(
 
 
 def from_pdf(
-    pdf: Callable[[Any], Any] | None = None,
+    pdf: AnyPointFunction | None = None,
     *,
-    logpdf: Callable[[Any], Any] | None = None,
-    support: Any = (-np.inf, np.inf),
+    logpdf: AnyPointFunction | None = None,
+    support: Support = (-np.inf, np.inf),
     u_error: float | None = None,
-    points: Any = (),
+    points: Numbers = (),
 ) -> Numerical:
     """The law with this unnormalised density, sampled by numerical inversion.
 
@@ -164,28 +165,41 @@ def from_pdf(
             are then differentiable in them. A NumPy or SciPy function works too.
         logpdf: its log, in its place. It is the safer form when the density can underflow.
         support: `(lower, upper)`, either of which may be infinite.
-        u_error: the largest |F(ppf(u)) - u| to allow, beyond the rounding of x. By default 1e-6
+        u_error: the largest `|F(ppf(u)) - u|` to allow, beyond the rounding of x. By default 1e-6
             in float32 and 1e-10 in float64. The result's `u_error` is the error reached.
-        points: places to look at closely: spikes narrower than 0.1 % of their distance from 0,
-            and any jump or pole that moves with a parameter being differentiated.
+        points: places to look at closely: spikes narrower than 0.1 % of their distance from 0, and
+            any jump or pole that moves with a parameter being differentiated.
 
-    >>> dist = js.from_pdf(lambda x: x * jnp.exp(-x), support=(0, jnp.inf))
-    >>> round(float(dist.ppf(0.5)), 4)
-    1.6783
+    Returns:
+        The law, with the `u_error` reached.
+
+    Example:
+        >>> dist = js.from_pdf(lambda x: x * jnp.exp(-x), support=(0, jnp.inf))
+        >>> round(float(dist.ppf(0.5)), 4)
+        1.6783
     """
-    return _build(density, *one_of(pdf=pdf, logpdf=logpdf), support, points, u_error)
+    return _build(density, plain_or_logs("pdf", pdf, logpdf), support, points, u_error)
 
 
 def from_cdf(
-    cdf: Callable[[Any], Any], *, support: Any = (-np.inf, np.inf), u_error: float | None = None
+    cdf: AnyPointFunction, *, support: Support = (-np.inf, np.inf), u_error: float | None = None
 ) -> Numerical:
     """The law with this CDF, which may have flat stretches and jumps.
 
-    The arguments are those of `from_pdf`. A jump is found to the exact float. The upper tail is
-    only as fine as 1 - cdf(x), which for a float32 function ends near 1e-7.
+    A jump is found to the exact float. The upper tail is only as fine as 1 - cdf(x), which for a
+    float32 function ends near 1e-7.
 
-    >>> dist = js.from_cdf(lambda x: jnp.where(x < 1, x / 2, 1.0), support=(0, 1))
-    >>> dist.ppf([0.25, 0.75]).tolist()
-    [0.5, 1.0]
+    Args:
+        cdf: the CDF at one point, in JAX, NumPy or SciPy.
+        support: `(lower, upper)`, either of which may be infinite.
+        u_error: as in `from_pdf`.
+
+    Returns:
+        The law, which has no `log_prob`.
+
+    Example:
+        >>> dist = js.from_cdf(lambda x: jnp.where(x < 1, x / 2, 1.0), support=(0, 1))
+        >>> dist.ppf([0.25, 0.75]).tolist()
+        [0.5, 1.0]
     """
-    return _build(cumulative, "cdf", cdf, support, (), u_error)
+    return _build(cumulative, Given("cdf", cdf), support, (), u_error)

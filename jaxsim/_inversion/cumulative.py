@@ -4,11 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim._core.backend import HOST, Check
-from jaxsim._core.probe import Probe
+from jaxsim._checks.messages import Check
+from jaxsim._functions.backend import HOST
+from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.curve import ATOM, basis
 from jaxsim._inversion.mesh import NODES, Fitted, Intervals
+
+# A polynomial is not trusted with an error above this share of its interval's mass, with a bend
+# that could make it fall, or with a mass whose square underflows.
+_ROUGH_ERROR, _STEEPEST_BEND, _LEAST_MASS = 0.02, 0.5, 1e-18
 
 _NAN = "the CDF is NaN at x = {}; pass a support that leaves this out"
 _FALLS = (
@@ -42,12 +47,16 @@ def _intervals(probe: Probe, edges: Any, cdf: Any, u_error: float) -> Intervals:
     off_line = (cdf - cdf[:1]) - NODES.astype(probe.dtype)[:, None] * mass[None]
     bend = np.linalg.pinv(shapes).astype(probe.dtype) @ off_line
     error = excess * abs(off_line - shapes.astype(probe.dtype) @ bend).max(axis=0)
-    rough = (error > 0.02 * mass) | (abs(bend).sum(axis=0) >= 0.5 * mass) | (mass < 1e-18)
+    rough = (
+        (error > _ROUGH_ERROR * mass)
+        | (abs(bend).sum(axis=0) >= _STEEPEST_BEND * mass)
+        | (mass < _LEAST_MASS)
+    )
     error = xp.where(rough, abs(off_line).max(axis=0) + mass / 8, error)
     bend = tuple(xp.where(rough, 0, b / xp.where(rough, 1, mass)) for b in bend)
 
-    atom = floats < 1.5
-    splittable = ~atom & ((floats >= 12) | rough)
+    atom = floats < mesh.ONE_FLOAT
+    splittable = ~atom & ((floats >= mesh.FEW_FLOATS) | rough)
     error = xp.where(splittable, error, 0)
     tail = xp.minimum(below[1:], above[:-1])
     wanted = error > mesh.TAIL_FACTOR * u_error * tail + 4 * eps

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim._core.backend import Backend
+from jaxsim._functions.backend import Backend
 
 # A power this large puts an interval's mass on one end.
 ATOM = 1e30

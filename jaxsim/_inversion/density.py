@@ -4,12 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim._core.backend import HOST, Check
-from jaxsim._core.probe import Probe
-from jaxsim._core.scan import Survey, survey
+from jaxsim._checks.messages import Check
+from jaxsim._functions.backend import HOST
+from jaxsim._functions.peaks import Survey, survey
+from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.density_rule import Integral, integrate
 from jaxsim._inversion.mesh import Fitted
+
+# The tails are followed, and held to a relative error, down to this probability.
+_TAIL = 1e-9
+# A density that stops this many quartile ranges from its middle has overflowed, not ended.
+_OVERFLOW_DISTANCE = 1e6
+# A mass with a log below this is beyond any draw of 64 bits.
+_LOG_NEGLIGIBLE = -60
+# A tail must fall faster than this power of 1 / |x|.
+_SLOWEST_FALL = 1.001
+# A NaN in an interval of up to this many floats is the rounding of a pole or an end.
+_ROUNDED_WIDTH = 32
+# A negative value that could hold up to this share of the mass is rounding too.
+_NEGATIVE_SHARE = 1e-5
+# A plain density needs its peak this far above the smallest float, to leave room for its tails.
+_HEADROOM = 1e10
 
 _NEGATIVE = "the density is negative: {} at x = {}; fix it, or pass a support that leaves this out"
 _NAN = (
@@ -42,7 +58,7 @@ def floor_for(probe: Probe, u_error: float) -> float:
     """The mass below which an interval is left alone."""
     # A NumPy function is gone after set-up, so the table must also serve `log_prob` far out. For
     # float32 draws it was evaluated in float64, which leaves the range to do so.
-    return 1e-30 if probe.dtype != probe.drawn else 1e-9 * u_error
+    return 1e-30 if probe.dtype != probe.drawn else _TAIL * u_error
 
 
 def _quantile(probe: Probe, edges: Any, found: mesh.Intervals, p: float) -> tuple[Any, Any]:
@@ -58,13 +74,15 @@ def _tails(
     last = xp.stack([xp.where(seen, scan.x, middle).min(), xp.where(seen, scan.x, middle).max()])
     far, near = probe.logs(xp.stack([last, middle / 2 + last / 2]))
     distance, fall = abs(last - middle), (near - far) / float(np.log(2))
-    beyond = xp.where(fall > 1.001, xp.exp(far + xp.log(distance) - log_total) / (fall - 1), np.inf)
+    beyond = xp.where(
+        fall > _SLOWEST_FALL, xp.exp(far + xp.log(distance) - log_total) / (fall - 1), np.inf
+    )
     # A density may simply end. It was cut off only if that is at the edge of the float range,
     # or so far out that a term of it has overflowed.
-    cut = (abs(last) > probe.reach / 2) | (distance > 1e6 * spread)
+    cut = (abs(last) > probe.reach / 2) | (distance > _OVERFLOW_DISTANCE * spread)
     if not probe.in_logs:
         cut |= far < float(np.log(np.finfo(probe.dtype).tiny)) + 10
-    negligible = far + xp.log(distance) - log_total < -60
+    negligible = far + xp.log(distance) - log_total < _LOG_NEGLIGIBLE
     return last, xp.where(open_ends & cut & ~negligible & (near > -np.inf), beyond, 0)
 
 
@@ -81,14 +99,14 @@ def _inspect(
     xp, found, log_total = probe.ops.xp, integral.intervals, integral.log_total
     nodes, logs, width = mesh.nodes_of(probe, edges), probe.to_logs(values), xp.diff(edges)
     some = xp.isfinite(log_total)
-    (low, high), (first, third) = (_quantile(probe, edges, found, p) for p in (1e-9, 0.25))
+    (low, high), (first, third) = (_quantile(probe, edges, found, p) for p in (_TAIL, 0.25))
     middle = first / 2 + third / 2
     log_peak = xp.where(xp.isfinite(logs), logs, -np.inf).max()
 
     # Terms overflow to NaN or inf far out in many ordinary formulas. That is harmless once the
     # density has died away, and so is a stretch too short to hold any mass.
     matters = ((nodes >= low - (middle - low) / 2) & (nodes <= high + (high - middle) / 2)) | ~some
-    matters &= (mesh.floats_wide(probe, edges) > 32)[None]
+    matters &= (mesh.floats_wide(probe, edges) > _ROUNDED_WIDTH)[None]
     listed, doubt = [], 0
     for bad, message in (xp.isnan(logs), _NAN), (logs == np.inf, _INFINITE):
         lengths = xp.where((bad & matters)[1:-1], width[None] / 7, 0)
@@ -101,7 +119,7 @@ def _inspect(
             xp.concatenate([scan.values, values.ravel()]),
         )
         i = xp.where(f < 0, f, 0).argmin()
-        rounding = xp.log(-f[i]) + xp.log(high - low) < log_total + float(np.log(1e-5))
+        rounding = xp.log(-f[i]) + xp.log(high - low) < log_total + float(np.log(_NEGATIVE_SHARE))
         listed.insert(0, Check(~(f[i] < 0) | (some & rounding), _NEGATIVE, (f[i], x[i])))
     listed.append(Check(some, _ZERO))
     pole = xp.argmax(integral.diverges)
@@ -111,14 +129,16 @@ def _inspect(
     worst = beyond.argmax()
     listed.append(Check((beyond < np.inf).all(), _DIVERGES, (last[worst],)))
     if not probe.in_logs:
-        listed.append(Check(log_peak > float(np.log(1e10 * np.finfo(probe.dtype).tiny)), _FAINT))
+        listed.append(
+            Check(log_peak > float(np.log(_HEADROOM * np.finfo(probe.dtype).tiny)), _FAINT)
+        )
     listed.append(Check(beyond.sum() <= u_error / 4, _HEAVY, (beyond[worst], last[worst])))
     roomy = scan.crowding < log_total + float(np.log(u_error / 100))
     listed.append(Check(roomy, _CROWDED))
 
     tail = xp.minimum(found.below[1:], found.above[:-1])
     loose = (
-        (tail > 1e-9)
+        (tail > _TAIL)
         & (found.error > max(1e-2, 100 * u_error) * tail)
         & (found.urgent | found.wanted)
     )

@@ -6,15 +6,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsim._core.probe import Probe
+from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.curve import ATOM, basis
 from jaxsim._inversion.mesh import NODES, Intervals
 
 _TERMS = NODES.size - 1
+_MIDDLE = _TERMS // 2
+_SLOPES = np.array(np.gradient(np.eye(NODES.size), NODES, axis=0))
+
+# A smooth density's error is under this share of its 7th and 8th differences at the nodes.
+_SMOOTH_ERROR = 0.02
+# A jump beside an end node shows in the second difference there, and costs this share of it.
+_JUMP_ERROR = 0.4
+# A polynomial is not trusted with a relative error above this, or where the density falls below
+# this share of its top. The trapezoid rule stands in, and may be this far off.
+_ROUGH_ERROR, _ROUGH_DIP, _TRAPEZOID_ERROR = 2e-3, 1 / 3, 0.3
+# Errors of different intervals add like noise. Their sum is held to this share of `u_error`, as
+# if at least this many intervals had mass.
+_ERROR_SHARE, _LEAST_BUSY = 1 / 8, 64
+
 # A pole is fitted once its interval is this many floats wide: the fewest with distinct nodes.
 _POLE_WIDTHS = (7.5, 24)
-_SLOPES = np.array(np.gradient(np.eye(NODES.size), NODES, axis=0))
+# distance**-alpha is a pole from the first of these alphas, and not integrable from the second.
+_WEAKEST_POLE, _DIVERGENT_POLE = 0.02, 0.999
+# A pole has one alpha in both octaves, to this share. A smooth fall at least doubles it.
+_POLE_DRIFT = 0.35
+# With the pole beyond the first node, the first step falls by less than this many alphas.
+_OUTSIDE_STEP = 0.83
 
 
 class Integral(NamedTuple):
@@ -25,7 +44,11 @@ class Integral(NamedTuple):
 
 @functools.cache
 def _functionals() -> np.ndarray:
-    """From the nodes' values to: two means, four differences, and the bend times the mean."""
+    """A matrix from the nodes' values to what `integrate` needs of them.
+
+    Its rows give the polynomial's mean, the trapezoid mean, the 8th and 7th differences, the second
+    difference at each end, and then each term of `Curve.bend` times the mean.
+    """
     s, t = 2 * NODES - 1, (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
     fits = np.polynomial.legendre.legfit(s, np.eye(NODES.size), _TERMS)
     areas = (
@@ -52,12 +75,14 @@ def _pole(xp: Any, logs: Any, distance: Any, possible: Any) -> tuple[Any, Any, A
         ratio = xp.where(possible, distance[j], 2) / xp.where(possible, distance[i], 1)
         return (xp.where(possible, logs[i], 0) - xp.where(possible, logs[j], 0)) / xp.log(ratio)
 
-    inner, outer = slope(2, 4), slope(4, 8)
-    # A smooth fall steepens at least twofold from one octave to the next. And near a pole that
-    # lies outside the interval, the first step is gentle.
-    gentle = (logs[0] >= logs[1]) & (logs[0] - logs[1] < 0.83 * outer)
+    inner, outer = slope(2, 4), slope(4, 8)  # nodes 2, 4 and 8 are an octave apart
+    outside = (logs[0] >= logs[1]) & (logs[0] - logs[1] < _OUTSIDE_STEP * outer)
     doubt = abs(inner - outer)
-    return possible & (outer > 0.02) & (doubt < 0.35 * outer) & ~gentle, outer, doubt
+    return (
+        possible & (outer > _WEAKEST_POLE) & (doubt < _POLE_DRIFT * outer) & ~outside,
+        outer,
+        doubt,
+    )
 
 
 def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float) -> Integral:
@@ -78,36 +103,38 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
         probe.dtype
     )[:, None]
     slip = xp.where((some & (floats >= _POLE_WIDTHS[0]))[None], slip, 0)
-    change = values - values[4:5]
+    change = values - values[_MIDDLE][None]
     change -= slip * (_SLOPES.astype(probe.dtype) @ change)
     exact, trapezoid, even, odd, first, last, *bend = _functionals().astype(probe.dtype) @ change
-    exact, trapezoid = exact + values[4], trapezoid + values[4]
-    # High differences bound a smooth density's error. The last term is for a jump beside an end.
+    exact, trapezoid = exact + values[_MIDDLE], trapezoid + values[_MIDDLE]
     error = (
-        0.02 * (abs(even) + abs(odd))
-        + 0.4 * xp.minimum(abs(even), xp.maximum(abs(first), abs(last)))
-    ) / 8
+        _SMOOTH_ERROR * (abs(even) + abs(odd))
+        + _JUMP_ERROR * xp.minimum(abs(even), xp.maximum(abs(first), abs(last)))
+    ) / _TERMS
     least = values.min(axis=0)
-    rough = (error > 2e-3 * trapezoid) | (least < 1 / 3)
-    mean, error = xp.where(rough, trapezoid, exact), xp.where(rough, 0.3 * trapezoid, error)
+    rough = (error > _ROUGH_ERROR * trapezoid) | (least < _ROUGH_DIP)
+    mean, error = (
+        xp.where(rough, trapezoid, exact),
+        xp.where(rough, _TRAPEZOID_ERROR * trapezoid, error),
+    )
     bend = [xp.where(rough, 0, b / xp.where(rough, 1, exact)) for b in bend]
     # Within a few floats, an error is the rounding of x.
-    tight = floats < 12
-    error = xp.where(tight & ~rough | (floats < 1.5), 0, error)
+    tight = floats < mesh.FEW_FLOATS
+    error = xp.where(tight & ~rough | (floats < mesh.ONE_FLOAT), 0, error)
 
     possible = some & (floats >= _POLE_WIDTHS[0]) & (floats < _POLE_WIDTHS[1])
     # At the edge of a gap, the mass between the last two floats goes to the one that has density.
     atom = xp.where(values[0] == 0, ATOM, -ATOM).astype(probe.dtype)
     power, diverges = (
-        xp.where(some & (floats < 1.5) & (least == 0), atom, 0),
+        xp.where(some & (floats < mesh.ONE_FLOAT) & (least == 0), atom, 0),
         xp.zeros(width.shape, bool),
     )
     for side in 1, -1:
         ordered = nodes[::side]
         pole, alpha, doubt = _pole(xp, logs[::side], abs(ordered - ordered[:1]), possible)
-        diverges |= pole & (alpha > 0.999)
-        rest = xp.where(pole & (alpha <= 0.999), 1 - alpha, 1)
-        mean = xp.where(pole, values[::side][8] / rest, mean)
+        diverges |= pole & (alpha > _DIVERGENT_POLE)
+        rest = xp.where(pole & (alpha <= _DIVERGENT_POLE), 1 - alpha, 1)
+        mean = xp.where(pole, values[::side][-1] / rest, mean)
         error = xp.where(pole, mean * doubt / rest, error)
         power = xp.where(pole, side * rest, power)
 
@@ -122,10 +149,9 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     zero = xp.zeros(1, probe.dtype)
     below = xp.concatenate([zero, ops.running_sum(mass)])
     above = xp.concatenate([ops.running_sum(mass[::-1])[::-1], zero])
-    # Errors of different intervals add like noise.
-    busy = xp.maximum((mass > u_error).sum().astype(probe.dtype), 64)
-    splittable = (power == 0) & (~tight | (rough & (floats >= 1.5)))
-    urgent = error > u_error / (8 * xp.sqrt(busy))
+    busy = xp.maximum((mass > u_error).sum().astype(probe.dtype), _LEAST_BUSY)
+    splittable = (power == 0) & (~tight | (rough & (floats >= mesh.ONE_FLOAT)))
+    urgent = error > _ERROR_SHARE * u_error / xp.sqrt(busy)
     tail = xp.minimum(below[1:], above[:-1])
     wanted = (error > mesh.TAIL_FACTOR * u_error * tail + floor) | ((least == 0) & (mass > floor))
     wanted |= mesh.coarse(xp, mass, below, above, floor)

@@ -1,22 +1,23 @@
 """`from_pmf`: find where a mass function has its mass, and table that window."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks, table
-from jaxsim._core import probe as probes
-from jaxsim._core.backend import HOST, Check, verdict
-from jaxsim._core.counts import comparable, saturate
-from jaxsim._core.probe import Probe
-from jaxsim._core.scan import count_grid
-from jaxsim._core.traced import Density, one_of
-from jaxsim._core.weights import Masses, device_masses, host_masses
-from jaxsim._distributions.base import Pair, show
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.types import AnyPointFunction, Shape, Support
+from jaxsim._distributions.base import Pair
 from jaxsim._distributions.tabular import Discrete
+from jaxsim._functions import probe as probes
+from jaxsim._functions.backend import HOST
+from jaxsim._functions.peaks import count_grid
+from jaxsim._functions.probe import Probe
+from jaxsim._functions.traced import Density, Given, plain_or_logs
+from jaxsim._math.counts import comparable, saturate
+from jaxsim._math.weights import Masses, device_masses, host_masses
 
 # The window leaves out the first of these masses that it can, and never more than the last.
 _LEFT_OUT = (1e-19, 1e-15, 1e-12, 1e-9)
@@ -50,6 +51,10 @@ class FromMasses(Discrete):
     _function: Density | None
     _log_total: Array
 
+    def __init__(self, masses: Masses, counts: Array, **fields: object) -> None:
+        super().__init__(masses, counts)
+        self._set(**fields)
+
     @property
     def support(self) -> Pair:
         return self._support
@@ -62,7 +67,7 @@ class FromMasses(Discrete):
     def _resolution(self) -> Any:
         return jnp.maximum(self.left_out, np.finfo(self._float).tiny)
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
         # Without the user's function, tables of one size share a compiled sampler.
         return Discrete.sample(self._replace(_function=None), key, shape)
 
@@ -119,12 +124,12 @@ def _window(
     return k[first], k[last], left_out, (cells[i] < room // 2 - 1) & (left_out <= _LEFT_OUT[-1])
 
 
-def _trace(name: str, function: Any, dtype: np.dtype, ends: Any) -> Density | None:
+def _trace(given: Given, dtype: np.dtype, ends: Any) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
     try:
-        return probes.trace(name, function, dtype, ends)
+        return probes.trace(given, dtype, ends)
     except (TypeError, IndexError):
-        return probes.trace(name, function, checks.default_int(), ends)
+        return probes.trace(given, checks.default_int(), ends)
 
 
 def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
@@ -146,10 +151,10 @@ def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
 
 
 def from_pmf(
-    pmf: Callable[[Any], Any] | None = None,
+    pmf: AnyPointFunction | None = None,
     *,
-    logpmf: Callable[[Any], Any] | None = None,
-    support: Any = (0, np.inf),
+    logpmf: AnyPointFunction | None = None,
+    support: Support = (0, np.inf),
     max_cells: int | None = None,
 ) -> FromMasses:
     """The law on the whole numbers with this unnormalised mass function.
@@ -164,26 +169,30 @@ def from_pmf(
         support: the lowest and highest counts, both included. Either may be infinite.
         max_cells: the widest window: by default 2**24, or 2**16 if the function is traced.
 
-    >>> dist = js.from_pmf(lambda k: 0.5**k, support=(1, jnp.inf))
-    >>> round(float(dist.cdf(2)), 6)
-    0.75
+    Returns:
+        The law, with the mass `left_out`.
+
+    Example:
+        >>> dist = js.from_pmf(lambda k: 0.5**k, support=(1, jnp.inf))
+        >>> round(float(dist.cdf(2)), 6)
+        0.75
     """
-    name, function = one_of(pmf=pmf, logpmf=logpmf)
+    given = plain_or_logs("pmf", pmf, logpmf)
     dtype = checks.default_float()
     ends = checks.interval(
         support, dtype if checks.is_traced(support) else np.dtype(np.float64), closed=True
     )
-    traced = _trace(name, function, dtype, ends)
+    traced = _trace(given, dtype, ends)
     probe = (
         probes.of_density(traced, dtype, ends)
         if traced
-        else probes.of_numpy(name, function, dtype, whole=True)
+        else probes.of_numpy(given, dtype, whole=True)
     )
     on_host, xp = probe.ops is HOST, probe.ops.xp
     room = (
         (_HOST_CELLS if on_host else _TRACED_CELLS)
         if max_cells is None
-        else checks.as_count("max_cells", max_cells, 8, table.MAX_CELLS)
+        else checks.as_count("max_cells", max_cells, 8, checks.MAX_CELLS)
     )
     lower, upper = _whole_ends(ends, xp)
     known = (
@@ -228,17 +237,18 @@ def from_pmf(
 
         usable = xp.isfinite(logs)
         kind, nothing = ("logits", -np.inf) if probe.in_logs else ("weights", 0)
-        given = xp.where(usable.any(), xp.where(usable, values, nothing), 1)
-        found = host_masses(kind, given, dtype) if on_host else device_masses(kind, given, dtype)
+        cells = xp.where(usable.any(), xp.where(usable, values, nothing), 1)
+        found = host_masses(kind, cells, dtype) if on_host else device_masses(kind, cells, dtype)
         log_total = logs[found.log_p.argmax()].astype(dtype) - found.log_p.max()
 
     # Counts past the window's last only pad the table, and must not wrap.
     counts = first + xp.minimum(offsets, np.iinfo(lower.dtype).max - xp.maximum(first, 0))
-    result = FromMasses(Masses(found.p, found.log_p, valid), jnp.asarray(counts))
     shown = [
         jnp.asarray(v, dtype) for v in (xp.ceil(ends[0]), xp.floor(ends[1]), left_out, log_total)
     ]
-    return result._replace(
+    return FromMasses(
+        Masses(found.p, found.log_p, valid),
+        jnp.asarray(counts),
         _support=tuple(shown[:2]),
         left_out=shown[2],
         _log_total=shown[3],

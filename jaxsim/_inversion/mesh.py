@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim._core.backend import Check
-from jaxsim._core.probe import Probe, power_below
+from jaxsim._checks.messages import Check
+from jaxsim._functions.probe import Probe, power_below
 
 CAPACITY = 4096
 # Each interval is judged by equally spaced nodes that include its ends, so no jump can hide.
@@ -19,6 +19,11 @@ _LARGEST_SHARE = 1 / 256
 _MAX_PASSES = 128
 # Edges nearer than this many floats to a pole would spoil the fit there.
 _CLEARANCE = 48
+# Widths in floats. Under the first an interval cannot be split. Under the second its nodes round
+# so much that a smooth function's error is that of x itself.
+ONE_FLOAT, FEW_FLOATS = 1.5, 12
+# No interval keeps more of its own tail than this, so that the mesh follows a tail outwards.
+_LARGEST_TAIL_SHARE = 0.6
 
 
 class Intervals(NamedTuple):
@@ -63,7 +68,7 @@ def floats_wide(probe: Probe, edges: Any) -> Any:
 def coarse(xp: Any, mass: Any, below: Any, above: Any, floor: float) -> Any:
     """Where an interval holds too much of the whole, or of its tail."""
     tail = xp.minimum(below[1:], above[:-1])
-    return (mass > _LARGEST_SHARE) | ((mass > 0.6 * tail) & (mass > floor))
+    return (mass > _LARGEST_SHARE) | ((mass > _LARGEST_TAIL_SHARE * tail) & (mass > floor))
 
 
 def _snapped(probe: Probe, x: Any, anchors: Any) -> Any:

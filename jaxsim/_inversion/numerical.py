@@ -6,24 +6,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.backend import DEVICE
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Shape
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.control import materialised, where_needed
-from jaxsim._core.elementary import log_or_minus_inf
-from jaxsim._core.refill import refill
-from jaxsim._core.traced import Density
-from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable, show
+from jaxsim._core.refill import corrected
+from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable
 from jaxsim._distributions.solve import implicit, solved
+from jaxsim._functions.backend import DEVICE
+from jaxsim._functions.traced import Density
 from jaxsim._inversion.curve import Curve, evaluate
 from jaxsim._inversion.pieces import Pieces, look_closely, look_up
-from jaxsim.random._uniform import standard_tail
+from jaxsim._jax.control import where_needed
+from jaxsim._jax.fusion import materialised
+from jaxsim._math.elementary import log_or_minus_inf
 
 
 class Numerical(Distribution):
     """A law held as a table of its CDF. Build one with `from_pdf` or `from_cdf`.
 
     Attributes:
-        u_error: the estimated largest |F(ppf(u)) - u|, beyond the rounding of x.
+        u_error: the estimated largest `|F(ppf(u)) - u|`, beyond the rounding of x.
     """
 
     _static = ("_origin", "_floor", "_finite")
@@ -37,9 +40,6 @@ class Numerical(Distribution):
     _valid: Array
     _density: Density | None
     _log_total: Array
-
-    def __init__(self, **fields: Any) -> None:
-        self._set(**fields)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -65,7 +65,7 @@ class Numerical(Distribution):
     def _resolution(self) -> Any:
         return self._floor
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
         # Without the user's function, all tables share one compiled sampler.
         return Distribution.sample(self._replace(_density=None), key, shape)
 
@@ -81,15 +81,12 @@ class Numerical(Distribution):
         curve, pieces = lax.stop_gradient((self._curve, self._pieces))
         source = Source.create(key, shape, self._float)
 
-        x = refill(
-            lambda s: look_closely(
-                pieces, curve, *materialised(lambda: standard_tail(s), s.key.high)
-            ),
-            source,
-            initial=materialised(lambda: look_up(pieces, *standard_tail(source)), source.key.high),
-            max_attempts=1,
-            sparse=True,
-        )
+        def settle(source: Source) -> Array:
+            return look_closely(
+                pieces, curve, *materialised(lambda: standard.tail(source), source.key.high)
+            )
+
+        x = corrected(source, lambda: look_up(pieces, *standard.tail(source)), jnp.isnan, settle)
         return implicit(self, jnp.zeros_like(x), x)
 
     def _search(self, level: Level) -> Array:

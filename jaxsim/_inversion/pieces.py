@@ -1,7 +1,7 @@
 """The fast path of numerical inversion: polynomial pieces that need no search.
 
 The exponent and top mantissa bits of min(u, 1 - u) name a piece, so pieces shrink geometrically
-into both tails. A piece that misses the tolerance, at a gap or a kink, is marked, and its few
+into both tails. A piece that misses the tolerance, at a gap or a kink, is left open, and its few
 draws invert the curve itself.
 """
 
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.backend import DEVICE, Backend
-from jaxsim._core.probe import power_below
-from jaxsim._core.table import take
+from jaxsim._functions.backend import DEVICE, Backend
+from jaxsim._functions.probe import power_below
 from jaxsim._inversion.curve import Curve, basis, invert
 from jaxsim._inversion.mesh import TAIL_FACTOR
+from jaxsim._math.search import take
 
 # The pieces reach a tail probability of 2**-(_OCTAVES + 1).
 _OCTAVES = 20
@@ -26,16 +26,16 @@ _UNSEEN = 3
 class Pieces(NamedTuple):
     """x = start + t (rise + (1 - t) (bend[0] + bend[1] (2t - 1))), for t in [0, 1).
 
-    Each side has a marked piece for its far tail, its own pieces, and then the median.
+    Each side has an open piece for its far tail, its own pieces, and then the median.
     """
 
     start: Any
-    rise: Any  # NaN in a marked piece
+    rise: Any  # NaN in an open piece
     bend: tuple[Any, ...]
 
 
 def fit(ops: Backend, curve: Curve, u_error: float) -> tuple[Pieces, Any]:
-    """The pieces, and the largest u-error that the unmarked ones add."""
+    """The pieces, and the largest u-error that those not left open add."""
     xp, dtype = ops.xp, curve.edges.dtype
     # Fewer terms mean fewer look-ups a draw. These sizes leave smooth laws well inside tolerance.
     terms, bits = (1, 6) if u_error >= 1e-7 else (2, 7) if u_error >= 1e-11 else (2, 9)
@@ -112,7 +112,7 @@ def _locate(pieces: Pieces, p: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def look_up(pieces: Pieces, p: Array, upper: Array) -> Array:
-    """The quantile, or NaN in a marked piece."""
+    """The quantile, or NaN in an open piece."""
     i, t = _locate(pieces, p, upper)
     bend = take(pieces.bend[0], i)
     if len(pieces.bend) > 1:

@@ -1,20 +1,23 @@
 """`from_ppf`: a law given by its quantile function."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks
-from jaxsim._core import probe as probes
-from jaxsim._core.backend import Check, verdict
-from jaxsim._core.traced import Density
-from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable, show
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.types import AnyPointFunction
+from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable
+from jaxsim._functions import probe as probes
+from jaxsim._functions.traced import Density, Given
 from jaxsim._inversion.build import from_cdf
 
+# A fall of up to this many roundings is noise.
+_ROUNDINGS = 64
 _NAN = "ppf is NaN at u = {}; it must give a number for every u in (0, 1)"
 _FALLS = "ppf falls from {} to {} near u = {}; a quantile function never falls"
 
@@ -85,7 +88,8 @@ def _checks(probe: probes.Probe) -> list[Check]:
         np.concatenate([tail, np.linspace(1e-3, 1 - 1e-3, 1024), 1 - tail[::-1]]), probe.dtype
     )
     x = probe.values(u)
-    falls = x[:-1] - x[1:] > 64 * eps * (abs(x[1:]) + abs(x[864] - x[288]))
+    spread = abs(x[3 * u.size // 4] - x[u.size // 4])
+    falls = x[:-1] - x[1:] > _ROUNDINGS * eps * (abs(x[1:]) + spread)
     i = falls.argmax()
     return [
         Check(~xp.isnan(x).any(), _NAN, (u[xp.isnan(x).argmax()],)),
@@ -93,22 +97,29 @@ def _checks(probe: probes.Probe) -> list[Check]:
     ]
 
 
-def from_ppf(ppf: Callable[[Any], Any]) -> Distribution:
+def from_ppf(ppf: AnyPointFunction) -> Distribution:
     """The law of ppf(U) for a uniform U on (0, 1).
 
     A JAX function is called on each draw, and may be differentiated. Its upper tail is only as
     fine as u near 1, which in float32 ends at 6e-8. A NumPy or SciPy function is tabled first,
     to the default `u_error` of `from_cdf`.
 
-    >>> float(js.from_ppf(lambda u: u**2).ppf(0.5))
-    0.25
+    Args:
+        ppf: the quantile at one u. It must never fall.
+
+    Returns:
+        The law, which has no `log_prob`.
+
+    Example:
+        >>> float(js.from_ppf(lambda u: u**2).ppf(0.5))
+        0.25
     """
     dtype = checks.default_float()
-    traced = probes.trace("ppf", ppf, dtype)
+    traced = probes.trace(Given("ppf", ppf), dtype)
     probe = (
         probes.of_density(checks.without_derivative(traced), dtype)
         if traced
-        else probes.of_numpy("ppf", ppf, dtype)
+        else probes.of_numpy(Given("ppf", ppf), dtype)
     )
     with np.errstate(all="ignore"):
         valid = verdict(_checks(probe), traced)

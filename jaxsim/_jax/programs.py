@@ -7,10 +7,9 @@ A break shows in `tests/jax_inside/test_programs.py`.
 """
 
 import copy
-import dataclasses
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -74,8 +73,7 @@ def _unchanged(new: Sequence[object], old: Sequence[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Walk:
+class _Walk(NamedTuple):
     """Each method returns a part of a program cut off from its caller's state, and its identity."""
 
     function: Hashable  # stands for whatever cannot be traced
@@ -142,7 +140,7 @@ class _Walk:
             parts, identities = zip(*map(self.value, value), strict=True)
             if not _unchanged(parts, value):
                 value = getattr(value, "_make", type(value))(parts)
-            return value, (type(value), *identities)
+            return value, (type(value).__name__, *identities)
         if isinstance(value, float | complex | np.generic | np.ndarray | Array):
             return _owned(value), _contents(value)
         return value, _hashable(value)
@@ -159,7 +157,7 @@ class _Walk:
             traced = kind.trace(step)
         except Exception:  # a rule may refuse, and then does so again if it is ever used
             return step, (call, self.function)
-        deeper = dataclasses.replace(self, inside=(*self.inside, call))
+        deeper = self._replace(inside=(*self.inside, call))
         programs, identities = zip(*map(deeper.closed, traced), strict=True)
         return kind.pin(step, *programs), (call, *identities)
 

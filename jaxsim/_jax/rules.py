@@ -10,7 +10,7 @@ compile at every call. A break shows in `tests/jax_inside/test_programs.py`.
 
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def _alone(step: JaxprEqn) -> Callable[..., list[Array]]:
     """One equation as a function."""
     inputs = [Var(aval) for aval in _types(step.invars)]
     results = [Var(aval) for aval in _types(step.outvars)]
-    steps = [step.replace(invars=inputs, outvars=results)]
+    steps = [step.replace(invars=[*inputs], outvars=results)]
     empty = jax.make_jaxpr(lambda: ())().jaxpr
     alone = rebuilt(empty, inputs, outvars=results, eqns=steps, effects=step.effects)
     return lambda *x: jax.core.eval_jaxpr(alone, [], *x)
@@ -109,10 +109,10 @@ def _trace_jvp(step: JaxprEqn) -> list[ClosedJaxpr]:
 
 
 def _pin_jvp(step: JaxprEqn, forward: ClosedJaxpr) -> JaxprEqn:
-    def rule(x: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[object]]:
+    def rule(x: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         both = jaxpr_as_fun(forward)(*x, *_floats(tangents, step.invars))
         results, moved = both[: len(step.outvars)], both[len(step.outvars) :]
-        still = [np.zeros(t.shape, jax.dtypes.float0) for t in _types(step.outvars)]
+        still: list[Any] = [np.zeros(t.shape, jax.dtypes.float0) for t in _types(step.outvars)]
         return results, _merged(moved, still, step.outvars)
 
     call = jax.custom_jvp(_body(step))

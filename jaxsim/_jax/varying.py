@@ -1,4 +1,7 @@
-"""Inside `shard_map`, a value's type lists the mesh axes over which it varies."""
+"""Inside `shard_map`, a value's type lists the mesh axes over which it varies.
+
+Relies on: where a type keeps that list. A break shows in `tests/test_devices.py`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar

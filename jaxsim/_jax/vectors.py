@@ -1,4 +1,4 @@
-"""Which operations a CPU still runs on vectors in a kernel of `_core/wide.py`.
+"""Which operations a CPU still runs on vectors in a kernel of `halfwords.py`.
 
 Relies on: LLVM merging the repeated arithmetic of such a kernel, and then vectorising its loop.
 It does neither across a look-up, a branch or a library call, and in JAX 0.12 XLA's `log` becomes a

@@ -1,6 +1,5 @@
 """Linear congruential generators, exact in 32-bit words."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -9,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsim._core import checks, words
-from jaxsim._core.control import scan
+from jaxsim import _checks as checks
+from jaxsim._core import words
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.control import scan
+from jaxsim._jax.pytree import Pytree
 
 Jump = tuple[int, int]  # x -> a x + c
 
@@ -36,38 +38,80 @@ def _expand(x: Array, coarse: Array, fine: Array, modulus: int, n: int) -> Array
     return _apply(fine[None], _apply(coarse, x, modulus)[:, None], modulus).ravel()[:n]
 
 
-@dataclasses.dataclass(frozen=True)
-class Congruential:
+class Congruential(Pytree):
     """The generator x <- (multiplier * x + increment) mod modulus, for a modulus up to 2**32.
 
     It is for teaching and for reproducing old streams: its draws lie on a coarse lattice and fail
     modern tests. All states are computed at once, by jumping ahead.
 
-    >>> int(js.Congruential(16807, 2**31 - 1).states(1, 1, skip=9999)[0])
-    1043618065
+    Args:
+        multiplier: in [1, modulus).
+        modulus: from 2 to 2**32.
+        increment: in [0, modulus).
+
+    Example:
+        >>> int(js.Congruential(16807, 2**31 - 1).states(1, 1, skip=9999)[0])
+        1043618065
     """
 
+    _static = __match_args__ = ("multiplier", "modulus", "increment")
     multiplier: int
     modulus: int
-    increment: int = 0
+    increment: int
 
-    def __post_init__(self) -> None:
-        modulus = checks.as_count("modulus", self.modulus, 2, 2**32)
-        vars(self).update(
+    def __init__(self, multiplier: int, modulus: int, increment: int = 0) -> None:
+        modulus = checks.as_count("modulus", modulus, 2, 2**32)
+        self._set(
+            multiplier=checks.as_count("multiplier", multiplier, 1, modulus - 1),
             modulus=modulus,
-            multiplier=checks.as_count("multiplier", self.multiplier, 1, modulus - 1),
-            increment=checks.as_count("increment", self.increment, 0, modulus - 1),
+            increment=checks.as_count("increment", increment, 0, modulus - 1),
         )
 
-    def states(self, seed: Any, n: int, skip: Any = 0) -> Array:
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Congruential) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.multiplier, self.modulus, self.increment))
+
+    def __repr__(self) -> str:
+        return (
+            f"Congruential({', '.join(f'{name}={getattr(self, name)}' for name in self._static)})"
+        )
+
+    def states(self, seed: ArrayLike, n: int, skip: ArrayLike = 0) -> Array:
         """The states number skip + 1 to skip + n after the seed, as uint32.
 
         The seed lies in [0, modulus). Under a trace, a bad one gives 2**32 - 1 throughout.
+
+        Args:
+            seed: the state to start from.
+            n: how many numbers to give.
+            skip: how many to pass over first.
+
+        Returns:
+            A vector of n states.
+
+        Example:
+            >>> js.Congruential(5, 16, 3).states(1, 3).tolist()
+            [8, 11, 10]
         """
         return checks.mark(*self._states(seed, n, skip))
 
-    def uniform(self, seed: Any, n: int, skip: Any = 0) -> Array:
-        """The states over the modulus, kept inside (0, 1) so that any `ppf` can take them."""
+    def uniform(self, seed: ArrayLike, n: int, skip: ArrayLike = 0) -> Array:
+        """The states over the modulus, kept inside (0, 1) so that any `ppf` can take them.
+
+        Args:
+            seed: the state to start from.
+            n: how many numbers to give.
+            skip: how many to pass over first.
+
+        Returns:
+            A vector of n floats.
+
+        Example:
+            >>> js.Congruential(5, 16, 3).uniform(1, 2).tolist()
+            [0.5, 0.6875]
+        """
         valid, x = self._states(seed, n, skip)
         dtype = checks.default_float()
         u = jnp.maximum(x.astype(dtype), 0.5) / float(self.modulus)

@@ -17,10 +17,10 @@ from jax import Array
 
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.control import loop
-from jaxsim._core.traced import Traced
 from jaxsim._core.words import U32
 from jaxsim._distributions.base import Level, invert
+from jaxsim._functions.traced import Traced
+from jaxsim._jax.control import loop
 from jaxsim._montecarlo.sobol import coordinate_bits
 
 METHODS = ("iid", "antithetic", "stratified", "sobol")

@@ -12,17 +12,19 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source
-from jaxsim._core.control import for_each, materialised, scan
-from jaxsim._core.progress import in_calls
-from jaxsim._core.traced import Traced
 from jaxsim._distributions.base import Distribution
+from jaxsim._functions.foreign import Variable, one_draw
+from jaxsim._functions.traced import Traced
+from jaxsim._jax.control import for_each, scan
+from jaxsim._jax.fusion import materialised
 from jaxsim._montecarlo import tally as tallies
 from jaxsim._montecarlo.design import METHODS, Design, points
+from jaxsim._montecarlo.progress import in_calls
 from jaxsim._montecarlo.result import Estimate, Histogram
 from jaxsim._montecarlo.tally import Tally
-from jaxsim._rejection.proposals import one_draw
 from jaxsim._rejection.sampler import Rejection
 
 
@@ -157,19 +159,20 @@ def _automatic(mesh: Any) -> Mesh | None:
 
 def estimate(
     key: Array,
-    fn: Callable[..., Any],
-    variables: Sequence[Any],
+    fn: Callable[..., PyTree],
+    variables: Variable | Sequence[Variable],
     n: int,
     *,
     method: str = "iid",
     batch_size: int | None = None,
-    bins: Any = None,
+    bins: Numbers | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """The mean of `fn(X, Y, ...)` over n draws of independent variables, with its error.
 
     Args:
+        key: a JAX key.
         fn: takes one draw of each variable, and returns an array or a pytree of arrays.
         variables: distributions, or for "iid" any objects with `sample(key, shape)`.
         n: the number of values, at least 2. Memory does not grow with it.
@@ -180,10 +183,14 @@ def estimate(
         mesh: devices to spread each batch over. The draws do not depend on it.
         progress: whether an eager run shows a bar. By default a long one does, on a terminal.
 
-    >>> e = js.estimate(random.key(0), lambda x, y: x * y, [js.Uniform(), js.Exponential()], 10**6)
-    >>> low, high = e.interval(0.999)
-    >>> bool(low < 0.5 < high)
-    True
+    Returns:
+        The mean, with its standard error and more about the values.
+
+    Example:
+        >>> e = js.estimate(random.key(0), lambda x, y: x * y, [js.Uniform(), js.Exponential()], 10**6)
+        >>> low, high = e.interval(0.999)
+        >>> bool(low < 0.5 < high)
+        True
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")

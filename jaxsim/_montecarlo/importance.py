@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, table, words
-from jaxsim._core.backend import Check, verdict
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.types import PointFunction, PyTree
+from jaxsim._core import table, words
 from jaxsim._core.bits import Source
-from jaxsim._core.pytree import Pytree
-from jaxsim._core.traced import Density, one_of
 from jaxsim._core.words import Words
-from jaxsim._distributions.base import show
+from jaxsim._distributions.base import Distribution
+from jaxsim._functions.foreign import Adapted, AnyProposal
+from jaxsim._functions.traced import Density, plain_or_logs
+from jaxsim._jax.pytree import Pytree
 from jaxsim._montecarlo.result import Mean
-from jaxsim._rejection.proposals import Drawn
 
 # Above this shape the error falls too slowly to trust any run (Vehtari et al. 2024).
 _TRUSTED_SHAPE = 0.7
@@ -73,14 +75,23 @@ class Weighted(Pytree):
     log_normalizer: Array
     log_normalizer_stderr: Array
 
-    def __init__(self, **fields: Array) -> None:
-        self._set(**fields)
-
-    def expectation(self, fn: Callable[[Array], Any], *, self_normalized: bool = True) -> Mean:
+    def expectation(self, fn: Callable[[Array], PyTree], *, self_normalized: bool = True) -> Mean:
         """The mean of `fn` under the target, with its standard error.
 
         The self-normalised estimate needs no normalising constant. The plain one integrates `fn`
         against the target as given, is unbiased, and is the one for a rare event.
+
+        Args:
+            fn: a function of one point, which returns an array or a pytree.
+            self_normalized: whether to divide by the sum of the weights.
+
+        Returns:
+            The estimate, in the structure of the function's value.
+
+        Example:
+            >>> w = js.importance(random.key(0), js.Uniform(), 10**4, pdf=lambda x: x)
+            >>> round(float(w.expectation(lambda x: x)), 1)
+            0.7
         """
         leaves, tree = jax.tree.flatten(
             jax.vmap(lambda x: jax.tree.map(jnp.asarray, fn(x)))(self.samples)
@@ -97,8 +108,21 @@ class Weighted(Pytree):
         )
 
     def resample(self, key: Array, n: int) -> Array:
-        """n unweighted draws, by systematic resampling. Copies of a draw come together."""
-        table.check_cells(self.log_weights.size, "the sample")
+        """n unweighted draws, by systematic resampling. Copies of a draw come together.
+
+        Args:
+            key: a JAX key.
+            n: the number of draws.
+
+        Returns:
+            The draws, along a first axis.
+
+        Example:
+            >>> w = js.importance(random.key(0), js.Uniform(), 10**4, pdf=lambda x: x)
+            >>> w.resample(random.key(1), 5).shape
+            (5,)
+        """
+        checks.check_cells(self.log_weights.size, "the sample")
         return _resample(self, checks.as_key(key), checks.as_count("n", n, 0, checks.MAX_DRAWS))
 
     def __repr__(self) -> str:
@@ -142,14 +166,13 @@ def _resample(weighted: Weighted, key: Array, n: int) -> Array:
     return checks.mark(~jnp.isnan(weighted.log_normalizer), weighted.samples[chosen])
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _draw(key: Array, proposal: Drawn, target: Density, n: int) -> tuple[Weighted, list[Any]]:
+@functools.partial(jax.jit, static_argnums=4)
+def _draw(
+    key: Array, proposal: Adapted, own: Distribution | None, target: Density, n: int
+) -> tuple[Weighted, list[Any]]:
     dtype = checks.working_dtype(proposal.density.result.dtype)
-    if proposal.own is None:
-        x = proposal.draw(Source.create(key, (n,), dtype).keys())
-    else:
-        x = proposal.own.sample(key, n)
-    log_f, log_g = target.log(x, dtype), proposal.log_height(x).astype(dtype)
+    x = own.sample(key, n) if own else proposal.draw(Source.create(key, (n,), dtype).keys())
+    log_f, log_g = target.log(x, dtype), proposal.density(x).astype(dtype)
     # Rounding can put a draw on a pole that both densities share, or where both vanish.
     logs = jnp.where((log_f == log_g) & jnp.isinf(log_g), -np.inf, log_f - log_g)
     broken = ~(logs < np.inf)
@@ -173,11 +196,11 @@ def _draw(key: Array, proposal: Drawn, target: Density, n: int) -> tuple[Weighte
 
 def importance(
     key: Array,
-    proposal: Any,
+    proposal: AnyProposal,
     n: int,
     *,
-    logpdf: Callable[[Array], Any] | None = None,
-    pdf: Callable[[Array], Any] | None = None,
+    logpdf: PointFunction | None = None,
+    pdf: PointFunction | None = None,
 ) -> Weighted:
     """Draw n points from `proposal` and weight them for the unnormalised target `logpdf` or `pdf`.
 
@@ -185,15 +208,26 @@ def importance(
     weights zero, raises `ValueError`; under a trace every result is then NaN. An eager call warns
     if the weights' Pareto shape is above 0.7.
 
-    >>> tail = lambda x: jnp.where(x > 6, js.Normal().log_prob(x), -jnp.inf)
-    >>> w = js.importance(random.key(0), js.Normal(6), 10**6, logpdf=tail)
-    >>> f"{jnp.exp(w.log_normalizer):.1e}"
-    '9.9e-10'
+    Args:
+        key: a JAX key.
+        proposal: the law to draw from.
+        n: the number of draws, from 2 to 2**31 - 1.
+        logpdf: the log of the target at one point, written with `jax.numpy`.
+        pdf: the target itself, in its place.
+
+    Returns:
+        The weighted draws.
+
+    Example:
+        >>> tail = lambda x: jnp.where(x > 6, js.Normal().log_prob(x), -jnp.inf)
+        >>> w = js.importance(random.key(0), js.Normal(6), 10**6, logpdf=tail)
+        >>> f"{jnp.exp(w.log_normalizer):.1e}"
+        '9.9e-10'
     """
-    source = Drawn(proposal)
-    target = Density(*one_of(logpdf=logpdf, pdf=pdf), source.point)
+    source, own = Adapted(proposal), proposal if isinstance(proposal, Distribution) else None
+    target = Density(plain_or_logs("pdf", pdf, logpdf), source.point)
     n = checks.as_count("n", n, 2, checks.MAX_DRAWS)
-    weighted, (sound, *where, some) = _draw(checks.as_key(key), source, target, n)
+    weighted, (sound, *where, some) = _draw(checks.as_key(key), source, own, target, n)
     valid = verdict([Check(sound, _NAN, tuple(where)), Check(some, _ZERO)], weighted)
     if checks.is_traced(weighted):
         return weighted._replace(log_weights=checks.mark(valid, weighted.log_weights))

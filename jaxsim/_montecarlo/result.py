@@ -7,17 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxsim._core.pytree import Pytree
-from jaxsim._distributions.base import show
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import PyTree
+from jaxsim._jax.pytree import Pytree
 
 
 class Histogram(NamedTuple):
-    """Counts along a last axis, as NumPy's: a bin holds its left edge, and the last its right."""
+    """Counts along a last axis, as NumPy's: a bin holds its left edge, and the last its right.
 
-    counts: Any
-    edges: Any
-    below: Any
-    above: Any
+    Attributes:
+        counts: the values in each bin.
+        edges: the bins' edges.
+        below: the values under the first edge.
+        above: the values over the last.
+    """
+
+    counts: PyTree
+    edges: PyTree
+    below: PyTree
+    above: PyTree
 
 
 class Mean(Pytree):
@@ -30,16 +38,25 @@ class Mean(Pytree):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("n", "_freedom")
-    mean: Any
-    stderr: Any
+    mean: PyTree
+    stderr: PyTree
     n: int
     _freedom: int
 
-    def __init__(self, **fields: Any) -> None:
-        self._set(**fields)
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The lower and upper ends of a Student t confidence interval.
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of a Student t confidence interval."""
+        Args:
+            level: the share of such intervals that cover the truth.
+
+        Returns:
+            The two ends, each in the structure of the mean.
+
+        Example:
+            >>> low, high = js.estimate(random.key(0), abs, [js.Uniform()], 10**4).interval(0.999)
+            >>> bool(low < 0.5 < high)
+            True
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must be in (0, 1), got {level}")
         t = float(special.stdtrit(max(self._freedom, 1), (1 + level) / 2))
@@ -78,12 +95,13 @@ class Estimate(Mean):
     """
 
     _static = (*Mean._static, "_trace_n")
-    variance: Any
-    nonfinite: Any
+    variance: PyTree
+    nonfinite: PyTree
     histogram: Histogram | None
-    trace: Any
+    trace: PyTree
     _trace_n: tuple[int, ...]
 
     @property
     def trace_n(self) -> np.ndarray:
+        """How many values each entry of `trace` has seen."""
         return np.array(self._trace_n)

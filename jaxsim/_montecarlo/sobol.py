@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks, variates
+from jaxsim import _checks as checks
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
 
@@ -87,9 +88,19 @@ def sobol(key: Array, n: int, dimensions: int, *, skip: int = 0) -> Array:
 
     Each point is uniform on the open unit cube. They are best balanced when n is a power of two.
 
-    >>> points = js.sobol(random.key(0), 8, 2)
-    >>> sorted((8 * points[:, 0]).astype(int).tolist())
-    [0, 1, 2, 3, 4, 5, 6, 7]
+    Args:
+        key: a JAX key.
+        n: the number of points. With `skip`, it is below 2**31.
+        dimensions: their number of coordinates, up to 21,201.
+        skip: how many points of the sequence to pass over.
+
+    Returns:
+        The points, one a row.
+
+    Example:
+        >>> points = js.sobol(random.key(0), 8, 2)
+        >>> sorted((8 * points[:, 0]).astype(int).tolist())
+        [0, 1, 2, 3, 4, 5, 6, 7]
     """
     n, dimensions = checks.as_shape(
         (n, checks.as_count("dimensions", dimensions, 1, MAX_DIMENSIONS))

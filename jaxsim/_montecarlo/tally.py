@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, table, words
-from jaxsim._core.control import where_needed
+from jaxsim import _checks as checks
+from jaxsim._core import words
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.control import where_needed
+from jaxsim._math.search import search
 from jaxsim._montecarlo.design import Design
 
 
@@ -70,7 +72,7 @@ def _binned(values: Array, used: Array, edges: Array) -> Array:
         return read(limits) > values
 
     limits = jnp.concatenate([edges[:-1], jnp.nextafter(edges[-1:], np.inf), edges[-1:]])
-    cell = table.search(reached, limits.size, values.shape)
+    cell = search(reached, limits.size, values.shape)
     cell = jnp.where(used & ~jnp.isnan(values), cell, limits.size)
     count = jnp.vectorize(
         lambda c: jnp.zeros(limits.size, U32).at[c].add(1, mode="drop"), signature="(n)->(m)"

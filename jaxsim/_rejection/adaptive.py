@@ -1,6 +1,5 @@
 """`adaptive_rejection`: find the mode and scale of a T-concave density and build its envelope."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks, scan
-from jaxsim._core import probe as probes
-from jaxsim._core.backend import HOST, Check, verdict
-from jaxsim._core.probe import Probe
-from jaxsim._core.traced import Density, one_of
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.types import PointFunction, Support
+from jaxsim._functions import peaks
+from jaxsim._functions import probe as probes
+from jaxsim._functions.backend import HOST
+from jaxsim._functions.probe import Probe
+from jaxsim._functions.traced import Density, plain_or_logs
 from jaxsim._rejection.envelope import UNIT_BITS, Envelope
 from jaxsim._rejection.sampler import Rejection
 
@@ -50,10 +52,10 @@ def _slope(density: Density, x: Array) -> Array:
 def _mode(probe: Probe, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
     """The mode, the log density there, and the grid that found it with its values."""
     xp = probe.ops.xp
-    near_ends = xp.stack([lower, upper])[:, None] + scan.offsets(probe, 1)[None]
+    near_ends = xp.stack([lower, upper])[:, None] + peaks.offsets(probe, 1)[None]
     between = np.linspace(0, 1, 257, dtype=probe.dtype)
     others = xp.concatenate([near_ends.ravel(), lower * (1 - between) + upper * between])
-    x, values = scan.first_sight(probe, _PER_OCTAVE, others, lower, upper)
+    x, values = peaks.first_sight(probe, _PER_OCTAVE, others, lower, upper)
     best = x[xp.where(xp.isnan(values), -np.inf, values).argmax()]
     # Several grids meet here, so the nearest point may differ from the best by mere rounding.
     apart = abs(x - best) > 64 * probe.spacing(best)
@@ -61,7 +63,7 @@ def _mode(probe: Probe, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
         xp.where(apart & (x < best), x, lower).max(),
         xp.where(apart & (x > best), x, upper).min(),
     )
-    mode, top = scan.climb(probe, low[None], best[None], high[None])
+    mode, top = peaks.climb(probe, low[None], best[None], high[None])
     return mode[0], top[0], x, values
 
 
@@ -127,7 +129,7 @@ def _build(
 ) -> tuple[dict[str, Any], Any, list[Check]]:
     ops, xp, dtype = probe.ops, probe.ops.xp, probe.dtype
     mode, top, seen, values = _mode(probe, lower, upper)
-    ladder = xp.clip(mode + scan.offsets(probe, _PER_OCTAVE, whole_range=True), lower, upper)
+    ladder = xp.clip(mode + peaks.offsets(probe, _PER_OCTAVE, whole_range=True), lower, upper)
     on_ladder = probe.values(ladder)
     points, ends = _levels(probe, mode, top, ladder, probe.to_logs(on_ladder))
     cells = _cells(probe, slopes, points, top, ends)
@@ -171,7 +173,7 @@ def _build(
     # Every point seen must lie between the squeeze and the hat, and under its neighbours' hats.
     x, values = xp.concatenate([seen, ladder]), xp.concatenate([values, on_ladder])
     if ops is HOST:
-        wide = scan.survey(probe, lower, upper, xp.stack([lower, upper]), 64)
+        wide = peaks.survey(probe, lower, upper, xp.stack([lower, upper]), 64)
         x, values = (
             xp.concatenate([x, wide.x, wide.peaks]),
             xp.concatenate([values, wide.values, probe.values(wide.peaks)]),
@@ -216,10 +218,10 @@ def _build(
 
 
 def adaptive_rejection(
-    pdf: Callable[[Array], Any] | None = None,
+    pdf: PointFunction | None = None,
     *,
-    logpdf: Callable[[Array], Any] | None = None,
-    support: Any = (-np.inf, np.inf),
+    logpdf: PointFunction | None = None,
+    support: Support = (-np.inf, np.inf),
 ) -> Rejection:
     """An exact sampler for a log-concave density, or any f with -1 / sqrt(f) concave.
 
@@ -232,13 +234,17 @@ def adaptive_rejection(
         logpdf: its log, in its place.
         support: `(lower, upper)`, either of which may be infinite.
 
-    >>> r = js.adaptive_rejection(logpdf=lambda x: 3 * x - jnp.exp(x))
-    >>> round(float(r.sample(random.key(0), 10**5).mean()), 1)
-    0.9
+    Returns:
+        The sampler.
+
+    Example:
+        >>> r = js.adaptive_rejection(logpdf=lambda x: 3 * x - jnp.exp(x))
+        >>> round(float(r.sample(random.key(0), 10**5).mean()), 1)
+        0.9
     """
     dtype = checks.default_float()
     ends = checks.interval(support, dtype)
-    density = Density(*one_of(pdf=pdf, logpdf=logpdf), jax.ShapeDtypeStruct((), dtype))
+    density = Density(plain_or_logs("pdf", pdf, logpdf), jax.ShapeDtypeStruct((), dtype))
     fixed, (lower, upper) = checks.without_derivative((density, ends))
 
     probe = probes.of_density(fixed, dtype, (lower, upper))

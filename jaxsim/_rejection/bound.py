@@ -8,17 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks
-from jaxsim._core import probe as probes
-from jaxsim._core.backend import HOST, Check, verdict
-from jaxsim._core.scan import count_grid, survey
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
 from jaxsim._distributions.tabular import Discrete
-from jaxsim._rejection.proposals import Box
+from jaxsim._functions import probe as probes
+from jaxsim._functions.backend import HOST
+from jaxsim._functions.peaks import count_grid, survey
+from jaxsim._rejection.proposals import Box, Drawn
 from jaxsim._rejection.sampler import Rejection
 
 # Above the scan's maximum, in logs: it covers a smooth peak between grid points, and rounding.
 _MARGIN = 1e-3
+# Peaks of the ratio to climb.
 _FEATURES = 256
+# A point is remote if the log of the mass near it is this far under the bulk's, or if it is this
+# many times as far out as the mode.
+_REMOTE_DEPTH, _REMOTE_DISTANCE = 25, 1e9
+# Gains that shrink by at least this factor an octave add up to a limit.
+_SHRINKING = 0.7
+# Beyond this |x| a log density may overflow to -inf, which is no lack of support.
+_ORDINARY = 1e15
 # A rise in log(f / g) over one octave that is too small to call growth.
 _FLAT = 2e-3
 
@@ -43,8 +52,8 @@ def _log_height(sampler: Rejection, x: Array) -> Array:
 
 
 @jax.jit
-def _one_draw(proposal: Any) -> Array:
-    return proposal.draw(jax.random.key(0, impl="threefry2x32"))
+def _one_draw(proposal: Drawn) -> Array:
+    return proposal.law.draw(jax.random.key(0, impl="threefry2x32"))
 
 
 class _Ratio:
@@ -85,12 +94,14 @@ def _beyond(ratio: _Ratio, x: Any, log_f: Any, best: Any, at: Any) -> tuple[Any,
     f, g = ratio.f.values(points), ratio.g.values(points)
     r = f - g
     # The scan can stop short of the supremum only where the target's mass has run out.
-    remote = (f[2] + xp.log(abs(best - mode)) < log_mass - 25) | (abs(best) > 1e9 * (1 + abs(mode)))
+    remote = (f[2] + xp.log(abs(best - mode)) < log_mass - _REMOTE_DEPTH) | (
+        abs(best) > _REMOTE_DISTANCE * (1 + abs(mode))
+    )
     turned = (r[3] > -np.inf) & (r[3] < r[2] - ratio.noise(f[3], g[3]))
     earlier, later = r[1] - r[0], r[2] - r[1]
     rising = remote & ~turned & (later > 0)
     decay = xp.where(later > _FLAT, later / earlier, 0.5)
-    grows = rising & ~((decay > 0) & (decay < 0.7))
+    grows = rising & ~((decay > 0) & (decay < _SHRINKING))
     return grows, xp.where(rising & ~grows, 1.2 * later * decay / (1 - decay), 0)
 
 
@@ -101,7 +112,7 @@ def _is_pole(ratio: _Ratio, best: Any) -> Any:
     step = xp.maximum(8 * probe.spacing(centre), 2 * abs(best - centre))
     r = ratio.exact(centre + step * np.array([[1, 2, 4], [-1, -2, -4]], probe.dtype))
     inner, outer = r[:, 0] - r[:, 1], r[:, 1] - r[:, 2]
-    return ((inner > _FLAT / 4) & (inner > 0.7 * outer) & (inner < 1.5 * outer)).any()
+    return ((inner > _FLAT / 4) & (inner > _SHRINKING * outer) & (inner < 1.5 * outer)).any()
 
 
 def _continuous(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
@@ -176,8 +187,7 @@ def find_log_bound(sampler: Rejection) -> Array:
         lowered = ratio.lowered(log_f, log_g)
         i = lowered.argmax()
 
-        # Far out a log density overflows to -inf, which is no lack of support.
-        ordinary = abs(x.astype(ratio.f.dtype)) < 1e15
+        ordinary = abs(x.astype(ratio.f.dtype)) < _ORDINARY
         uncovered = xp.where(
             xp.isfinite(log_f) & ~(log_g > -np.inf) & ordinary & counted, log_f, -np.inf
         )

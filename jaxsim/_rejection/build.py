@@ -1,16 +1,19 @@
 """`rejection`: from the user's arguments to a sampler."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsim._core import checks
-from jaxsim._core.traced import Density, one_of
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import one_of
+from jaxsim._checks.types import PointFunction, Support
+from jaxsim._functions.foreign import AnyProposal
+from jaxsim._functions.traced import Density, plain_or_logs
 from jaxsim._rejection.bound import find_log_bound
-from jaxsim._rejection.proposals import Box, Drawn, Proposal
+from jaxsim._rejection.proposals import Box, Candidates, Drawn
 from jaxsim._rejection.sampler import Rejection
 
 
@@ -26,13 +29,13 @@ def _given_bound(name: str, value: Any, dtype: np.dtype) -> Array:
 
 
 def rejection(
-    pdf: Callable[[Array], Any] | None = None,
+    pdf: PointFunction | None = None,
     *,
-    logpdf: Callable[[Array], Any] | None = None,
-    proposal: Any = None,
-    support: Any = None,
-    bound: Any = None,
-    log_bound: Any = None,
+    logpdf: PointFunction | None = None,
+    proposal: AnyProposal | None = None,
+    support: Support | None = None,
+    bound: ArrayLike | None = None,
+    log_bound: ArrayLike | None = None,
     max_trials: int = 10**6,
 ) -> Rejection:
     """An exact sampler for a density f, by accepting a candidate V when U <= f(V) / (c g(V)).
@@ -40,25 +43,29 @@ def rejection(
     Args:
         pdf: f at one point, written with `jax.numpy`. It may be unnormalised.
         logpdf: log f, in its place.
-        proposal: g, any object with `sample(key, shape)` and `log_prob(x)`. If it is discrete,
-            f is a mass function.
+        proposal: g, any object with `sample(key, shape)` and `log_prob(x)`. If it is discrete, f is
+            a mass function.
         support: `(lower, upper)`, outside which f counts as 0. Without a proposal it must be
             finite, and candidates are uniform on it.
-        bound: c with f <= c g. Without a proposal, the largest value of f. In one dimension it
-            may be left out: it is then found by a scan, about 0.1 % above the true value.
+        bound: c with f <= c g. Without a proposal, the largest value of f. In one dimension it may
+            be left out: it is then found by a scan, about 0.1 % above the true value.
         log_bound: log c, in its place.
         max_trials: the cap on trials for one draw, up to 2**28.
 
-    >>> r = js.rejection(lambda x: 20 * x * (1 - x) ** 3, support=(0, 1))
-    >>> x, info = r.sample_with_info(random.key(0), (10**5,))
-    >>> round(float(x.mean()), 2), round(float(info.trials.mean()), 1)
-    (0.33, 2.1)
+    Returns:
+        The sampler.
+
+    Example:
+        >>> r = js.rejection(lambda x: 20 * x * (1 - x) ** 3, support=(0, 1))
+        >>> x, info = r.sample_with_info(random.key(0), (10**5,))
+        >>> round(float(x.mean()), 2), round(float(info.trials.mean()), 1)
+        (0.33, 2.1)
     """
-    name, function = one_of(pdf=pdf, logpdf=logpdf)
-    source: Proposal
+    given = plain_or_logs("pdf", pdf, logpdf)
+    source: Candidates
     if proposal is not None:
         source = Drawn(proposal)
-        dtype = checks.working_dtype(source.density.result.dtype)
+        dtype = checks.working_dtype(source.law.density.result.dtype)
         ends = None if support is None else checks.interval(support, dtype, scalar=False)
     elif support is not None:
         dtype = checks.working_dtype(
@@ -67,7 +74,7 @@ def rejection(
         source, ends = Box(*checks.interval(support, dtype, scalar=False)), None
     else:
         raise ValueError("pass a proposal, or a finite support to propose uniformly on")
-    density = Density(name, function, source.point)
+    density = Density(given, source.point)
     if bound is not None or log_bound is not None:
         log_c = _given_bound(*one_of(bound=bound, log_bound=log_bound), dtype)
         return Rejection(density, source, ends, log_c, max_trials)

@@ -5,18 +5,16 @@ distance d. Its area up to d is f a, with a = d / (1 - s d / 2), and so d = a / 
 Across a cell both a and the root of the hat, 1 + s a / 2, are linear in the uniform that is drawn.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._core import table, variates
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.elementary import log_positive, reused
-from jaxsim._core.table import take
 from jaxsim._core.words import Words
-from jaxsim._rejection.proposals import Candidate, Proposal
+from jaxsim._math.elementary import log_positive, quotient
+from jaxsim._math.search import search, take
+from jaxsim._rejection.proposals import Candidate, Candidates
 
 # Each cell's hat is raised until its area is a whole number of 2**-UNIT_BITS of the total. A
 # guide table then settles every draw, and the raising costs about 0.2 % of the acceptance.
@@ -25,7 +23,7 @@ UNIT_BITS = 14
 _GUIDED_FROM = 256
 
 
-class Envelope(Proposal):
+class Envelope(Candidates):
     """Cells under one tangent each. A uniform u runs from a cell's outer end to its inner one."""
 
     units: Array  # the running total of the cells' areas
@@ -36,9 +34,6 @@ class Envelope(Proposal):
     log_top: Array  # the log of the normalised hat at the inner end
     squeeze: Array
 
-    def __init__(self, **fields: Any) -> None:
-        self._set(**fields)
-
     @property
     def point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), self.inner.dtype)
@@ -47,7 +42,7 @@ class Envelope(Proposal):
         bits, spare = source.two()
         unit = (bits.high >> (32 - UNIT_BITS)).astype(np.int32)
         if source.size < _GUIDED_FROM:
-            cell = table.search(lambda read: read(self.units) > unit, self.units.size, unit.shape)
+            cell = search(lambda read: read(self.units) > unit, self.units.size, unit.shape)
         else:
             cell = ~take(self.guide, unit)  # stored inverted, as in the table's own guide
         rest = Words(
@@ -56,6 +51,6 @@ class Envelope(Proposal):
         )
         u = variates.uniform(rest, source.dtype)
         root = take(self.root, cell) * (1 - u) + u
-        x = reused(take(self.inner, cell) + take(self.reach, cell) * (1 - u) / root)
+        x = take(self.inner, cell) + quotient(take(self.reach, cell) * (1 - u), root)
         log_height = take(self.log_top, cell) + 2 * log_positive(root)
         return Candidate(x, log_height, spare, take(self.squeeze, cell))

@@ -1,6 +1,5 @@
 """Where candidates come from: a box, or any object that can draw and give a log density."""
 
-import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks, variates
+from jaxsim import _checks as checks
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.pytree import Pytree
-from jaxsim._core.traced import Traced
 from jaxsim._core.words import Words
 from jaxsim._distributions.base import Distribution
+from jaxsim._functions.foreign import Adapted, AnyProposal
+from jaxsim._jax.pytree import Pytree
 from jaxsim.random._uniform import spread
 
 
@@ -24,7 +24,7 @@ class Candidate(NamedTuple):
     squeeze: Array | None = None  # a lower bound on density over envelope
 
 
-class Proposal(Pytree):
+class Candidates(Pytree):
     """A candidate is a function of its slot and attempt, so it can be made again."""
 
     @property
@@ -38,7 +38,7 @@ class Proposal(Pytree):
         raise NotImplementedError
 
 
-class Box(Proposal):
+class Box(Candidates):
     """Uniform candidates under a flat envelope of height 1."""
 
     lower: Array
@@ -77,55 +77,24 @@ class Box(Proposal):
         return jnp.zeros(x.shape[: x.ndim - self.lower.ndim], self.lower.dtype)
 
 
-def one_draw(name: str, sampler: Any) -> Traced:
-    """From a key to one draw of any object with a `sample` method."""
-    if not callable(getattr(sampler, "sample", None)):
-        raise TypeError(
-            f"{name} must have a method sample(key, shape), as js.Normal() does; got {sampler!r}"
-        )
-
-    def draw(key: Array) -> Array:
-        if "seed" in inspect.signature(sampler.sample).parameters:  # Distrax
-            return sampler.sample(seed=key, sample_shape=())
-        return sampler.sample(key, ())
-
-    return Traced(
-        f"{name}.sample", draw, jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    )
-
-
-class Drawn(Proposal):
+class Drawn(Candidates):
     """Candidates from a distribution object, ours or another library's."""
 
-    draw: Traced
-    density: Traced
+    law: Adapted
     own: Distribution | None
 
-    def __init__(self, proposal: Any) -> None:
-        if not all(callable(getattr(proposal, name, None)) for name in ("sample", "log_prob")):
-            raise TypeError(
-                "proposal must have the methods sample(key, shape) and log_prob(x), as "
-                f"js.Normal() does; got {proposal!r}"
-            )
-
-        def log_prob(x: Array) -> Array:
-            # Batch axes of the proposal are independent coordinates of one point.
-            value = jnp.sum(proposal.log_prob(x))
-            inside = None if own is not None else getattr(proposal, "support", None)
-            # NumPyro's log_prob may be finite off the support, which it offers as a test.
-            return jnp.where(jnp.all(inside(x)), value, -np.inf) if callable(inside) else value
-
-        own = proposal if isinstance(proposal, Distribution) else None
-        self._set(draw=one_draw("proposal", proposal), own=own)
-        self._set(density=Traced("proposal.log_prob", log_prob, self.point))
+    def __init__(self, proposal: AnyProposal) -> None:
+        self._set(
+            law=Adapted(proposal), own=proposal if isinstance(proposal, Distribution) else None
+        )
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.draw.result.shape, self.draw.result.dtype)
+        return self.law.point
 
     def propose(self, source: Source) -> Candidate:
-        x = self.draw(source.fork("candidate").keys())
+        x = self.law.draw(source.fork("candidate").keys())
         return Candidate(x, self.log_height(x), source.bits())
 
     def log_height(self, x: Array) -> Array:
-        return self.density(x)
+        return self.law.density(x)

@@ -9,21 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, variates
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Shape
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.control import where_needed
-from jaxsim._core.elementary import by_precision
-from jaxsim._core.pytree import Pytree
 from jaxsim._core.refill import refill
 from jaxsim._core.sharding import sharded
-from jaxsim._core.traced import Density
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import show
-from jaxsim._jax.report import reported
-from jaxsim._rejection.proposals import Box, Candidate, Proposal
+from jaxsim._functions.traced import Density
+from jaxsim._jax.control import where_needed
+from jaxsim._jax.dormant_checks import reported
+from jaxsim._jax.pytree import Pytree
+from jaxsim._math.elementary import by_precision
+from jaxsim._rejection.proposals import Box, Candidate, Candidates
 
-# A slot's record is 4 * (its last attempt) + one of these, or -1 while it is open.
+# A slot's record packs its last attempt and one of these outcomes as 4 * attempt + outcome. It is
+# -1 while the slot is still open.
 _ACCEPTED, _ABOVE, _INVALID, _EXHAUSTED = range(4)
 MOST_TRIALS = 2**28
 # Up to this many trials, with room for a last burst, a record fits in a float32 NaN.
@@ -48,13 +51,21 @@ _EXHAUSTED_TEXT = (
 
 
 class RejectionInfo(NamedTuple):
-    """What happened in one call."""
+    """What happened in one call of `Rejection.sample_with_info`.
 
-    trials: Array  # for each draw; `max_trials` if it was not filled
+    Attributes:
+        trials: how many each draw took, or `max_trials` if it was not filled.
+        acceptance_rate: the share of all trials that were accepted.
+        bound_violations: how many draws met a density above its bound.
+        exhausted: how many ran out of trials.
+        invalid: how many met a NaN or negative density.
+    """
+
+    trials: Array
     acceptance_rate: Array
-    bound_violations: Array  # how many draws met a density above its bound
-    exhausted: Array  # how many ran out of trials
-    invalid: Array  # how many met a NaN or negative density
+    bound_violations: Array
+    exhausted: Array
+    invalid: Array
 
 
 class _Fault(NamedTuple):
@@ -67,28 +78,50 @@ class _Fault(NamedTuple):
 
 
 class Rejection(Pytree):
-    """Exact draws from a density under an envelope. See `rejection` and `adaptive_rejection`."""
+    """Exact draws from a density under an envelope. See `rejection` and `adaptive_rejection`.
+
+    Attributes:
+        log_bound: the log of the factor that lifts the proposal over the density.
+        max_trials: the cap on trials for one draw.
+    """
 
     _static = ("max_trials",)
     log_bound: Array
     max_trials: int
     _density: Density
-    _proposal: Proposal
+    _proposal: Candidates
     _support: tuple[Array, Array] | None
 
     def __init__(
-        self, density: Density, proposal: Proposal, support: Any, log_bound: Array, max_trials: Any
+        self,
+        density: Density,
+        proposal: Candidates,
+        support: Any,
+        log_bound: Array,
+        max_trials: Any,
     ) -> None:
         max_trials = checks.as_count("max_trials", max_trials, 1, MOST_TRIALS)
         self._set(_density=density, _proposal=proposal, _support=support)
         self._set(log_bound=log_bound, max_trials=max_trials)
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
-        """Draws of shape `shape` + the shape of one point.
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        """Independent draws.
 
         Called eagerly, it raises `ValueError` if the density was seen above its bound, NaN or
         negative, or if a draw ran out of trials. Under a trace the first two mark every draw,
         since the whole law is in doubt, and the last marks the draws that were not filled.
+
+        Args:
+            key: a JAX key.
+            shape: how many points to draw.
+
+        Returns:
+            An array of shape `shape` + the shape of one point.
+
+        Example:
+            >>> r = js.rejection(lambda x: x, support=(0, 1), bound=1)
+            >>> r.sample(random.key(0), 3).shape
+            (3,)
         """
         key = checks.as_key(key)
         draws, _, _, complete = self._run(key, shape, count_trials=False)
@@ -96,8 +129,22 @@ class Rejection(Pytree):
             return draws
         return self.sample_with_info(key, shape)[0]  # which raises with the cause
 
-    def sample_with_info(self, key: Array, shape: Any = ()) -> tuple[Array, RejectionInfo]:
-        """The draws of `sample`, and a `RejectionInfo`."""
+    def sample_with_info(self, key: Array, shape: Shape = ()) -> tuple[Array, RejectionInfo]:
+        """The draws of `sample`, and a `RejectionInfo`.
+
+        Args:
+            key: a JAX key.
+            shape: how many points to draw.
+
+        Returns:
+            The draws, and what happened in making them.
+
+        Example:
+            >>> r = js.rejection(lambda x: x, support=(0, 1), bound=1)
+            >>> x, info = r.sample_with_info(random.key(0), 10**4)
+            >>> round(float(info.acceptance_rate), 1)
+            0.5
+        """
         key = checks.as_key(key)
         draws, info, records, _ = self._run(key, shape, count_trials=True)
         if not checks.is_traced(info):
@@ -242,7 +289,9 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
     def draw(sampler: Rejection, key: Array) -> Any:
         dtype, size = sampler.log_bound.dtype, math.prod(shape)
         x, records = in_blocks(
-            lambda *block: _fill(sampler, Source.create(*block, dtype), count_trials), key, shape
+            lambda key, shape: _fill(sampler, Source.create(key, shape, dtype), count_trials),
+            key,
+            shape,
         )
         attempt, outcome = records >> 2, records & 3  # an open slot reads as exhausted
         trials = jnp.where(records < 0, sampler.max_trials, attempt + 1)
@@ -252,7 +301,7 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
         accepted = float(size) - (above + invalid + exhausted).astype(dtype)
         rate = accepted / jnp.sum(trials.astype(dtype))
 
-        # Callers that drop the info pay for this one pass alone: the reports compile to nothing.
+        # Without `checkify` the reports below compile to nothing, and only this line reads the records.
         sound = ~jnp.any((outcome == _ABOVE) | (outcome == _INVALID))
         if size > checks.MAX_DRAWS:
             sound = reported(sound, _UNSOUND_TEXT)

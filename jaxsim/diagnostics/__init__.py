@@ -3,6 +3,15 @@
 from jaxsim.diagnostics._chains import ess, mcse, rhat
 from jaxsim.diagnostics._chisquare import chisquare_test
 from jaxsim.diagnostics._continuous import anderson_darling_test, ks_test
-from jaxsim.diagnostics._transform import pit
+from jaxsim.diagnostics._transform import TestResult, pit
 
-__all__ = ["anderson_darling_test", "chisquare_test", "ess", "ks_test", "mcse", "pit", "rhat"]
+__all__ = [
+    "TestResult",
+    "anderson_darling_test",
+    "chisquare_test",
+    "ess",
+    "ks_test",
+    "mcse",
+    "pit",
+    "rhat",
+]

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from scipy.fft import next_fast_len
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.types import PyTree
 
 
 def _split(x: Array) -> Array:
@@ -110,34 +111,54 @@ def _each_leaf(measure: Callable[[Array], Array], draws: Any) -> Any:
     return jax.tree.map(one, draws, is_leaf=checks.is_number_list)
 
 
-def rhat(draws: Any) -> Any:
-    """The rank-normalised split R-hat of each element, for leaves of shape (chains, draws, ...).
+def rhat(draws: PyTree) -> PyTree:
+    """The rank-normalised split R-hat of each element.
 
     Chains that have mixed give less than 1.01. An element that never moved gives NaN.
 
-    >>> round(float(js.diagnostics.rhat(random.normal(random.key(0), (4, 1000)))), 2)
-    1.0
+    Args:
+        draws: an array or a pytree, with leaves of shape (chains, draws, ...).
+
+    Returns:
+        A number for each element, in the structure of `draws`.
+
+    Example:
+        >>> round(float(js.diagnostics.rhat(random.normal(random.key(0), (4, 1000)))), 2)
+        1.0
     """
     return _each_leaf(_rhat, draws)
 
 
-def ess(draws: Any, kind: str = "bulk") -> Any:
-    """The effective sample size of each element, for leaves of shape (chains, draws, ...).
+def ess(draws: PyTree, kind: str = "bulk") -> PyTree:
+    """The effective sample size of each element.
 
-    `kind` is "bulk" (of the ranks), "tail" (of the 5 % and 95 % quantiles) or "mean".
+    Args:
+        draws: an array or a pytree, with leaves of shape (chains, draws, ...).
+        kind: "bulk" (of the ranks), "tail" (of the 5 % and 95 % quantiles) or "mean".
 
-    >>> bool(js.diagnostics.ess(random.normal(random.key(0), (4, 1000))) > 3000)
-    True
+    Returns:
+        A number for each element, in the structure of `draws`.
+
+    Example:
+        >>> bool(js.diagnostics.ess(random.normal(random.key(0), (4, 1000))) > 3000)
+        True
     """
     if kind not in _SIZES:
         raise ValueError(f"kind must be one of {', '.join(_SIZES)}; got {kind!r}")
     return _each_leaf(_SIZES[kind], draws)
 
 
-def mcse(draws: Any) -> Any:
+def mcse(draws: PyTree) -> PyTree:
     """The Monte Carlo standard error of each element's mean.
 
-    >>> round(float(js.diagnostics.mcse(random.normal(random.key(0), (4, 2500)))), 2)
-    0.01
+    Args:
+        draws: an array or a pytree, with leaves of shape (chains, draws, ...).
+
+    Returns:
+        A number for each element, in the structure of `draws`.
+
+    Example:
+        >>> round(float(js.diagnostics.mcse(random.normal(random.key(0), (4, 2500)))), 2)
+        0.01
     """
     return _each_leaf(_mcse, draws)

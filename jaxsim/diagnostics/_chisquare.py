@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, table
-from jaxsim._core.backend import Check, verdict
-from jaxsim._core.control import scan
-from jaxsim._core.counts import comparable
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.types import Numbers
 from jaxsim._distributions.gamma_family import ChiSquare
-from jaxsim.diagnostics._transform import Law, TestResult, as_data
+from jaxsim._jax.control import scan
+from jaxsim._math.counts import comparable
+from jaxsim._math.search import search
+from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
 # The usual rule for the chi-square approximation to hold.
 _LEAST_EXPECTED = 5
@@ -42,9 +44,7 @@ def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array,
     """The statistic and the number of cells, once each thin cell is pooled with the next."""
     n, dtype = x.size, below.dtype
     x, edges = comparable(x.ravel(), edges)
-    cell = table.search(
-        lambda read: read(jnp.append(edges, edges[-1])) >= x, edges.size + 1, x.shape
-    )
+    cell = search(lambda read: read(jnp.append(edges, edges[-1])) >= x, edges.size + 1, x.shape)
     observed = jnp.zeros(edges.size + 1, np.int32).at[cell].add(1).astype(dtype)
     one, zero = jnp.ones(1, dtype), jnp.zeros(1, dtype)
     below, above = jnp.concatenate([zero, below, one]), jnp.concatenate([one, above, zero])
@@ -63,7 +63,7 @@ def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array,
     return terms.sum(), closed.sum()
 
 
-def chisquare_test(x: Any, dist: Any, *, bins: Any = None) -> TestResult:
+def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) -> TestResult:
     """Pearson's test that the data x follow `dist`, a distribution or a CDF function.
 
     A discrete law gets a cell for each value, up to about 2,000 cells. A continuous one gets
@@ -71,9 +71,18 @@ def chisquare_test(x: Any, dist: Any, *, bins: Any = None) -> TestResult:
     Cells are pooled until each expects 5. With a CDF function, integer data mean a discrete law.
     The law must not have been fitted to x.
 
-    >>> rolls = [1, 2, 3, 4, 5, 6] * 9 + [6] * 6
-    >>> round(float(js.diagnostics.chisquare_test(rolls, js.discrete([0] + [1] * 6)).statistic), 3)
-    3.0
+    Args:
+        x: the data.
+        dist: a distribution, a SciPy law or a CDF function.
+        bins: rising values that end the cells.
+
+    Returns:
+        The statistic and its p-value.
+
+    Example:
+        >>> rolls = [1, 2, 3, 4, 5, 6] * 9 + [6] * 6
+        >>> round(float(js.diagnostics.chisquare_test(rolls, js.discrete([0] + [1] * 6)).statistic), 3)
+        3.0
     """
     (x, valid), law = as_data(x), Law(dist)
     possible: Any = True

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxsim._core import checks
-from jaxsim._core.elementary import polynomial
-from jaxsim._core.stirling import deviance
-from jaxsim.diagnostics._transform import Law, TestResult, as_data
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers
+from jaxsim._math.elementary import polynomial
+from jaxsim._math.stirling import deviance
+from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
 # Above this n, the corrected limit law of the KS statistic is within 1e-5 of the exact one.
 _EXACT_UP_TO = 1000
@@ -78,14 +79,22 @@ def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
     return TestResult(d, jnp.where(z > 1, large, small))
 
 
-def ks_test(x: Any, dist: Any) -> TestResult:
+def ks_test(x: Numbers, dist: Reference) -> TestResult:
     """The two-sided Kolmogorov-Smirnov test that x follows `dist`, a continuous law or its CDF.
 
     The law must not have been fitted to x.
 
-    >>> x = random.normal(random.key(0), (1000,))
-    >>> bool(js.diagnostics.ks_test(x, js.Normal(0.3)).pvalue < 1e-6)
-    True
+    Args:
+        x: the data.
+        dist: a distribution, a SciPy law or a CDF function.
+
+    Returns:
+        The statistic and its p-value.
+
+    Example:
+        >>> x = random.normal(random.key(0), (1000,))
+        >>> bool(js.diagnostics.ks_test(x, js.Normal(0.3)).pvalue < 1e-6)
+        True
     """
     *tails, valid = _sorted_tails(x, dist, "ks_test")
     return jax.tree.map(functools.partial(checks.mark, valid), _kolmogorov_smirnov(*tails))
@@ -127,14 +136,22 @@ def _anderson_darling(below: Array, above: Array) -> TestResult:
     return TestResult(z, _anderson_darling_tail(z, n))
 
 
-def anderson_darling_test(x: Any, dist: Any) -> TestResult:
+def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
     """The Anderson-Darling test that x follows `dist`, a continuous law or its CDF.
 
     It sees errors in the tails better than `ks_test`. The law must not have been fitted to x.
 
-    >>> x = random.t(random.key(0), 4, (2000,))
-    >>> bool(js.diagnostics.anderson_darling_test(x, js.Normal()).pvalue < 1e-6)
-    True
+    Args:
+        x: the data.
+        dist: a distribution, a SciPy law or a CDF function.
+
+    Returns:
+        The statistic and its p-value.
+
+    Example:
+        >>> x = random.t(random.key(0), 4, (2000,))
+        >>> bool(js.diagnostics.anderson_darling_test(x, js.Normal()).pvalue < 1e-6)
+        True
     """
     *tails, valid = _sorted_tails(x, dist, "anderson_darling_test")
     return jax.tree.map(functools.partial(checks.mark, valid), _anderson_darling(*tails))

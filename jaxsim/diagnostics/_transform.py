@@ -1,19 +1,36 @@
 """Data and laws as the tests take them, and the probability integral transform."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim import _checks as checks
 from jaxsim import random
-from jaxsim._core import checks
-from jaxsim._core import probe as probes
-from jaxsim._core.counts import just_below
+from jaxsim._checks.types import AnyPointFunction, Numbers
 from jaxsim._distributions.base import Distribution
+from jaxsim._functions import probe as probes
+from jaxsim._functions.traced import Given
+from jaxsim._math.counts import just_below
+
+
+class _HasCdf(Protocol):
+    @property
+    def cdf(self) -> AnyPointFunction: ...
+
+
+Reference: TypeAlias = Distribution | _HasCdf | AnyPointFunction
 
 
 class TestResult(NamedTuple):
+    """The outcome of a test of fit.
+
+    Attributes:
+        statistic: the distance between the data and the law.
+        pvalue: the probability of one at least as large, if the data follow the law.
+    """
+
     statistic: Array
     pvalue: Array
 
@@ -44,11 +61,11 @@ class Law:
         if self.dist:
             return self.dist.cdf(x), self.dist.sf(x)
         dtype = checks.default_float()
-        traced = probes.trace("dist", self._cdf, dtype, x)
+        traced = probes.trace(Given("dist", self._cdf), dtype, x)
         u: Any = (
             traced.value(jnp.asarray(x, dtype), dtype)
             if traced
-            else probes.of_numpy("dist", self._cdf, dtype).values(x)
+            else probes.of_numpy(Given("dist", self._cdf), dtype).values(x)
         )
         u = checks.to_host(u)
         valid = checks.require(
@@ -60,14 +77,23 @@ class Law:
         return below, above
 
 
-def pit(x: Any, dist: Any, key: Array | None = None) -> Array:
+def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
     """F(x), which is uniform on (0, 1) if and only if x follows `dist`.
 
     `dist` is a distribution or a CDF function. With a key, each value is drawn uniformly across
     the jump of F at x, which a discrete law requires.
 
-    >>> js.diagnostics.pit([0.0, 3.0], js.Uniform(0, 4)).tolist()
-    [0.0, 0.75]
+    Args:
+        x: the data.
+        dist: a distribution, a SciPy law or a CDF function.
+        key: a JAX key, which a discrete law needs.
+
+    Returns:
+        A number in [0, 1] for each datum.
+
+    Example:
+        >>> js.diagnostics.pit([0.0, 3.0], js.Uniform(0, 4)).tolist()
+        [0.0, 0.75]
     """
     (x, _), law = as_data(x), Law(dist)
     upper = law.tails(x)[0]

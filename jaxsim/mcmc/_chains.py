@@ -1,20 +1,21 @@
 """What a run returns."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsim import _checks as checks
 from jaxsim import diagnostics
-from jaxsim._core.pytree import Pytree
+from jaxsim._checks.types import PyTree
+from jaxsim._jax.pytree import Pytree
 
 # The advice of Vehtari et al. (2021).
 _MIXED_BELOW, _ENOUGH_EFFECTIVE = 1.01, 400
 
 
-def labelled(samples: Any) -> list[tuple[str, int, tuple[int, ...]]]:
+def labelled(samples: PyTree) -> list[tuple[str, int, tuple[int, ...]]]:
     """For each element of a position: its name, its leaf's number and its index in the leaf."""
     return [
         (
@@ -39,31 +40,37 @@ class Chains(Pytree):
         capped: how many of each chain's slice loops reached their cap after warm-up.
     """
 
-    samples: Any
-    state: Any
+    samples: PyTree
+    state: PyTree
     acceptance_rate: Array
     invalid: Array
     capped: Array
-
-    def __init__(self, **fields: Any) -> None:
-        self._set(**fields)
+    _sound: Array | None = None  # under a trace, whether every chain had a good start
 
     @property
-    def rhat(self) -> Any:
-        return diagnostics.rhat(self.samples)
+    def rhat(self) -> PyTree:
+        """The rank-normalised split R-hat of each element."""
+        return self._marked(diagnostics.rhat(self.samples))
 
     @property
-    def ess(self) -> Any:
+    def ess(self) -> PyTree:
         """The bulk effective sample size."""
-        return diagnostics.ess(self.samples)
+        return self._marked(diagnostics.ess(self.samples))
 
     @property
-    def ess_tail(self) -> Any:
-        return diagnostics.ess(self.samples, "tail")
+    def ess_tail(self) -> PyTree:
+        """The effective sample size of the 5 % and 95 % quantiles."""
+        return self._marked(diagnostics.ess(self.samples, "tail"))
 
     @property
-    def mcse(self) -> Any:
-        return diagnostics.mcse(self.samples)
+    def mcse(self) -> PyTree:
+        """The Monte Carlo standard error of each element's mean."""
+        return self._marked(diagnostics.mcse(self.samples))
+
+    def _marked(self, measure: PyTree) -> PyTree:
+        """A marked integer, -1, would otherwise pass for a draw."""
+        sound = True if self._sound is None else self._sound
+        return jax.tree.map(lambda v: checks.mark(sound, v), measure)
 
     def _troubles(self) -> list[str]:
         found = []
@@ -78,7 +85,14 @@ class Chains(Pytree):
         return found
 
     def summary(self) -> None:
-        """Print a table with a row for each element, and warn if the chains have not mixed."""
+        """Print a table with a row for each element, and warn if the chains have not mixed.
+
+        Example:
+            >>> chains = js.mcmc.run(random.key(0), js.mcmc.random_walk(lambda x: -x * x), 0.0, 2000)
+            >>> chains.summary()  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+            mean sd 5% 50% 95% mcse ess_bulk ess_tail r_hat
+            x ...
+        """
         samples, *measures = (
             jax.device_get(jax.tree.leaves(v))
             for v in (self.samples, self.mcse, self.ess, self.ess_tail, self.rhat)

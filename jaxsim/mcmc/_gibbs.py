@@ -1,8 +1,7 @@
 """Gibbs sampling over named blocks."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._checks.types import PyTree
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.control import choose
+from jaxsim._jax.control import choose
 from jaxsim.mcmc._kernel import (
     Info,
     Kernel,
     State,
     Targeted,
+    Update,
     as_position,
     like,
     step_source,
@@ -26,17 +27,19 @@ from jaxsim.mcmc._kernel import (
 
 
 def _restricted(kernel: Targeted, name: str, position: dict[str, Any]) -> Targeted:
-    return dataclasses.replace(
-        kernel, _logdensity=lambda value: kernel._logdensity({**position, name: value})
-    )
+    return kernel._replace(_logdensity=lambda value: kernel._logdensity({**position, name: value}))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _Gibbs(Kernel):
-    _blocks: dict[str, Any]
+    _static = ("_listed", "_random")
+    _listed: tuple[tuple[str, Update | Targeted], ...]
     _random: bool
 
-    def init(self, position: Any, rng_key: Array | None = None) -> State:
+    @property
+    def _blocks(self) -> dict[str, Update | Targeted]:
+        return dict(self._listed)
+
+    def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         if not isinstance(position, Mapping) or set(self._blocks) - set(position):
             raise ValueError(f"the position must be a dict with the blocks {list(self._blocks)}")
         position, tuning = as_position(dict(position)), {}
@@ -88,32 +91,36 @@ class _Gibbs(Kernel):
         return self._sweep(key, state, (t, total))[0]
 
 
-def gibbs(
-    blocks: Mapping[str, Callable[[Array, Any], Any] | Kernel], *, scan: str = "fixed"
-) -> Kernel:
+def gibbs(blocks: Mapping[str, Update | Kernel], *, scan: str = "fixed") -> Kernel:
     """Gibbs sampling of a position that is a dict of blocks.
 
     Args:
-        blocks: for each name, `update(key, position)`, which draws that block from its
-            conditional law. Or another kernel of this module, whose `logdensity` takes the whole
-            position and which moves that block alone. Entries with no block stay fixed.
+        blocks: for each name, `update(key, position)`, which draws that block from its conditional
+            law. Or another kernel of this module, whose `logdensity` takes the whole position and
+            which moves that block alone. Entries with no block stay fixed.
         scan: "fixed" updates every block in order at each step; "random" updates one.
 
-    >>> kernel = js.mcmc.gibbs({
-    ...     "x": lambda key, p: p["y"] / 2 + random.normal(key) * 0.75**0.5,
-    ...     "y": js.mcmc.slice(lambda p: -(p["x"] ** 2 - p["x"] * p["y"] + p["y"] ** 2) / 1.5),
-    ... })
-    >>> s = js.mcmc.run(random.key(0), kernel, {"x": 0.0, "y": 0.0}, 5000).samples
-    >>> round(float((s["x"] * s["y"]).mean()), 1)
-    0.5
+    Returns:
+        A kernel for `run`.
+
+    Example:
+        >>> kernel = js.mcmc.gibbs({
+        ...     "x": lambda key, p: p["y"] / 2 + random.normal(key) * 0.75**0.5,
+        ...     "y": js.mcmc.slice(lambda p: -(p["x"] ** 2 - p["x"] * p["y"] + p["y"] ** 2) / 1.5),
+        ... })
+        >>> s = js.mcmc.run(random.key(0), kernel, {"x": 0.0, "y": 0.0}, 5000).samples
+        >>> round(float((s["x"] * s["y"]).mean()), 1)
+        0.5
     """
     if scan not in ("fixed", "random"):
         raise ValueError(f"scan must be 'fixed' or 'random', got {scan!r}")
     if not isinstance(blocks, Mapping) or not blocks:
         raise ValueError("blocks must be a dict with an update for each name")
+    listed: list[tuple[str, Update | Targeted]] = []
     for name, block in blocks.items():
         if not (isinstance(block, Targeted) or callable(block)):
             raise TypeError(
                 f"block {name!r} must be a function update(key, position), or a Metropolis or slice kernel"
             )
-    return _Gibbs(dict(blocks), scan == "random")
+        listed.append((name, block))
+    return _Gibbs(_listed=tuple(listed), _random=scan == "random")

@@ -1,47 +1,97 @@
 """What all kernels share."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
+from jaxsim._jax.pytree import Pytree
+
+LogDensity: TypeAlias = Callable[[PyTree], ArrayLike]
+Update: TypeAlias = Callable[[Array, PyTree], PyTree]
 
 
 class State(NamedTuple):
-    position: Any
-    logdensity: Any  # None for a Gibbs sampler, which has none of its own
-    tuning: Any  # scales or widths, in the structure of the position
+    """Where a chain is.
+
+    Attributes:
+        position: its point.
+        logdensity: the log target there, or None for a Gibbs sampler, which has none of its own.
+        tuning: its scales or widths, in the structure of the position.
+    """
+
+    position: PyTree
+    logdensity: PyTree
+    tuning: PyTree
 
 
 class Info(NamedTuple):
-    """What happened in one step."""
+    """What happened in one step.
+
+    Attributes:
+        acceptance_rate: the probability with which it accepted.
+        is_accepted: whether it moved.
+        invalid: how many NaN or +inf log densities it met, and rejected.
+        capped: how many slice loops reached their cap.
+    """
 
     acceptance_rate: Array
     is_accepted: Array
-    invalid: Array  # how many NaN or +inf log densities were met, and rejected
-    capped: Array  # how many slice loops reached their cap
+    invalid: Array
+    capped: Array
 
     @classmethod
-    def of(cls, rate: Any, accepted: Any, invalid: Any = 0, capped: Any = 0) -> "Info":
+    def of(
+        cls, rate: ArrayLike, accepted: ArrayLike, invalid: ArrayLike = 0, capped: ArrayLike = 0
+    ) -> "Info":
+        """The record of a step, in the dtypes that a loop needs to stay the same."""
         counts = (jnp.asarray(v).astype(np.int32) for v in (invalid, capped))
         return cls(jnp.asarray(rate).astype(checks.default_float()), jnp.asarray(accepted), *counts)
 
 
-class Kernel:
+class Kernel(Pytree):
     """A Markov kernel for one chain."""
 
-    def init(self, position: Any, rng_key: Array | None = None) -> State:
-        """The state at a position, which may be any pytree. The key is not used."""
+    def init(self, position: PyTree, rng_key: Array | None = None) -> State:
+        """The state at a position, which may be any pytree.
+
+        Args:
+            position: where the chain starts.
+            rng_key: not used; BlackJAX passes one.
+
+        Returns:
+            The state for the first `step`.
+
+        Example:
+            >>> kernel = js.mcmc.random_walk(lambda x: -x * x)
+            >>> float(kernel.init(2.0).logdensity)
+            -4.0
+        """
         raise NotImplementedError
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
-        """One transition, which leaves the target invariant."""
+        """One transition, which leaves the target invariant.
+
+        Args:
+            rng_key: a JAX key.
+            state: the result of `init` or of the last step.
+
+        Returns:
+            The next state, and what happened.
+
+        Example:
+            >>> kernel = js.mcmc.random_walk(lambda x: -x * x)
+            >>> state, info = kernel.step(random.key(0), kernel.init(2.0))
+            >>> bool(info.is_accepted) == bool(state.position != 2)
+            True
+        """
         raise NotImplementedError
 
     def _warm(self, key: Array, state: State, t: Array, total: int) -> State:
@@ -53,19 +103,20 @@ class Kernel:
         raise NotImplementedError
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Targeted(Kernel):
     """A kernel with a log density, which a Gibbs sampler can restrict to one block."""
 
-    _logdensity: Callable[[Any], Any]
+    _static: ClassVar[tuple[str, ...]] = ("_logdensity",)
+    _logdensity: LogDensity
 
-    def __post_init__(self) -> None:
+    def __init__(self, **fields: object) -> None:
+        super().__init__(**fields)
         if not callable(self._logdensity):
             raise TypeError(
                 f"logdensity must be a function of one position, got {self._logdensity!r}"
             )
 
-    def _at(self, position: Any) -> Array:
+    def _at(self, position: PyTree) -> Array:
         value = jnp.asarray(self._logdensity(position))
         if value.size != 1:
             raise ValueError(
@@ -73,11 +124,11 @@ class Targeted(Kernel):
             )
         return value.reshape(()).astype(checks.default_float())
 
-    def _prepared(self, position: Any) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
         """The position in the dtypes that steps will give it, and the first tuning."""
         raise NotImplementedError
 
-    def init(self, position: Any, rng_key: Array | None = None) -> State:
+    def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         position, tuning = self._prepared(as_position(position))
         return State(position, self._at(position), tuning)
 
@@ -89,7 +140,7 @@ def step_source(key: Array) -> Source:
     return Source.create(checks.as_key(key), (), checks.default_float())
 
 
-def as_position(position: Any) -> Any:
+def as_position(position: PyTree) -> Any:
     """A pytree of arrays. A list of numbers is one array."""
 
     def convert(leaf: Any) -> Array:
@@ -99,11 +150,11 @@ def as_position(position: Any) -> Any:
     return jax.tree.map(convert, position, is_leaf=checks.is_number_list)
 
 
-def as_floats(position: Any) -> Any:
+def as_floats(position: PyTree) -> Any:
     return jax.tree.map(lambda v: v.astype(checks.working_dtype(checks.common_float(v))), position)
 
 
-def like(name: str, new: Any, old: Any) -> Any:
+def like(name: str, new: PyTree, old: PyTree) -> Any:
     """`new` in the dtypes of `old`, whose structure and shapes it must have."""
     new = as_position(new)
     before, after = (jax.tree.map(jnp.shape, v) for v in (old, new))
@@ -114,7 +165,7 @@ def like(name: str, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
 
 
-def widened(position: Any, update: Callable[[Array, Any], Any], argument: Any) -> Any:
+def widened(position: PyTree, update: Callable[[Array, Any], Any], argument: PyTree) -> Any:
     """The position, with an integer start made a float where `update(key, argument)` gives floats."""
     result = jax.eval_shape(lambda: as_position(update(jax.random.key(0), argument)))
     if len({jax.tree.structure(result), jax.tree.structure(position)}) > 1:
@@ -122,7 +173,7 @@ def widened(position: Any, update: Callable[[Array, Any], Any], argument: Any) -
     return jax.tree.map(lambda v, r: as_floats(v) if r.dtype.kind == "f" else v, position, result)
 
 
-def positive(name: str, sizes: Any) -> Any:
+def positive(name: str, sizes: PyTree) -> Any:
     """A scale or width, checked now if it is known. A bad traced one is NaN."""
 
     def one(size: Any) -> Any:
@@ -136,7 +187,7 @@ def positive(name: str, sizes: Any) -> Any:
     return jax.tree.map(one, sizes, is_leaf=lambda node: isinstance(node, list))
 
 
-def spread_over(name: str, sizes: Any, position: Any) -> Any:
+def spread_over(name: str, sizes: PyTree, position: PyTree) -> Any:
     """One size for each coordinate, from a number, an array or a pytree like the position."""
     try:
         return jax.tree.map(

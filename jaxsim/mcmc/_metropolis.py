@@ -1,6 +1,5 @@
 """Metropolis-Hastings kernels."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
+from jaxsim._checks.types import PyTree
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.control import branch, materialised, scan
 from jaxsim._core.words import Words
-from jaxsim._rejection.proposals import Drawn
+from jaxsim._functions.foreign import Adapted, AnyProposal
+from jaxsim._jax.control import branch, scan
+from jaxsim._jax.fusion import materialised
 from jaxsim.mcmc._kernel import (
     Info,
     Kernel,
+    LogDensity,
     State,
     Targeted,
+    Update,
     as_floats,
     like,
     positive,
@@ -43,7 +47,8 @@ def _noise(source: Source, leaf: Array) -> Array:
         def compute() -> Array:
             index = lax.broadcasted_iota(np.uint32, (size, *lanes), 0)
             return variates.normal(
-                Source(key, index.shape, dtype, index, attempt, stream).bits(), dtype
+                Source(key=key, shape=(), dtype=dtype, stream=stream).at(index, attempt).bits(),
+                dtype,
             )
 
         return materialised(compute, key.high)
@@ -61,7 +66,7 @@ def _noise(source: Source, leaf: Array) -> Array:
 
 
 def _decide(
-    source: Source, state: State, proposed: Any, logdensity: Array, hastings: Any = 0
+    source: Source, state: State, proposed: PyTree, logdensity: Array, hastings: Any = 0
 ) -> tuple[State, Info]:
     log_ratio = jnp.where(logdensity == -np.inf, -np.inf, logdensity - state.logdensity + hastings)
     invalid = ~(logdensity < np.inf) | jnp.isnan(log_ratio)
@@ -75,12 +80,12 @@ def _decide(
     return State(kept[0], kept[1], state.tuning), Info.of(rate, accept, invalid)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _Hastings(Targeted):
-    _propose: Callable[[Array, Any], Any]
-    _log_proposal: Callable[[Any, Any], Any] | None
+    _static = (*Targeted._static, "_propose", "_log_proposal")
+    _propose: Update
+    _log_proposal: Callable[[PyTree, PyTree], ArrayLike] | None
 
-    def _prepared(self, position: Any) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
         return widened(position, self._propose, position), None
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
@@ -95,15 +100,32 @@ class _Hastings(Targeted):
         return _decide(source, state, y, self._at(y), hastings)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _RandomWalk(Targeted):
-    _scale: Any
+class _Independence(Targeted):
+    _proposal: Adapted
 
-    def _prepared(self, position: Any) -> tuple[Any, Any]:
+    def _general(self) -> _Hastings:
+        draw, density = self._proposal.draw, self._proposal.density
+        return _Hastings(
+            _logdensity=self._logdensity,
+            _propose=lambda key, _: draw(key),
+            _log_proposal=lambda to, _: density(to),
+        )
+
+    def _prepared(self, position: PyTree) -> tuple[PyTree, PyTree]:
+        return self._general()._prepared(position)
+
+    def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
+        return self._general().step(rng_key, state)
+
+
+class _RandomWalk(Targeted):
+    _scale: PyTree
+
+    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
         position = as_floats(position)
         return position, spread_over("scale", self._scale, position)
 
-    def _move(self, source: Source, state: State, scale: Any) -> tuple[State, Info]:
+    def _move(self, source: Source, state: State, scale: PyTree) -> tuple[State, Info]:
         leaves, tree = jax.tree.flatten(state.position)
         sizes = jax.tree.leaves(scale)
         noise = [_noise(source.fork(f"leaf {i}"), v) for i, v in enumerate(leaves)]
@@ -155,9 +177,9 @@ class _RandomWalk(Targeted):
 
 
 def metropolis_hastings(
-    logdensity: Callable[[Any], Any],
-    propose: Callable[[Array, Any], Any],
-    log_proposal: Callable[[Any, Any], Any] | None = None,
+    logdensity: LogDensity,
+    propose: Update,
+    log_proposal: Callable[[PyTree, PyTree], ArrayLike] | None = None,
 ) -> Kernel:
     """Metropolis-Hastings with any proposal, on continuous or discrete states.
 
@@ -166,39 +188,52 @@ def metropolis_hastings(
         propose: `propose(key, x)` gives a candidate like x.
         log_proposal: `log_proposal(to, frm)`. Leave it out only if the proposal is symmetric.
 
-    >>> hop = lambda key, k: k + 2 * random.bernoulli(key).astype(int) - 1
-    >>> kernel = js.mcmc.metropolis_hastings(js.Poisson(3.0).log_prob, hop)
-    >>> round(float(js.mcmc.run(random.key(0), kernel, 0, 20_000).samples.mean()))
-    3
+    Returns:
+        A kernel for `run`.
+
+    Example:
+        >>> hop = lambda key, k: k + 2 * random.bernoulli(key).astype(int) - 1
+        >>> kernel = js.mcmc.metropolis_hastings(js.Poisson(3.0).log_prob, hop)
+        >>> round(float(js.mcmc.run(random.key(0), kernel, 0, 20_000).samples.mean()))
+        3
     """
-    return _Hastings(logdensity, propose, log_proposal)
+    return _Hastings(_logdensity=logdensity, _propose=propose, _log_proposal=log_proposal)
 
 
-def random_walk(logdensity: Callable[[Any], Any], scale: Any = 1.0) -> Kernel:
+def random_walk(logdensity: LogDensity, scale: PyTree = 1.0) -> Kernel:
     """Metropolis with normal steps. Warm-up in `run` tunes each coordinate's scale.
 
-    `scale` is a number, an array, or a pytree like the position.
+    Args:
+        logdensity: the unnormalised log target at one position.
+        scale: the steps' standard deviation: a number, an array, or a pytree like the position.
 
-    >>> kernel = js.mcmc.random_walk(lambda x: -0.5 * ((x - 7) / 0.01) ** 2)
-    >>> round(float(js.mcmc.run(random.key(0), kernel, 0.0, 2000).samples.mean()), 2)
-    7.0
+    Returns:
+        A kernel for `run`.
+
+    Example:
+        >>> kernel = js.mcmc.random_walk(lambda x: -0.5 * ((x - 7) / 0.01) ** 2)
+        >>> round(float(js.mcmc.run(random.key(0), kernel, 0.0, 2000).samples.mean()), 2)
+        7.0
     """
-    return _RandomWalk(logdensity, positive("scale", scale))
+    return _RandomWalk(_logdensity=logdensity, _scale=positive("scale", scale))
 
 
-def independence(logdensity: Callable[[Any], Any], proposal: Any) -> Kernel:
+def independence(logdensity: LogDensity, proposal: AnyProposal) -> Kernel:
     """Metropolis-Hastings with candidates from `proposal`, whatever the position.
 
     The proposal is any object with `sample(key, shape)` and `log_prob(x)`. It should have tails
     at least as heavy as the target's.
 
-    >>> kernel = js.mcmc.independence(js.Gamma(2).log_prob, js.Exponential(scale=2))
-    >>> round(float(js.mcmc.run(random.key(0), kernel, 1.0, 5000).samples.mean()), 1)
-    2.0
+    Args:
+        logdensity: the unnormalised log target at one position.
+        proposal: the law of the candidates.
+
+    Returns:
+        A kernel for `run`.
+
+    Example:
+        >>> kernel = js.mcmc.independence(js.Gamma(2).log_prob, js.Exponential(scale=2))
+        >>> round(float(js.mcmc.run(random.key(0), kernel, 1.0, 5000).samples.mean()), 1)
+        2.0
     """
-    drawn = Drawn(proposal)
-
-    def propose(key: Array, _: Any) -> Array:
-        return drawn.draw(key)
-
-    return _Hastings(logdensity, propose, lambda to, _: drawn.log_height(to))
+    return _Independence(_logdensity=logdensity, _proposal=Adapted(proposal))

@@ -1,23 +1,24 @@
 """`run`: map a kernel over chains and loop it over steps."""
 
-import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks
-from jaxsim._core.backend import Check, verdict
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
-from jaxsim._core.control import for_each
-from jaxsim._core.progress import in_calls
+from jaxsim._jax.control import for_each
 from jaxsim._jax.programs import fingerprint
+from jaxsim._jax.pytree import Pytree
+from jaxsim._montecarlo.progress import in_calls
 from jaxsim.mcmc._chains import Chains
 from jaxsim.mcmc._kernel import Kernel, as_position
 
@@ -25,26 +26,44 @@ _BAD_START = "chain {} starts where the log density is {}; start every chain ins
 _BAD_POSITION = "chain {} starts at a NaN, or with a bad scale or width"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Plan:
+class AnyKernel(Protocol):
+    """Our kernels and BlackJAX's."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def step(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
+class _Plan(Pytree):
     """Two plans share compiled code if their kernels trace to the same `program`."""
 
-    kernel: Any = dataclasses.field(compare=False)
+    kernel: AnyKernel
     chains: int
     warmup: int
     thin: int
-    program: Hashable = None
+    program: object = None
+
+    def _identity(self) -> tuple[object, ...]:
+        return self.chains, self.warmup, self.thin, self.program
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Plan) and self._identity() == other._identity()
 
     def traced(self, method: Callable[..., object], chains: object) -> "_Plan":
         """The plan for calls of `method(key, x)`, where x is one chain's part of `chains`."""
         one = jax.eval_shape(lambda: (jax.random.key(0), jax.tree.map(lambda v: v[0], chains)))
         program = type(self.kernel), fingerprint(method, one, self.kernel)
-        return dataclasses.replace(self, program=program)
+        return self._replace(program=program)
 
 
 class _Record(NamedTuple):
-    state: Any
-    samples: Any
+    state: PyTree
+    samples: PyTree
     totals: tuple[Array, Array, Array]  # of acceptance rates, NaNs and caps
 
 
@@ -53,21 +72,21 @@ def _keys(key: Array, plan: _Plan, phase: str, t: Array) -> Array:
     return source.at(source.index, t.astype(np.uint32)).keys()
 
 
-def _init(kernel: Any, key: Array, position: Any) -> Any:
+def _init(kernel: AnyKernel, key: Array, position: PyTree) -> Any:
     keyed = "rng_key" in inspect.signature(kernel.init).parameters
     return kernel.init(position, key) if keyed else kernel.init(position)
 
 
-def _start(plan: _Plan, key: Array, positions: Any) -> Any:
+def _start(plan: _Plan, key: Array, positions: PyTree) -> Any:
     keys = _keys(key, plan, "start", jnp.zeros(()))
     return jax.vmap(functools.partial(_init, plan.kernel))(keys, positions)
 
 
-def _warm_up(plan: _Plan, key: Array, state: Any, start: Any, stop: Any) -> Any:
-    def step(t: Array, state: Any) -> Any:
+def _warm_up(plan: _Plan, key: Array, state: PyTree, start: Any, stop: Any) -> Any:
+    def step(t: Array, state: PyTree) -> Any:
         keys = _keys(key, plan, "warm-up", t)
-        if isinstance(plan.kernel, Kernel):
-            return jax.vmap(lambda k, s: plan.kernel._warm(k, s, t, plan.warmup))(keys, state)
+        if isinstance(own := plan.kernel, Kernel):
+            return jax.vmap(lambda k, s: own._warm(k, s, t, plan.warmup))(keys, state)
         return jax.vmap(plan.kernel.step)(keys, state)[0]
 
     return for_each(start, stop, step, state)
@@ -98,8 +117,8 @@ def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> 
     return for_each(start, stop, keep, record)
 
 
-def _works(kernel: Any, position: Any) -> bool:
-    def attempt(position: Any) -> Any:
+def _works(kernel: AnyKernel, position: PyTree) -> bool:
+    def attempt(position: PyTree) -> Any:
         state = _init(kernel, jax.random.key(0), position)
         return kernel.step(jax.random.key(1), state)[0], getattr(state, "logdensity", None)
 
@@ -110,7 +129,7 @@ def _works(kernel: Any, position: Any) -> bool:
     return logdensity is None or logdensity.ndim == 0
 
 
-def _has_a_point_each(kernel: Any, position: Any, chains: int) -> bool:
+def _has_a_point_each(kernel: AnyKernel, position: PyTree, chains: int) -> bool:
     leaves = jax.tree.leaves(position)
     if not all(v.shape[:1] == (chains,) for v in leaves):
         return False
@@ -119,7 +138,7 @@ def _has_a_point_each(kernel: Any, position: Any, chains: int) -> bool:
     return any(v.ndim > 1 for v in leaves) or not _works(kernel, position)
 
 
-def _first_state(plan: _Plan, key: Array, initial: Any, per_chain: bool | None) -> Any:
+def _first_state(plan: _Plan, key: Array, initial: PyTree, per_chain: bool | None) -> Any:
     position = as_position(initial)
     if per_chain is None:
         per_chain = _has_a_point_each(plan.kernel, position, plan.chains)
@@ -134,12 +153,12 @@ def _first_state(plan: _Plan, key: Array, initial: Any, per_chain: bool | None) 
     return _start_call(plan.traced(functools.partial(_init, plan.kernel), position), key, position)
 
 
-def _inspect(plan: _Plan, state: Any) -> tuple[Array, Array]:
+def _inspect(plan: _Plan, state: PyTree) -> tuple[Array, Array]:
     """For each chain: a log density that is not finite, or else 0; and whether it holds a NaN."""
 
-    def one(state: Any) -> tuple[Array, Array]:
-        own = isinstance(plan.kernel, Kernel)
-        logs = plan.kernel._log_densities(state) if own else [getattr(state, "logdensity", 0.0)]
+    def one(state: PyTree) -> tuple[Array, Array]:
+        own = plan.kernel if isinstance(plan.kernel, Kernel) else None
+        logs = own._log_densities(state) if own else [getattr(state, "logdensity", 0.0)]
         parts = jax.tree.leaves((state.position, state.tuning if own else None))
         worst = sum((jnp.where(jnp.isfinite(v), 0, v) for v in logs), jnp.zeros(()))
         return worst, jnp.stack([(v != v).any() for v in parts]).any()
@@ -155,8 +174,8 @@ _sample_call = jax.jit(_sample, static_argnums=0, donate_argnums=2)
 
 def run(
     key: Array,
-    kernel: Any,
-    initial: Any,
+    kernel: AnyKernel,
+    initial: PyTree,
     draws: int,
     *,
     warmup: int = 1000,
@@ -167,22 +186,30 @@ def run(
 ) -> Chains:
     """Run chains of a kernel, ours or BlackJAX's, and keep `draws` positions from each.
 
-    Args:
-        initial: one position, a position for each chain along a first axis, or the `state` of an
-            earlier run, which sets `chains` too. To go on unchanged, pass `warmup=0` with it.
-        warmup: steps that are dropped. They tune scales and widths, which are then frozen.
-        thin: steps for each kept draw.
-        progress: whether an eager run shows a bar. By default a long one does, on a terminal.
-        per_chain: whether `initial` has a position for each chain. By default it does if every
-            leaf's first axis has length `chains`, unless it is all vectors and the kernel can
-            take it as one position.
-
     A start with a NaN or infinite log density raises `ValueError`. Under a trace, that chain's
     samples are marked.
 
-    >>> chains = js.mcmc.run(random.key(0), js.mcmc.random_walk(lambda x: -x @ x), [0, 0], 500)
-    >>> chains.samples.shape
-    (4, 500, 2)
+    Args:
+        key: a JAX key.
+        kernel: an object with `init` and `step`.
+        initial: one position, a position for each chain along a first axis, or the `state` of an
+            earlier run, which sets `chains` too. To go on unchanged, pass `warmup=0` with it.
+        draws: how many positions to keep from each chain.
+        warmup: steps that are dropped. They tune scales and widths, which are then frozen.
+        chains: the number of chains.
+        thin: steps for each kept draw.
+        progress: whether an eager run shows a bar. By default a long one does, on a terminal.
+        per_chain: whether `initial` has a position for each chain. By default it does if every
+            leaf's first axis has length `chains`, unless it is all vectors and the kernel can take
+            it as one position.
+
+    Returns:
+        The kept draws, their diagnostics and the last state.
+
+    Example:
+        >>> chains = js.mcmc.run(random.key(0), js.mcmc.random_walk(lambda x: -x @ x), [0, 0], 500)
+        >>> chains.samples.shape
+        (4, 500, 2)
     """
     if not all(callable(getattr(kernel, name, None)) for name in ("init", "step")):
         raise TypeError(
@@ -197,7 +224,12 @@ def run(
     draws, thin = checks.as_count("draws", draws, 1), checks.as_count("thin", thin, 1)
     checks.as_count("draws * thin", draws * thin, 1, checks.MAX_DRAWS)
     warmup = checks.as_count("warmup", warmup, 0, checks.MAX_DRAWS)
-    plan = _Plan(kernel, checks.as_count("chains", chains, 1, checks.MAX_DRAWS), warmup, thin)
+    plan = _Plan(
+        kernel=kernel,
+        chains=checks.as_count("chains", chains, 1, checks.MAX_DRAWS),
+        warmup=warmup,
+        thin=thin,
+    )
     key = checks.as_key(key)
 
     state = initial if resumed else _first_state(plan, key, initial, per_chain)
@@ -213,7 +245,7 @@ def run(
         state,
     )
 
-    def blank(state: Any) -> _Record:
+    def blank(state: PyTree) -> _Record:
         samples = jax.tree.map(
             lambda v: jnp.zeros((plan.chains, draws, *v.shape[1:]), v.dtype), state.position
         )
@@ -258,6 +290,7 @@ def run(
         acceptance_rate=rate,
         invalid=invalid,
         capped=capped,
+        _sound=jnp.all(sound),
     )
     if not checks.is_traced(result):
         for trouble in result._troubles():

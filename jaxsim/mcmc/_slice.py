@@ -1,6 +1,5 @@
 """Slice sampling by stepping out and shrinking (Neal 2003)."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +8,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxsim._checks.types import PyTree
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.control import counted_loop, loop, scan
+from jaxsim._jax.control import counted_loop, loop, scan
 from jaxsim.mcmc._kernel import (
     Info,
     Kernel,
+    LogDensity,
     State,
     Targeted,
     as_floats,
@@ -53,7 +54,7 @@ def _update(
             ~(value < np.inf),
         )
 
-    def step_out(state: Any) -> tuple[Any, Array]:
+    def step_out(state: PyTree) -> tuple[Any, Array]:
         ends, budget, moving, invalid = state
         _, inside, broken = (jnp.stack(v) for v in zip(judge(ends[0]), judge(ends[1]), strict=True))
         invalid += (moving & broken).sum(dtype=np.int32)
@@ -67,7 +68,7 @@ def _update(
     # A side with a small share runs out by design. Only a long walk is worth reporting.
     capped = ((budget == 0) & (allowed >= _MAX_WIDTHS // 2)).any()
 
-    def shrink(state: Any, attempt: Array) -> tuple[Any, Array]:
+    def shrink(state: PyTree, attempt: Array) -> tuple[Any, Array]:
         low, high, y, value, searching, invalid = state
         u = variates.uniform(source.fork("shrink").at(source.index, attempt).bits(), x.dtype)
         candidate = low + u * (high - low)
@@ -95,11 +96,10 @@ def _update(
     return y, value, invalid, capped | stuck
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _Slice(Targeted):
-    _width: Any
+    _width: PyTree
 
-    def _prepared(self, position: Any) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
         position = as_floats(position)
         return position, spread_over("width", self._width, position)
 
@@ -133,14 +133,22 @@ class _Slice(Targeted):
         return new._replace(tuning=unravel(jnp.clip(width * factor, 1e-30, 1e30)))
 
 
-def slice(logdensity: Callable[[Any], Any], width: Any = 1.0) -> Kernel:
+def slice(logdensity: LogDensity, width: PyTree = 1.0) -> Kernel:
     """Slice sampling, a coordinate at a time. Warm-up in `run` tunes each coordinate's width.
 
-    `width` is a number, an array, or a pytree like the position. An interval grows to 128 widths
-    at most and shrinks 200 times at most. Both caps keep the target, and are counted in `capped`.
+    An interval grows to 128 widths at most and shrinks 200 times at most. Both caps keep the
+    target, and are counted in `capped`.
 
-    >>> kernel = js.mcmc.slice(js.Gamma(3).log_prob)
-    >>> round(float(js.mcmc.run(random.key(0), kernel, 1.0, 5000).samples.mean()), 1)
-    3.0
+    Args:
+        logdensity: the unnormalised log target at one position.
+        width: the first interval's width: a number, an array, or a pytree like the position.
+
+    Returns:
+        A kernel for `run`.
+
+    Example:
+        >>> kernel = js.mcmc.slice(js.Gamma(3).log_prob)
+        >>> round(float(js.mcmc.run(random.key(0), kernel, 1.0, 5000).samples.mean()), 1)
+        3.0
     """
-    return _Slice(logdensity, positive("width", width))
+    return _Slice(_logdensity=logdensity, _width=positive("width", width))

@@ -9,21 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, table, weights
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers, Shape, Sharding
+from jaxsim._core import standard, table
 from jaxsim._core.bits import Source
-from jaxsim._core.blocks import in_blocks
-from jaxsim._core.control import materialised
 from jaxsim._core.sharding import sharded
-from jaxsim._core.weights import Masses
-from jaxsim.random._exponential import standard_gumbel
+from jaxsim._math import weights
+from jaxsim._math.weights import Masses
 from jaxsim.random._integers import randint
 from jaxsim.random._permutation import as_items, distinct
-from jaxsim.random._sampler import (
-    Numbers,
-    Shape,
-    Sharding,
-    check_mode,
-)
+from jaxsim.random._sampler import check_mode
 
 _TOO_FEW = "cannot draw {} items without replacement: only {} have a positive weight"
 # Up to this many draws from each row, a Gumbel variate a class costs less than a table.
@@ -31,47 +26,38 @@ _GUMBEL_UP_TO = 2
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _draw(name: str, shape: Shape, replace: bool, out_sharding: Sharding, *arguments: Any) -> Array:
+def _draw(
+    name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: Any
+) -> Array:
     def compute(key: Array, given: Any) -> Array:
         p, log_p, valid = given if isinstance(given, Masses) else weights.masses(name, given)
         *batch, classes = p.shape
-        source = Source.create(key, shape, p.dtype)
+        size = math.prod(shape)
         log_p = lax.stop_gradient(log_p)
 
         def perturbed(shape: tuple[int, ...]) -> Array:
-            each = source.with_shape((*shape, classes))
-            noise = materialised(lambda: standard_gumbel(each), source.key.high)
-            return jnp.broadcast_to(log_p, each.shape) + noise
+            each = Source.create(key, (*shape, classes), p.dtype)
+            return jnp.broadcast_to(log_p, each.shape) + standard.gumbel(each)
 
         if not replace:  # the k largest, in order (Kool, van Hoof and Welling 2019)
-            checks.as_count("the size of logits", p.size, 0, checks.MAX_DRAWS)
             lead = len(shape) - len(batch)
             count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
             valid &= checks.require(some >= count, _TOO_FEW, count, some)
             index = jnp.moveaxis(lax.top_k(perturbed(shape[lead:]), count)[1], -1, 0).reshape(shape)
-        elif (
-            source.size <= _GUMBEL_UP_TO * math.prod(batch)
-            and source.size * classes <= checks.MAX_DRAWS
-        ):
+        elif size <= _GUMBEL_UP_TO * math.prod(batch) and size * classes <= checks.MAX_DRAWS:
             index = perturbed(shape).argmax(axis=-1)
         else:
-            cells = table.build(p)
-            index = in_blocks(
-                lambda *block: table.draw(cells, Source.create(*block, p.dtype)),
-                key,
-                shape,
-                whole_axes=len(batch),
-            ).astype(checks.default_int())
+            index = table.sample(table.build(p), key, shape).astype(checks.default_int())
         return checks.mark(valid, index)
 
     return sharded(compute, arguments, shape, out_sharding)
 
 
 def _indices(
-    key: Array, name: str, given: Any, shape: Shape, replace: bool, out_sharding: Sharding
+    key: Array, name: str, given: Any, shape: Shape | None, replace: bool, out_sharding: Sharding
 ) -> Array:
     """Indices along the last axis of the weights or logits."""
-    table.check_cells(checks.as_shape(given.shape)[-1], name)
+    checks.check_cells(given.shape[-1], name)
     shape = checks.broadcast_shape({f"the batch of {name}": given.shape[:-1]}, shape)
     count, available = math.prod(shape[: len(shape) + 1 - given.ndim]), np.asarray(given.shape[-1])
     if not isinstance(given, Array):
@@ -87,7 +73,7 @@ def categorical(
     key: Array,
     logits: Numbers,
     axis: int = -1,
-    shape: Shape = None,
+    shape: Shape | None = None,
     replace: bool = True,
     mode: str | None = None,
     *,
@@ -98,8 +84,22 @@ def categorical(
     Many draws from the same logits go through a cumulative table, in memory of order classes +
     draws. Without replacement, the draws along the leading axes of `shape` are distinct.
 
-    >>> random.categorical(random.key(0), [-jnp.inf, 1e30, 0], shape=(3,)).tolist()
-    [1, 1, 1]
+    Args:
+        key: a JAX key.
+        logits: unnormalised log probabilities, finite or -inf.
+        axis: the axis of classes.
+        shape: the shape of the draws, which ends with the other axes of `logits`. By default, those
+            axes.
+        replace: whether a class may be drawn again.
+        mode: accepted as in JAX. Every mode gives the same draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        The indices of the classes.
+
+    Example:
+        >>> random.categorical(random.key(0), [-jnp.inf, 1e30, 0], shape=(3,)).tolist()
+        [1, 1, 1]
     """
     check_mode(mode)
     logits = checks.as_array("logits", logits)
@@ -115,7 +115,7 @@ def choice(
     a: Numbers,
     shape: Shape = (),
     replace: bool = True,
-    p: Numbers = None,
+    p: Numbers | None = None,
     axis: int = 0,
     mode: str | None = None,
     *,
@@ -125,8 +125,22 @@ def choice(
 
     `p` holds unnormalised weights, and an item with zero weight is never drawn.
 
-    >>> sorted(random.choice(random.key(0), 4, (2,), replace=False, p=[1, 0, 3, 0]).tolist())
-    [0, 2]
+    Args:
+        key: a JAX key.
+        a: the items, or their number.
+        shape: the shape of the draws.
+        replace: whether an item may be drawn again.
+        p: a non-negative weight for each item. By default they are equal.
+        axis: the axis of items.
+        mode: accepted as in JAX. Every mode gives the same draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        The items, with the axes of `shape` in place of `axis`.
+
+    Example:
+        >>> sorted(random.choice(random.key(0), 4, (2,), replace=False, p=[1, 0, 3, 0]).tolist())
+        [0, 2]
     """
     check_mode(mode)
     shape, items = checks.as_shape(shape), as_items("a", a, axis)

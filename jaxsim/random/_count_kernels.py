@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import counts, stirling, table, variates
+from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.control import anywhere, branch
-from jaxsim._core.elementary import exp, log, log1p, reused
-from jaxsim._core.refill import refill
-from jaxsim._core.wide import wide
-from jaxsim.random._exponential import standard_exponential
+from jaxsim._core.refill import invert_or_refill, refill
+from jaxsim._jax.control import branch, if_any
+from jaxsim._math import counts, stirling
+from jaxsim._math.elementary import exp, log, log1p, quotient, sqrt
 from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
@@ -40,7 +39,7 @@ _LOG_NEGLIGIBLE = -46.0
 
 def _invert(source: Source, at_zero: Array, ratio: Callable[[int], Array]) -> Array:
     """Inversion for mass(k) = mass(k - 1) * ratio(k), summing each tail from its own end."""
-    p, upper = variates.tail(source.fork("invert").bits(), source.dtype)
+    p, upper = variates.tail(source.bits(), source.dtype)
     masses = [at_zero]
     for k in range(1, _LAST_COUNT + 1):
         masses.append(masses[-1] * ratio(k))
@@ -67,23 +66,17 @@ def _by_mean(
     invert: Callable[..., Array],
     trial: Callable[..., Array],
     *parameters: Array,
-    lean: bool = False,
     after_table: bool = True,
 ) -> Array:
     """Inversion or rejection for each slot. Both take a source and the `parameters`.
 
-    A caller that keeps other large arrays is `lean`: it has no memory for a wide refill.
     `after_table` says that the call comes through `tabled`.
     """
     if after_table and _has_table(source, mean):  # which has served every small mean
         return refill(trial, source, parameters)
-    small = mean < REJECTION_FROM
-    initial = branch(
-        anywhere(small),
-        lambda: jnp.where(small, wide(invert, source, *parameters), np.nan),
-        lambda: jnp.full(source.shape, np.nan, source.dtype),
+    return invert_or_refill(
+        source, mean < REJECTION_FROM, (invert, parameters), (trial, parameters)
     )
-    return refill(trial, source, parameters, initial=initial, wide=not lean)
 
 
 def _propose(source: Source, a: Array, b: Array, centre: Array) -> tuple[Array, Array]:
@@ -116,7 +109,7 @@ def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
     def invert(source: Source, mean: Array) -> Array:
         return _invert(source, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
 
-    return _by_mean(source, mean, invert, _poisson_trial, mean, lean=mixed, after_table=not mixed)
+    return _by_mean(source, mean, invert, _poisson_trial, mean, after_table=not mixed)
 
 
 def tabled(
@@ -165,7 +158,7 @@ def binomial_hat(spread: Array, p: Array) -> tuple[Array, Array, float, Array]:
 def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
     n_high, n_low = counts.split(n, source.dtype)
     whole, fraction = counts.split_product((n_high, n_low), p)
-    a, b, shift, scale = binomial_hat(reused(jnp.sqrt((whole + fraction) * (1 - p))), p)
+    a, b, shift, scale = binomial_hat(sqrt((whole + fraction) * (1 - p)), p)
     offset, height = _propose(source, a, b, fraction + shift)
     k, rest = whole + offset, (n_high - whole) + (n_low - offset)
     # The mass is that of two Poisson counts, of successes and of failures, given their sum.
@@ -190,7 +183,7 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
     def invert(source: Source, n: Array, p: Array) -> Array:
         high, low = counts.split(n, source.dtype)
         size, whole = high + low, counts.split_product((high, low), p)[0]
-        odds = reused(p / (1 - p))
+        odds = quotient(p, 1 - p)
         at_zero = exp(size * log1p(-p))
         return (
             _invert(source, at_zero, lambda k: jnp.maximum(size - (k - 1), 0) * odds * (1 / k))
@@ -201,7 +194,7 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
         source,
         mean,
         log_mass,
-        lambda: _by_mean(source, mean, invert, _binomial_trial, n, p, lean=n.size > 1),
+        lambda: _by_mean(source, mean, invert, _binomial_trial, n, p),
         lambda k: k - whole,
     )
     sign = jnp.where(flip, -1, 1).astype(source.dtype)
@@ -232,11 +225,11 @@ def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
     rate = -log1p(-p)
 
     def one_digit() -> Array:
-        k = jnp.floor(standard_exponential(source) / rate) + 1
+        k = jnp.floor(standard.exponential(source) / rate) + 1
         return counts.total((k,), dtype) if dtype.itemsize < 2 else k.astype(dtype)
 
-    return branch(
-        anywhere(rate < _TWO_DIGITS_BELOW),
+    return if_any(
+        rate < _TWO_DIGITS_BELOW,
         lambda: counts.total(two_digit_geometric(source, rate), dtype),
         one_digit,
     )

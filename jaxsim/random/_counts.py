@@ -4,13 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._checks.dtypes import mark
+from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS, Range
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS, Range, mark
-from jaxsim._core.elementary import by_precision, exp, log1mexp, log1p, log_positive, reused
 from jaxsim._core.refill import refill
+from jaxsim._math.elementary import by_precision, exp, log1mexp, log1p, log_positive
 from jaxsim.random import _count_kernels as kernels
-from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding, check_method
+from jaxsim.random._sampler import Sampler, check_method
 
 _geometric = Sampler(kernels.geometric, "count", wants_dtype=True, p=SUCCESS)
 _poisson = Sampler(kernels.poisson, "count", lam=NON_NEGATIVE)
@@ -23,7 +25,7 @@ _negative_binomial = Sampler(
 def geometric(
     key: Array,
     p: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -33,8 +35,19 @@ def geometric(
     By inversion, with the low digits drawn apart so that they stay random for tiny p. A count
     too large for `dtype` saturates.
 
-    >>> random.geometric(random.key(0), [1.0, 1e-20]).tolist()
-    [1, 2147483647]
+    Args:
+        key: a JAX key.
+        p: the probability of success, in (0, 1].
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts from 1, as integers by default.
+
+    Example:
+        >>> random.geometric(random.key(0), [1.0, 1e-20]).tolist()
+        [1, 2147483647]
     """
     return _geometric(key, shape, dtype, out_sharding, p)
 
@@ -42,7 +55,7 @@ def geometric(
 def poisson(
     key: Array,
     lam: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     method: str = "exact",
@@ -53,8 +66,20 @@ def poisson(
     By a table, inversion or transformed rejection (Hörmann 1993), with no normal approximation.
     A count too large for `dtype` saturates.
 
-    >>> round(float((random.poisson(random.key(0), 1e8, (10**5,)) % 2).mean()), 1)
-    0.5
+    Args:
+        key: a JAX key.
+        lam: the mean, finite and at least 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        method: accepted as in JAX. Both methods give the same exact draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts, as integers by default.
+
+    Example:
+        >>> round(float((random.poisson(random.key(0), 1e8, (10**5,)) % 2).mean()), 1)
+        0.5
     """
     check_method(method)
     return _poisson(key, shape, dtype, out_sharding, lam)
@@ -64,7 +89,7 @@ def binomial(
     key: Array,
     n: Numbers,
     p: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -74,8 +99,20 @@ def binomial(
     By a table, inversion or transformed rejection (Hörmann 1993). As in JAX the result is a
     float by default, which in float32 rounds counts above 2**24: pass `dtype=int` to keep them.
 
-    >>> random.binomial(random.key(0), 7, [0.0, 1.0], dtype=int).tolist()
-    [0, 7]
+    Args:
+        key: a JAX key.
+        n: the number of trials, at least 0.
+        p: the probability of success, in [0, 1].
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts from 0 to n, as floats by default.
+
+    Example:
+        >>> random.binomial(random.key(0), 7, [0.0, 1.0], dtype=int).tolist()
+        [0, 7]
     """
     return _binomial(key, shape, dtype, out_sharding, n, p)
 
@@ -84,7 +121,7 @@ def negative_binomial(
     key: Array,
     n: Numbers,
     p: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -93,15 +130,27 @@ def negative_binomial(
 
     By a table, or as a Poisson count with a gamma mean. A count too large for `dtype` saturates.
 
-    >>> round(float(random.negative_binomial(random.key(0), 3, 0.5, (10**5,)).mean()), 1)
-    3.0
+    Args:
+        key: a JAX key.
+        n: the successes to wait for, above 0.
+        p: the probability of success, in (0, 1].
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts, as integers by default.
+
+    Example:
+        >>> round(float(random.negative_binomial(random.key(0), 3, 0.5, (10**5,)).mean()), 1)
+        3.0
     """
     return _negative_binomial(key, shape, dtype, out_sharding, n, p)
 
 
 def _logseries_kernel(source: Source, p: Array) -> kernels.Terms:
     u = variates.uniform(source.fork("mix").bits(), source.dtype)
-    return kernels.two_digit_geometric(source, reused(-log1mexp(u * log1p(-p))))
+    return kernels.two_digit_geometric(source, -log1mexp(u * log1p(-p)))
 
 
 _logseries = Sampler(
@@ -112,7 +161,7 @@ _logseries = Sampler(
 def logseries(
     key: Array,
     p: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -121,8 +170,19 @@ def logseries(
 
     As a geometric count whose success probability is (1 - p)**U (Kemp 1981).
 
-    >>> round(float(random.logseries(random.key(0), 0.5, (10**5,)).mean()), 1)
-    1.4
+    Args:
+        key: a JAX key.
+        p: the ratio, in [0, 1).
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts from 1, as integers by default.
+
+    Example:
+        >>> round(float(random.logseries(random.key(0), 0.5, (10**5,)).mean()), 1)
+        1.4
     """
     return _logseries(key, shape, dtype, out_sharding, p)
 
@@ -140,7 +200,7 @@ def _zipf_trial(source: Source, a: Array) -> Array:
     return jnp.where(accept, jnp.where(octave < width, digits >> drop, ~unsigned(0)), 0)
 
 
-def _zipf_kernel(source: Source, a: Array, dtype: DType) -> Array:
+def _zipf_kernel(source: Source, a: Array, dtype: np.dtype) -> Array:
     initial = jnp.zeros(source.shape, by_precision(a, np.uint32, np.uint64))
     k = refill(_zipf_trial, source, [a], initial=initial, is_open=lambda k: k == 0)
     if jnp.issubdtype(dtype, jnp.integer):
@@ -159,7 +219,7 @@ _zipf = Sampler(
 def zipf(
     key: Array,
     a: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -168,7 +228,18 @@ def zipf(
 
     A count too large for `dtype` saturates.
 
-    >>> round(float(random.zipf(random.key(0), 4, (10**5,)).mean()), 1)
-    1.1
+    Args:
+        key: a JAX key.
+        a: the exponent, above 1.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts from 1, as integers by default.
+
+    Example:
+        >>> round(float(random.zipf(random.key(0), 4, (10**5,)).mean()), 1)
+        1.1
     """
     return _zipf(key, shape, dtype, out_sharding, a)

@@ -1,31 +1,16 @@
 """The exponential law and its transforms."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core import variates
+from jaxsim._checks.ranges import NON_NEGATIVE, POSITIVE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import NON_NEGATIVE, POSITIVE
-from jaxsim._core.elementary import exp, log_positive, reused
-from jaxsim._core.wide import wide
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    check_mode,
-    or_broadcast,
-)
+from jaxsim._math.elementary import exp, log_positive, quotient
+from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
 
-
-def standard_exponential(source: Source) -> Array:
-    return wide(lambda source: variates.exponential(source.bits(), source.dtype), source)
-
-
-_exponential = Sampler(standard_exponential)
+_exponential = Sampler(standard.exponential)
 
 
 def exponential(
@@ -35,14 +20,24 @@ def exponential(
 
     Inversion from the nearer tail of 64 bits: draws run from 3e-20 to 45, within 3 ulp.
 
-    >>> round(float(random.exponential(random.key(0), (10**5,)).mean()), 1)
-    1.0
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Positive floats.
+
+    Example:
+        >>> round(float(random.exponential(random.key(0), (10**5,)).mean()), 1)
+        1.0
     """
     return _exponential(key, shape, dtype, out_sharding)
 
 
 def _weibull_kernel(source: Source, scale: Array, concentration: Array) -> Array:
-    return scale * exp(log_positive(standard_exponential(source)) / concentration)
+    return scale * exp(log_positive(standard.exponential(source)) / concentration)
 
 
 _weibull = Sampler(_weibull_kernel, scale=POSITIVE, concentration=POSITIVE)
@@ -59,29 +54,52 @@ def weibull_min(
 ) -> Array:
     """Draw from F(x) = 1 - exp(-(x / scale)**concentration) by inversion. Both are positive.
 
-    >>> round(float(jnp.median(random.weibull_min(random.key(0), 2.0, 3.0, (10**5,)))), 1)
-    1.8
+    Args:
+        key: a JAX key.
+        scale: the scale, above 0.
+        concentration: the shape, above 0.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Positive floats.
+
+    Example:
+        >>> round(float(jnp.median(random.weibull_min(random.key(0), 2.0, 3.0, (10**5,)))), 1)
+        1.8
     """
     return _weibull(
         key, or_broadcast(shape, scale, concentration), dtype, out_sharding, scale, concentration
     )
 
 
-_power = Sampler(lambda source, a: exp(-standard_exponential(source) / a), a=POSITIVE)
+_power = Sampler(lambda source, a: exp(-standard.exponential(source) / a), a=POSITIVE)
 
 
 def power(
     key: Array,
     a: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from F(x) = x**a on (0, 1) by inversion, for a > 0.
 
-    >>> round(float(random.power(random.key(0), 3.0, (10**5,)).mean()), 2)
-    0.75
+    Args:
+        key: a JAX key.
+        a: the exponent, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats between 0 and 1.
+
+    Example:
+        >>> round(float(random.power(random.key(0), 3.0, (10**5,)).mean()), 2)
+        0.75
     """
     return _power(key, shape, dtype, out_sharding, a)
 
@@ -93,21 +111,17 @@ def _laplace_kernel(source: Source) -> Array:
 
 def _logistic_kernel(source: Source) -> Array:
     p, upper = variates.tail(source.bits(), source.dtype)
-    excess = reused((1 - 2 * p) / p)
+    excess = quotient(1 - 2 * p, p)
     size = log_positive(1 + excess, excess)
     return jnp.where(upper, size, -size)
 
 
-def standard_gumbel(source: Source) -> Array:
-    return wide(lambda source: -log_positive(standard_exponential(source)), source)
-
-
-_laplace = Sampler(functools.partial(wide, _laplace_kernel))
-_logistic = Sampler(functools.partial(wide, _logistic_kernel))
-_gumbel = Sampler(standard_gumbel)
-_pareto = Sampler(lambda source, b: exp(standard_exponential(source) / b), b=POSITIVE)
+_laplace = Sampler(_laplace_kernel)
+_logistic = Sampler(_logistic_kernel)
+_gumbel = Sampler(standard.gumbel)
+_pareto = Sampler(lambda source, b: exp(standard.exponential(source) / b), b=POSITIVE)
 _rayleigh = Sampler(
-    lambda source, scale: scale * jnp.sqrt(2 * standard_exponential(source)), scale=NON_NEGATIVE
+    lambda source, scale: scale * jnp.sqrt(2 * standard.exponential(source)), scale=NON_NEGATIVE
 )
 
 
@@ -116,8 +130,18 @@ def laplace(
 ) -> Array:
     """Draw from the standard Laplace law by inversion, out to 44 on each side.
 
-    >>> round(float(random.laplace(random.key(0), (10**5,)).var()), 1)
-    2.0
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats with mean 0 and variance 2.
+
+    Example:
+        >>> round(float(random.laplace(random.key(0), (10**5,)).var()), 1)
+        2.0
     """
     return _laplace(key, shape, dtype, out_sharding)
 
@@ -127,8 +151,18 @@ def logistic(
 ) -> Array:
     """Draw from the standard logistic law by inversion, out to 45 on each side.
 
-    >>> round(float(random.logistic(random.key(0), (10**5,)).std()), 1)
-    1.8
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats with median 0 and scale 1.
+
+    Example:
+        >>> round(float(random.logistic(random.key(0), (10**5,)).std()), 1)
+        1.8
     """
     return _logistic(key, shape, dtype, out_sharding)
 
@@ -143,8 +177,19 @@ def gumbel(
 ) -> Array:
     """Draw from the standard Gumbel law by inversion, out to 45 in either mode.
 
-    >>> round(float(random.gumbel(random.key(0), (10**5,)).mean()), 1)
-    0.6
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        mode: accepted as in JAX. Every mode gives the same draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats with mode 0 and scale 1.
+
+    Example:
+        >>> round(float(random.gumbel(random.key(0), (10**5,)).mean()), 1)
+        0.6
     """
     check_mode(mode)
     return _gumbel(key, shape, dtype, out_sharding)
@@ -153,15 +198,26 @@ def gumbel(
 def pareto(
     key: Array,
     b: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from P(X > x) = x**-b on (1, inf) by inversion, for b > 0.
 
-    >>> round(float(random.pareto(random.key(0), 3, (10**5,)).mean()), 1)
-    1.5
+    Args:
+        key: a JAX key.
+        b: the tail's exponent, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 1.
+
+    Example:
+        >>> round(float(random.pareto(random.key(0), 3, (10**5,)).mean()), 1)
+        1.5
     """
     return _pareto(key, shape, dtype, out_sharding, b)
 
@@ -169,14 +225,25 @@ def pareto(
 def rayleigh(
     key: Array,
     scale: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the Rayleigh law by inversion, for scale >= 0.
 
-    >>> round(float(random.rayleigh(random.key(0), 2, (10**5,)).mean()), 1)
-    2.5
+    Args:
+        key: a JAX key.
+        scale: the mode, at least 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 0.
+
+    Example:
+        >>> round(float(random.rayleigh(random.key(0), 2, (10**5,)).mean()), 1)
+        2.5
     """
     return _rayleigh(key, shape, dtype, out_sharding, scale)

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim._checks.ranges import POSITIVE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import POSITIVE
-from jaxsim._core.elementary import exp, log, reused, with_derivative_of
+from jaxsim._math.elementary import exp, log, quotient, with_derivative_of
 from jaxsim.random._gamma_kernel import SAFE_DRAW, Gamma, from_gammas
-from jaxsim.random._normal import standard_normal
-from jaxsim.random._sampler import DType, Numbers, Sampler, Shape, Sharding, check_method
+from jaxsim.random._sampler import Sampler, check_method
 
 
 def standard_gamma(source: Source, a: Array) -> Array:
@@ -24,7 +25,7 @@ _chisquare = Sampler(lambda source, df: 2 * standard_gamma(source, df / 2), df=P
 def gamma(
     key: Array,
     a: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     method: str = "exact",
@@ -35,8 +36,20 @@ def gamma(
     Rejection by Marsaglia and Tsang (2000), exact for every `a`. Draws are differentiable in `a`.
     Below a = 0.1 some float32 draws underflow to 0; `loggamma` keeps them.
 
-    >>> round(float(random.gamma(random.key(0), 1.5, (10**5,)).mean()), 1)
-    1.5
+    Args:
+        key: a JAX key.
+        a: the shape, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        method: accepted as in JAX. Both methods give the same exact draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 0, with mean `a`.
+
+    Example:
+        >>> round(float(random.gamma(random.key(0), 1.5, (10**5,)).mean()), 1)
+        1.5
     """
     check_method(method)
     return _gamma(key, shape, dtype, out_sharding, a)
@@ -45,7 +58,7 @@ def gamma(
 def loggamma(
     key: Array,
     a: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     method: str = "exact",
@@ -53,8 +66,20 @@ def loggamma(
 ) -> Array:
     """Draw the log of a gamma variate with shape a > 0, without underflow.
 
-    >>> bool(jnp.isfinite(random.loggamma(random.key(0), 1e-6, (1000,))).all())
-    True
+    Args:
+        key: a JAX key.
+        a: the shape, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        method: accepted as in JAX. Both methods give the same exact draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        The logs of gamma draws.
+
+    Example:
+        >>> bool(jnp.isfinite(random.loggamma(random.key(0), 1e-6, (1000,))).all())
+        True
     """
     check_method(method)
     return _loggamma(key, shape, dtype, out_sharding, a)
@@ -63,7 +88,7 @@ def loggamma(
 def chisquare(
     key: Array,
     df: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     method: str = "exact",
@@ -71,8 +96,20 @@ def chisquare(
 ) -> Array:
     """Draw from the chi-square law with df > 0 degrees of freedom, as twice a gamma variate.
 
-    >>> round(float(random.chisquare(random.key(0), 3, (10**5,)).mean()), 1)
-    3.0
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        method: accepted as in JAX. Both methods give the same exact draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 0, with mean `df`.
+
+    Example:
+        >>> round(float(random.chisquare(random.key(0), 3, (10**5,)).mean()), 1)
+        3.0
     """
     check_method(method)
     return _chisquare(key, shape, dtype, out_sharding, df)
@@ -83,7 +120,7 @@ def _share(x: Gamma, y: Gamma) -> Array:
     safe = (x.value > SAFE_DRAW) & (y.value > SAFE_DRAW)
     by_logs = jax.nn.sigmoid(x.log - y.log)
     odds = jnp.where(safe, jnp.minimum(x.value, y.value) / jnp.maximum(x.value, y.value), 1)
-    smaller = reused(odds / (1 + odds))
+    smaller = quotient(odds, 1 + odds)
     direct = jnp.where(x.value < y.value, smaller, 1 - smaller)
     return with_derivative_of(jax.lax.stop_gradient(jnp.where(safe, direct, by_logs)), by_logs)
 
@@ -99,7 +136,7 @@ def beta(
     key: Array,
     a: Numbers,
     b: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     method: str = "exact",
@@ -107,8 +144,21 @@ def beta(
 ) -> Array:
     """Draw from the beta law for a, b > 0, as one gamma variate's share of two.
 
-    >>> round(float(random.beta(random.key(0), 2, 4, (10**5,)).mean()), 2)
-    0.33
+    Args:
+        key: a JAX key.
+        a: the shape at 0, above 0.
+        b: the shape at 1, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        method: accepted as in JAX. Both methods give the same exact draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats in [0, 1].
+
+    Example:
+        >>> round(float(random.beta(random.key(0), 2, 4, (10**5,)).mean()), 2)
+        0.33
     """
     check_method(method)
     return _beta(key, shape, dtype, out_sharding, a, b)
@@ -116,7 +166,7 @@ def beta(
 
 def _t_kernel(source: Source, df: Array) -> Array:
     def finish(g: Gamma) -> Array:
-        return standard_normal(source) * exp(0.5 * (log(df / 2) - g.log))
+        return standard.normal(source) * exp(0.5 * (log(df / 2) - g.log))
 
     return from_gammas(source, [df / 2], finish)
 
@@ -127,14 +177,25 @@ _t = Sampler(_t_kernel, df=POSITIVE)
 def t(
     key: Array,
     df: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from Student's t with df > 0, as a normal over the root of a gamma variate.
 
-    >>> round(float(random.t(random.key(0), 10, (10**5,)).std()), 1)
-    1.1
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats with median 0.
+
+    Example:
+        >>> round(float(random.t(random.key(0), 10, (10**5,)).std()), 1)
+        1.1
     """
     return _t(key, shape, dtype, out_sharding, df)

@@ -1,6 +1,5 @@
 """Gamma variates and their derivatives, for every sampler that is built on them."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,22 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import variates
+from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.control import anywhere, branch
-from jaxsim._core.elementary import (
+from jaxsim._core.refill import refill
+from jaxsim._jax.control import if_any
+from jaxsim._math.elementary import (
     by_precision,
     exp,
     log,
     log_positive,
     polynomial,
-    reused,
+    quotient,
     with_derivative_of,
 )
-from jaxsim._core.incomplete import gamma_tail
-from jaxsim._core.refill import refill
-from jaxsim._core.wide import repays
-from jaxsim.random._exponential import standard_exponential
+from jaxsim._math.implicit import moving
+from jaxsim._math.incomplete import gamma_tail
 
 # Below this |y| the terms of the accept test cancel, and their series is used.
 _SERIES_BELOW = 0.125
@@ -43,7 +41,7 @@ def _trial(source: Source, a: Array) -> Array:
     """Marsaglia and Tsang (2000), for the shape a + 1 where a < 1."""
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
     first, second = source.two()
-    y = variates.normal(first, source.dtype) * (jnp.sqrt(reused(1 / d)) * (1 / 3))
+    y = variates.normal(first, source.dtype) * (jnp.sqrt(quotient(1, d)) * (1 / 3))
     square, root = y * y, jnp.maximum(1 + y, 1e-12)
     # The log acceptance is 3d times what is left of log(1 + y) after its cubic Taylor polynomial.
     series = polynomial(-y, [-1 / (k + 4) for k in range(by_precision(y, 7, 16))]) * square * square
@@ -54,38 +52,26 @@ def _trial(source: Source, a: Array) -> Array:
     return jnp.where(accept, value, np.nan)
 
 
-def gamma_from_one(source: Source, a: Array, wide: bool = True) -> Array:
+def gamma_from_one(source: Source, a: Array) -> Array:
     """Gamma(a) for a >= 1 and Gamma(a + 1) below, with no derivative."""
-    return refill(_trial, source, [a], wide=wide)
+    return refill(_trial, source, [a])
 
 
-def _lowered(source: Source, a: Array, raised: Array, alone: bool) -> Gamma:
+def _lowered(source: Source, a: Array, raised: Array) -> Gamma:
     """Gamma(a) from Gamma(a + 1) times U**(1 / a), where a < 1."""
-    source = source.fork("lower")
-    # Beside other gamma variates there is no memory to spare for a wide kernel.
-    shrink = (
-        standard_exponential(source) if alone else variates.exponential(source.bits(), source.dtype)
-    )
+    shrink = standard.exponential(source.fork("lower"))
     shrink = jnp.where(a < 1, jnp.minimum(shrink / a, np.finfo(source.dtype).max), 0)
     return Gamma(raised * exp(-shrink), log(raised) - shrink)
 
 
-@jax.custom_jvp
-def _moving_with(a: Array, draw: Gamma) -> Gamma:
-    """The draw, moving with `a` at a fixed CDF value (Figurnov, Mohamed and Mnih 2018)."""
-    return draw
-
-
-@_moving_with.defjvp
-def _(primals: tuple[Array, Gamma], tangents: tuple[Array, Gamma]) -> tuple[Gamma, Gamma]:
-    a = primals[0]
-    x, log_x = draw = _moving_with(*primals)
+def _shift(draw: Gamma, a: Array, step: Array) -> Gamma:
+    x, log_x = draw
     near, change = jax.jvp(lambda a: gamma_tail(a, x, log_x, a - x), (a,), (jnp.ones_like(a),))
     rate = jnp.where(near.is_upper, change.log_tail, -change.log_tail)
     # The slope of the log grows as 1 / a**2. Kept finite, it gives 0 for a draw that underflowed.
     room = float(np.finfo(x.dtype).max) / 2**10
     slope = jnp.minimum(rate * exp(near.log_mills), room)
-    return draw, Gamma(x * slope * tangents[0], slope * tangents[0])
+    return Gamma(x * slope * step, slope * step)
 
 
 def from_gammas(
@@ -103,31 +89,27 @@ def from_gammas(
     underflow, and `without_logs` of their values may stand in for `finish`.
     """
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
-    raised: list[Array] = []
-    for own, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
-        if raised and a.size == source.size:  # one after the other, so that they share a buffer
-            a = jnp.where(jnp.isnan(raised[-1]), 1, a)
-        raised.append(gamma_from_one(own, a, repays(source.size, shapes)))
+    raised = list(map(gamma_from_one, sources, lax.stop_gradient(list(shapes))))
     if largest is not None:
         tiny = largest < np.finfo(source.dtype).tiny * 2**24
         shapes = [jnp.where(tiny, a * 2**12, a) for a in shapes]
     fixed = [lax.stop_gradient(a) for a in shapes]
 
     def lowered() -> Iterator[Gamma]:
-        return map(functools.partial(_lowered, alone=len(shapes) == 1), sources, fixed, raised)
+        return map(_lowered, sources, fixed, raised)
 
     def shortcut() -> Array:
         if without_logs:
             return without_logs(*(g.value for g in lowered()))
         return finish(*(Gamma(x, log(x)) for x in raised))  # which needs no extra uniform
 
-    general = finish(*map(_moving_with, shapes, lowered()))
+    general = finish(*(moving(_shift, g, a) for g, a in zip(lowered(), shapes, strict=True)))
     if not without_logs and any(a.size > 1 and a.size == source.size for a in shapes):
         return general  # looking through the shapes would cost much of what it might save
     deciding = [largest] if without_logs and largest is not None else fixed
     # Without derivatives `general` is dead code.
-    value = branch(
-        anywhere(jnp.stack([jnp.any(a < 1) for a in deciding])),
+    value = if_any(
+        jnp.stack([jnp.any(a < 1) for a in deciding]),
         lambda: lax.stop_gradient(finish(*lowered())),
         lambda: lax.stop_gradient(shortcut()),
     )

@@ -4,31 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import NON_NEGATIVE, POSITIVE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import NON_NEGATIVE, POSITIVE
-from jaxsim._core.control import where_needed
-from jaxsim._core.elementary import (
-    exp,
-    log,
-    log_or_minus_inf,
-    with_derivative_of,
-)
+from jaxsim._jax.control import where_needed
+from jaxsim._math.elementary import exp, log, log_or_minus_inf, with_derivative_of
 from jaxsim.random._count_kernels import mixed_poisson
-from jaxsim.random._exponential import standard_exponential
 from jaxsim.random._gamma import standard_gamma
 from jaxsim.random._gamma_kernel import Gamma, from_gammas, gamma_from_one
-from jaxsim.random._normal import standard_normal
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    or_broadcast,
-    with_event,
-)
-from jaxsim.random._uniform import signs
+from jaxsim.random._sampler import Sampler, or_broadcast, with_event
 
 
 def _f_kernel(source: Source, dfnum: Array, dfden: Array) -> Array:
@@ -43,15 +29,27 @@ def f(
     key: Array,
     dfnum: Numbers,
     dfden: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the F law with positive degrees of freedom, as a ratio of gamma variates.
 
-    >>> round(float(random.f(random.key(0), 5, 12, (10**5,)).mean()), 1)
-    1.2
+    Args:
+        key: a JAX key.
+        dfnum: the numerator's degrees of freedom, above 0.
+        dfden: the denominator's, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 0.
+
+    Example:
+        >>> round(float(random.f(random.key(0), 5, 12, (10**5,)).mean()), 1)
+        1.2
     """
     return _f(key, shape, dtype, out_sharding, dfnum, dfden)
 
@@ -87,7 +85,7 @@ _dirichlet = Sampler(
 def dirichlet(
     key: Array,
     alpha: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -96,15 +94,26 @@ def dirichlet(
 
     Gamma variates are normalised in logs, so tiny concentrations work. A zero one gives 0.
 
-    >>> random.dirichlet(random.key(0), [0, 1e-30]).tolist()
-    [0.0, 1.0]
+    Args:
+        key: a JAX key.
+        alpha: the concentrations, along a last axis.
+        shape: the shape of the batch of vectors. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Vectors that add up to 1, along a last axis.
+
+    Example:
+        >>> random.dirichlet(random.key(0), [0, 1e-30]).tolist()
+        [0.0, 1.0]
     """
     alpha = checks.as_array("alpha", alpha)
     return _dirichlet(key, with_event(shape, "alpha", alpha), dtype, out_sharding, alpha)
 
 
 def _generalized_normal_kernel(source: Source, p: Array) -> Array:
-    return from_gammas(source, [1 / p], lambda g: signs(source) * exp(g.log / p))
+    return from_gammas(source, [1 / p], lambda g: standard.signs(source) * exp(g.log / p))
 
 
 _generalized_normal = Sampler(_generalized_normal_kernel, p=POSITIVE)
@@ -113,18 +122,31 @@ _generalized_normal = Sampler(_generalized_normal_kernel, p=POSITIVE)
 def generalized_normal(
     key: Array, p: Numbers, shape: Shape = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """Draw from the density in proportion to exp(-|x|**p), for p > 0.
+    """Draw from the density in proportion to `exp(-|x|**p)`, for p > 0.
 
-    >>> round(float(random.generalized_normal(random.key(0), 2, (10**5,)).var()), 1)
-    0.5
+    Args:
+        key: a JAX key.
+        p: the exponent, above 0.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats with median 0.
+
+    Example:
+        >>> round(float(random.generalized_normal(random.key(0), 2, (10**5,)).var()), 1)
+        0.5
     """
     return _generalized_normal(key, or_broadcast(shape, p), dtype, out_sharding, p)
 
 
 def _ball_kernel(source: Source, p: Array) -> Array:
     def finish(g: Gamma) -> Array:
-        slack = standard_exponential(source.with_shape((*source.shape[:-1], 1)))
-        return signs(source) * exp((g.log - log(g.value.sum(axis=-1, keepdims=True) + slack)) / p)
+        slack = standard.exponential(source.with_shape((*source.shape[:-1], 1)))
+        return standard.signs(source) * exp(
+            (g.log - log(g.value.sum(axis=-1, keepdims=True) + slack)) / p
+        )
 
     return from_gammas(source, [1 / p], finish)
 
@@ -143,11 +165,23 @@ def ball(
 ) -> Array:
     """Draw uniformly from the unit ball of the p-norm in d dimensions (Barthe et al. 2005).
 
-    >>> bool((jnp.linalg.norm(random.ball(random.key(0), 3, shape=(99,)), axis=1) < 1).all())
-    True
+    Args:
+        key: a JAX key.
+        d: the number of dimensions.
+        p: the order of the norm, above 0.
+        shape: the shape of the batch of points.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Points of shape `(*shape, d)`.
+
+    Example:
+        >>> bool((jnp.linalg.norm(random.ball(random.key(0), 3, shape=(99,)), axis=1) < 1).all())
+        True
     """
-    if np.ndim(p):
-        raise ValueError(f"p must be one number, got shape {np.shape(p)}")
+    if own := checks.as_array("p", p).shape:
+        raise ValueError(f"p must be one number, got shape {own}")
     return _ball(key, (*checks.as_shape(shape), checks.as_count("d", d, 1)), dtype, out_sharding, p)
 
 
@@ -162,10 +196,10 @@ def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Array]:
     def mixed() -> Array:
         whole, offset = mixed_poisson(source.fork("count"), lax.stop_gradient(nonc) / 2)
         count = whole + offset
-        extra = gamma_from_one(source.fork("extra"), jnp.maximum(count, 1), wide=False)
+        extra = gamma_from_one(source.fork("extra"), jnp.maximum(count, 1))
         return jnp.where(count > 0, 2 * extra, 0)
 
-    rest = where_needed(few, mixed, (jnp.sqrt(nonc) + standard_normal(source)) ** 2)
+    rest = where_needed(few, mixed, (jnp.sqrt(nonc) + standard.normal(source)) ** 2)
     return jnp.where(few, df / 2, (df - 1) / 2), rest
 
 
@@ -201,7 +235,7 @@ def noncentral_chisquare(
     key: Array,
     df: Numbers,
     nonc: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -210,8 +244,20 @@ def noncentral_chisquare(
 
     The derivative in `nonc` is NaN where df < 1, and that in `df` is NaN at 1.
 
-    >>> round(float(random.noncentral_chisquare(random.key(0), 3, 2, (10**5,)).mean()), 1)
-    5.0
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom, above 0.
+        nonc: the noncentrality, at least 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 0, with mean `df + nonc`.
+
+    Example:
+        >>> round(float(random.noncentral_chisquare(random.key(0), 3, 2, (10**5,)).mean()), 1)
+        5.0
     """
     return _noncentral_chisquare(key, shape, dtype, out_sharding, df, nonc)
 
@@ -221,7 +267,7 @@ def noncentral_f(
     dfnum: Numbers,
     dfden: Numbers,
     nonc: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -230,7 +276,20 @@ def noncentral_f(
 
     The derivative in `nonc` is NaN where dfnum < 1, and that in `dfnum` is NaN at 1.
 
-    >>> round(float(random.noncentral_f(random.key(0), 3, 12, 2, (10**5,)).mean()), 1)
-    2.0
+    Args:
+        key: a JAX key.
+        dfnum: the numerator's degrees of freedom, above 0.
+        dfden: the denominator's, above 0.
+        nonc: the noncentrality, at least 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats from 0.
+
+    Example:
+        >>> round(float(random.noncentral_f(random.key(0), 3, 12, 2, (10**5,)).mean()), 1)
+        2.0
     """
     return _noncentral_f(key, shape, dtype, out_sharding, dfnum, dfden, nonc)

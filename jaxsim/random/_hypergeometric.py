@@ -7,25 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, counts, stirling, variates
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import Range
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import Range
-from jaxsim._core.elementary import (
-    exp,
-    log,
-    reused,
-)
 from jaxsim._core.refill import refill
+from jaxsim._math import counts, stirling
+from jaxsim._math.elementary import exp, log, quotient
 from jaxsim.random._count_kernels import tabled
 from jaxsim.random._multinomial import share_out
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    with_event,
-)
+from jaxsim.random._sampler import Sampler, with_event
 
 # The ratio-of-uniforms box of Stadlober (1989) has width _SLOPE * sqrt(variance + 1/2) + _BASE.
 _SLOPE, _BASE = 2 * (2 / np.e) ** 0.5, 3 - 2 * (3 / np.e) ** 0.5
@@ -41,7 +33,7 @@ class _Urn:
         good, bad, sample = (v.astype(dtype) for v in (good, bad, sample))
         size = jnp.maximum(good + bad, 2 - (good + bad > 0).astype(dtype))
         # Kept off 0 and 1. Any p gives the same law, and this one centres both counts.
-        self.p = jnp.clip(reused(sample / size), 1e-20, 1 - float(np.finfo(dtype).epsneg))
+        self.p = jnp.clip(quotient(sample, size), 1e-20, 1 - float(np.finfo(dtype).epsneg))
         self.whole, self.fraction = counts.split_product(self.good, self.p)
         self.other = counts.split_product(self.bad, self.p)
         left = jnp.maximum(
@@ -50,7 +42,7 @@ class _Urn:
             0,
         )
         self.variance = (good / size) * (bad / size) * sample * (left / jnp.maximum(size - 1, 1))
-        # What rounding p has left of the sample goes to the two counts by their shares.
+        # Since p is rounded, the two means miss the sample's size a little. They share what is left.
         self.rest = (self.sample[0] - self.whole - self.other[0]) + self.sample[1]
         self.mean = self.fraction + (self.rest - self.fraction - self.other[1]) * (good / size)
         self.mode = jnp.floor(
@@ -128,7 +120,7 @@ def hypergeometric(
     ngood: Numbers,
     nbad: Numbers,
     nsample: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -137,13 +129,26 @@ def hypergeometric(
 
     Each count is at most 10**9. By the ratio of uniforms (Stadlober 1989).
 
-    >>> round(float(random.hypergeometric(random.key(0), 30, 10, 8, (10**5,)).mean()), 1)
-    6.0
+    Args:
+        key: a JAX key.
+        ngood: the number of good items.
+        nbad: the number of others.
+        nsample: how many are taken, at most `ngood + nbad`.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts, as integers by default.
+
+    Example:
+        >>> round(float(random.hypergeometric(random.key(0), 30, 10, 8, (10**5,)).mean()), 1)
+        6.0
     """
     return _hypergeometric(key, shape, dtype, out_sharding, ngood, nbad, nsample)
 
 
-def _multivariate_kernel(source: Source, colors: Array, sample: Array, dtype: DType) -> Array:
+def _multivariate_kernel(source: Source, colors: Array, sample: Array, dtype: np.dtype) -> Array:
     colors, sample = colors.astype(np.int32), sample[..., 0].astype(np.int32)
     later = lax.cumsum(colors, colors.ndim - 1, reverse=True) - colors
 
@@ -177,7 +182,7 @@ def multivariate_hypergeometric(
     key: Array,
     colors: Numbers,
     nsample: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -186,8 +191,20 @@ def multivariate_hypergeometric(
 
     `colors` has the counts along its last axis, with a sum of at most 10**9.
 
-    >>> random.multivariate_hypergeometric(random.key(0), [2, 0, 3], 5).tolist()
-    [2, 0, 3]
+    Args:
+        key: a JAX key.
+        colors: the number of items of each colour.
+        nsample: how many are taken, at most all.
+        shape: the shape of the batch of vectors. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts along a last axis, which add up to `nsample`.
+
+    Example:
+        >>> random.multivariate_hypergeometric(random.key(0), [2, 0, 3], 5).tolist()
+        [2, 0, 3]
     """
     colors, nsample = checks.as_array("colors", colors), checks.as_array("nsample", nsample)
     batch = checks.broadcast_shape({"colors": colors.shape[:-1], "nsample": nsample.shape}, shape)

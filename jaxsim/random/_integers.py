@@ -8,41 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks, counts, words
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import FINITE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.checks import FINITE
 from jaxsim._core.sharding import sharded
-from jaxsim._core.wide import wide
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Shape,
-    Sharding,
-)
+from jaxsim._math import counts
 
 _ORDER = "minval must not exceed maxval, got {} and {}"
-
-
-def below(source: Source, span: Array) -> Array:
-    """Uniform on [0, span), or on the whole unsigned dtype if span is 0.
-
-    It scales twice as many random bits as it returns, so the bias is under 2**-32.
-    """
-    if span.size == 1:
-        return wide(_below, source, span, dtype=span.dtype)
-    return _below(source, span)
-
-
-def _below(source: Source, span: Array) -> Array:
-    bits = source.bits()
-    if span.dtype == np.uint32:
-        return jnp.where(span == 0, bits.high, words.whole_part(*bits, span))
-    high, low = (
-        w.high.astype(np.uint64) << 32 | w.low.astype(np.uint64)
-        for w in (bits, source.fork("more").bits())
-    )
-    return jnp.where(span == 0, high, words.whole_part(high, low, span))
 
 
 class _Bound(NamedTuple):
@@ -67,7 +42,9 @@ def _bound(value: Any, dtype: np.dtype) -> _Bound:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _randint(shape: Shape, dtype: DType, out_sharding: Sharding, *arguments: Any) -> Array:
+def _randint(
+    shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Any
+) -> Array:
     def compute(key: Array, *bounds: Any) -> Array:
         (low, _, first), (high, past, last) = jax.tree.map(
             lambda v: jnp.expand_dims(v, range(len(shape) - v.ndim)),
@@ -79,7 +56,7 @@ def _randint(shape: Shape, dtype: DType, out_sharding: Sharding, *arguments: Any
         span = high.astype(unsigned) - low.astype(unsigned) + past.astype(unsigned)
         span = jnp.where((span == 0) & ~past, 1, span)
         offset = in_blocks(
-            lambda key, shape, span: below(Source.create(key, shape, np.float32), span),
+            lambda key, shape, span: standard.below(Source.create(key, shape, np.float32), span),
             key,
             shape,
             span,
@@ -102,8 +79,20 @@ def randint(
 
     If the two are equal the draw is `minval`, as in JAX.
 
-    >>> sorted(set(random.randint(random.key(0), (99,), 1, 4).tolist()))
-    [1, 2, 3]
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        minval: the lowest value.
+        maxval: one more than the highest.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Integers of that dtype.
+
+    Example:
+        >>> sorted(set(random.randint(random.key(0), (99,), 1, 4).tolist()))
+        [1, 2, 3]
     """
     dtype = jax.dtypes.canonicalize_dtype(int if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.integer):

@@ -1,6 +1,5 @@
 """Sharing a count among classes, one class at a time."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,20 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, counts, weights
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, Range
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source, threefry
-from jaxsim._core.checks import COUNT, NON_NEGATIVE, Range
-from jaxsim._core.control import scan
 from jaxsim._core.words import Words
+from jaxsim._jax.control import scan
+from jaxsim._math import counts, weights
 from jaxsim.random._count_kernels import binomial
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    with_event,
-)
+from jaxsim.random._sampler import Sampler, with_event
 
 
 def share_out(
@@ -30,14 +24,14 @@ def share_out(
     total: Array,
     take: Callable[[Source, Array, Any], Array],
     classes: Any,
-    dtype: DType,
+    dtype: np.dtype,
 ) -> Array:
     """Each class but the last takes `take(source, left, its slice of classes)`; the last, the rest."""
     *batch, size = source.shape
     each = source.with_shape(tuple(batch))
 
     def step(left: Array, item: tuple[Array, Any]) -> tuple[Array, Array]:
-        own = dataclasses.replace(each, key=threefry(each.key, Words(item[0], item[0])))
+        own = each._replace(key=threefry(each.key, Words(item[0], item[0])))
         taken = take(own, left, item[1])
         return left - jnp.maximum(taken, 0), taken
 
@@ -55,7 +49,7 @@ def share_out(
     return checks.mark(shares >= 0, capped.astype(dtype))
 
 
-def _kernel(source: Source, n: Array, p: Array, dtype: DType) -> Array:
+def _kernel(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:
     whole = checks.default_int()
     p = weights.device_masses("weights", p, source.dtype).p
     rest = lax.cumsum(p, p.ndim - 1, reverse=True)
@@ -90,7 +84,7 @@ def multinomial(
     n: Numbers,
     p: Numbers,
     *,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     unroll: int | bool = 1,
     out_sharding: Sharding = None,
@@ -100,8 +94,21 @@ def multinomial(
     As a chain of conditional binomials. As in JAX, `shape` includes the last axis, and the result
     is a float by default. `unroll` has no effect.
 
-    >>> random.multinomial(random.key(0), 5, [0, 1, 0], dtype=int).tolist()
-    [0, 5, 0]
+    Args:
+        key: a JAX key.
+        n: the number of trials, below 2**31.
+        p: non-negative weights, not all zero.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        unroll: accepted as in JAX.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Counts along a last axis, which add up to `n`.
+
+    Example:
+        >>> random.multinomial(random.key(0), 5, [0, 1, 0], dtype=int).tolist()
+        [0, 5, 0]
     """
     n, p = checks.as_array("n", n), checks.as_array("p", p)
     with_event(None, "p", p)

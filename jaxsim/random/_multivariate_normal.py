@@ -8,24 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import FINITE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.checks import FINITE
 from jaxsim._core.sharding import sharded
-from jaxsim._core.wide import WIDE_FROM
-from jaxsim.random._normal import standard_normal
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Shape,
-    Sharding,
-    result_dtypes,
-    with_event,
-)
+from jaxsim.random._sampler import result_dtypes, with_event
 
-# For many vectors this short, a fused sum is several times faster than a matrix product.
-_UNROLLED_UP_TO = 8
+# For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
+_UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
 _NOT_DEFINITE = (
     "cov is not positive definite, so method='cholesky' cannot factor it; if it is singular, use "
     "method='eigh' or 'svd'"
@@ -65,7 +58,7 @@ def _factor(cov: Any, method: str, precision: np.dtype) -> tuple[Any, Any]:
 
 
 def _times(factor: Array, z: Array) -> Array:
-    if z.shape[-1] > _UNROLLED_UP_TO or z.size < WIDE_FROM:
+    if z.shape[-1] > _UNROLLED_UP_TO or z.size < _UNROLLED_FROM:
         return jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
     first, *rest = (factor[..., j] * z[..., j, None] for j in range(z.shape[-1]))
     return sum(rest, first)
@@ -73,13 +66,19 @@ def _times(factor: Array, z: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _draw(
-    shape: Shape, dtype: DType, out_sharding: Sharding, method: str | None, *arguments: Array
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    out_sharding: Sharding,
+    method: str | None,
+    *arguments: Array,
 ) -> Array:
     def compute(key: Array, mean: Array, matrix: Array) -> Array:
         working = checks.working_dtype(dtype)
         mean, matrix = mean.astype(working), matrix.astype(working)
         factor, valid = _factor(matrix, method, working) if method else (matrix, jnp.asarray(True))
-        z = in_blocks(lambda *block: standard_normal(Source.create(*block, working)), key, shape)
+        z = in_blocks(
+            lambda key, shape: standard.normal(Source.create(key, shape, working)), key, shape
+        )
         with jax.numpy_rank_promotion("allow"):
             x = mean + _times(factor, z)
             valid &= FINITE.check("mean", mean).all(axis=-1)
@@ -92,7 +91,7 @@ def multivariate_normal(
     key: Array,
     mean: Numbers,
     cov: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     method: str = "cholesky",
     *,
@@ -102,9 +101,22 @@ def multivariate_normal(
 
     "cholesky" needs a positive definite covariance; "eigh" and "svd" take a singular one too.
 
-    >>> x = random.multivariate_normal(random.key(0), [0, 0], [[1, 1], [1, 1]], method="eigh")
-    >>> bool(abs(x[0] - x[1]) < 1e-6)
-    True
+    Args:
+        key: a JAX key.
+        mean: the mean, along a last axis.
+        cov: the covariance, along the last two.
+        shape: the shape of the batch of vectors. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        method: how to factor it: "cholesky", "eigh" or "svd".
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Vectors along a last axis.
+
+    Example:
+        >>> x = random.multivariate_normal(random.key(0), [0, 0], [[1, 1], [1, 1]], method="eigh")
+        >>> bool(abs(x[0] - x[1]) < 1e-6)
+        True
     """
     if method not in ("cholesky", "eigh", "svd"):
         raise ValueError(f"method must be 'cholesky', 'eigh' or 'svd', got {method!r}")

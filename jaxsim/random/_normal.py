@@ -2,35 +2,25 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import gaussian, variates
+from jaxsim._checks.ranges import FINITE, NON_NEGATIVE, POSITIVE
+from jaxsim._checks.sizes import as_shape
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import FINITE, NON_NEGATIVE, POSITIVE, as_shape
-from jaxsim._core.elementary import exp, reused
-from jaxsim._core.wide import wide
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    check_mode,
-    or_broadcast,
-)
+from jaxsim._math import gaussian
+from jaxsim._math.elementary import exp, sqrt
+from jaxsim._math.implicit import moving
+from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
 
 
-def standard_normal(source: Source) -> Array:
-    return wide(lambda source: variates.normal(source.bits(), source.dtype), source)
-
-
-def _normal_kernel(source: Source, dtype: DType) -> Array:
+def _normal_kernel(source: Source, dtype: np.dtype) -> Array:
     if not jnp.issubdtype(dtype, jnp.complexfloating):
-        return standard_normal(source)
-    parts = standard_normal(source), standard_normal(source.fork("imaginary"))
+        return standard.normal(source)
+    parts = standard.normal(source), standard.normal(source.fork("imaginary"))
     return lax.complex(*parts) * math.sqrt(0.5)
 
 
@@ -49,43 +39,58 @@ def normal(
 
     Inversion from the nearer tail of 64 bits: draws reach 9.1 on each side, within a few ulp.
 
-    >>> round(float(random.normal(random.key(0), (10**5,)).std()), 1)
-    1.0
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        mode: accepted as in JAX. Every mode gives the same draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Numbers with mean 0 and variance 1.
+
+    Example:
+        >>> round(float(random.normal(random.key(0), (10**5,)).std()), 1)
+        1.0
     """
     check_mode(mode)
     return _normal(key, shape, dtype, out_sharding)
 
 
-_lognormal = Sampler(lambda source, sigma: exp(sigma * standard_normal(source)), sigma=NON_NEGATIVE)
+_lognormal = Sampler(lambda source, sigma: exp(sigma * standard.normal(source)), sigma=NON_NEGATIVE)
 _ONE = np.float32(1)
 
 
 def lognormal(
     key: Array,
     sigma: Numbers = _ONE,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw exp(sigma Z) for a standard normal Z and sigma >= 0.
 
-    >>> round(float(random.lognormal(random.key(0), 0.5, (10**5,)).mean()), 1)
-    1.1
+    Args:
+        key: a JAX key.
+        sigma: the standard deviation of the log, at least 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Positive floats.
+
+    Example:
+        >>> round(float(random.lognormal(random.key(0), 0.5, (10**5,)).mean()), 1)
+        1.1
     """
     return _lognormal(key, shape, dtype, out_sharding, sigma)
 
 
-def _signed_maxwell(source: Source) -> Array:
-    """The length of three normals, with the sign of the first. The other two make an exponential."""
-    first, second = source.two()
-    z = variates.normal(first, source.dtype)
-    return jnp.copysign(jnp.sqrt(z * z + 2 * variates.exponential(second, source.dtype)), z)
-
-
-_maxwell = Sampler(lambda source: abs(wide(_signed_maxwell, source)))
+_maxwell = Sampler(lambda source: abs(standard.signed_maxwell(source)))
 _double_sided_maxwell = Sampler(
-    lambda source, loc, scale: loc + scale * wide(_signed_maxwell, source),
+    lambda source, loc, scale: loc + scale * standard.signed_maxwell(source),
     loc=FINITE,
     scale=NON_NEGATIVE,
 )
@@ -96,8 +101,18 @@ def maxwell(
 ) -> Array:
     """Draw the length of a vector of three standard normals.
 
-    >>> round(float(random.maxwell(random.key(0), (10**5,)).mean()), 1)
-    1.6
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Positive floats.
+
+    Example:
+        >>> round(float(random.maxwell(random.key(0), (10**5,)).mean()), 1)
+        1.6
     """
     return _maxwell(key, shape, dtype, out_sharding)
 
@@ -115,8 +130,20 @@ def double_sided_maxwell(
 
     As in JAX, the parameters' shape is added to `shape`, which if empty is first set to theirs.
 
-    >>> round(float(random.double_sided_maxwell(random.key(0), 0, 1, (10**5,)).var()), 1)
-    3.0
+    Args:
+        key: a JAX key.
+        loc: the centre.
+        scale: the scale, at least 0.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats on both sides of `loc`.
+
+    Example:
+        >>> round(float(random.double_sided_maxwell(random.key(0), 0, 1, (10**5,)).var()), 1)
+        3.0
     """
     own = or_broadcast((), loc, scale)
     return _double_sided_maxwell(
@@ -124,18 +151,11 @@ def double_sided_maxwell(
     )
 
 
-@jax.custom_jvp
-def _moving_with(mean: Array, x: Array) -> Array:
-    """A Wald draw, moving with its mean at a fixed CDF value. The choice of root has no derivative."""
-    return x
-
-
-@_moving_with.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    mean, x = primals[0], _moving_with(*primals)
+def _wald_shift(x: Array, mean: Array, change: Array) -> Array:
+    """The choice between two roots has no derivative, so this holds the CDF fixed."""
     ratio = x / mean
     mills = exp(gaussian.log_mills((ratio + 1) * lax.rsqrt(x)))
-    return x, 2 * ratio * ratio * mills * lax.rsqrt(x) * tangents[0]
+    return 2 * ratio * ratio * mills * lax.rsqrt(x) * change
 
 
 def _wald_kernel(source: Source, mean: Array) -> Array:
@@ -145,9 +165,9 @@ def _wald_kernel(source: Source, mean: Array) -> Array:
     t = jnp.minimum(
         fixed * variates.normal(first, source.dtype) ** 2 / 2, np.finfo(source.dtype).max / 16
     )
-    w = 1 + t + reused(jnp.sqrt(t) * jnp.sqrt(t + 2))
+    w = 1 + t + sqrt(t) * sqrt(t + 2)
     larger = variates.uniform(second, source.dtype) * (1 + w) < 1
-    return _moving_with(mean, jnp.where(larger, fixed * w, fixed / w))
+    return moving(_wald_shift, jnp.where(larger, fixed * w, fixed / w), mean)
 
 
 _wald = Sampler(_wald_kernel, mean=POSITIVE)
@@ -156,14 +176,25 @@ _wald = Sampler(_wald_kernel, mean=POSITIVE)
 def wald(
     key: Array,
     mean: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the inverse Gaussian law with mean > 0 and shape 1 (Michael, Schucany and Haas 1976).
 
-    >>> bool((random.wald(random.key(0), 1e4, (10**5,)) > 0).all())
-    True
+    Args:
+        key: a JAX key.
+        mean: the mean, above 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Positive floats.
+
+    Example:
+        >>> bool((random.wald(random.key(0), 1e4, (10**5,)) > 0).all())
+        True
     """
     return _wald(key, shape, dtype, out_sharding, mean)

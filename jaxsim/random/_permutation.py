@@ -1,6 +1,5 @@
 """Shuffles, and unweighted samples without replacement."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,18 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import checks
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers, Sharding
+from jaxsim._core import standard
 from jaxsim._core.bits import Source, subkeys
-from jaxsim._core.control import counted_loop
 from jaxsim._core.refill import MAX_ATTEMPTS
 from jaxsim._core.sharding import sharded
 from jaxsim._core.shuffle import shuffled
-from jaxsim.random._integers import below
-from jaxsim.random._sampler import (
-    Numbers,
-    Shape,
-    Sharding,
-)
+from jaxsim._jax.control import counted_loop
 
 # Shuffling this many items costs no more than a loop's overhead.
 _SHUFFLE_UP_TO = 64
@@ -67,7 +62,7 @@ def _few_distinct(source: Source, size: int) -> Array:
     """Draws with replacement, repeated until they differ. With count**2 <= size, most do."""
 
     def attempt(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
-        fresh = below(dataclasses.replace(source, attempt=number), jnp.uint32(size))
+        fresh = standard.below(source._replace(attempt=number), jnp.uint32(size))
         index = jnp.where(state[1], fresh, state[0])
         repeats = jnp.any(jnp.diff(jnp.sort(index)) == 0)
         return (index, repeats), repeats
@@ -78,7 +73,7 @@ def _few_distinct(source: Source, size: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def distinct(key: Array, size: int, shape: Shape, out_sharding: Sharding) -> Array:
+def distinct(key: Array, size: int, shape: tuple[int, ...], out_sharding: Sharding) -> Array:
     def compute(key: Array) -> Array:
         count, source = math.prod(shape), Source.create(key, (size,), np.float32)
         if size > _SHUFFLE_UP_TO and count**2 <= size:
@@ -103,8 +98,19 @@ def permutation(
     With `independent`, each vector along that axis has its own order. The shuffle is that of
     Fisher and Yates.
 
-    >>> sorted(random.permutation(random.key(0), 5).tolist())
-    [0, 1, 2, 3, 4]
+    Args:
+        key: a JAX key.
+        x: the items, or their number.
+        axis: the axis to shuffle.
+        independent: whether each vector along it gets its own order.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        The items in a random order.
+
+    Example:
+        >>> sorted(random.permutation(random.key(0), 5).tolist())
+        [0, 1, 2, 3, 4]
     """
     items = as_items("x", x, axis)
     size = items.shape[axis] if items.ndim else checks.as_count("x", x, 0, checks.MAX_DRAWS)

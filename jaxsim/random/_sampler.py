@@ -1,25 +1,23 @@
 """The checking wrapper that turns a kernel into a function like those of `jax.random`."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Hashable
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, counts
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import Range
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.checks import Range
 from jaxsim._core.sharding import sharded
-from jaxsim._jax.report import reported
-
-Shape = Any  # a tuple or list of sizes, or one size
-DType = Any
-Sharding = Any  # a NamedSharding, a PartitionSpec or None
-Numbers = Any  # a number, list, NumPy or JAX array, or pandas column
+from jaxsim._core.wide import wide
+from jaxsim._jax.dormant_checks import reported
+from jaxsim._math import counts
 
 Kind = Literal["float", "inexact", "count", "float count", "bool"]
 # A test on all the parameters together, and its message with a field for each.
@@ -27,7 +25,7 @@ Relation = tuple[Callable[..., Any], str]
 
 
 @functools.cache
-def _dtypes(kind: Kind, dtype: Any, widest: np.dtype) -> tuple[np.dtype, np.dtype]:
+def _dtypes(kind: Kind, dtype: DType, widest: np.dtype) -> tuple[np.dtype, np.dtype]:
     """The dtypes of the result and of the arithmetic."""
     default = {"count": int, "bool": bool}.get(kind, float)
     result = jax.dtypes.canonicalize_dtype(default if dtype is None else dtype)
@@ -42,10 +40,10 @@ def _dtypes(kind: Kind, dtype: Any, widest: np.dtype) -> tuple[np.dtype, np.dtyp
 
 
 def result_dtypes(kind: Kind, dtype: DType) -> tuple[np.dtype, np.dtype]:
-    return _dtypes(kind, dtype, checks.default_float())
+    return _dtypes(kind, cast(Hashable, dtype), checks.default_float())
 
 
-def or_broadcast(shape: Shape, *parameters: Numbers) -> Shape:
+def or_broadcast(shape: Shape | None, *parameters: Numbers) -> tuple[int, ...]:
     """For functions whose shape, () by default, broadcasts with their parameters."""
     shapes = [
         np.shape(checks.as_array("a parameter", p)) for p in parameters if not isinstance(p, float)
@@ -60,7 +58,7 @@ def or_broadcast(shape: Shape, *parameters: Numbers) -> Shape:
     )
 
 
-def with_event(shape: Shape, name: str, value: Any) -> tuple[int, ...]:
+def with_event(shape: Shape | None, name: str, value: Any) -> tuple[int, ...]:
     """The whole shape, from a batch shape and a parameter whose last axis is one draw's."""
     if value.ndim == 0 or value.shape[-1] == 0:
         raise ValueError(
@@ -88,7 +86,8 @@ class Sampler:
 
     The kernel takes a `Source` and valid parameters that broadcast to its slots. It returns the
     draws, with NaN for a failure. A count kernel returns a tuple of whole floats to be added.
-    With `vector`, the last axis is one draw, and a bad element marks all of it.
+    One that takes nothing but the source must be arithmetic alone. With `vector`, the last axis is
+    one draw, and a bad element marks all of it.
     """
 
     def __init__(
@@ -106,7 +105,12 @@ class Sampler:
         self._compiled = jax.jit(self._draw, static_argnums=(0, 1, 2))
 
     def __call__(
-        self, key: Array, shape: Shape, dtype: DType, out_sharding: Sharding, *values: Numbers
+        self,
+        key: Array,
+        shape: Shape | None,
+        dtype: DType,
+        out_sharding: Sharding,
+        *values: Numbers,
     ) -> Array:
         dtype, working = result_dtypes(self.kind, dtype)
         given = {
@@ -119,7 +123,9 @@ class Sampler:
         checks.refuse_oversize(shape, (key, given), out_sharding)
         return self._compiled(shape, dtype, out_sharding, checks.as_key(key), *given.values())
 
-    def _draw(self, shape: Shape, dtype: DType, out_sharding: Sharding, *arguments: Array) -> Array:
+    def _draw(
+        self, shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Array
+    ) -> Array:
         def compute(key: Array, *values: Array) -> Array:
             values = tuple(jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in values)
             checked = functools.partial(self._checked, dtype)
@@ -127,7 +133,9 @@ class Sampler:
 
         return sharded(compute, arguments, shape, out_sharding)
 
-    def _checked(self, dtype: DType, key: Array, shape: Shape, *values: Array) -> Array:
+    def _checked(
+        self, dtype: np.dtype, key: Array, shape: tuple[int, ...], *values: Array
+    ) -> Array:
         working = result_dtypes(self.kind, dtype)[1]
         valid, safe, given = jnp.ones((1,) * len(shape), bool), [], []
         for (name, allowed), value in zip(self.ranges.items(), values, strict=True):
@@ -147,7 +155,8 @@ class Sampler:
             ]
 
         extra = {"dtype": dtype} if self.wants_dtype else {}
-        draws = self.kernel(Source.create(key, shape, working), *safe, **extra)
+        source = Source.create(key, shape, working)
+        draws = self.kernel(source, *safe, **extra) if safe or extra else wide(self.kernel, source)
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))
         draws = counts.total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)

@@ -1,30 +1,18 @@
 """The normal law between two bounds."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import gaussian, variates
+from jaxsim._checks.ranges import Range
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import Range
-from jaxsim._core.control import anywhere, branch
-from jaxsim._core.elementary import (
-    clamp,
-    exp,
-    log_positive,
-    reused,
-)
-from jaxsim._core.refill import refill
-from jaxsim._core.wide import wide
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    check_mode,
-)
+from jaxsim._core.refill import invert_or_refill
+from jaxsim._math import gaussian
+from jaxsim._math.elementary import clamp, exp, log_positive, quotient
+from jaxsim._math.implicit import moving
+from jaxsim.random._sampler import Sampler, check_mode
 
 # Inversion serves an interval with at least this mass, and this share of its tail.
 _LEAST_MASS, _LEAST_SHARE = 1e-4, 1 / 32
@@ -42,25 +30,17 @@ def _trial(source: Source, lower: Array, upper: Array) -> Array:
     first, second = source.two()
     rate = jnp.maximum(a, 1)
     p, high = variates.tail(first, source.dtype)
-    mass = reused(-jnp.expm1(-rate * (b - a)))
+    mass = -jnp.expm1(-rate * (b - a))
     rest = jnp.where(high, exp(-rate * (b - a)) + p * mass, 1 - p * mass)
-    t = reused(-log_positive(rest, -jnp.where(high, 1 - p, p) * mass) / rate)
+    t = quotient(-log_positive(rest, -jnp.where(high, 1 - p, p) * mass), rate)
     peak = jnp.minimum(rate - a, b - a)  # where the density is highest over the proposal's
     log_ratio = (t - peak) * (rate - a - (t + peak) / 2)
     accept = variates.uniform(second, source.dtype) < exp(log_ratio)
     return jnp.where(accept, jnp.where(flip, -(a + t), a + t), np.nan)
 
 
-@jax.custom_jvp
-def _moving_with(lower: Array, upper: Array, x: Array) -> Array:
-    """The draw, moving with the bounds at a fixed CDF value."""
-    return x
-
-
-@_moving_with.defjvp
-def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    draw = _moving_with(*primals)
-    a, b, flip = _mirrored(*primals[:2])
+def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
+    a, b, flip = _mirrored(*bounds)
     x = jnp.where(flip, -draw, draw)
     a, b = jnp.maximum(a, -40), jnp.minimum(b, jnp.maximum(x, 0) + 40)  # as good as infinite
     origin = jnp.maximum(a, 0)
@@ -79,7 +59,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
         (1 - above) * exp((x - b) * (x + b) / 2),
     )
     by_lower, by_upper = jnp.where(flip, by_b, by_a), jnp.where(flip, by_a, by_b)
-    return draw, by_lower * tangents[0] + by_upper * tangents[1]
+    return by_lower * changes[0] + by_upper * changes[1]
 
 
 def _inverted(source: Source, before: Array, mass: Array, beyond: Array, sign: Array) -> Array:
@@ -90,24 +70,19 @@ def _inverted(source: Source, before: Array, mass: Array, beyond: Array, sign: A
     return sign * variates.normal_from_tail(nearer, above < below)
 
 
-def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: DType) -> Array:
+def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype) -> Array:
     lower, upper = lax.stop_gradient((given_lower, given_upper))
     a, b, flip = _mirrored(lower, upper)
-    outer, beyond = reused(gaussian.sf(abs(a))), reused(gaussian.sf(b))
+    outer, beyond = gaussian.sf(abs(a)), gaussian.sf(b)
     before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
     mass = after - beyond
     sign = jnp.where(flip, -1, 1).astype(a.dtype)
-    x = wide(_inverted, source.fork("invert"), before, mass, beyond, sign)
     easy = (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
-    x = branch(
-        anywhere(~easy),
-        lambda: refill(
-            _trial, source, [lower, upper], initial=jnp.where(easy, x, np.nan), wide=False
-        ),
-        lambda: x,
+    x = invert_or_refill(
+        source, easy, (_inverted, [before, mass, beyond, sign]), (_trial, [lower, upper])
     )
     first, last = lower.astype(dtype), upper.astype(dtype)
-    x = _moving_with(given_lower, given_upper, x).astype(dtype)
+    x = moving(_shift, x, (given_lower, given_upper)).astype(dtype)
     return clamp(x, jnp.nextafter(first, last), jnp.maximum(jnp.nextafter(last, first), first))
 
 
@@ -126,7 +101,7 @@ def truncated_normal(
     key: Array,
     lower: Numbers,
     upper: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     mode: str = "low",
@@ -137,8 +112,21 @@ def truncated_normal(
     By inversion, or by rejection where the interval is narrow or far out. Draws are
     differentiable in the bounds.
 
-    >>> round(float(random.truncated_normal(random.key(0), 38, jnp.inf, (10**5,)).mean()), 3)
-    38.026
+    Args:
+        key: a JAX key.
+        lower: the lower bound, which may be -inf.
+        upper: the upper bound, which may be inf.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        mode: accepted as in JAX. Every mode gives the same draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats strictly between the bounds.
+
+    Example:
+        >>> round(float(random.truncated_normal(random.key(0), 38, jnp.inf, (10**5,)).mean()), 3)
+        38.026
     """
     check_mode(mode)
     return _truncated_normal(key, shape, dtype, out_sharding, lower, upper)

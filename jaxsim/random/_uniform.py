@@ -1,28 +1,18 @@
 """Laws that are a step or two from a uniform variate."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import variates
+from jaxsim._checks.ranges import FINITE, PROBABILITY
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import FINITE, PROBABILITY
-from jaxsim._core.elementary import clamp, reused
-from jaxsim._core.wide import wide
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-    check_mode,
-    or_broadcast,
-)
+from jaxsim._math.elementary import clamp, sqrt
+from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
 
 
-def spread(u: Array, low: Array, high: Array, dtype: DType) -> Array:
+def spread(u: Array, low: Array, high: Array, dtype: np.dtype) -> Array:
     """u from (0, 1) to [low, high), even after rounding to `dtype`."""
     step = u * (high / 2 - low / 2)  # half the width never overflows
     first, end = (lax.stop_gradient(v).astype(dtype) for v in (low, high))
@@ -30,23 +20,12 @@ def spread(u: Array, low: Array, high: Array, dtype: DType) -> Array:
     return clamp(((low + step) + step).astype(dtype), first, last)
 
 
-def standard_tail(source: Source) -> tuple[Array, Array]:
-    """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
-
-    def signed(source: Source) -> Array:
-        p, upper = variates.tail(source.bits(), source.dtype)
-        return jnp.where(upper, p, -p)
-
-    p = wide(signed, source)
-    return abs(p), p > 0
-
-
-def _unit_kernel(source: Source, dtype: DType) -> Array:
-    u = wide(lambda source: variates.uniform(source.bits(), source.dtype), source)
+def _unit_kernel(source: Source, dtype: np.dtype) -> Array:
+    u = standard.uniform(source)
     return u if dtype == u.dtype else jnp.minimum(u, 1 - float(jnp.finfo(dtype).epsneg))
 
 
-def _uniform_kernel(source: Source, low: Array, high: Array, dtype: DType) -> Array:
+def _uniform_kernel(source: Source, low: Array, high: Array, dtype: np.dtype) -> Array:
     return spread(_unit_kernel(source, source.dtype), low, high, dtype)
 
 
@@ -74,9 +53,21 @@ def uniform(
     Each draw rounds 64 random bits, so on the unit interval a float32 or float64 draw is never 0
     or 1, and small draws keep their digits.
 
-    >>> u = random.uniform(random.key(0), (1000,))
-    >>> bool(((u > 0) & (u < 1)).all())
-    True
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        minval: the lower bound.
+        maxval: the upper bound.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats in [minval, maxval).
+
+    Example:
+        >>> u = random.uniform(random.key(0), (1000,))
+        >>> bool(((u > 0) & (u < 1)).all())
+        True
     """
     if type(minval) is type(maxval) is float and (minval, maxval) == (0, 1):
         return _unit(key, shape, dtype, out_sharding)
@@ -94,7 +85,7 @@ _bernoulli = Sampler(_bernoulli_kernel, "bool", p=PROBABILITY)
 def bernoulli(
     key: Array,
     p: Numbers = 0.5,
-    shape: Shape = None,
+    shape: Shape | None = None,
     mode: str = "low",
     *,
     out_sharding: Sharding = None,
@@ -104,21 +95,27 @@ def bernoulli(
     Both modes compare `p` with 64 random bits, so a rate of 1e-15 is still right. A boolean has
     no marked value: a bad `p` in a JAX array gives False, and `checkify` reports it.
 
-    >>> bool(random.bernoulli(random.key(0), 1e-10, (10**6,)).any())
-    False
+    Args:
+        key: a JAX key.
+        p: the probability of True.
+        shape: the shape of the draws. By default, that of the parameters.
+        mode: accepted as in JAX. Every mode gives the same draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Booleans.
+
+    Example:
+        >>> bool(random.bernoulli(random.key(0), 1e-10, (10**6,)).any())
+        False
     """
     check_mode(mode)
     return _bernoulli(key, shape, None, out_sharding, p)
 
 
-def signs(source: Source) -> Array:
-    def draw(source: Source) -> Array:
-        return jnp.where(source.bits().high >> 31, 1, -1).astype(np.int16)
-
-    return wide(draw, source.fork("sign"), dtype=np.int16).astype(source.dtype)
-
-
-_rademacher = Sampler(lambda source, dtype: signs(source).astype(dtype), "count", wants_dtype=True)
+_rademacher = Sampler(
+    lambda source, dtype: standard.signs(source).astype(dtype), "count", wants_dtype=True
+)
 
 
 def rademacher(
@@ -126,20 +123,30 @@ def rademacher(
 ) -> Array:
     """Draw -1 or 1 with equal probability.
 
-    >>> sorted(set(random.rademacher(random.key(0), (99,)).tolist()))
-    [-1, 1]
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Signs, as integers by default.
+
+    Example:
+        >>> sorted(set(random.rademacher(random.key(0), (99,)).tolist()))
+        [-1, 1]
     """
     return _rademacher(key, shape, dtype, out_sharding)
 
 
 def _triangular_kernel(source: Source, left: Array, mode: Array, right: Array) -> Array:
-    p, upper = standard_tail(source)
+    p, upper = standard.tail(source)
     below, above = jnp.where(upper, 1 - p, p), jnp.where(upper, p, 1 - p)
     half = right / 2 - left / 2
     per_width = 0.5 / jnp.where(half > 0, half, 1)
     rise, fall = (mode - left) * per_width, (right - mode) * per_width
     rising = (below < rise) | (fall == 0)
-    step = half * reused(jnp.sqrt(jnp.where(rising, below * rise, above * fall)))
+    step = half * sqrt(jnp.where(rising, below * rise, above * fall))
     return clamp(jnp.where(rising, left + step + step, right - step - step), left, right)
 
 
@@ -160,22 +167,33 @@ def triangular(
     left: Numbers,
     mode: Numbers,
     right: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw from the triangular law on finite left <= mode <= right, by inversion.
 
-    >>> round(float(random.triangular(random.key(0), 0, 1, 5, (10**5,)).mean()), 1)
-    2.0
+    Args:
+        key: a JAX key.
+        left: the lower end.
+        mode: the peak.
+        right: the upper end.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats in [left, right].
+
+    Example:
+        >>> round(float(random.triangular(random.key(0), 0, 1, 5, (10**5,)).mean()), 1)
+        2.0
     """
     return _triangular(key, shape, dtype, out_sharding, left, mode, right)
 
 
-_cauchy = Sampler(
-    functools.partial(wide, lambda source: variates.cauchy(source.bits(), source.dtype))
-)
+_cauchy = Sampler(lambda source: variates.cauchy(source.bits(), source.dtype))
 
 
 def cauchy(
@@ -183,7 +201,17 @@ def cauchy(
 ) -> Array:
     """Draw from the standard Cauchy law by inversion, out to 1e19 on each side.
 
-    >>> round(float(jnp.median(abs(random.cauchy(random.key(0), (10**5,))))), 1)
-    1.0
+    Args:
+        key: a JAX key.
+        shape: the shape of the draws.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Floats with median 0 and quartiles at -1 and 1.
+
+    Example:
+        >>> round(float(jnp.median(abs(random.cauchy(random.key(0), (10**5,))))), 1)
+        1.0
     """
     return _cauchy(key, shape, dtype, out_sharding)

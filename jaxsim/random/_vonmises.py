@@ -1,37 +1,27 @@
 """The von Mises law."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._checks.ranges import FINITE, NON_NEGATIVE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.checks import FINITE, NON_NEGATIVE
-from jaxsim._core.control import scan
-from jaxsim._core.elementary import (
-    clamp,
-    exp,
-    gauss_legendre,
-    reused,
-)
 from jaxsim._core.refill import refill
-from jaxsim.random._sampler import (
-    DType,
-    Numbers,
-    Sampler,
-    Shape,
-    Sharding,
-)
+from jaxsim._jax.control import scan
+from jaxsim._math.elementary import clamp, exp, gauss_legendre, quotient
+from jaxsim._math.implicit import moving
+from jaxsim.random._sampler import Sampler
 
 
 def _trial(source: Source, kappa: Array) -> Array:
     """Best and Fisher (1979), in the tangent of the half angle so that no kappa cancels."""
     first, second = source.two()
-    least = 0.5 + reused(0.25 / (jnp.hypot(0.5, kappa) + kappa))
+    least = 0.5 + quotient(0.25, jnp.hypot(0.5, kappa) + kappa)
     t = variates.cauchy(first, source.dtype) * jnp.sqrt(least / 2 / (least / 2 + kappa))
     square = jnp.minimum(t * t, 1e30)
-    c = least + kappa * reused(2 * square / (1 + square))
+    c = least + kappa * quotient(2 * square, 1 + square)
     return jnp.where(variates.uniform(second, source.dtype) < c * exp(1 - c), t, np.nan)
 
 
@@ -49,23 +39,14 @@ def _integrals(kappa: Array, angle: Array) -> tuple[Array, Array]:
     return scan(add, (jnp.zeros_like(length),) * 2, gauss_legendre(40, length.dtype))[0]
 
 
-@jax.custom_jvp
-def _moving_with(kappa: Array, angle: Array) -> Array:
-    """The draw, moving with kappa at a fixed CDF value."""
-    return angle
-
-
-@_moving_with.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    kappa, angle = primals[0], _moving_with(*primals)
+def _shift(angle: Array, kappa: Array, change: Array) -> Array:
     (mass, moment), (whole, whole_moment) = (_integrals(kappa, v) for v in (abs(angle), 0 * kappa))
-    return angle, jnp.sign(angle) * (mass * whole_moment / whole - moment) * tangents[0]
+    return jnp.sign(angle) * (mass * whole_moment / whole - moment) * change
 
 
 def _kernel(source: Source, mu: Array, kappa: Array) -> Array:
-    angle = mu + _moving_with(
-        kappa, 2 * jnp.arctan(refill(_trial, source, [lax.stop_gradient(kappa)]))
-    )
+    tangent = refill(_trial, source, [lax.stop_gradient(kappa)])
+    angle = mu + moving(_shift, 2 * jnp.arctan(tangent), kappa)
     return clamp(angle - 2 * np.pi * jnp.round(angle / (2 * np.pi)), -np.pi, np.pi)
 
 
@@ -76,7 +57,7 @@ def vonmises(
     key: Array,
     mu: Numbers,
     kappa: Numbers,
-    shape: Shape = None,
+    shape: Shape | None = None,
     dtype: DType = None,
     *,
     out_sharding: Sharding = None,
@@ -85,7 +66,19 @@ def vonmises(
 
     By rejection from a wrapped Cauchy law, with no normal approximation at large kappa.
 
-    >>> round(float(random.vonmises(random.key(0), 1, 100, (10**5,)).std()), 2)
-    0.1
+    Args:
+        key: a JAX key.
+        mu: the mean direction.
+        kappa: the concentration, at least 0.
+        shape: the shape of the draws. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Angles in radians.
+
+    Example:
+        >>> round(float(random.vonmises(random.key(0), 1, 100, (10**5,)).std()), 2)
+        0.1
     """
     return _vonmises(key, shape, dtype, out_sharding, mu, kappa)

@@ -62,8 +62,8 @@ def test_work_follows_the_expected_trials(rate):
         return trial(source, rate)
 
     source = Source.create(key(), (size,), np.float32)
-    jax.jit(
-        lambda r: refill(counted, source, [r], max_attempts=10**6, low_acceptance=True, wide=False)
-    )(rate).block_until_ready()
+    jax.jit(lambda r: refill(counted, source, [r], max_attempts=10**6, low_acceptance=True))(
+        rate
+    ).block_until_ready()
     jax.effects_barrier()
     assert size / rate < sum(work) < 2.2 * size / rate

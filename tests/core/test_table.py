@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsim._core import table, weights
+from jaxsim._core import table
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
+from jaxsim._math import weights
 from tests.keys import key
 
 rng = np.random.default_rng(1)

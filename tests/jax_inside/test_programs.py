@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax import lax, random
 
 import jaxsim as js
-from jaxsim._core.traced import Traced
+from jaxsim._functions.traced import Traced
 from tests.compiled import compilations
 
 pytestmark = pytest.mark.unoptimised

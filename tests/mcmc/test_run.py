@@ -102,3 +102,9 @@ def test_blackjax_both_ways():
     assert abs(states.position.std() - 1) < 0.05
     c = mcmc.run(key(), blackjax.mala(normal, 0.5), jnp.zeros(2), 5000, warmup=100)
     assert abs(c.samples.std() - 1) < 0.05 and (c.acceptance_rate > 0.5).all()
+
+
+def test_a_bad_start_of_whole_numbers_marks_the_diagnostics():
+    kernel = mcmc.metropolis_hastings(lambda k: jnp.where(k < 5, 0.0, np.nan), lambda _, k: 1 - k)
+    c = jax.jit(lambda k: mcmc.run(key(), kernel, k, 20, per_chain=True))(jnp.array([9, 0, 0, 0]))
+    assert np.isnan([c.rhat, c.ess, c.ess_tail, c.mcse]).all()

@@ -14,7 +14,10 @@ from scipy import stats
 
 import jaxsim as js
 
-MODULES = {"js": js, **{n: getattr(js, n) for n in ("random", "mcmc", "diagnostics", "plot", "interop")}}
+MODULES = {
+    "js": js,
+    **{n: getattr(js, n) for n in ("random", "mcmc", "diagnostics", "plot", "interop")},
+}
 POINTS, LEVELS = [0.0, 0.4, 1.0, 3.0, 17.0], [1e-6, 0.3, 0.5, 0.99]
 
 
@@ -94,12 +97,18 @@ def described(owner, name):
 def offered():
     """Each public name of the modules and of the objects that they return."""
     found = {
-        label: {n: described(module, n) for n in module.__all__ if n not in ("Key", "key_dtype", "random_gamma_p")}
+        label: {
+            n: described(module, n)
+            for n in module.__all__
+            if n not in ("Key", "key_dtype", "random_gamma_p")
+        }
         for label, module in MODULES.items()
     }
     for label, build in {**STORED, **OTHERS}.items():
         thing = build()
-        found[f"the result of {label}"] = {n: described(thing, n) for n in dir(thing) if n[0] != "_"}
+        found[f"the result of {label}"] = {
+            n: described(thing, n) for n in dir(thing) if n[0] != "_"
+        }
         found[f"the result of {label}"]["fields"] = " ".join(getattr(thing, "_fields", ()))
     return found
 
@@ -112,8 +121,21 @@ def answers(label, thing):
         found += [getattr(thing, name, 0) for name in ("u_error", "left_out")]
     else:
         found = {
-            "estimate": lambda e: [e.interval(), e.variance, e.histogram, e.trace, e.trace_n, e.nonfinite],
-            "importance": lambda w: [w.samples, w.ess, w.pareto_k, w.log_normalizer, w.expectation(abs).mean],
+            "estimate": lambda e: [
+                e.interval(),
+                e.variance,
+                e.histogram,
+                e.trace,
+                e.trace_n,
+                e.nonfinite,
+            ],
+            "importance": lambda w: [
+                w.samples,
+                w.ess,
+                w.pareto_k,
+                w.log_normalizer,
+                w.expectation(abs).mean,
+            ],
             "expectation": lambda e: [e.interval(), e.n],
             "run": lambda c: [c.samples, c.state, c.acceptance_rate, c.invalid, c.capped, c.ess],
             "test": list,

@@ -51,7 +51,9 @@ def test_released_pickles_open_with_their_answers(release, label):
     data, expected = STORED[release, label]
     thing = pickle.loads(data)
     np.testing.assert_allclose(record.answers(label, thing), expected, 1e-5)
-    np.testing.assert_allclose(record.answers(label, pickle.loads(pickle.dumps(thing))), expected, 1e-5)
+    np.testing.assert_allclose(
+        record.answers(label, pickle.loads(pickle.dumps(thing))), expected, 1e-5
+    )
     assert repr(thing)
     if isinstance(thing, js.Distribution):
         middle = thing.ppf(0.5)

@@ -5,14 +5,14 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core.elementary import (
+from jaxsim._math.elementary import (
     by_precision,
     log,
     log1p,
     log1p_deficit,
     plain_log1p_deficit,
     polynomial,
-    reused,
+    quotient,
 )
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -26,7 +26,7 @@ def _series_from(x: Array) -> int:
 
 
 def _series(x: Array) -> Array:
-    inverse = reused(1 / x)
+    inverse = quotient(1, x)
     return inverse * polynomial(inverse * inverse, _SERIES[: by_precision(x, 4, 8)])
 
 
@@ -52,7 +52,7 @@ def whole_remainder(k: Array) -> Array:
 
 def deviance(k: Array, mean: Array, gap: Array) -> Array:
     """k log(k / mean) - gap, for k > 0 and gap = k - mean."""
-    ratio = reused(mean / k)
+    ratio = quotient(mean, k)
     extreme = (ratio < 1e-30) | (ratio > 1e30)  # the ratio may have left the float range
     usual = k * log1p_deficit(jnp.where(extreme, 0, -gap / k), jnp.where(extreme, 1, ratio))
     return jnp.where(extreme, k * (log(k) - log(mean)) - gap, usual)
@@ -71,7 +71,7 @@ def poisson_factors(k: Array, gap: Array) -> tuple[Array, Array]:
     This is the cheap form for an accept test. It has no derivative, and needs a mean above 1.
     """
     safe = jnp.maximum(k, 1)
-    exponent = safe * plain_log1p_deficit(reused(-gap / safe)) + whole_remainder(safe)
+    exponent = safe * plain_log1p_deficit(quotient(-gap, safe)) + whole_remainder(safe)
     return jnp.where(k == 0, -gap, exponent), jnp.where(k == 0, 0.5 / math.pi, safe)
 
 

@@ -1,4 +1,8 @@
-"""Loops and branches that stay cheap under `vmap` and type-check inside `shard_map`."""
+"""Loops and branches that stay cheap under `vmap` and type-check inside `shard_map`.
+
+Relies on: how `vmap` treats a mapped test, and on `varying.py` and `threads.py`.
+A break shows in `tests/test_devices.py`.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -30,7 +34,7 @@ def _(size: int, mapped: list[bool], mask: Array) -> tuple[Array, bool]:
     return anywhere(mask), False
 
 
-def _traced_once(function: Callable[..., T]) -> Callable[..., T]:
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     """Without this, finding a result's type first would double the tracing at each depth."""
     return jax.jit(function, inline=True)
 
@@ -39,7 +43,7 @@ def _settled(step: Callable[[T], T], state: T) -> tuple[Callable[[T], T], T]:
     """The step and first state of a loop, with the types that the loop settles on."""
     if not in_shard_map():
         return step, state
-    step = _traced_once(step)
+    step = traced_once(step)
     while True:
         types = jax.tree.map(jax.typeof, state)
         state = vary_like(state, jax.eval_shape(step, state))
@@ -87,7 +91,7 @@ def scan(
 ) -> tuple[T, Any]:
     """`lax.scan`."""
     if in_shard_map():
-        step = _traced_once(step)
+        step = traced_once(step)
         first = jax.tree.map(lambda x: x[0], xs)
         state = _settled(lambda s: step(s, first)[0], state)[1]
 
@@ -103,7 +107,7 @@ def _agreeing(*options: Callable[[], T]) -> list[Callable[[], T]]:
     """The branches of a choice, made to give results of one type."""
     if not in_shard_map():
         return list(options)
-    options = tuple(map(_traced_once, options))
+    options = tuple(map(traced_once, options))
     types = [jax.eval_shape(option) for option in options]
     return [lambda f=f: functools.reduce(vary_like, types, f()) for f in options]  # type: ignore[misc]
 
@@ -113,24 +117,14 @@ def branch(test: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> 
     return lax.cond(test, *_agreeing(if_true, if_false))
 
 
+def if_any(mask: Array, general: Callable[[], T], special: Callable[[], T]) -> T:
+    """`general()` if the mask holds anywhere. Otherwise `special()`, which then gives the same."""
+    return branch(anywhere(mask), general, special)
+
+
 def choose(index: Array, options: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`."""
     return lax.switch(index, _agreeing(*options))
-
-
-def materialised(compute: Callable[[], T], unknown: Array) -> T:
-    """`compute()`, stored once, where XLA would repeat it inside each of its users.
-
-    A CPU ignores `optimization_barrier` when it fuses, but never fuses across a branch. This one
-    is always taken, which XLA cannot see if the integer `unknown` is found at run time.
-    """
-    compute = _traced_once(compute)
-    blank = jax.eval_shape(compute)
-    return branch(
-        anywhere((unknown | 1) != 0),
-        compute,
-        lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank),
-    )
 
 
 def on_cpu(cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
@@ -147,36 +141,4 @@ def where_needed(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     def chosen() -> T:
         return jax.tree.map(lambda a, b: jnp.where(mask, a, b), compute(), otherwise)
 
-    return branch(anywhere(mask), chosen, lambda: otherwise)
-
-
-def bisect(
-    reached: Callable[[Array], Array], low: Array, high: Array, guess: Array | None = None
-) -> Array:
-    """The first integer in [low, high) at which `reached` holds, or else `high`.
-
-    From a `guess` the search moves out in doubling strides, and halves once it has overshot.
-    """
-
-    def middle(low: Array, high: Array) -> Array:
-        return (low >> 1) + (high >> 1) + (low & high & 1)
-
-    def narrow(low: Array, high: Array, probe: Array) -> tuple[Array, Array, Array]:
-        done = reached(probe)
-        return jnp.where(done | (low == high), low, probe + 1), jnp.where(done, probe, high), done
-
-    def halve(bounds: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        low, high, _ = narrow(*bounds, middle(*bounds))
-        return (low, high), low < high
-
-    def stride(state: tuple[Array, Array, Array], count: Array) -> tuple[Any, Array]:
-        low, high, done = narrow(*state)
-        step = (1 << jnp.minimum(count, bits - 2).astype(low.dtype)) - 1
-        centre = middle(low, high)
-        down = high - jnp.minimum(step + 1, high - centre)
-        return (low, high, jnp.where(done, down, low + jnp.minimum(step, centre - low))), low < high
-
-    bits = 8 * low.dtype.itemsize
-    if guess is None:
-        return loop(halve, (low, high), bits)[0]
-    return counted_loop(stride, (low, high, jnp.clip(guess, low, high)), 2 * bits + 1)[0][0]
+    return if_any(mask, chosen, lambda: otherwise)

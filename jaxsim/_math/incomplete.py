@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import stirling
-from jaxsim._core.control import scan
-from jaxsim._core.elementary import (
+from jaxsim._jax.control import scan
+from jaxsim._math import stirling
+from jaxsim._math.elementary import (
     both_tails,
     by_precision,
     expm1_excess,

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim._core.backend import HOST
-from jaxsim._core.probe import Probe
+from jaxsim._functions.backend import HOST
+from jaxsim._functions.probe import Probe
 
 # Points an octave around 0, around the highest peak, and around a known point.
 _WIDE, _PEAK, _SITE = 512, 128, 32
@@ -22,7 +22,10 @@ _EVEN = 2**14
 _FINEST = 2**15
 # A feature is a departure of the log from its neighbours' line by at least this.
 _PROMINENT = 2e-4
-_ZOOM_POINTS = 17
+# Each step of a climb narrows its bracket eightfold, so that this many reach one float64.
+_ZOOM_POINTS, _ZOOM_STEPS = 17, 24
+# A lone finite value among zeros ranks as if its log were this much higher: it may be a spike.
+_LONE_BONUS = 80.0
 # A scan of whole numbers visits each up to one of these, and then 2**13 in each octave.
 _EVERY, _EVERY_ON_HOST = 2**14, 2**20
 
@@ -59,15 +62,17 @@ def _features(probe: Probe, x: Any, y: Any, count: int, by_mass: bool) -> tuple[
     (x0, x1, x2), (y0, y1, y2), (f0, f1, f2) = ((v[:-2], v[1:-1], v[2:]) for v in (x, z, finite))
     rising, whole = (x0 < x1) & (x1 < x2), f0 & f1 & f2
     bulge = xp.where(rising & whole, (y1 - y0) - (y2 - y0) * ((x1 - x0) / (x2 - x0)), 0)
-    marked = abs(bulge) > _PROMINENT + 16 * float(np.finfo(probe.dtype).eps) * abs(y1)
+    notable = abs(bulge) > _PROMINENT + 16 * float(np.finfo(probe.dtype).eps) * abs(y1)
     around = xp.pad(abs(bulge), 2)
-    sharp = marked & (abs(bulge) > 1.5 * xp.minimum(around[:-4], around[4:]))
+    sharp = notable & (abs(bulge) > 1.5 * xp.minimum(around[:-4], around[4:]))
     sharp &= (abs(bulge) >= around[1:-3]) & (abs(bulge) >= around[3:-1])
-    peak = marked & (y1 > y0) & (y1 >= y2)
+    peak = notable & (y1 > y0) & (y1 >= y2)
     edge = (f1 & ~(f0 & f2)) | (~f1 & f0 & f2)
     # A narrow peak may rise far above the grid points that see its flanks.
     hidden = xp.where(peak, (y2 - y0) * ((y2 - y0) / (16 * xp.where(peak, bulge, 1))), 0)
-    level = xp.where(f1, y1, y0) + hidden + xp.where(f1 & ~f0 & ~f2, 80.0, 0.0).astype(y.dtype)
+    level = (
+        xp.where(f1, y1, y0) + hidden + xp.where(f1 & ~f0 & ~f2, _LONE_BONUS, 0.0).astype(y.dtype)
+    )
     floor = -float(np.finfo(np.float32).max)
     score = xp.maximum(level + xp.log(xp.where(rising & by_mass, x2 - x0, 1)), floor)
     score = xp.where(rising & (sharp | peak | edge), score, -np.inf)
@@ -96,7 +101,9 @@ def climb(probe: Probe, low: Any, middle: Any, high: Any) -> tuple[Any, Any]:
         open_ = (x[-1] - x[0] > 6 * probe.spacing(middle)) & (y.max(axis=0) > y.min(axis=0))
         return (low, middle, high, y.max(axis=0)), open_
 
-    _, middle, _, height = probe.ops.loop(step, (low, middle, high, xp.zeros_like(low)), 24)
+    _, middle, _, height = probe.ops.loop(
+        step, (low, middle, high, xp.zeros_like(low)), _ZOOM_STEPS
+    )
     return middle, height
 
 

@@ -3,6 +3,8 @@
 A bare `checkify.debug_check` gives the caller's jitted function an effect, which takes it off
 JAX's fast dispatch path: 70 microseconds a call instead of 7. So the check rides as the
 `call_jaxpr` of a primitive that compiles to nothing, and that only `checkify` opens.
+
+Relies on: how `checkify` opens such a primitive. A break shows in `tests/random/test_contracts.py`.
 """
 
 from collections.abc import Sequence

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core import stirling
-from jaxsim._core.control import loop
-from jaxsim._core.elementary import both_tails, log, log1mexp
-from jaxsim._core.incomplete import Near, beta_tail, gamma_tail
-from jaxsim._core.table import take
+from jaxsim._jax.control import loop
+from jaxsim._math import stirling
+from jaxsim._math.elementary import both_tails, log, log1mexp
+from jaxsim._math.incomplete import Near, beta_tail, gamma_tail
+from jaxsim._math.search import take
 
 _MAX_STEPS = 100
 # Steps of the grid of first guesses on each side, and its reach: to a tail of 1e-20.

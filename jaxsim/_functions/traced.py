@@ -1,16 +1,18 @@
 """A user's function of one point, as a pytree."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
+from jax.typing import DTypeLike
 
-from jaxsim._core.elementary import log
-from jaxsim._core.pytree import Pytree
+from jaxsim._checks.messages import one_of
 from jaxsim._jax.programs import Program, snapshot
+from jaxsim._jax.pytree import Pytree
+from jaxsim._math.elementary import log
 
 
 class NotTraceable(TypeError):
@@ -25,7 +27,9 @@ class Traced(Pytree):
     structure: jax.tree_util.PyTreeDef  # of its value
     constants: list[Array]
 
-    def __init__(self, name: str, function: Callable[..., Any], *point: Any) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., object], *point: jax.ShapeDtypeStruct
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function of one point, got {function!r}")
         try:
@@ -71,39 +75,43 @@ class Traced(Pytree):
         return call(x if x.dtype == point.dtype else x.astype(point.dtype))
 
 
-def one_of(**choices: Any) -> tuple[str, Any]:
-    """The name and value of the only argument that was given."""
-    given = [(name, value) for name, value in choices.items() if value is not None]
-    if len(given) != 1:
-        raise ValueError(f"pass exactly one of {' and '.join(choices)}")
-    return given[0]
+class Given(NamedTuple):
+    """A function as the user passed it."""
+
+    name: str  # of the argument
+    function: Callable[..., object]
+    in_logs: bool = False
+
+
+def plain_or_logs(
+    name: str, plain: Callable[..., object] | None, logs: Callable[..., object] | None
+) -> Given:
+    """Whichever was passed of the arguments `name` and "log" + `name`."""
+    return Given(*one_of(**{name: plain, f"log{name}": logs}), in_logs=logs is not None)
 
 
 class Density(Pytree):
     """An unnormalised density or mass function, given plain or in logs."""
 
-    _static = ("name",)
-    name: str
+    _static = ("in_logs",)
+    in_logs: bool
     function: Traced
 
-    def __init__(self, name: str, function: Callable[[Array], Any], point: Any) -> None:
+    def __init__(self, given: Given, point: jax.ShapeDtypeStruct) -> None:
+        name, function, in_logs = given
         traced = Traced(name, function, point)
         if traced.result.size != 1 or len(traced.program.results) > 1:
             raise ValueError(
                 f"{name} must return one number for a point of shape {point.shape}, got shape "
                 f"{traced.result.shape}; use jax.vmap for a batch of parameters"
             )
-        self._set(name=name, function=traced)
+        self._set(in_logs=in_logs, function=traced)
 
-    @property
-    def in_logs(self) -> bool:
-        return self.name.startswith("log")
-
-    def value(self, x: Array, dtype: Any) -> Array:
+    def value(self, x: Array, dtype: DTypeLike) -> Array:
         """What the user's function returns."""
         value = self.function(x)
         return value.reshape(value.shape[: value.ndim - self.function.result.ndim]).astype(dtype)
 
-    def log(self, x: Array, dtype: Any) -> Array:
+    def log(self, x: Array, dtype: DTypeLike) -> Array:
         """The log density, which is NaN where a plain density is negative."""
         return self.value(x, dtype) if self.in_logs else log(self.value(x, dtype))

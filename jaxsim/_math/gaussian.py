@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxsim._core.elementary import by_precision, log, polynomial
-from jaxsim._core.stirling import HALF_LOG_2PI
+from jaxsim._jax.fusion import reused
+from jaxsim._math.elementary import by_precision, log, polynomial
+from jaxsim._math.stirling import HALF_LOG_2PI
 
 _MILLS = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
 
@@ -23,7 +24,7 @@ def _far_log_sf(z: Array) -> Array:
 
 
 def sf(z: Array) -> Array:
-    return 0.5 * lax.erfc(z * math.sqrt(0.5))
+    return 0.5 * reused(lax.erfc(z * math.sqrt(0.5)))
 
 
 def log_sf(z: Array) -> Array:

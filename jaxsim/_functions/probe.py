@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsim._core import checks
-from jaxsim._core.backend import DEVICE, HOST, Backend
-from jaxsim._core.traced import Density, NotTraceable
+from jaxsim import _checks as checks
+from jaxsim._functions.backend import DEVICE, HOST, Backend
+from jaxsim._functions.traced import Density, Given, NotTraceable
 
 # Points in one compiled call. A single size means a single compilation.
 _CHUNK = 2**13
+# Under a trace, a function that holds an array longer than this gets this many points at a time.
+_MUCH_DATA, _TRACED_CHUNK = 64, 2**10
 
 
 class Probe(NamedTuple):
@@ -84,14 +86,14 @@ def of_jax(
     """A probe of `function(tree, x)`: on the host unless `tree` or `also` is traced."""
     if not checks.is_traced((tree, also)):
         return Probe(HOST, _chunked(function, tree), dtype, dtype, in_logs)
-    heavy = any(np.size(leaf) > 64 for leaf in jax.tree.leaves(tree))
+    heavy = any(np.size(leaf) > _MUCH_DATA for leaf in jax.tree.leaves(tree))
 
     def values(x: Any) -> Any:
-        if not heavy or x.size <= _CHUNK // 8:
+        if not heavy or x.size <= _TRACED_CHUNK:
             return function(tree, x)
         # A likelihood over much data would fill the memory if all points went at once.
-        flat = jnp.pad(x.ravel(), (0, -x.size % (_CHUNK // 8)), mode="edge")
-        parts = lax.map(lambda chunk: function(tree, chunk), flat.reshape(-1, _CHUNK // 8))
+        flat = jnp.pad(x.ravel(), (0, -x.size % (_TRACED_CHUNK)), mode="edge")
+        parts = lax.map(lambda chunk: function(tree, chunk), flat.reshape(-1, _TRACED_CHUNK))
         return parts.ravel()[: x.size].reshape(x.shape)
 
     return Probe(DEVICE, values, dtype, dtype, in_logs)
@@ -115,10 +117,9 @@ def _one_by_one(function: Callable[[float], Any], points: np.ndarray) -> np.ndar
     return np.array([at(x) for x in points.tolist()])
 
 
-def of_numpy(
-    name: str, function: Callable[[Any], Any], drawn: np.dtype, *, whole: bool = False
-) -> Probe:
+def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
     """A probe of a NumPy or SciPy function, or of a plain Python function of one float."""
+    name, function, in_logs = given
 
     def values(x: np.ndarray) -> np.ndarray:
         points, back = np.unique(x, return_inverse=True)
@@ -146,13 +147,13 @@ def of_numpy(
             )
         return result[back].reshape(np.shape(x))
 
-    return Probe(HOST, values, np.dtype(np.float64), drawn, name.startswith("log"))
+    return Probe(HOST, values, np.dtype(np.float64), drawn, in_logs)
 
 
-def trace(name: str, function: Any, dtype: np.dtype, also: Any = ()) -> Density | None:
+def trace(given: Given, dtype: np.dtype, also: Any = ()) -> Density | None:
     """The function as a `Density`, or None if it is not written in JAX."""
     try:
-        return Density(name, function, jax.ShapeDtypeStruct((), dtype))
+        return Density(given, jax.ShapeDtypeStruct((), dtype))
     except NotTraceable:
         if checks.is_traced(also):
             raise

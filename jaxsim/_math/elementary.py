@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsim._jax.fusion import reused
 
 # log 2 in two parts, the first short enough that its multiples are exact.
 _LOG_2 = (0.693145751953125, 1.4286068203094173e-06)
@@ -18,14 +21,13 @@ def by_precision(x: Any, single: Any, double: Any) -> Any:
     return double if x.dtype == np.float64 else single
 
 
-def reused(x: Array) -> Array:
-    """`x` unchanged. Wrap a quotient, root, exp or log in this if it is used more than once.
+def quotient(a: ArrayLike, b: Array) -> Array:
+    """a / b, for a result that is used more than once."""
+    return reused(jnp.divide(a, b))
 
-    XLA on a CPU cuts a kernel at any costly operation with several users, and recomputes the
-    random bits in each part. With this free operation as its only user, the kernel stays whole.
-    """
-    info = jnp.finfo(x.dtype)
-    return lax.reduce_precision(x, info.nexp, info.nmant)
+
+def sqrt(x: Array) -> Array:
+    return reused(jnp.sqrt(x))
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -51,7 +53,7 @@ def _reduced(x: Array, x_minus_1: Array | None) -> tuple[Array, Array, Array]:
     f = lax.bitcast_convert_type(pattern - (exponent << info.nmant), x.dtype) - 1
     if x_minus_1 is not None:
         f = jnp.where(exponent == 0, x_minus_1, f)
-    s = reused(f / (2 + f))
+    s = quotient(f, 2 + f)
     return exponent.astype(x.dtype) * math.log(2), f, s * f - _atanh_tail(s)
 
 
@@ -92,7 +94,7 @@ log1p.defjvp(lambda x, t: (log1p(*x), t[0] / (1 + x[0])))
 
 @jax.custom_jvp
 def exp(x: Array) -> Array:
-    """`jnp.exp` as plain arithmetic in float64, where XLA's own is slower and cannot be `wide`."""
+    """`jnp.exp` as plain arithmetic in float64, where XLA's own is slower and is a library call."""
     if x.dtype != np.float64:
         return reused(jnp.exp(x))
     inside = jnp.clip(x, -710, 710)
@@ -118,7 +120,7 @@ def log1p_deficit(x: Array, ratio: Array | None = None) -> Array:
     """x - log(1 + x). Pass `ratio` = 1 + x when it is known better than x is."""
     near = jnp.abs(x) < 1 / 3
     small = jnp.where(near, x, 0)
-    s = reused(small / (2 + small))
+    s = quotient(small, 2 + small)
     return jnp.where(near, s * small - _atanh_tail(s), x - log(1 + x if ratio is None else ratio))
 
 

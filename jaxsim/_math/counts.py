@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.checks import common_float, default_int, mark, working_dtype
-from jaxsim._core.elementary import by_precision, with_derivative_of
+from jaxsim._checks.dtypes import common_float, default_int, mark, working_dtype
+from jaxsim._math.elementary import by_precision, with_derivative_of
 
 
 def split(n: Array, dtype: np.dtype) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core import checks, table
-from jaxsim._core.elementary import log, log_or_minus_inf, reused
+from jaxsim import _checks as checks
+from jaxsim._jax.fusion import reused
+from jaxsim._math.elementary import log, log_or_minus_inf
 
 LOGIT = checks.Range("finite or -inf", lambda x: x < np.inf, 0.0)
 _NO_MASS = {"weights": "weights are all zero", "logits": "logits are all -inf"}
@@ -51,7 +52,7 @@ def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
     else:
         # In two steps, since the reciprocal of a huge weight is subnormal and reads as 0.
         shrink = jnp.where(top > 2.0**64, 2.0**-64, 1).astype(dtype)
-        scaled = reused(given * shrink) / reused(top * shrink)
+        scaled = reused(given * shrink) / reused(top * shrink)  # or XLA would cancel `shrink`
         tiny = scaled < 1e-30
         logs = log_or_minus_inf(jnp.where(tiny, given, scaled)) - jnp.where(tiny, log(top), 0)
     total = scaled.sum(axis=-1, keepdims=True)
@@ -63,7 +64,7 @@ def masses(name: str, given: Any) -> Masses:
     given = checks.as_array(name, given)
     if given.ndim == 0:
         raise ValueError(f"{name} must have an axis of cells, got one number")
-    table.check_cells(checks.as_shape(given.shape)[-1], name)
+    checks.check_cells(given.shape[-1], name)
     dtype = checks.working_dtype(checks.common_float(given))
     given = checks.to_host(given)
     return (device_masses if isinstance(given, Array) else host_masses)(name, given, dtype)

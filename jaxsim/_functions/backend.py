@@ -3,20 +3,21 @@
 NumPy needs no compilation and can raise. The algorithms are written once, against `Backend`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsim._core import checks, control, table
+from jaxsim._jax import control
+from jaxsim._math.search import bisect, take
 
 
 class Backend(NamedTuple):
     xp: Any
     loop: Callable[..., Any]  # as `control.loop`
-    take: Callable[[Any, Any], Any]  # as `table.take`
+    take: Callable[[Any, Any], Any]  # as `search.take`
     put: Callable[[Any, Any, Any], Any]  # a copy with values set, dropping indices past the end
     first_reaching: Callable[[Any, Any, Any, Any], Any]  # (rising, value, low, high) -> index
     running_max: Callable[[Any], Any]
@@ -41,7 +42,7 @@ def _put(array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray
 
 def _first_reaching(rising: Any, value: Any, low: Any, high: Any) -> Any:
     low, high = (jnp.broadcast_to(end, value.shape).astype(np.int32) for end in (low, high))
-    return control.bisect(lambda i: table.take(rising, i) >= value, low, high)
+    return bisect(lambda i: take(rising, i) >= value, low, high)
 
 
 def _host_first_reaching(rising: Any, value: Any, low: Any, high: Any) -> Any:
@@ -67,7 +68,7 @@ HOST = Backend(
 DEVICE = Backend(
     jnp,
     control.loop,
-    table.take,
+    take,
     lambda array, index, values: array.at[index].set(values, mode="drop"),
     _first_reaching,
     lax.cummax,
@@ -75,23 +76,3 @@ DEVICE = Backend(
     lambda x, k: lax.top_k(x.astype(np.float32), k)[1],
     lax.stop_gradient,
 )
-
-
-class Check(NamedTuple):
-    """Something that set-up must find true, and the message if it does not."""
-
-    holds: Any
-    message: str
-    values: tuple[Any, ...] = ()
-
-
-def verdict(found: Sequence[Check], inputs: Any) -> Any:
-    """Raise for the first check that fails. Under any trace, return whether all hold instead."""
-    if not checks.under_trace((inputs, [c.holds for c in found])):
-        for holds, message, values in found:
-            checks.require(np.asarray(holds), message, *map(np.asarray, values))
-        return jnp.asarray(True)
-    valid = jnp.asarray(True)
-    for holds, message, values in found:
-        valid &= checks.require(jnp.asarray(holds), message, *values)
-    return valid

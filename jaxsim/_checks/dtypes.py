@@ -1,0 +1,44 @@
+"""The dtypes to compute in, and the mark: the value that stands for a draw that cannot be trusted."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def default_int() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The dtype in which results of `dtype` are computed."""
+    return np.dtype(np.float64 if dtype in (np.float64, np.complex128) else np.float32)
+
+
+def common_float(*values: object) -> np.dtype:
+    """The widest float dtype among these arrays, or the default if none has one of its own."""
+    own = [
+        jax.dtypes.canonicalize_dtype(v.dtype)
+        for v in values
+        if isinstance(v, Array | np.ndarray | np.generic)
+        and jnp.issubdtype(v.dtype, jnp.floating)
+        and not getattr(v, "weak_type", False)
+    ]
+    return max(own, key=lambda d: d.itemsize, default=default_float())
+
+
+def marker(dtype: DTypeLike) -> np.ndarray:
+    """What stands in for a draw that cannot be trusted: NaN, -1 or False."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return np.array(np.nan, dtype)
+    return np.array(-1 if jnp.issubdtype(dtype, jnp.integer) else 0).astype(dtype)
+
+
+def mark(valid: ArrayLike, x: Array) -> Array:
+    """`x` where valid and the marker elsewhere."""
+    return jnp.where(jnp.broadcast_to(valid, x.shape), x, marker(x.dtype))

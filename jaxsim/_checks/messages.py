@@ -1,0 +1,61 @@
+"""Raising for bad values that are known, and reporting to `checkify` for traced ones."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._jax.dormant_checks import reported
+from jaxsim._jax.tracing import is_traced, under_trace
+
+T = TypeVar("T")
+
+
+def require(valid: Any, message: str, *values: Any) -> Any:
+    """Raise for a false host value. For JAX arrays, tell `checkify` and return the mask."""
+    if isinstance(valid, Array):
+        return reported(valid, message, *map(jnp.asarray, values))
+    if not (valid.all() if valid.ndim else valid):
+        where = np.unravel_index(np.argmin(valid), valid.shape)
+        text = message.format(*(str(np.broadcast_to(v, valid.shape)[where]) for v in values))
+        raise ValueError(text + (f" (at index {list(map(int, where))})" if where else ""))
+    return valid
+
+
+class Check(NamedTuple):
+    """Something that set-up must find true, and the message if it does not."""
+
+    holds: Any
+    message: str
+    values: tuple[Any, ...] = ()
+
+
+def verdict(found: Sequence[Check], inputs: Any) -> Any:
+    """Raise for the first check that fails. Under any trace, return whether all hold instead."""
+    if not under_trace((inputs, [c.holds for c in found])):
+        for holds, message, values in found:
+            require(np.asarray(holds), message, *map(np.asarray, values))
+        return jnp.asarray(True)
+    valid = jnp.asarray(True)
+    for holds, message, values in found:
+        valid &= require(jnp.asarray(holds), message, *values)
+    return valid
+
+
+def one_of(**choices: T | None) -> tuple[str, T]:
+    """The name and value of the only argument that was given."""
+    given = [(name, value) for name, value in choices.items() if value is not None]
+    if len(given) != 1:
+        raise ValueError(f"pass exactly one of {' and '.join(choices)}")
+    return given[0]
+
+
+def show(value: object) -> str:
+    """A parameter, short enough for a repr."""
+    if not isinstance(value, Array | np.ndarray | np.generic):
+        return repr(value)
+    if is_traced(value) or value.size > 6:
+        return f"{value.dtype}{list(value.shape)}"
+    return " ".join(np.array2string(np.asarray(value), separator=", ", precision=6).split())

@@ -1,0 +1,105 @@
+"""The values that a parameter or a support may take."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._checks.arrays import as_array, to_host
+from jaxsim._checks.dtypes import default_int
+from jaxsim._checks.messages import require
+from jaxsim._jax.tracing import is_traced
+
+
+class Range(NamedTuple):
+    """The values that a parameter may take."""
+
+    text: str
+    holds: Callable[[Any], Any]  # for NumPy and JAX arrays alike
+    example: float  # computed with in place of a bad element, so that every loop ends
+    whole: bool = False  # keep integers as integers: float32 rounds them from 2**24
+    floor: bool = False  # any positive value too small for the dtype acts like its smallest
+
+    def check(self, name: str, value: Any) -> Any:
+        return require(self.holds(value), f"{name} must be {self.text}, got {{}}", value)
+
+    def cast(self, value: Array, dtype: np.dtype) -> Array:
+        if self.whole and jnp.issubdtype(value.dtype, jnp.integer):
+            # The range's limits would wrap in a narrower type.
+            return value.astype(np.int32) if value.dtype.itemsize < 4 else value
+        return value.astype(dtype)
+
+    def convert(self, name: str, value: Any, dtype: np.dtype) -> Any:
+        """Check a host value and give it `dtype`. A JAX array is returned untouched."""
+        if isinstance(value, Array):
+            return value
+        if type(value) is float and 1e-30 < abs(value) < 1e30 and not self.whole:
+            quick = dtype.type(value)  # the usual call, several times faster than what follows
+            if self.holds(value) and self.holds(float(quick)):
+                return quick
+        array = as_array(name, value)
+        if isinstance(array, Array):
+            return array
+        with np.errstate(all="ignore"):
+            self.check(name, array if array.dtype.kind in "iuf" else array.astype(np.float64))
+            wide = array.astype(np.float64)
+            if self.whole and np.all(np.abs(wide) < np.iinfo(default_int()).max + 1.0):
+                return array.astype(default_int())
+            tiny = np.finfo(dtype).tiny
+            narrow = (np.maximum(wide, tiny) if self.floor else wide).astype(dtype)
+            narrow = np.where(np.abs(narrow) < tiny, 0, narrow)  # as XLA reads subnormals
+            fits = self.holds(narrow) & (np.isfinite(narrow) == np.isfinite(wide))
+        remedy = "; rescale it or use float64" if dtype == np.float32 else "; rescale it"
+        require(fits, f"{name} = {{}} is beyond the range of {dtype}{remedy}", wide)
+        return narrow
+
+
+FINITE = Range("finite", lambda x: abs(x) < np.inf, 1.0)
+NUMBER = Range("a number or an infinity", lambda x: x == x, 1.0)
+POSITIVE = Range("positive and finite, in (0, inf)", lambda x: (x > 0) & (x < np.inf), 1.0)
+NON_NEGATIVE = Range("non-negative and finite, in [0, inf)", lambda x: (x >= 0) & (x < np.inf), 1.0)
+PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
+SUCCESS = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5, floor=True)
+COUNT = Range("a whole number in [0, inf)", lambda x: (x >= 0) & (x % 1 == 0), 1, whole=True)
+
+
+def parameter(name: str, value: Any, valid: Range, dtype: np.dtype) -> Array:
+    """An argument of a constructor, which checks concrete JAX arrays as well as host values."""
+    return jnp.asarray(valid.cast(valid.convert(name, to_host(value), dtype), dtype))
+
+
+def interval(
+    support: Any, dtype: np.dtype, *, scalar: bool = True, closed: bool = False
+) -> tuple[Any, Any]:
+    """The ends of a `support` argument, as NumPy values unless they are traced.
+
+    With `closed`, the caller checks that there is something between them.
+    """
+    try:
+        lower, upper = support
+    except (TypeError, ValueError):
+        raise ValueError(f"support must be a pair (lower, upper), got {support!r}") from None
+    lower, upper = (
+        NUMBER.convert(f"the {name} end of support", to_host(end), dtype).astype(dtype)
+        for name, end in (("lower", lower), ("upper", upper))
+    )
+    if scalar and (lower.ndim or upper.ndim):
+        raise ValueError("each end of support must be one number; use jax.vmap for a batch")
+    if not closed and not is_traced((lower, upper)):
+        require(
+            lower < upper,
+            f"support ({{}}, {{}}) is empty in {dtype}: lower must be below upper",
+            lower,
+            upper,
+        )
+    return lower, upper
+
+
+def finite_ends(ends: Any) -> tuple[bool, bool]:
+    """Whether each of two bounds is finite throughout. A traced one is taken to be."""
+    lower, upper = (
+        is_traced(v) or bool(np.isfinite(np.asarray(v, np.float64)).all()) for v in ends
+    )
+    return lower, upper

@@ -1,0 +1,88 @@
+"""Counts and shapes, and the limits on them."""
+
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._jax.tracing import is_traced, under_trace
+
+# A slot's index is one word of the counter, and must also fit a signed index.
+MAX_DRAWS = 2**31 - 1
+# A guide entry shares 32 bits between a cell number and a threshold.
+MAX_CELLS = 2**27
+_SYMBOLIC = (
+    "{} is symbolic, but the size picks the algorithm and so must be a number; export each size "
+    "apart, or jax.vmap a call of fixed size over a symbolic number of keys"
+)
+
+
+def refuse_symbolic(name: str, value: object) -> None:
+    if jax.export.is_symbolic_dim(value):  # type: ignore[arg-type]
+        raise TypeError(_SYMBOLIC.format(f"{name}, {value},"))
+
+
+def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    """A static whole number. Floats such as 1e6 are welcome."""
+    refuse_symbolic(name, value)
+    if is_traced(value):
+        raise TypeError(f"{name} fixes a size, so it cannot be traced; make it a static argument")
+    try:
+        number = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if not least <= number <= most:
+        raise ValueError(f"{name} must be in [{least}, {most}], got {number}")
+    return number
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """A shape as a tuple of whole numbers."""
+    if type(shape) is not tuple or not all(type(n) is int and n >= 0 for n in shape):
+        lone = jax.export.is_symbolic_dim(shape) or not (
+            isinstance(shape, list | tuple) or np.ndim(shape)
+        )
+        sizes = (shape,) if lone else shape
+        shape = tuple(as_count("a size in shape", n) for n in sizes)
+    return shape
+
+
+def refuse_oversize(shape: tuple[int, ...], arguments: Any, out_sharding: Any = None) -> None:
+    """An eager call of this size on one device is far more often a slip than a wish."""
+    if math.prod(shape) <= MAX_DRAWS or out_sharding is not None or under_trace(arguments):
+        return
+    placed = (v for v in jax.tree.leaves(arguments) if isinstance(v, Array))
+    if all(len(v.devices()) == 1 for v in placed):
+        raise ValueError(
+            f"shape {shape} asks for {math.prod(shape)} draws, and the limit for an eager call on "
+            f"one device is 2**31 - 1; shard it, call it under jax.jit, or draw in batches"
+        )
+
+
+def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tuple[int, ...]:
+    """The shape that the named shapes broadcast to, which must be `shape` if that is given."""
+    shape = None if shape is None else as_shape(shape)
+    if not any(shapes.values()):
+        return shape or ()
+    try:
+        joint = jnp.broadcast_shapes(*map(as_shape, shapes.values()), shape or ())
+    except ValueError:
+        joint = None
+    if joint is None or shape not in (None, joint):
+        listed = ", ".join(f"{name} {s}" for name, s in shapes.items())
+        raise ValueError(
+            f"cannot broadcast {listed} " + ("together" if shape is None else f"to shape {shape}")
+        )
+    return joint
+
+
+def check_cells(count: int, name: str) -> None:
+    refuse_symbolic(f"the length of {name}", count)
+    if not 0 < count <= MAX_CELLS:
+        raise ValueError(f"{name} has {count} cells; a table holds 1 to 2**27 = {MAX_CELLS}")

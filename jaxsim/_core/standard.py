@@ -1,0 +1,83 @@
+"""A standard variate for each slot of a source, laid out for the platform."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._core import variates, words
+from jaxsim._core.bits import Source
+from jaxsim._core.wide import wide
+from jaxsim._core.words import Words
+from jaxsim._math.elementary import log_positive
+
+
+def _each(transform: Callable[[Words, np.dtype], Array], source: Source) -> Array:
+    return wide(lambda source: transform(source.bits(), source.dtype), source)
+
+
+def uniform(source: Source) -> Array:
+    return _each(variates.uniform, source)
+
+
+def exponential(source: Source) -> Array:
+    return _each(variates.exponential, source)
+
+
+def normal(source: Source) -> Array:
+    return _each(variates.normal, source)
+
+
+def gumbel(source: Source) -> Array:
+    return wide(lambda source: -log_positive(exponential(source)), source)
+
+
+def signed_maxwell(source: Source) -> Array:
+    """The length of three normals, with the sign of the first. The other two make an exponential."""
+
+    def draw(source: Source) -> Array:
+        first, second = source.two()
+        z = variates.normal(first, source.dtype)
+        return jnp.copysign(jnp.sqrt(z * z + 2 * variates.exponential(second, source.dtype)), z)
+
+    return wide(draw, source)
+
+
+def tail(source: Source) -> tuple[Array, Array]:
+    """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
+
+    def signed(source: Source) -> Array:
+        p, upper = variates.tail(source.bits(), source.dtype)
+        return jnp.where(upper, p, -p)
+
+    p = wide(signed, source)
+    return abs(p), p > 0
+
+
+def signs(source: Source) -> Array:
+    def draw(source: Source) -> Array:
+        return jnp.where(source.bits().high >> 31, 1, -1).astype(np.int16)
+
+    return wide(draw, source.fork("sign"), dtype=np.int16).astype(source.dtype)
+
+
+def below(source: Source, span: Array) -> Array:
+    """Uniform on [0, span), or on the whole unsigned dtype if span is 0.
+
+    It scales twice as many random bits as it returns, so the bias is under 2**-32.
+    """
+    if span.size == 1:
+        return wide(_below, source, span, dtype=span.dtype)
+    return _below(source, span)
+
+
+def _below(source: Source, span: Array) -> Array:
+    bits = source.bits()
+    if span.dtype == np.uint32:
+        return jnp.where(span == 0, bits.high, words.whole_part(bits.high, bits.low, span))
+    high, low = (
+        w.high.astype(np.uint64) << 32 | w.low.astype(np.uint64)
+        for w in (bits, source.fork("more").bits())
+    )
+    return jnp.where(span == 0, high, words.whole_part(high, low, span))

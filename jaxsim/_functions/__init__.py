@@ -1,0 +1,1 @@
+"""A user's function or foreign law: wrapping it, probing it and finding its peaks."""

@@ -1,0 +1,81 @@
+"""Any object that can draw, ours or another library's, as traced functions."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._functions.traced import Traced
+from jaxsim._jax.pytree import Pytree
+
+
+class _Draws(Protocol):
+    def sample(self, key: Array, shape: tuple[int, ...], /) -> Array: ...
+
+
+class _DrawsByKeyword(Protocol):  # as in Distrax
+    def sample(self, *, seed: Array, sample_shape: tuple[int, ...]) -> Array: ...
+
+
+class _Scores(Protocol):
+    def log_prob(self, x: Array, /) -> Array: ...
+
+
+class Proposal(_Draws, _Scores, Protocol):
+    """An object with `sample(key, shape)` and `log_prob(x)`, such as any of our distributions."""
+
+
+class _KeywordProposal(_DrawsByKeyword, _Scores, Protocol): ...
+
+
+Variable: TypeAlias = _Draws | _DrawsByKeyword
+AnyProposal: TypeAlias = Proposal | _KeywordProposal
+
+
+def _draw(sampler: Variable, key: Array) -> Array:
+    sample: Callable[..., Array] = sampler.sample
+    by_keyword = "seed" in inspect.signature(sample).parameters
+    return sample(seed=key, sample_shape=()) if by_keyword else sample(key, ())
+
+
+def _log_prob(law: _Scores, x: Array) -> Array:
+    value = jnp.sum(law.log_prob(x))  # batch axes are independent coordinates of one point
+    # NumPyro's log_prob may be finite off the support, which it offers as a test.
+    inside = None if isinstance(law, Pytree) else getattr(law, "support", None)
+    return jnp.where(jnp.all(inside(x)), value, -np.inf) if callable(inside) else value
+
+
+def one_draw(name: str, sampler: Variable) -> Traced:
+    """From a key to one draw."""
+    if not callable(getattr(sampler, "sample", None)):
+        raise TypeError(
+            f"{name} must have a method sample(key, shape), as js.Normal() does; got {sampler!r}"
+        )
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    return Traced(f"{name}.sample", functools.partial(_draw, sampler), key)
+
+
+class Adapted(Pytree):
+    """A proposal's draws and its log density."""
+
+    draw: Traced
+    density: Traced
+
+    def __init__(self, proposal: AnyProposal) -> None:
+        if not all(callable(getattr(proposal, name, None)) for name in ("sample", "log_prob")):
+            raise TypeError(
+                "proposal must have the methods sample(key, shape) and log_prob(x), as "
+                f"js.Normal() does; got {proposal!r}"
+            )
+        self._set(draw=one_draw("proposal", proposal))
+        log_prob = functools.partial(_log_prob, proposal)
+        self._set(density=Traced("proposal.log_prob", log_prob, self.point))
+
+    @property
+    def point(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.draw.result.shape, self.draw.result.dtype)

@@ -1,0 +1,71 @@
+"""Steering which operations XLA fuses into one kernel on a CPU. No function here changes a value.
+
+Relies on: the habits of XLA that each function names. A break shows in
+`tests/jax_inside/test_kernels.py`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._jax.control import if_any, traced_once
+
+T = TypeVar("T")
+
+
+def reused(x: Array) -> Array:
+    """`x` unchanged. It wraps a quotient, root, exp or log that may be used more than once.
+
+    Up to JAX 0.10, XLA cuts a kernel at any costly operation with several users, and recomputes the
+    random bits in each part. With this free operation as its only user, the kernel stays whole.
+    """
+    info = jnp.finfo(x.dtype)
+    return lax.reduce_precision(x, info.nexp, info.nmant)
+
+
+def materialised(compute: Callable[[], T], unknown: Array) -> T:
+    """`compute()`, stored once, where XLA would repeat it inside each of its users.
+
+    A CPU ignores `optimization_barrier` when it fuses, but never fuses across a branch. This one
+    is always taken, which XLA cannot see if the integer `unknown` is found at run time.
+    """
+    compute = traced_once(compute)
+    blank = jax.eval_shape(compute)
+    return if_any(
+        (unknown | 1) != 0,
+        compute,
+        lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank),
+    )
+
+
+def partial_sums(x: Array) -> Array:
+    """Up to 32 numbers that add up to x's sum.
+
+    XLA makes three kernels of a sum over a long axis, and only one of a sum over short axes.
+    """
+    axes = [math.gcd(len(x), 32)]
+    rest = len(x) // axes[0]
+    while (factor := max(d for d in range(1, 33) if rest % d == 0)) > 1:
+        axes, rest = [*axes, factor], rest // factor
+    x = x.reshape(*axes, rest, *x.shape[1:])
+    return x.sum(axis=range(1, x.ndim), dtype=np.uint32)
+
+
+def hidden_zero(x: Array) -> Array:
+    """Zeros like these 32-bit words. LLVM sees that they are zeros, and XLA does not."""
+    return x << 16 << 16
+
+
+def unhoisted(x: Array, count: Array) -> Array:
+    """`x`, which as far as XLA can tell changes with a loop's count.
+
+    XLA moves whatever does not change out of a loop, as whole arrays and as dozens of tiny
+    kernels. Computing it again at each step costs less.
+    """
+    zero = count >> 31
+    return x + zero if x.dtype == zero.dtype else jnp.where(zero == 0, x, 0)

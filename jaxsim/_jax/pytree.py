@@ -1,0 +1,51 @@
+"""The one base of immutable objects. Plain records are named tuples.
+
+Relies on: JAX's public registry of pytrees alone. A break shows in `tests/test_ecosystem.py`.
+"""
+
+from collections.abc import Iterable
+from typing import ClassVar, Self, dataclass_transform
+
+import jax
+
+_Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class Pytree:
+    """Fields are given by keyword. Each is a child of the tree, unless it is named in `_static`."""
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def __init__(self, **fields: object) -> None:
+        vars(self).update(fields)
+
+    def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
+        fields = vars(self)
+        names = tuple(name for name in sorted(fields) if name not in self._static)
+        static = tuple((name, getattr(self, name)) for name in self._static)
+        return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names], (names, static)
+
+    @classmethod
+    def _unflatten(cls, structure: _Structure, children: Iterable[object]) -> Self:
+        new = object.__new__(cls)
+        vars(new).update(structure[1], **dict(zip(structure[0], children, strict=True)))
+        return new
+
+    def _set(self, **fields: object) -> None:
+        """For a subclass's own `__init__` only."""
+        vars(self).update(fields)
+
+    def _replace(self, **fields: object) -> Self:
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), **fields)
+        return new
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)

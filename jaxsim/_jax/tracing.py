@@ -1,0 +1,38 @@
+"""Whether values are known now, or only when a compiled program runs.
+
+Relies on: `jnp.zeros` giving a tracer under `jit`, and the key-reuse checker counting an empty draw
+as a use. A break shows in `tests/test_ecosystem.py`.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def without_derivative(tree: T) -> T:
+    """`stop_gradient` that leaves host values on the host. Outside `jit` the result is concrete."""
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)
+
+
+def under_trace(tree: object = ()) -> bool:
+    """Whether these values are traced, or anything computed now would be."""
+    return is_traced((tree, jnp.zeros(1)))
+
+
+def used_up(key: Array) -> Array:
+    """A copy of a key that JAX's key-reuse checker, if it is on, now counts as used."""
+    typed = jax.config.jax_debug_key_reuse and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)  # type: ignore[attr-defined]
+    if not typed or key.ndim:
+        return key
+    # The checker does not see a key's words being read, but it does see an empty draw.
+    fresh = jax.random.clone(key)
+    jax.random.bits(key, (0,))
+    return fresh

@@ -1,0 +1,1 @@
+"""Special functions, their inverses, and searches."""

@@ -1,0 +1,102 @@
+"""Look-ups in a table, and searches of a table or of the whole numbers."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._jax.control import counted_loop, loop, scan
+from jaxsim._math.elementary import by_precision
+
+# Up to this many cells, comparing with every edge beats a look-up.
+COMPARE_ALL = 16
+
+
+def take(table: Array, cell: Array) -> Array:
+    """`table[..., cell]`, where the batch axes of `table` broadcast against those of `cell`."""
+    if table.ndim == 1:
+        return table.at[cell].get(mode="clip", wrap_negative_indices=False)
+    shape = jnp.broadcast_shapes(cell.shape, table.shape[:-1])
+    table = jnp.expand_dims(table, range(len(shape) + 1 - table.ndim))
+    cell = jnp.broadcast_to(cell, shape)[..., None]
+    return jnp.take_along_axis(table, jnp.maximum(cell, 0), axis=-1, mode="clip")[..., 0]
+
+
+def search(
+    reached: Callable[[Callable[[Array], Array]], Array], cells: int, shape: tuple[int, ...]
+) -> Array:
+    """The first cell at which a rising test holds, or else the last cell.
+
+    The test gets a function that reads any column of the table at the cell in question.
+    """
+    first = jnp.zeros(shape, np.int32)
+    if cells <= COMPARE_ALL:
+        tests = (reached(functools.partial(_column, i=i)) for i in range(cells - 1))
+        return sum(((~t).astype(np.int32) for t in tests), first)
+
+    def advance(passed: Array, stride: Array) -> tuple[Array, None]:
+        cell = jnp.minimum(passed + stride, cells) - 1
+        return jnp.where(reached(lambda column: take(column, cell)), passed, cell + 1), None
+
+    strides = 2 ** np.arange((cells - 1).bit_length(), dtype=np.int32)[::-1]
+    return jnp.minimum(scan(advance, first, strides)[0], cells - 1)
+
+
+def _column(table: Array, i: int) -> Array:
+    return table[..., i]
+
+
+def bisect(
+    reached: Callable[[Array], Array], low: Array, high: Array, guess: Array | None = None
+) -> Array:
+    """The first integer in [low, high) at which `reached` holds, or else `high`.
+
+    From a `guess` the search moves out in doubling strides, and halves once it has overshot.
+    """
+
+    def middle(low: Array, high: Array) -> Array:
+        return (low >> 1) + (high >> 1) + (low & high & 1)
+
+    def narrow(low: Array, high: Array, probe: Array) -> tuple[Array, Array, Array]:
+        done = reached(probe)
+        return jnp.where(done | (low == high), low, probe + 1), jnp.where(done, probe, high), done
+
+    def halve(bounds: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        low, high, _ = narrow(*bounds, middle(*bounds))
+        return (low, high), low < high
+
+    def stride(
+        state: tuple[Array, Array, Array], count: Array
+    ) -> tuple[tuple[Array, Array, Array], Array]:
+        low, high, done = narrow(*state)
+        step = (1 << jnp.minimum(count, bits - 2).astype(low.dtype)) - 1
+        centre = middle(low, high)
+        down = high - jnp.minimum(step + 1, high - centre)
+        return (low, high, jnp.where(done, down, low + jnp.minimum(step, centre - low))), low < high
+
+    bits = 8 * low.dtype.itemsize
+    if guess is None:
+        return loop(halve, (low, high), bits)[0]
+    return counted_loop(stride, (low, high, jnp.clip(guess, low, high)), 2 * bits + 1)[0][0]
+
+
+def first_value(
+    reached: Callable[[Array], Array], shape: tuple[int, ...], dtype: np.dtype
+) -> Array:
+    """The smallest number of this dtype at which a rising test holds."""
+    if jnp.issubdtype(dtype, jnp.integer):
+        info = np.iinfo(dtype)
+        return bisect(reached, jnp.full(shape, info.min, dtype), jnp.full(shape, info.max, dtype))
+    # Floats are ordered as their bit patterns. Skip the subnormal ones, which read as 0.
+    dtype = np.dtype(np.float64 if dtype == np.float64 else np.float32)
+    whole = by_precision(np.zeros((), dtype), np.int32, np.int64)
+    skipped = np.finfo(dtype).tiny.view(whole) - 1
+
+    def number(rank: Array) -> Array:
+        size = lax.bitcast_convert_type(jnp.where(rank == 0, 0, abs(rank) + skipped), dtype)
+        return jnp.where(rank < 0, -size, size)
+
+    top = jnp.full(shape, np.array(np.inf, dtype).view(whole) - skipped, whole)
+    return number(bisect(lambda rank: reached(number(rank)), -top, top))

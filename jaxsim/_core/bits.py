@@ -68,13 +68,14 @@ class Source(Pytree):
     So the order in which a loop or a device visits the slots cannot change a draw.
     """
 
-    _static = ("shape", "dtype", "stream")
+    _static = ("shape", "dtype", "stream", "lean")
     key: Words
     shape: tuple[int, ...]
     dtype: np.dtype  # of the arithmetic: float32 or float64
     chosen: Array | None = None  # the indices of these slots, if they are not 0, 1, 2, ...
     attempt: Array = U32(0)  # type: ignore[assignment]
     stream: str = "jaxsim"
+    lean: bool = False  # the caller holds several large arrays, so spend no memory on speed
     made: Words | None = None  # what `bits` gives, if that was computed beforehand
 
     @classmethod

@@ -224,11 +224,11 @@ def refill(
         return unflatten(fill(job, with_rows=False))
 
     def some_trials() -> Array:
-        few = (p[:_ROWS_FROM] if p.ndim else p for p in given)
+        few = (jnp.ones(_ROWS_FROM, p.dtype) if p.ndim else p for p in given)
         return trial(source.at(lax.iota(U32, _ROWS_FROM), jnp.uint32(0)), *few)
 
     def on_a_cpu() -> Array:
-        if sparse or not repays(size, given):
+        if sparse or not repays(source, given):
             return fill(job, True)
         if is_arithmetic(some_trials, _ROWS_FROM):
             return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)

@@ -25,9 +25,9 @@ _WIDE_UP_TO = 2**23 - 2**10
 _LONG_AXIS = 64
 
 
-def repays(size: int, parameters: Sequence[Array]) -> bool:
+def repays(source: Source, parameters: Sequence[Array]) -> bool:
     """Whether to go wide. Copies of two arrays of parameters would take too much memory."""
-    return size >= WIDE_FROM and sum(p.size > 1 for p in parameters) < 2
+    return source.size >= WIDE_FROM and not source.lean and sum(p.size > 1 for p in parameters) < 2
 
 
 def _stored(
@@ -77,7 +77,7 @@ def wide(
 
     The parameters broadcast to the slots. The result has `dtype`, by default that of the source.
     """
-    if source.chosen is not None or not repays(source.size, parameters):
+    if source.chosen is not None or not repays(source, parameters):
         return draw(source, *parameters)
     parameters = lax.stop_gradient(parameters)
     long = source.shape if source.shape[-1] >= _LONG_AXIS else (source.size,)

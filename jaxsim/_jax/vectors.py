@@ -26,11 +26,12 @@ def is_arithmetic(kernel: Callable[[], object], slots: int) -> bool:
 
     It may do anything else to scalars, short of a loop or a branch.
     """
-    for step in steps_of(jax.make_jaxpr(kernel)()):
+    program = jax.make_jaxpr(kernel)()
+    for step in steps_of(program):
         name = step.primitive.name
         for result in (v.aval for v in step.outvars):
             assert isinstance(result, jax.core.ShapedArray)
             plain = name in _ARITHMETIC or (name == "exp" and result.dtype == np.float32)
             if name in _CONTROL or not (result.size == 1 or (plain and result.size == slots)):
                 return False
-    return True
+    return not program.effects

@@ -89,7 +89,11 @@ def from_gammas(
     underflow, and `without_logs` of their values may stand in for `finish`.
     """
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
-    raised = list(map(gamma_from_one, sources, lax.stop_gradient(list(shapes))))
+    raised: list[Array] = []
+    for own, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
+        if raised and source.lean:  # wait for the last draws, so that both loops share a buffer
+            a = jnp.where(jnp.isnan(raised[-1]), 1, a)
+        raised.append(gamma_from_one(own, a))
     if largest is not None:
         tiny = largest < np.finfo(source.dtype).tiny * 2**24
         shapes = [jnp.where(tiny, a * 2**12, a) for a in shapes]

@@ -156,6 +156,7 @@ class Sampler:
 
         extra = {"dtype": dtype} if self.wants_dtype else {}
         source = Source.create(key, shape, working)
+        source = source._replace(lean=sum(v.size == source.size for v in safe) > 1)
         draws = self.kernel(source, *safe, **extra) if safe or extra else wide(self.kernel, source)
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))

@@ -3,10 +3,11 @@
 from jaxsim import diagnostics, interop, mcmc, plot, random
 from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.elementary import Exponential, Power, Uniform, Weibull
-from jaxsim._distributions.gamma_family import Beta, ChiSquare, Gamma, StudentT
+from jaxsim._distributions.gamma_family import Beta, ChiSquare, Gamma
 from jaxsim._distributions.lattice import Binomial, Geometric, NegativeBinomial, Poisson
 from jaxsim._distributions.mixture import mixture
 from jaxsim._distributions.normal import Normal
+from jaxsim._distributions.student import StudentT
 from jaxsim._distributions.tabular import Discrete, discrete
 from jaxsim._distributions.truncated import truncate
 from jaxsim._functions.foreign import Proposal

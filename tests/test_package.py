@@ -11,7 +11,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
-    {"plot", "interop"},
+    {"plot", "interop", "_numpyro"},
     {"mcmc", "_montecarlo"},
     {"diagnostics"},
     {"_inversion", "_rejection"},

@@ -1,5 +1,6 @@
 """Arrays and keys, from whatever form they come in."""
 
+from collections.abc import Iterator, KeysView, Mapping, Set, ValuesView
 from typing import Any
 
 import jax
@@ -7,31 +8,71 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._checks.messages import warn
 from jaxsim._checks.sizes import refuse_symbolic
+from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import is_traced, used_up
 
 
+def _converted(name: str, value: object) -> np.ndarray:
+    if isinstance(value, Mapping | Set | Iterator) and not isinstance(value, KeysView):
+        remedy = f"{name}.values()" if isinstance(value, Mapping) else f"list({name})"
+        raise TypeError(
+            f"{name} must be an array or a list, not a {type(value).__name__}; pass {remedy}"
+        )
+    parts = (
+        jax.tree.leaves(value)
+        if isinstance(value, list | tuple) and value and not np.isscalar(value[0])
+        else [value]
+    )
+    if any(map(np.ma.is_masked, parts)):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    try:
+        array = np.asarray(list(value) if isinstance(value, KeysView | ValuesView) else value)
+        if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return array.astype(np.float64 if array.dtype.kind == "f" else np.complex128)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
 def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
-    """A JAX array as it is, and anything else as a NumPy array, by default of real numbers."""
+    """A JAX array as it is, and anything else as a native NumPy array, by default of real numbers."""
+    refuse_symbolic(name, value)
     if isinstance(value, list | tuple) and any(
         isinstance(v, Array) for v in jax.tree.leaves(value)
     ):
-        value = jnp.asarray(value)
-    refuse_symbolic(name, value)
-    array = value
-    if not isinstance(value, Array):
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; fill or drop them first")
-        try:
-            array = np.asarray(value)
-            if array.dtype == object and not any(
-                v is None or isinstance(v, str) for v in array.flat
-            ):
-                array = array.astype(np.float64)
-        except (TypeError, ValueError, OverflowError) as error:
-            raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
+        with jax.numpy_dtype_promotion("standard"):
+            value = jnp.asarray(
+                jax.tree.map(lambda v: v if np.isscalar(v) else as_array(name, v, kinds), value)
+            )
+    array = value if isinstance(value, Array) else _converted(name, value)
     if array.dtype.kind not in kinds and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must be real numbers, got {type(value).__name__} of {array.dtype}")
+    return array
+
+
+def as_weights(name: str, given: Numbers, labels_go_to: str | None = None) -> Any:
+    """`as_array` for weights along a last axis, which people often hold as a column.
+
+    A pandas index is not used. If it holds labels, a warning names the argument that takes them.
+    """
+    if hasattr(given, "iloc"):  # pandas
+        column = given.iloc[:, 0] if np.shape(given)[1:] == (1,) else given  # type: ignore[arg-type]
+        given, index = column, column.index  # type: ignore[union-attr]
+        if labels_go_to and np.ndim(column) == 1 and list(index) != list(range(len(index))):  # type: ignore[arg-type]
+            warn(
+                f"the index of {name} is ignored, so the draws are positions 0, 1, 2, ...; pass "
+                f"{labels_go_to}{name}.index to draw its labels, or {name}.to_numpy() to keep positions"
+            )
+    array = as_array(name, given)
+    if array.ndim == 2 and array.shape[1] == 1 and array.shape[0] not in (0, 1):
+        warn(
+            f"{name} of shape {array.shape} are read as {len(array)} tables of one cell each; for "
+            f"one table pass {name}.ravel()"
+        )
     return array
 
 
@@ -50,4 +91,4 @@ def as_key(key: object) -> Array:
     """The key of a public call, which counts as used from here on."""
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    return used_up(key) if isinstance(key, Array) else jnp.asarray(key)
+    return used_up(key) if isinstance(key, Array) else jnp.asarray(as_array("key", key))

@@ -1,5 +1,8 @@
 """Raising for bad values that are known, and reporting to `checkify` for traced ones."""
 
+import os
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -59,3 +62,11 @@ def show(value: object) -> str:
     if is_traced(value) or value.size > 6:
         return f"{value.dtype}{list(value.shape)}"
     return " ".join(np.array2string(np.asarray(value), separator=", ", precision=6).split())
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own line."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -9,8 +9,13 @@ from jax import Array
 
 from jaxsim._checks.arrays import as_array, to_host
 from jaxsim._checks.dtypes import default_int
-from jaxsim._checks.messages import require
+from jaxsim._checks.messages import require, warn
 from jaxsim._jax.tracing import is_traced
+
+_BOX = (
+    "; a box is its two corners, ([x_low, y_low, ...], [x_high, y_high, ...]), so for a range on "
+    "each coordinate pass tuple(np.transpose(support))"
+)
 
 
 class Range(NamedTuple):
@@ -60,6 +65,8 @@ FINITE = Range("finite", lambda x: abs(x) < np.inf, 1.0)
 NUMBER = Range("a number or an infinity", lambda x: x == x, 1.0)
 POSITIVE = Range("positive and finite, in (0, inf)", lambda x: (x > 0) & (x < np.inf), 1.0)
 NON_NEGATIVE = Range("non-negative and finite, in [0, inf)", lambda x: (x >= 0) & (x < np.inf), 1.0)
+# Student's t takes df = inf, the normal law.
+DEGREES = Range("positive, in (0, inf]", lambda x: x > 0, 1.0)
 PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 SUCCESS = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5, floor=True)
 COUNT = Range("a whole number in [0, inf)", lambda x: (x >= 0) & (x % 1 == 0), 1, whole=True)
@@ -80,7 +87,7 @@ def interval(
     try:
         lower, upper = support
     except (TypeError, ValueError):
-        raise ValueError(f"support must be a pair (lower, upper), got {support!r}") from None
+        raise ValueError(f"support must be a pair (lower, upper), got {support!r}{_BOX}") from None
     lower, upper = (
         NUMBER.convert(f"the {name} end of support", to_host(end), dtype).astype(dtype)
         for name, end in (("lower", lower), ("upper", upper))
@@ -90,10 +97,22 @@ def interval(
     if not closed and not is_traced((lower, upper)):
         require(
             lower < upper,
-            f"support ({{}}, {{}}) is empty in {dtype}: lower must be below upper",
+            f"support ({{}}, {{}}) is empty in {dtype}: lower must be below upper"
+            + _BOX * (lower.ndim > 0),
             lower,
             upper,
         )
+        listed = not any(hasattr(end, "shape") for end in support)
+        if (
+            listed
+            and lower.shape == upper.shape == (2,)
+            and lower[0] < lower[1] != upper[0] < upper[1]
+        ):
+            warn(
+                f"support is read as the box from the corner {lower.tolist()} to the corner "
+                f"{upper.tolist()}. If you meant a range for each coordinate, pass "
+                "tuple(np.transpose(support)); if not, pass the corners as arrays"
+            )
     return lower, upper
 
 

@@ -43,7 +43,8 @@ def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> i
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
-    """A shape as a tuple of whole numbers."""
+    """A shape as a tuple of whole numbers. None is the shape of one draw."""
+    shape = () if shape is None else shape
     if type(shape) is not tuple or not all(type(n) is int and n >= 0 for n in shape):
         lone = jax.export.is_symbolic_dim(shape) or not (
             isinstance(shape, list | tuple) or np.ndim(shape)

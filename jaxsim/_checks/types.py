@@ -1,6 +1,6 @@
 """The types of public arguments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, ValuesView
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ class _ConvertsToArray(Protocol):
 _Flat: TypeAlias = ArrayLike | _ConvertsToArray
 # A number, an array, a pandas column, or lists of them. A recursive alias would let `str` in.
 Numbers: TypeAlias = _Flat | Sequence[_Flat | Sequence[_Flat | Sequence[_Flat]]]
+Weights: TypeAlias = Numbers | ValuesView[float] | Mapping[int, float] | Mapping[float, float]
 Shape: TypeAlias = int | Sequence[int]
 DType: TypeAlias = DTypeLike | None
 Sharding: TypeAlias = NamedSharding | PartitionSpec | None

@@ -38,6 +38,12 @@ def threefry(key: Words, counter: Words) -> Words:
     return Words(x0, x1)
 
 
+def _hashed(key: Words, stream: str, counter: Words) -> Words:
+    """Naming the stream in the key keeps it apart from `split` and `fold_in` of that key."""
+    tag = np.frombuffer(hashlib.blake2s(stream.encode(), digest_size=8).digest(), "<u4")
+    return threefry(Words(key.high ^ tag[0], key.low ^ tag[1]), counter)
+
+
 def key_words(key: Array) -> Words:
     """A Threefry key for one JAX key, typed or raw, of any implementation."""
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -52,7 +58,7 @@ def key_words(key: Array) -> Words:
     data = jnp.pad(data, (0, data.size % 2))
     words = Words(data[0], data[1])
     for i in range(2, data.size, 2):
-        words = threefry(words, Words(data[i], data[i + 1]))
+        words = _hashed(words, "jaxsim key", Words(data[i], data[i + 1]))
     return words
 
 
@@ -127,10 +133,12 @@ class Source(Pytree):
         base = self._block(jnp.zeros((), U32), jnp.zeros((), U32))
         return _to_key(Words(base.high ^ self.attempt, base.low ^ self.index))
 
+    def nested(self, number: Array) -> "Source":
+        """An independent source for the same slots, named by a number that may be traced."""
+        return self._replace(key=self.fork("nested")._block(number, number), made=None)
+
     def _block(self, high: Array, low: Array) -> Words:
-        # Naming the stream in the key also keeps it apart from `split` and `fold_in` of that key.
-        tag = np.frombuffer(hashlib.blake2s(self.stream.encode(), digest_size=8).digest(), "<u4")
-        return threefry(Words(self.key.high ^ tag[0], self.key.low ^ tag[1]), Words(high, low))
+        return _hashed(self.key, self.stream, Words(high, low))
 
 
 def subkeys(key: Array, count: int) -> Array:

@@ -1,51 +1,36 @@
-"""What every distribution offers, and the handling of edges that they share.
+"""What every distribution offers.
 
-A subclass writes the hooks for valid parameters and points inside the support. The functions at
-the end of this file extend the hooks to every point, and the public methods add the checks.
+A subclass writes the hooks for valid parameters and points inside the support. `edges.py` extends
+the hooks to every point, and the public methods add the checks.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._checks.types import Numbers, Shape
+from jaxsim._checks.types import Numbers, PyTree, Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
+from jaxsim._distributions.edges import cdf_and_sf, interior, log_prob, log_tails, quantile
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.moments import Integrand, deepest, over_quantiles
+from jaxsim._functions.traced import Traced
+from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
-from jaxsim._math.elementary import both_tails, clamp, log_or_minus_inf, with_derivative_of
+from jaxsim._math.elementary import log, log_or_minus_inf
 
-Pair = tuple[Array, Array]
-
-
-class Level(NamedTuple):
-    """A probability measured from the nearer tail. Its log stays finite when it underflows."""
-
-    p: Array
-    log_p: Array
-    upper: Array
-
-    @classmethod
-    def of(cls, p: Array, upper: Array) -> "Level":
-        return cls(p, log_or_minus_inf(p), upper)
-
-    def log_tails(self) -> Pair:
-        """The logs of the mass below and above."""
-        return both_tails(self.log_p, self.upper)
-
-    def reached_by(self, log_below: Array, log_above: Array, ties: bool = True) -> Array:
-        """Whether a CDF reaches this level. With `ties`, coming within rounding counts."""
-        slack = 4 * np.finfo(self.p.dtype).eps * (1 - jnp.maximum(self.log_p, -1e3)) if ties else 0
-        rising = (log_below >= self.log_p - slack) & (log_below > -np.inf)
-        return jnp.where(self.upper, log_above <= self.log_p + slack, rising)
+# A table's quantiles are trusted down to this many times the least mass that it resolves.
+_TRUSTED = 1e4
 
 
 class Unavailable(NotImplementedError, ValueError):
@@ -65,6 +50,11 @@ class Distribution(Pytree):
         raise NotImplementedError
 
     @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one draw of one law: () for a number."""
+        return ()
+
+    @property
     def support(self) -> Pair:
         """The lowest and highest values, which may be infinite."""
         raise NotImplementedError
@@ -79,7 +69,7 @@ class Distribution(Pytree):
         """The dtype of draws and quantiles."""
         return self._float
 
-    def sample(self, key: Array, shape: Shape = ()) -> Array:
+    def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         """Independent draws.
 
         Args:
@@ -125,7 +115,7 @@ class Distribution(Pytree):
             >>> float(js.Uniform(0, 4).cdf(1))
             0.25
         """
-        return _evaluate(_cdf_and_sf, self, self._point(x))[0]
+        return _evaluate(cdf_and_sf, self, self._point(x))[0]
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where it is small.
@@ -140,7 +130,7 @@ class Distribution(Pytree):
             >>> f"{js.Normal().sf(10):.2e}"
             '7.62e-24'
         """
-        return _evaluate(_cdf_and_sf, self, self._point(x))[1]
+        return _evaluate(cdf_and_sf, self, self._point(x))[1]
 
     def ppf(self, u: Numbers) -> Array:
         """The smallest x in the support with cdf(x) >= u.
@@ -171,6 +161,132 @@ class Distribution(Pytree):
             11.46
         """
         return self._inverse(u, True)
+
+    def prob(self, x: Numbers) -> Array:
+        """The density or mass.
+
+        Args:
+            x: points, which broadcast with `batch_shape`.
+
+        Returns:
+            Its value at each point.
+
+        Example:
+            >>> round(float(js.Uniform(0, 4).prob(1)), 6)
+            0.25
+        """
+        return jnp.exp(self.log_prob(x))
+
+    def log_cdf(self, x: Numbers) -> Array:
+        """log P(X <= x), which stays finite where the probability underflows.
+
+        Args:
+            x: points, which broadcast with `batch_shape`.
+
+        Returns:
+            The log at each point.
+
+        Example:
+            >>> round(float(js.Normal().log_cdf(-100)))
+            -5006
+        """
+        return _evaluate(log_tails, self, self._point(x))[0]
+
+    def log_sf(self, x: Numbers) -> Array:
+        """log P(X > x), which stays finite where the probability underflows.
+
+        Args:
+            x: points, which broadcast with `batch_shape`.
+
+        Returns:
+            The log at each point.
+
+        Example:
+            >>> float(js.Exponential().log_sf(1000))
+            -1000.0
+        """
+        return _evaluate(log_tails, self, self._point(x))[1]
+
+    def from_uniform(self, u: Numbers) -> Array:
+        """The draw that uniforms map to. For a law of one number this is `ppf`.
+
+        Args:
+            u: numbers in [0, 1], with `event_shape` as their last axes.
+
+        Returns:
+            A draw for each set of uniforms.
+
+        Example:
+            >>> float(js.Uniform(0, 4).from_uniform(0.25))
+            1.0
+        """
+        return self.ppf(u)
+
+    def mean(self) -> Array:
+        """E[X].
+
+        Returns:
+            An array of `batch_shape`. Where the moment does not exist it is inf or NaN.
+
+        Example:
+            >>> float(js.Gamma(3, scale=2).mean())
+            6.0
+        """
+        return _evaluate(_moment, self, _Name(name="_mean"))
+
+    def variance(self) -> Array:
+        """E[(X - mean)**2].
+
+        Returns:
+            An array of `batch_shape`. Where the moment does not exist it is inf or NaN.
+
+        Example:
+            >>> float(js.StudentT(2).variance())
+            inf
+        """
+        return _evaluate(_moment, self, _Name(name="_variance"))
+
+    def std(self) -> Array:
+        """The standard deviation.
+
+        Returns:
+            An array of `batch_shape`. Where the moment does not exist it is inf or NaN.
+
+        Example:
+            >>> float(js.Poisson(9).std())
+            3.0
+        """
+        return _evaluate(_moment, self, _Name(name="_std"))
+
+    def entropy(self) -> Array:
+        """E[-log_prob(X)], in nats.
+
+        Returns:
+            An array of `batch_shape`.
+
+        Example:
+            >>> round(float(js.Exponential().entropy()), 6)
+            1.0
+        """
+        return _evaluate(_moment, self, _Name(name="_entropy"))
+
+    def expectation(self, fn: Callable[[Array], PyTree]) -> PyTree:
+        """E[fn(X)] by quadrature or summation, to about 1e-5 in float32.
+
+        A spike of `fn` that covers under 0.1 % of the probability on its side may be missed.
+
+        Args:
+            fn: a function of one value, written with `jax.numpy`. It returns an array or a pytree.
+
+        Returns:
+            The structure of the function's value, with `batch_shape` ahead of each leaf's axes.
+
+        Example:
+            >>> round(float(js.Normal().expectation(lambda x: x**4)), 3)
+            3.0
+        """
+        point = jax.ShapeDtypeStruct(self.event_shape, self.dtype)
+        return _evaluate(_expectation, self, Traced("fn", fn, point))
 
     def _point(self, x: Any) -> Any:
         x = checks.as_array("x", x)
@@ -208,6 +324,18 @@ class Distribution(Pytree):
         return self.is_discrete
 
     @property
+    def _has_density(self) -> bool:
+        return not self._has_atoms
+
+    @property
+    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
+        """Minus the log of the least probability at which each tail's quantile can be trusted."""
+        depth = jnp.minimum(
+            -log(_TRUSTED * jnp.asarray(self._resolution, self._float)), deepest(self._float)
+        )
+        return depth, depth
+
+    @property
     def _bounded(self) -> tuple[bool, bool]:
         """Whether each end of the support is finite, known even under a trace."""
         return True, True
@@ -239,12 +367,41 @@ class Distribution(Pytree):
     def _quantile(self, level: Level) -> Array:
         raise NotImplementedError
 
+    def _edge_mass(self, x: Array) -> ArrayLike:
+        """Zeros with the derivative of any mass that is exactly 0, which its log cannot hold."""
+        return 0.0
+
+    def _expect(self, values: Integrand) -> Array:
+        """The mean of `values(X)`, which for points of shape (n, *batch) has one more last axis."""
+        return over_quantiles(self, values)
+
+    def _expect_one(self, value: Callable[[Array], Array]) -> Array:
+        return self._expect(lambda x: value(x).astype(self._float)[..., None])[..., 0]
+
+    def _mean(self) -> Array:
+        return self._expect_one(lambda x: x)
+
+    def _variance(self) -> Array:
+        mean = lax.stop_gradient(self._mean())  # the variance is level in its centre
+        centre = jnp.where(jnp.isfinite(mean), mean, 0)
+        return self._expect_one(lambda x: (x.astype(self._float) - centre) ** 2)
+
+    def _std(self) -> Array:
+        return jnp.sqrt(self._variance())
+
+    def _entropy(self) -> Array:
+        def surprise(x: Array) -> Array:
+            logs = log_prob(self, x)
+            return jnp.where(jnp.isinf(logs), 0, -logs)  # x has rounded onto a pole or a zero
+
+        return self._expect_one(surprise)
+
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         """Where x is below and above the range in which tails vary, and x moved into it."""
         lower, upper = self.support
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
         below, above = x <= lower, x >= upper
-        return below, above, jnp.where(below | above | (x != x), _interior(self), x)
+        return below, above, jnp.where(below | above | (x != x), interior(self), x)
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
@@ -256,87 +413,54 @@ def as_distribution(name: str, value: Any) -> Distribution:
     return value
 
 
-def _interior(dist: Distribution) -> Array:
-    """A harmless stand-in for points off the support, so that they send back no NaN gradient."""
-    lower, upper = map(lax.stop_gradient, dist.support)
-    one_sided = jnp.where(lower > -np.inf, lower + 1 + abs(lower) / 8, upper - 1 - abs(upper) / 8)
-    point = jnp.where(jnp.isfinite(lower) & jnp.isfinite(upper), lower / 2 + upper / 2, one_sided)
-    return jnp.where(jnp.isfinite(point), point, 0)
+class _Name(Pytree):
+    _static = ("name",)
+    name: str
 
 
-def log_prob(dist: Distribution, x: Array) -> Array:
-    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, dist.batch_shape))
-    if dist.is_discrete:
-        return jnp.where(x == x, dist._log_prob(x), np.nan)
-    x, (lower, upper) = x.astype(dist._float), dist.support
-    inside = (x >= lower) & (x <= upper) & jnp.isfinite(x)
-    value = dist._log_prob(jnp.where(inside, x, _interior(dist)))
-    return jnp.where(inside, value, jnp.where(x == x, -np.inf, np.nan))
-
-
-def _extended(
-    hook: Callable[[Array], Pair], dist: Distribution, x: Array, none: float, whole: float
-) -> Pair:
-    below, above, safe = dist._inside(x if dist.is_discrete else x.astype(dist._float))
-    lower, upper = hook(safe)
-    lower = jnp.where(above, whole, jnp.where(below, none, jnp.minimum(lower, whole)))
-    upper = jnp.where(above, none, jnp.where(below, whole, jnp.minimum(upper, whole)))
-    return jnp.where(x == x, lower, np.nan), jnp.where(x == x, upper, np.nan)
-
-
-def tails(dist: Distribution, x: Array) -> Pair:
-    return _extended(dist._tails, dist, x, 0.0, 1.0)
-
-
-def log_tails(dist: Distribution, x: Array) -> Pair:
-    return _extended(dist._log_tails, dist, x, -np.inf, 0.0)
-
-
-def quantile(dist: Distribution, level: Level) -> Array:
-    shape = jnp.broadcast_shapes(*(v.shape for v in level), dist.batch_shape)
-    level = Level(*(jnp.broadcast_to(v, shape) for v in level))
-    if dist.is_discrete:
-        return dist._quantile(level)
-    lower, upper = dist.support
-    end = level.log_p == -np.inf
-    safe = Level(
-        jnp.where(end, 0.5, level.p), jnp.where(end, -math.log(2), level.log_p), level.upper
-    )
-    return jnp.where(
-        end, jnp.where(level.upper, upper, lower), clamp(dist._quantile(safe), lower, upper)
+def _moment(dist: Distribution, hook: _Name) -> Array:
+    value = getattr(dist, hook.name)()
+    return jnp.broadcast_to(
+        value, dist.batch_shape + (() if hook.name == "_entropy" else dist.event_shape)
     )
 
 
-def _complement(p: Array, rounding: Callable[[Array], Array]) -> Array:
-    """1 - p for p < 1/2, rounded up or down so that `ppf(cdf(k))` and `isf(sf(k))` give k back."""
-    unit = float(np.finfo(p.dtype).epsneg)
-    units = lax.stop_gradient(p) / unit
-    return with_derivative_of(1 - jnp.where(units < 0.5, 0, rounding(units)) * unit, 1 - p)
+def _expectation(dist: Distribution, fn: Traced) -> PyTree:
+    shapes = [v.shape for v in fn.program.results]
+    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in fn.program.results):
+        raise TypeError("fn returns complex values; return their real and imaginary parts")
 
+    def values(x: Array) -> Array:
+        leaves = jax.vmap(fn.leaves_at)(x.astype(fn.argument.dtype).ravel())
+        return jnp.concatenate([v.astype(dist._float).reshape(*x.shape, -1) for v in leaves], -1)
 
-def _cdf_and_sf(dist: Distribution, x: Array) -> Pair:
-    """Together, since they share nearly all their work and their compilation."""
-    below, above = tails(dist, x)
-    if not dist.is_discrete:
-        return below, above
-    return (
-        jnp.where(above < 0.5, _complement(above, jnp.ceil), below),
-        jnp.where(below < 0.5, _complement(below, jnp.floor), above),
+    parts = jnp.split(
+        dist._expect(values), np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1
+    )
+    return fn.structure.unflatten(
+        v.reshape(dist.batch_shape + s) for v, s in zip(parts, shapes, strict=True)
     )
 
 
-def _result_dtype(dist: Distribution, x: Array) -> np.dtype:
+def _result_dtype(dist: Distribution, x: object) -> np.dtype:
     return checks.common_float(np.zeros((), dist._float), x)
 
 
+@entry
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(method: Callable[[Any, Array], Any], dist: Distribution, x: Array) -> Any:
-    dtype = _result_dtype(dist, x)
+def _evaluate(method: Callable[..., PyTree], dist: Distribution, argument: object) -> PyTree:
+    dtype = _result_dtype(dist, argument)
     with jax.numpy_rank_promotion("allow"):
         safe, valid = dist._checked(checks.working_dtype(dtype))
-        return jax.tree.map(lambda v: checks.mark(valid, v.astype(dtype)), method(safe, x))
+
+        def finished(v: Array) -> Array:
+            own = 0 if isinstance(argument, Array) else v.ndim - len(dist.batch_shape)
+            return checks.mark(jnp.expand_dims(valid, range(-own, 0)), v.astype(dtype))
+
+        return jax.tree.map(finished, method(safe, argument))
 
 
+@entry
 @functools.partial(jax.jit, static_argnums=2)
 def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
     dtype = dist._float if isinstance(u, Level) else _result_dtype(dist, u)
@@ -352,6 +476,7 @@ def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
         )
 
 
+@entry
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     def draw(dist: Distribution, key: Array) -> Array:

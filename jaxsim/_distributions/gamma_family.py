@@ -1,4 +1,4 @@
-"""The gamma, chi-square, beta and Student laws."""
+"""The gamma, chi-square and beta laws."""
 
 import jax
 import jax.numpy as jnp
@@ -6,20 +6,26 @@ import numpy as np
 from jax import Array
 
 from jaxsim import random
-from jaxsim._checks.ranges import FINITE, POSITIVE
+from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._distributions.base import Level, Pair
-from jaxsim._distributions.parametric import Parametric, Scaled
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.parametric import Parametric, Scaled, at_an_end
 from jaxsim._distributions.solve import solved
 from jaxsim._math import stirling
-from jaxsim._math.elementary import both_tails, log, log1p
+from jaxsim._math.elementary import log, log1p_deficit, times_log
 from jaxsim._math.incomplete import beta_tail, gamma_tail
-from jaxsim._math.quantiles import beta_logit_quantile, beta_tail_at_logit, gamma_quantile
+from jaxsim._math.quantiles import beta_logit_quantile, gamma_quantile
 
 
-def _at_an_end(exponent: Array, log_height: Array) -> Array:
-    """The log density where it behaves as distance**(exponent - 1)."""
-    return jnp.where(exponent == 1, log_height, jnp.where(exponent < 1, np.inf, -np.inf))
+def _bend(exponent: Array, x: Array, anchor: Array, gap: Array | None = None) -> Array:
+    """The log of (x / anchor)**(exponent - 1), less its tangent at the anchor."""
+    step = (x - anchor if gap is None else gap) / anchor
+    return times_log(1 - exponent, log1p_deficit(jnp.minimum(step, 1e30), x / anchor))
+
+
+def _entropy_term(a: Array) -> Array:
+    """What a gamma law's entropy has beyond the log of its standard deviation and a constant."""
+    return stirling.remainder(a) + (1 - a) * stirling.digamma_excess(a)
 
 
 class _GammaLaw(Parametric):
@@ -45,11 +51,18 @@ class _GammaLaw(Parametric):
         z, log_z = self._standard(safe)
         lost = jnp.where(z > 1e-30, 0, log_z - log(z))
         value = stirling.log_gamma_term(a, z, a - z) + a * lost - log(safe)
-        return jnp.where(x > 0, value, _at_an_end(a, -log(scale)))
+        return jnp.where(x > 0, value, at_an_end(a, -log(scale) - x / scale))
 
     def _log_tails(self, x: Array) -> Pair:
+        return self._log_tails_and_mills(x)[:2]
+
+    def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
         a, (z, log_z) = self._shape_and_scale()[0], self._standard(x)
-        return gamma_tail(a, z, log_z, a - z).log_tails()
+        return gamma_tail(a, z, log_z, a - z).with_mills(log(x))
+
+    def _log_ratio(self, x: Array, anchor: Array) -> Array:
+        a, scale = self._shape_and_scale()
+        return _bend(a, x, anchor) + (x - anchor) * ((a - 1) / anchor - 1 / scale)
 
     def _quantile(self, level: Level) -> Array:
         def solve(dist: _GammaLaw, level: Level) -> Array:
@@ -57,6 +70,19 @@ class _GammaLaw(Parametric):
             return gamma_quantile(a, level.log_p, level.upper) * scale
 
         return solved(self, level, solve)
+
+    def _mean(self) -> Array:
+        return jnp.multiply(*self._shape_and_scale())
+
+    def _std(self) -> Array:
+        a, scale = self._shape_and_scale()
+        return jnp.sqrt(a) * scale
+
+    def _variance(self) -> Array:
+        return self._mean() * self._shape_and_scale()[1]
+
+    def _entropy(self) -> Array:
+        return log(self._std()) + stirling.HALF_LOG_2PI + _entropy_term(self._shape_and_scale()[0])
 
 
 class Gamma(Scaled, _GammaLaw):
@@ -73,11 +99,12 @@ class Gamma(Scaled, _GammaLaw):
     """
 
     concentration: Array
+    _ranges = {"concentration": POSITIVE, "rate": POSITIVE, "scale": POSITIVE}
 
     def __init__(
         self, concentration: Numbers, *, rate: Numbers | None = None, scale: Numbers | None = None
     ) -> None:
-        self._define_scaled(rate, scale, concentration=(concentration, POSITIVE))
+        self._define_scaled(rate, scale, concentration=concentration)
 
     def _shape_and_scale(self) -> Pair:
         return self.concentration, self.scale
@@ -95,9 +122,10 @@ class ChiSquare(_GammaLaw):
     """
 
     df: Array
+    _ranges = {"df": POSITIVE}
 
     def __init__(self, df: Numbers) -> None:
-        self._define(df=(df, POSITIVE))
+        self._define(df=df)
 
     def _shape_and_scale(self) -> Pair:
         return self.df / 2, jnp.full((), 2, self.df.dtype)
@@ -118,9 +146,10 @@ class Beta(Parametric):
     _bounds = (0.0, 1.0)
     a: Array
     b: Array
+    _ranges = {"a": POSITIVE, "b": POSITIVE}
 
     def __init__(self, a: Numbers, b: Numbers) -> None:
-        self._define(a=(a, POSITIVE), b=(b, POSITIVE))
+        self._define(a=a, b=b)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return random.beta(key, self.a, self.b, shape, self._float)
@@ -129,11 +158,25 @@ class Beta(Parametric):
         a, b, inside = self.a, self.b, (x > 0) & (x < 1)
         z = jnp.where(inside, x, 0.5)
         value = stirling.log_beta_term(a, b, z, 1 - z, a * (1 - z) - b * z) - log(z * (1 - z))
-        ends = jnp.where(x == 0, _at_an_end(a, log(b)), _at_an_end(b, log(a)))
+        ends = jnp.where(
+            x == 0, at_an_end(a, log(b) - (b - 1) * x), at_an_end(b, log(a) + (a - 1) * (x - 1))
+        )
         return jnp.where(inside, value, ends)
 
     def _log_tails(self, x: Array) -> Pair:
-        return beta_tail(self.a, self.b, x, 1 - x, self.a * (1 - x) - self.b * x).log_tails()
+        return self._log_tails_and_mills(x)[:2]
+
+    def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
+        near = beta_tail(self.a, self.b, x, 1 - x, self.a * (1 - x) - self.b * x)
+        return near.with_mills(log(x * (1 - x)))
+
+    def _log_ratio(self, x: Array, anchor: Array) -> Array:
+        slope = (self.a - 1) / anchor - (self.b - 1) / (1 - anchor)
+        return (
+            _bend(self.a, x, anchor)
+            + _bend(self.b, 1 - x, 1 - anchor, anchor - x)
+            + (x - anchor) * slope
+        )
 
     def _quantile(self, level: Level) -> Array:
         def solve(dist: Beta, level: Level) -> Array:
@@ -142,62 +185,13 @@ class Beta(Parametric):
 
         return solved(self, level, solve)
 
+    def _mean(self) -> Array:
+        return self.a / (self.a + self.b)
 
-class StudentT(Parametric):
-    """Student's t with df > 0 degrees of freedom, a finite `loc` and a positive `scale`.
+    def _variance(self) -> Array:
+        return self._mean() * (self.b / (self.a + self.b)) / (self.a + self.b + 1)
 
-    Args:
-        df: the degrees of freedom, above 0.
-        loc: the median.
-        scale: the scale, above 0.
-
-    Example:
-        >>> round(float(js.StudentT(10).ppf(0.975)), 3)
-        2.228
-    """
-
-    df: Array
-    loc: Array
-    scale: Array
-
-    def __init__(self, df: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> None:
-        self._define(df=(df, POSITIVE), loc=(loc, FINITE), scale=(scale, POSITIVE))
-
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.loc + self.scale * random.t(key, self.df, shape, self._float)
-
-    def _log_peak(self) -> Array:
-        half = self.df / 2
-        return stirling.log_rising(half, jnp.full_like(half, 0.5)) - 0.5 * log(np.pi * self.df)
-
-    def _log_prob(self, x: Array) -> Array:
-        z = (x - self.loc) / (self.scale * jnp.sqrt(self.df))
-        far = abs(z) > 1e9  # the square may overflow, and the 1 no longer counts
-        rise = jnp.where(far, 2 * log(abs(jnp.where(far, z, 1))), log1p(jnp.where(far, 0, z) ** 2))
-        return self._log_peak() - log(self.scale) - (self.df + 1) / 2 * rise
-
-    def _log_tails(self, x: Array) -> Pair:
-        # P(|T| > t) is the CDF of Beta(df / 2, 1 / 2) at the logit log(df / t**2).
-        t = (x - self.loc) / self.scale
-        central = abs(t) < 1e-6 * jnp.minimum(self.df, 1)  # where the CDF is straight
-        size = abs(jnp.where(central, 1, t))
-        logit = -2 * log(size / jnp.sqrt(self.df))
-        near = beta_tail_at_logit(self.df / 2, jnp.full_like(self.df, 0.5), logit)[0]
-        small = near.log_tails()[0] - float(np.log(2))
-        straight = log(
-            0.5 - jnp.exp(self._log_peak()) * jnp.where(central, jnp.where(t > 0, t, -t), 0)
-        )
-        small = jnp.where(central, straight, small)
-        return both_tails(small, t > 0)
-
-    def _quantile(self, level: Level) -> Array:
-        def solve(dist: StudentT, level: Level) -> Array:
-            inner, middle = level.p > 0.25, level.p >= 0.5
-            log_p = jnp.where(
-                inner, log(jnp.where(middle, 0.5, 1 - 2 * level.p)), level.log_p + float(np.log(2))
-            )
-            logit = beta_logit_quantile(dist.df / 2, jnp.full_like(dist.df, 0.5), log_p, inner)
-            size = jnp.where(middle, 0, jnp.sqrt(dist.df) * jnp.exp(-logit / 2))
-            return dist.loc + dist.scale * jnp.where(level.upper, size, -size)
-
-        return solved(self, level, solve)
+    def _entropy(self) -> Array:
+        a, b, n = self.a, self.b, self.a + self.b
+        terms = _entropy_term(a) + _entropy_term(b) - _entropy_term(n) - stirling.digamma_excess(n)
+        return 0.5 * (log(a) + log(b) - 3 * log(n)) + stirling.HALF_LOG_2PI + terms

@@ -8,25 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
-from jaxsim._distributions.base import (
-    Distribution,
-    Level,
-    Pair,
-    Unavailable,
-    as_distribution,
-    log_prob,
-    log_tails,
-)
+from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
+from jaxsim._distributions.edges import log_prob, log_tails
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.moments import Integrand, weighted_sum, widened_expectation
 from jaxsim._distributions.solve import implicit, solved
 from jaxsim._distributions.tabular import Discrete, discrete
 from jaxsim._math.counts import comparable
 from jaxsim._math.elementary import log_add, with_derivative_of
 from jaxsim._math.search import first_value
+
+# A derivative is held under the exponential of this, so that an unused one is 0 and not NaN.
+_LOG_LARGEST = 80.0
 
 
 class Mixture(Distribution):
@@ -75,6 +75,10 @@ class Mixture(Distribution):
         return any(d._has_atoms for d in self._components)
 
     @property
+    def _has_density(self) -> bool:
+        return all(d._has_density for d in self._components)
+
+    @property
     def _bounded(self) -> tuple[bool, bool]:
         lower, upper = zip(*(d._bounded for d in self._components), strict=True)
         return all(lower), all(upper)
@@ -89,12 +93,30 @@ class Mixture(Distribution):
             jnp.logical_and, valid, self._choice._valid
         )
 
-    def _weighted(self, logs: Sequence[Array]) -> Array:
-        terms = []
-        for i, value in enumerate(logs):
-            weight = self._choice._log_p[..., i].astype(self._float)
-            terms.append(weight + jnp.where(weight > -np.inf, value.astype(self._float), 0))
-        return functools.reduce(log_add, terms)
+    def _weighted(self, logs: Sequence[Array], zeros: Sequence[ArrayLike]) -> Array:
+        """The log of the weighted sum. Where a log is -inf, one of the `zeros` has its derivative."""
+        log_weights = jnp.moveaxis(self._choice._log_p.astype(self._float), -1, 0)
+        logs = [v.astype(self._float) for v in logs]
+        terms = (w + jnp.where(w > -np.inf, v, 0) for w, v in zip(log_weights, logs, strict=True))
+        total = functools.reduce(log_add, terms)
+        some = jnp.isfinite(total)
+
+        def share(log_value: ArrayLike, used: Array) -> Array:
+            gap = jnp.where(used & some, log_value, 0) - jnp.where(used & some, total, 0)
+            return jnp.where(used & some, jnp.exp(jnp.minimum(gap, _LOG_LARGEST)), 0)
+
+        lost = sum(
+            p
+            * (
+                share(v, (w == -np.inf) & jnp.isfinite(v))
+                + jnp.asarray(zero, self._float) * share(0.0, v == -np.inf)
+            )
+            for p, w, v, zero in zip(self._weights(), log_weights, logs, zeros, strict=True)
+        )
+        return with_derivative_of(total, total + jnp.log1p(lost))
+
+    def _weights(self) -> Array:
+        return jnp.moveaxis(self._choice._linear().astype(self._float), -1, 0)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         keys = subkeys(key, len(self._components) + 1)
@@ -111,8 +133,11 @@ class Mixture(Distribution):
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
-        lower, upper = self.support
-        return jnp.less(*comparable(x, lower)), jnp.greater_equal(*comparable(x, upper)), x
+        return (
+            jnp.zeros(x.shape, bool),
+            jnp.zeros(x.shape, bool),
+            x,
+        )  # each component has its own ends
 
     def _log_prob(self, x: Array) -> Array:
         if self._has_atoms and not self.is_discrete:
@@ -120,11 +145,46 @@ class Mixture(Distribution):
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
                 "function; use cdf, or log_prob of each component"
             )
-        return self._weighted([log_prob(d, x) for d in self._components])
+        return self._weighted(
+            *zip(*((log_prob(d, x), d._edge_mass(x)) for d in self._components), strict=True)
+        )
 
     def _log_tails(self, x: Array) -> Pair:
         below, above = zip(*(log_tails(d, x) for d in self._components), strict=True)
-        return self._weighted(below), self._weighted(above)
+        lower, upper = (
+            self._weighted(own, [jnp.where(v == 0, -v, 0).astype(self._float) for v in other])
+            for own, other in ((below, above), (above, below))
+        )
+        return (  # the weights may not add up to exactly 1
+            with_derivative_of(jnp.where(upper == -np.inf, 0, lower), lower),
+            with_derivative_of(jnp.where(lower == -np.inf, 0, upper), upper),
+        )
+
+    def _over_parts(self, parts: Sequence[Array]) -> Array:
+        """The weighted sum of arrays that have the batch shape and one more axis."""
+        stacked = jnp.stack(jnp.broadcast_arrays(*(v.astype(self._float) for v in parts)))
+        return weighted_sum(self._column(self._weights()), self._column(stacked, 1))
+
+    def _column(self, x: Array, own: int = 0) -> Array:
+        """An array along the components, with every batch axis after that one."""
+        return jnp.expand_dims(x, range(1, 2 + own + len(self.batch_shape) - x.ndim))
+
+    def _expect(self, values: Integrand) -> Array:
+        return self._over_parts(
+            [widened_expectation(d, self.batch_shape, values) for d in self._components]
+        )
+
+    def _mean(self) -> Array:
+        return self._over_parts([d._mean()[..., None] for d in self._components])[..., 0]
+
+    def _variance(self) -> Array:
+        mean = self._mean()
+        centre = jnp.where(jnp.isfinite(mean), mean, 0).astype(self._float)
+        parts = (
+            d._variance().astype(self._float) + (d._mean().astype(self._float) - centre) ** 2
+            for d in self._components
+        )
+        return self._over_parts([v[..., None] for v in parts])[..., 0]
 
     def _search(self, level: Level) -> Array:
         def reached(x: Array) -> Array:
@@ -162,7 +222,7 @@ def mixture(components: Sequence[Distribution], weights: Numbers) -> Distributio
     if isinstance(components, Distribution):
         raise TypeError("components must be a list of distributions")
     parts = tuple(as_distribution("each component", d) for d in components)
-    choice = discrete(weights)
+    choice = discrete(as_weights("weights", weights))
     if choice._cells != len(parts):
         raise ValueError(f"got {len(parts)} components but {choice._cells} weights")
     shapes = {f"component {i}": d.batch_shape for i, d in enumerate(parts)}

@@ -6,7 +6,7 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._distributions.base import Level, Pair
+from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.parametric import Parametric
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import both_tails, log
@@ -33,9 +33,10 @@ class Normal(Parametric):
 
     loc: Array
     scale: Array
+    _ranges = {"loc": FINITE, "scale": POSITIVE}
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
-        self._define(loc=(loc, FINITE), scale=(scale, POSITIVE))
+        self._define(loc=loc, scale=scale)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.loc + self.scale * random.normal(key, shape, self._float)
@@ -55,3 +56,22 @@ class Normal(Parametric):
 
     def _quantile(self, level: Level) -> Array:
         return self.loc + self.scale * z_score(level)
+
+    def _log_ratio(self, x: Array, anchor: Array) -> Array:
+        step = (x - anchor) / self.scale
+        return -step * ((anchor - self.loc) / self.scale + step / 2)
+
+    def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        return gaussian.log_mills(abs(x - self.loc) / self.scale) + log(self.scale)
+
+    def _mean(self) -> Array:
+        return self.loc
+
+    def _std(self) -> Array:
+        return self.scale
+
+    def _variance(self) -> Array:
+        return self._std() ** 2
+
+    def _entropy(self) -> Array:
+        return log(self.scale) + (HALF_LOG_2PI + 0.5)

@@ -1,6 +1,6 @@
 """The base of the named distributions: parameters, their ranges and their repr."""
 
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,30 +8,38 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
-from jaxsim._checks.ranges import POSITIVE, Range
-from jaxsim._distributions.base import Distribution, Pair
+from jaxsim._checks.ranges import Range
+from jaxsim._checks.types import Numbers
+from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.level import Pair
+
+
+def at_an_end(exponent: Array, log_height: Array) -> Array:
+    """The log density where it behaves as distance**(exponent - 1)."""
+    return jnp.where(exponent == 1, log_height, jnp.where(exponent < 1, np.inf, -np.inf))
 
 
 class Parametric(Distribution):
-    _static = ("_ranges",)
-    _ranges: tuple[tuple[str, Range], ...]
+    _ranges: ClassVar[dict[str, Range]]
     _bounds = (-np.inf, np.inf)
 
-    def _define(self, **given: tuple[Any, Range]) -> None:
+    def _define(self, **given: Numbers) -> None:
         values = {
-            name: checks.as_array(name, value) if isinstance(value, list | tuple) else value
-            for name, (value, _) in given.items()
+            name: value if type(value) in (int, float) else checks.as_array(name, value)
+            for name, value in given.items()
         }
-        dtype = checks.common_float(*values.values())
-        working = checks.working_dtype(dtype)
-        for name, (_, valid) in given.items():
-            value = checks.parameter(name, values[name], valid, working)
-            self._set(**{name: value if valid.whole else value.astype(dtype)})
-        self._set(_ranges=tuple((name, valid) for name, (_, valid) in given.items()))
+        # A pandas column, like a Python number, takes the dtype of the arrays beside it.
+        dtype = checks.common_float(
+            *(values[n] for n, v in given.items() if not hasattr(v, "iloc"))
+        )
+        for name, value in values.items():
+            valid = self._ranges[name]
+            array = checks.parameter(name, value, valid, checks.working_dtype(dtype))
+            self._set(**{name: array if valid.whole else array.astype(dtype)})
         checks.broadcast_shape({name: value.shape for name, value in self._parameters().items()})
 
     def _parameters(self) -> dict[str, Array]:
-        return {name: vars(self)[name] for name, _ in self._ranges}
+        return {name: vars(self)[name] for name in self._ranges if name in vars(self)}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -40,7 +48,7 @@ class Parametric(Distribution):
     @property
     def _float(self) -> np.dtype:
         return checks.common_float(
-            *(vars(self)[name] for name, valid in self._ranges if not valid.whole)
+            *(v for name, v in self._parameters().items() if not self._ranges[name].whole)
         )
 
     @property
@@ -53,11 +61,27 @@ class Parametric(Distribution):
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         valid, safe = jnp.ones((), bool), {}
-        for name, allowed in self._ranges:
-            value = allowed.cast(jnp.asarray(vars(self)[name]), dtype)
+        for name, given in self._parameters().items():
+            allowed = self._ranges[name]
+            value = allowed.cast(jnp.asarray(given), dtype)
             holds = allowed.check(name, value)
             valid, safe[name] = valid & holds, jnp.where(holds, value, allowed.example)
         return self._replace(**safe), valid
+
+    # Far out, the logs of two tails or densities are too large to subtract. These two hooks give
+    # the differences directly. Their defaults serve a law whose logs stay within a few hundred.
+
+    def _log_ratio(self, x: Array, anchor: Array) -> Array:
+        """The log of the density or mass at x over that at the anchor."""
+        return self._log_prob(x) - self._log_prob(anchor)
+
+    def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
+        """Both log tails, and the log of the smaller one over the density or mass."""
+        below, above = self._log_tails(x)
+        return below, above, self._log_mills(x, below, above)
+
+    def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        return jnp.minimum(log_below, log_above) - self._log_prob(x)
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={show(value)}" for name, value in self._parameters().items())
@@ -69,13 +93,13 @@ class Scaled(Parametric):
 
     _bounds = (0.0, np.inf)
 
-    def _define_scaled(self, rate: Any, scale: Any, **given: tuple[Any, Range]) -> None:
+    def _define_scaled(self, rate: Numbers | None, scale: Numbers | None, **given: Numbers) -> None:
         if rate is not None and scale is not None:
             raise ValueError("pass at most one of rate and scale")
         if scale is None:
-            self._define(**given, rate=(1.0 if rate is None else rate, POSITIVE))
+            self._define(**given, rate=1.0 if rate is None else rate)
         else:
-            self._define(**given, scale=(scale, POSITIVE))
+            self._define(**given, scale=scale)
 
     @property
     def rate(self) -> Array:

@@ -1,6 +1,8 @@
 """Discrete laws given by a table of weights."""
 
 import functools
+import numbers
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -9,11 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.messages import one_of, show
-from jaxsim._checks.types import Numbers
+from jaxsim._checks.types import Numbers, Weights
 from jaxsim._core import table, words
-from jaxsim._distributions.base import Distribution, Level, Pair
+from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.moments import Integrand, weighted_sum
 from jaxsim._jax.control import scan
+from jaxsim._jax.debugging import entry
 from jaxsim._math.counts import comparable, saturate
 from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
 from jaxsim._math.search import search, take
@@ -174,6 +180,26 @@ class Discrete(Distribution):
         values = "" if self._values is None else f", values={show(self._values)}"
         return f"discrete(logits={show(self._log_p)}{values})"
 
+    def _linear(self) -> Array:
+        """The cells' probabilities. Unlike their logs, they have a derivative at 0."""
+        steps = jnp.diff(self._below, axis=-1, prepend=jnp.zeros_like(self._below[..., :1]))
+        none = self._log_p == -np.inf
+        return jnp.where(
+            none, with_derivative_of(jnp.zeros_like(steps), steps), jnp.exp(self._log_p)
+        )
+
+    def _edge_mass(self, x: Array) -> Array:
+        cell = self._find(
+            jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape)), strictly=False
+        )
+        none = jnp.equal(*comparable(self._value(cell), x)) & (take(self._log_p, cell) == -np.inf)
+        return jnp.where(none, take(self._linear(), cell), 0)
+
+    def _expect(self, values: Integrand) -> Array:
+        cells = jnp.arange(self._cells, dtype=self.dtype) if self._values is None else self._values
+        x = jnp.moveaxis(jnp.broadcast_to(cells, self._log_p.shape), -1, 0)
+        return weighted_sum(jnp.moveaxis(self._linear(), -1, 0), values(x))
+
 
 def _as_values(values: Any, cells: int) -> Any:
     values = checks.to_host(checks.as_array("values", values))
@@ -195,8 +221,9 @@ def _as_values(values: Any, cells: int) -> Any:
     return narrow
 
 
+@entry
 def discrete(
-    weights: Numbers | None = None, *, logits: Numbers | None = None, values: Numbers | None = None
+    weights: Weights | None = None, *, logits: Weights | None = None, values: Numbers | None = None
 ) -> Discrete:
     """The law that gives `values[i]` a probability in proportion to `weights[i]`.
 
@@ -205,7 +232,8 @@ def discrete(
     drawn. A table holds up to 2**27 cells.
 
     Args:
-        weights: finite and non-negative, not all zero. Leading axes are batch axes.
+        weights: finite and non-negative, not all zero. Leading axes are batch axes. A dict or a
+            `Counter` gives the values too, as its keys.
         logits: the logs of the weights, in their place. They may be -inf.
         values: numbers in any order, repeats allowed. By default 0, 1, 2, ...
 
@@ -217,7 +245,15 @@ def discrete(
         >>> die.ppf([0.02, 0.8, 0.6, 0.03]).tolist()
         [1, 5, 4, 1]
     """
-    p, log_p, valid = masses(*one_of(weights=weights, logits=logits))
+    name, given = one_of(weights=weights, logits=logits)
+    if isinstance(given, Mapping):
+        if values is not None or not all(isinstance(v, numbers.Real) for v in given):
+            raise TypeError(
+                f"the keys of {name} are its values, so they must be numbers and values= must be left "
+                f"out; for other labels pass {name}.values(), and look each draw up in list({name})"
+            )
+        values, given = list(given), list(given.values())
+    p, log_p, valid = masses(name, as_weights(name, given, "values=" if values is None else None))
     if values is None:
         return Discrete(Masses(p, log_p, valid))
     values = _as_values(values, p.shape[-1])

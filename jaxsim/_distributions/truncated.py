@@ -1,6 +1,10 @@
 """A distribution restricted to an interval."""
 
-from typing import Any, Self
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +14,21 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
-from jaxsim._distributions.base import (
-    Distribution,
-    Level,
-    Pair,
-    as_distribution,
-    log_prob,
-    log_tails,
-    quantile,
-)
-from jaxsim._distributions.lattice import Lattice
+from jaxsim._distributions.base import Distribution, as_distribution
+from jaxsim._distributions.edges import log_prob, log_tails, quantile
+from jaxsim._distributions.far_tails import Sighting, View
+from jaxsim._distributions.lattice import Lattice, first_count
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.moments import Integrand, over_counts, widened_expectation
 from jaxsim._distributions.parametric import Parametric
-from jaxsim._distributions.solve import solved
+from jaxsim._distributions.solve import newton, solved
 from jaxsim._jax.control import scan, where_needed
+from jaxsim._jax.debugging import entry
 from jaxsim._math.counts import comparable, just_below, saturate
 from jaxsim._math.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
 from jaxsim._math.search import first_value
+
+T = TypeVar("T")
 
 _EMPTY = "the distribution has no mass in [{}, {}]; widen the bounds"
 _UNRESOLVED = (
@@ -34,13 +37,30 @@ _UNRESOLVED = (
 )
 # With less than this share of its tail, an interval's mass has lost digits as a difference.
 _NARROW = 1 / 16
+# The reciprocal of a mass with a log below this would overflow.
+_LOG_LEAST = -80.0
+# A quantile is near a bound if the mass between them is under 2**-12 of the tail there.
+_LOG_NEAR = -12 * math.log(2)
+
+
+class _Ends(NamedTuple):
+    """The base's log tails at the two bounds and its log mass between them, in a view's units."""
+
+    view: View | None
+    start: Pair
+    end: Pair
+    log_mass: Array
 
 
 def _log_between(start: Pair, end: Pair) -> Pair:
     """The log mass between two points from their log tails, and the log of the tail used."""
     from_below = end[0] < start[1]
     larger = jnp.where(from_below, end[0], start[1])
-    return log_subtract(larger, jnp.where(from_below, start[0], end[1])), larger
+    smaller, other = (jnp.where(from_below, start[i], end[1 - i]) for i in (0, 1))
+    logs = log_subtract(larger, smaller)
+    # Where the smaller tail is 0, the other has its derivative.
+    lost = (smaller == -np.inf) & (other == 0) & (logs > _LOG_LEAST)
+    return logs + jnp.where(lost, other, 0) * jnp.exp(-jnp.where(lost, logs, 0)), larger
 
 
 class Truncated(Distribution):
@@ -49,7 +69,7 @@ class Truncated(Distribution):
     _static = ("_cut",)
     _cut: tuple[bool, bool]
     _base: Distribution
-    _known: tuple[Pair, Pair, Array] | None = None  # `_ends`, in a checked copy
+    _known: _Ends | None = None  # `_ends`, in a checked copy
     _lower: Array
     _upper: Array
 
@@ -80,7 +100,7 @@ class Truncated(Distribution):
         lower, first = comparable(lower, self._base.support[0])
         upper, last = comparable(upper, self._base.support[1])
         with jax.numpy_rank_promotion("allow"):
-            return jnp.where(lower > first, lower, first), jnp.where(upper < last, upper, last)
+            return jnp.where(lower >= first, lower, first), jnp.where(upper <= last, upper, last)
 
     @property
     def _float(self) -> np.dtype:
@@ -91,12 +111,18 @@ class Truncated(Distribution):
         return self._base._has_atoms
 
     @property
+    def _has_density(self) -> bool:
+        return self._base._has_density
+
+    @property
     def _bounded(self) -> tuple[bool, bool]:
         return self._cut[0] or self._base._bounded[0], self._cut[1] or self._base._bounded[1]
 
     @property
     def _resolution(self) -> Any:
-        return jnp.exp(log(jnp.asarray(self._base._resolution, self._float)) - self._ends()[2])
+        return jnp.exp(
+            log(jnp.asarray(self._base._resolution, self._float)) - self._ends().log_mass
+        )
 
     @property
     def _smooth(self) -> bool:
@@ -114,7 +140,7 @@ class Truncated(Distribution):
         return safe, valid & checks.require(resolved, _UNRESOLVED, lower, upper)
 
     def _sound(self) -> Pair:
-        log_mass = self._ends()[2]
+        log_mass = self._ends().log_mass
         some = (log_mass > -np.inf) & jnp.less_equal(*comparable(self._lower, self._upper))
         return some, ~(log_mass < log(1e3 * jnp.asarray(self._base._resolution, self._float)))
 
@@ -122,7 +148,15 @@ class Truncated(Distribution):
         """A point with all the mass below the lower bound at or below it."""
         return just_below(self._lower) if self._has_atoms else self._lower
 
-    def _log_mass(self, start: Array, end: Array, at_start: Pair, at_end: Pair) -> Array:
+    def _log_height(self, view: View | None, x: Array) -> Array:
+        base = self._base
+        return (
+            view.log_prob(base, x) if view and isinstance(base, Parametric) else log_prob(base, x)
+        )
+
+    def _log_mass(
+        self, view: View | None, start: Array, end: Array, at_start: Pair, at_end: Pair
+    ) -> Array:
         """The base's log mass between two points, given its log tails there."""
         difference, tail = _log_between(at_start, at_end)
         if not self._smooth:
@@ -133,19 +167,18 @@ class Truncated(Distribution):
 
         def integrate() -> Array:
             width = jnp.where(narrow, end - start, 1)
-            origin = jnp.where(narrow, start, self._base._inside(start)[2])
+            origin = jnp.where(narrow, start, view.anchor if view else start)
 
             def add(total: Array, node: Array) -> tuple[Array, None]:
                 x = origin + jnp.where(narrow, width, 0) * node[0]
-                return log_add(total, log_prob(self._base, x) + log(node[1])), None
+                return log_add(total, self._log_height(view, x) + log(node[1])), None
 
             rule = gauss_legendre(by_precision(width, 4, 8), width.dtype)
             return scan(add, jnp.full_like(width, -np.inf), rule)[0] + log(width)
 
         return where_needed(narrow, integrate, difference)
 
-    def _ends(self) -> tuple[Pair, Pair, Array]:
-        """The base's log tails at the two bounds, and its log mass between them."""
+    def _ends(self) -> _Ends:
         return self._known or _ends(self)
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
@@ -158,35 +191,75 @@ class Truncated(Distribution):
             x,
         )
 
+    def _outside(self, x: Array) -> Array:
+        return jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
+
     def _log_prob(self, x: Array) -> Array:
-        outside = jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
-        return jnp.where(outside, -np.inf, log_prob(self._base, x) - self._ends()[2])
+        ends = self._ends()
+        return jnp.where(self._outside(x), -np.inf, self._log_height(ends.view, x) - ends.log_mass)
+
+    def _edge_mass(self, x: Array) -> Array:
+        inside = ~self._outside(x)
+        return jnp.where(
+            inside,
+            self._base._edge_mass(x) * jnp.exp(-jnp.maximum(self._ends().log_mass, _LOG_LEAST)),
+            0,
+        )
 
     def _log_tails(self, x: Array) -> Pair:
-        (start, end, log_mass), here = self._ends(), log_tails(self._base, x)
-        below = self._log_mass(self._lower, x, start, here)
-        return below - log_mass, self._log_mass(x, self._upper, here, end) - log_mass
+        (view, start, end, log_mass), base = self._ends(), self._base
+        named = view and isinstance(base, Parametric)
+        here = view.log_tails(base, Sighting.of(base, x)) if named else log_tails(base, x)  # type: ignore[union-attr, arg-type]
+        below = self._log_mass(view, self._lower, x, start, here)
+        return below - log_mass, self._log_mass(view, x, self._upper, here, end) - log_mass
 
     def _through_base(self, level: Level) -> Array:
-        start, end, log_mass = self._ends()
+        (view, start, end, log_mass), base = self._ends(), self._base
         share = level.log_p + log_mass
         below = jnp.where(level.upper, log_subtract(end[0], share), log_add(start[0], share))
         above = jnp.where(level.upper, log_add(end[1], share), log_subtract(start[1], share))
-        log_p = jnp.minimum(jnp.minimum(below, above), float(np.log(0.5)))
-        x = quantile(self._base, Level(jnp.exp(log_p), log_p, above < below))
-        x = jnp.clip(x, *(saturate(end, x.dtype) for end in self.support))
-        if not self._smooth:
-            return x
+        if view is None:
+            x = quantile(base, Level.of_logs(below, above))
+            return jnp.clip(x, *(saturate(end, x.dtype) for end in self.support))
 
-        def newton(x: Array, _: Array) -> tuple[Array, None]:
-            below, above = log_tails(self, x)
-            miss = jnp.where(level.upper, level.p - jnp.exp(above), jnp.exp(below) - level.p)
-            step = miss * jnp.exp(log_mass - log_prob(self._base, x))
-            return jnp.clip(x - jnp.where(jnp.isfinite(step), step, 0), *self.support), None
+        # Seen from a far cut, the tail is close to an exponential one.
+        distance = jnp.where(view.upper, -above, below) * jnp.exp(view.log_mills)
+        far = view.anchor.astype(self._float) + distance
+        inner = Level.of_logs(*(jnp.where(view.far, -1, v) for v in (below, above)))
+        if isinstance(base, Lattice):
+            guess = jnp.where(view.far, saturate(far, self.dtype), base._guess(inner))
+            return first_count(self, level, guess, base._moments()[1] > 0)
+        x = jnp.clip(jnp.where(view.far, far, quantile(base, inner)), *self.support)
+        # Nor can the base's quantile tell the points of a narrow interval apart, or those so near
+        # a bound that the mass up to them is a small share of the tail there.
+        tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
+        narrow = (log_mass < _log_between(start, end)[1] + math.log(_NARROW)) | (
+            share < tail + _LOG_NEAR
+        )
 
-        # The base's quantile cannot tell the points of a narrow interval apart.
-        narrow = log_mass < _log_between(start, end)[1] + float(np.log(_NARROW))
-        return where_needed(narrow, lambda: scan(newton, x, jnp.arange(3))[0], x)
+        def refined() -> Array:
+            bound = jnp.where(level.upper, *self.support[::-1])
+            reach = jnp.exp(share - self._log_height(view, bound))  # were the density level
+            level_start = bound + jnp.where(level.upper, -reach, reach)
+            start = jnp.where(narrow & jnp.isfinite(level_start) & (reach > 0), level_start, x)
+            return newton(self, level, jnp.clip(start, *self.support), view.far | narrow)
+
+        return where_needed(view.far | narrow, refined, x)
+
+    def _expect(self, values: Integrand) -> Array:
+        if isinstance(self._base, Lattice):
+            return over_counts(self, values)
+        if not self.is_discrete:
+            return super()._expect(values)
+
+        def kept(x: Array) -> Array:
+            inside = ~self._outside(x)
+            return jnp.where(inside[..., None], values(jnp.broadcast_to(x, inside.shape)), 0)
+
+        return (
+            widened_expectation(self._base, self.batch_shape, kept)
+            * jnp.exp(-self._ends().log_mass)[..., None]
+        )
 
     def _quantile(self, level: Level) -> Array:
         if self.is_discrete:
@@ -198,15 +271,24 @@ class Truncated(Distribution):
 
 
 @jax.jit
-def _ends(dist: Truncated) -> tuple[Pair, Pair, Array]:
+def _ends(dist: Truncated) -> _Ends:
+    base = dist._base
+
+    def at_bounds(look: Callable[[Array], T]) -> list[T]:
+        bounds = [jnp.broadcast_to(v, dist.batch_shape) for v in (dist._before(), dist._upper)]
+        if bounds[0].dtype != bounds[1].dtype:
+            return list(map(look, bounds))
+        both = look(jnp.stack(bounds))  # one kernel serves the two
+        return [jax.tree.map(operator.itemgetter(i), both) for i in (0, 1)]
+
     with jax.numpy_rank_promotion("allow"):
-        bounds = comparable(dist._before(), dist._upper)
-        if bounds[0].dtype == dist._lower.dtype == dist._upper.dtype:  # one kernel serves both
-            both = jnp.stack([jnp.broadcast_to(v, dist.batch_shape) for v in bounds])
-            start, end = zip(*log_tails(dist._base, both), strict=True)
+        if isinstance(base, Parametric):
+            seen = at_bounds(functools.partial(Sighting.of, base))
+            view: View | None = (own := View.between(*seen))
+            start, end = (own.log_tails(base, s) for s in seen)
         else:
-            start, end = (log_tails(dist._base, v) for v in (dist._before(), dist._upper))
-        return start, end, dist._log_mass(dist._lower, dist._upper, start, end)
+            view, (start, end) = None, at_bounds(functools.partial(log_tails, base))
+        return _Ends(view, start, end, dist._log_mass(view, dist._lower, dist._upper, start, end))
 
 
 @jax.jit
@@ -247,6 +329,7 @@ def _bound(name: str, value: Any, dist: Distribution) -> Array:
     return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
 
 
+@entry
 def truncate(dist: Distribution, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> Distribution:
     """`dist` given that lower <= X <= upper, for any distribution with a CDF.
 
@@ -266,9 +349,15 @@ def truncate(dist: Distribution, lower: Numbers = -np.inf, upper: Numbers = np.i
         38.026
     """
     dist = as_distribution("dist", dist)
+    lower, upper = checks.as_array("lower", lower), checks.as_array("upper", upper)
     cut = checks.finite_ends((lower, upper))
     lower, upper = _bound("lower", lower, dist), _bound("upper", upper, dist)
     checks.broadcast_shape({"dist": dist.batch_shape, "lower": lower.shape, "upper": upper.shape})
+    if isinstance(dist, Truncated):  # one cut sees further into a tail than two
+        with jax.numpy_rank_promotion("allow"):
+            lower = jnp.maximum(*comparable(lower, dist._lower))
+            upper = jnp.minimum(*comparable(upper, dist._upper))
+        cut, dist = (cut[0] or dist._cut[0], cut[1] or dist._cut[1]), dist._base
     result = Truncated(dist, lower, upper, cut)
     some, resolved = _sound(lax.stop_gradient(result))
     if not checks.is_traced((some, result)):

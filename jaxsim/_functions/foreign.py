@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._functions.traced import Traced
+from jaxsim._functions.traced import Traced, key_type
 from jaxsim._jax.pytree import Pytree
 
 
@@ -56,8 +56,7 @@ def one_draw(name: str, sampler: Variable) -> Traced:
         raise TypeError(
             f"{name} must have a method sample(key, shape), as js.Normal() does; got {sampler!r}"
         )
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    return Traced(f"{name}.sample", functools.partial(_draw, sampler), key)
+    return Traced(f"{name}.sample", functools.partial(_draw, sampler), key_type(), exact=True)
 
 
 class Adapted(Pytree):
@@ -74,8 +73,17 @@ class Adapted(Pytree):
             )
         self._set(draw=one_draw("proposal", proposal))
         log_prob = functools.partial(_log_prob, proposal)
-        self._set(density=Traced("proposal.log_prob", log_prob, self.point))
+        self._set(density=Traced("proposal.log_prob", log_prob, self.point, exact=True))
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.draw.result.shape, self.draw.result.dtype)
+
+
+def is_discrete(law: object) -> bool:
+    """Whether a SciPy law is. One of the new style has both a `pmf` and a `pdf`, whichever it is."""
+    kinds = {kind.__name__ for kind in type(law).__mro__}
+    return hasattr(law, "pmf") and (
+        not hasattr(law, "pdf")
+        or not kinds.isdisjoint({"DiscreteDistribution", "rv_discrete_frozen"})
+    )

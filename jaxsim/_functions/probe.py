@@ -13,6 +13,7 @@ from jax import lax
 from jaxsim import _checks as checks
 from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._functions.traced import Density, Given, NotTraceable
+from jaxsim._math.elementary import power_below
 
 # Points in one compiled call. A single size means a single compilation.
 _CHUNK = 2**13
@@ -52,12 +53,6 @@ class Probe(NamedTuple):
             power_below(xp, abs(x)) * float(np.finfo(self.dtype).eps),
             float(np.finfo(self.drawn).tiny),
         )
-
-
-def power_below(xp: Any, x: Any) -> Any:
-    """The largest power of two <= x, for x >= 0."""
-    whole = np.dtype(f"i{x.dtype.itemsize}")
-    return (xp.asarray(x).view(whole) & np.array(np.inf, x.dtype).view(whole)).view(x.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,48 +1,117 @@
 """A user's function of one point, as a pytree."""
 
-from collections.abc import Callable
+import contextlib
+import pickle
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.typing import DTypeLike
 
 from jaxsim._checks.messages import one_of
+from jaxsim._checks.types import PyTree
 from jaxsim._jax.programs import Program, snapshot
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.stored import FORMAT, from_stored, to_stored, with_advice
 from jaxsim._math.elementary import log
+
+_SAMPLE_POINTS = (-1.3, 0.37, 0.9, 2.0, 41.0)
 
 
 class NotTraceable(TypeError):
     """The function is not written in JAX."""
 
 
+@contextlib.contextmanager
+def written_in_jax(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
+        raise NotTraceable(
+            f"{name} must be written with jax.numpy, with jnp.where in place of `if`"
+        ) from error
+
+
+def key_type() -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
 class Traced(Pytree):
     """A function traced once. What it closed over become leaves, which may be traced themselves."""
 
-    _static = ("program", "structure")
+    _static = ("program", "structure", "_exact")
     program: Program
     structure: jax.tree_util.PyTreeDef  # of its value
     constants: list[Array]
+    _exact: bool
 
     def __init__(
-        self, name: str, function: Callable[..., object], *point: jax.ShapeDtypeStruct
+        self,
+        name: str,
+        function: Callable[..., object],
+        *point: jax.ShapeDtypeStruct,
+        exact: bool = False,
     ) -> None:
+        """With `exact`, matrix products keep full precision, where a GPU or TPU would cut it."""
         if not callable(function):
             raise TypeError(f"{name} must be a function of one point, got {function!r}")
-        try:
+        with (
+            written_in_jax(name),
+            jax.default_matmul_precision("highest") if exact else contextlib.nullcontext(),
+        ):
             program, constants, structure = snapshot(
                 lambda *x: jax.tree.map(jnp.asarray, function(*x)), point, function
             )
-        except jax.errors.JAXTypeError as error:
-            raise NotTraceable(
-                f"{name} must be written with jax.numpy, with jnp.where in place of `if`"
-            ) from error
         if not program.results:
             raise TypeError(f"{name} returned nothing")
-        self._set(program=program, structure=structure, constants=constants)
+        self._set(program=program, structure=structure, constants=constants, _exact=exact)
+
+    def _again(self) -> "Traced":
+        return self._traced(self.program.source, self._points(), self._exact)
+
+    def _points(self) -> list[tuple[tuple[int, ...], np.dtype | None]]:
+        """The shape and dtype of each argument, with None for a key."""
+        return [
+            (v.shape, v.dtype if isinstance(v.dtype, np.dtype) else None)
+            for v in self.program.arguments
+        ]
+
+    def _samples(self) -> list[np.ndarray]:
+        """Values at a few points, by which to know the function again."""
+        if any(dtype is None for _, dtype in self._points()):
+            return []  # the draws from a key may change between releases
+        points = (
+            [jnp.full(shape, x).astype(dtype) for shape, dtype in self._points()]
+            for x in _SAMPLE_POINTS
+        )
+        return [np.asarray(v, np.float64) for point in points for v in self.leaves_at(*point)]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        source = self.program.source
+        with jax.core.eval_context():
+            if self._again().program != self.program:
+                raise pickle.PicklingError(
+                    f"{source!r} has changed since this object was built from it; build it again"
+                )
+            stored = (self._points(), self._exact, to_stored(self.constants), self._samples())
+        return _trace_again, (FORMAT, with_advice(source), *stored)
+
+    @classmethod
+    def _traced(
+        cls,
+        source: Callable[..., object],
+        points: Sequence[tuple[tuple[int, ...], np.dtype | None]],
+        exact: bool,
+    ) -> "Traced":
+        shapes = (
+            key_type() if dtype is None else jax.ShapeDtypeStruct(shape, dtype)
+            for shape, dtype in points
+        )
+        return cls("the stored function", source, *shapes, exact=exact)
 
     @property
     def result(self) -> ShapedArray:
@@ -55,7 +124,7 @@ class Traced(Pytree):
 
     def leaves_at(self, *point: Array) -> list[Array]:
         """The leaves of the value at one point."""
-        return self.program(*self.constants, *point)
+        return [jnp.asarray(v) for v in self.program(*self.constants, *point)]
 
     @property
     def table_length(self) -> int:
@@ -73,6 +142,32 @@ class Traced(Pytree):
         for _ in range(x.ndim - point.ndim):
             call = jax.vmap(call)
         return call(x if x.dtype == point.dtype else x.astype(point.dtype))
+
+
+def _trace_again(
+    version: int,
+    source: tuple[object, Callable[..., object]],
+    points: Sequence[tuple[tuple[int, ...], np.dtype | None]],
+    exact: bool,
+    constants: PyTree,
+    samples: list[np.ndarray],
+) -> Traced:
+    """A stored `Traced`. Pickles name this function."""
+    constants = from_stored(version, constants)
+    with jax.core.eval_context():
+        fresh = Traced._traced(source[1], points, exact)
+        fits = [(c.shape, c.dtype) for c in fresh.constants] == [
+            (c.shape, c.dtype) for c in constants
+        ]
+        traced = fresh._replace(constants=constants) if fits else fresh
+        if not all(
+            np.allclose(a, b, 1e-3, 0, True)
+            for a, b in zip(traced._samples(), samples, strict=True)
+        ):
+            raise pickle.UnpicklingError(
+                f"{source[1]!r} no longer gives the values that it had when this object was stored"
+            )
+    return traced
 
 
 class Given(NamedTuple):
@@ -99,7 +194,7 @@ class Density(Pytree):
 
     def __init__(self, given: Given, point: jax.ShapeDtypeStruct) -> None:
         name, function, in_logs = given
-        traced = Traced(name, function, point)
+        traced = Traced(name, function, point, exact=True)
         if traced.result.size != 1 or len(traced.program.results) > 1:
             raise ValueError(
                 f"{name} must return one number for a point of shape {point.shape}, got shape "

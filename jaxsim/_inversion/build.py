@@ -17,6 +17,7 @@ from jaxsim._functions.traced import Given, plain_or_logs
 from jaxsim._inversion import cumulative, density, mesh, pieces
 from jaxsim._inversion.curve import Curve
 from jaxsim._inversion.numerical import Numerical
+from jaxsim._jax.debugging import entry
 from jaxsim._math.elementary import with_derivative_of
 
 _DEFAULT_ERROR = {"float32": 1e-6, "float64": 1e-10}
@@ -68,6 +69,7 @@ def _moving(edges: Any, anchors: Array) -> Array:
     )
 
 
+@entry
 def _build(
     method: ModuleType, given: Given, support: Support, points: Numbers, u_error: float | None
 ) -> Numerical:

@@ -1,13 +1,20 @@
 """A CDF as a polynomial on each interval of a mesh: its values and its inverse."""
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxsim._functions.backend import Backend
+from jaxsim._functions.backend import DEVICE, Backend
+from jaxsim._math.search import take
 
 # A power this large puts an interval's mass on one end.
 ATOM = 1e30
+# A log density is smooth in an interval if its highest difference is under this share of it.
+_SMOOTH = 0.02
 
 
 class Curve(NamedTuple):
@@ -45,16 +52,43 @@ def _raised(xp: Any, x: Any, power: Any) -> Any:
     return xp.where(x > 0, xp.exp(power * xp.log(xp.where(x > 0, x, 1))), 0)
 
 
-def evaluate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any]:
-    """The mass below x, the mass above it, and the density."""
-    xp, size = ops.xp, curve.size
-    fixed = ops.fixed(x)
+def _place(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any, Any]:
+    """The interval of x, its fraction t there, the interval's width, and whether x is inside it."""
+    xp, fixed = ops.xp, ops.fixed(x)
     beyond = xp.where(fixed == 0, np.finfo(x.dtype).tiny, xp.nextafter(fixed, np.inf))
-    i = ops.first_reaching(ops.fixed(curve.edges), beyond, 1, size) - 1
+    i = ops.first_reaching(ops.fixed(curve.edges), beyond, 1, curve.size) - 1
     left, right = ops.take(curve.edges, i), ops.take(curve.edges, i + 1)
     width = xp.where(right > left, right - left, 1)
     inside = (x >= left) & (x < right)
     t = xp.where(inside, (xp.where(inside, x, left) - left) / width, (x >= right).astype(x.dtype))
+    return i, t, width, inside
+
+
+def interpolated(curve: Curve, logs: Array, x: Array, otherwise: Array) -> Array:
+    """A log density from its values at evenly spaced nodes in each interval, by Newton's series.
+
+    Where those are not all finite, or not smooth, `otherwise` stands in.
+    """
+    i, t, _, _ = _place(DEVICE, curve, x)
+    rows = [take(row, i) for row in logs]
+    usable = functools.reduce(jnp.logical_and, map(jnp.isfinite, rows))
+    rows = [jnp.where(usable, row, 0) for row in rows]
+    place, size = t * (len(rows) - 1), 1 + abs(rows[0])
+    value, factor = rows[0], jnp.ones_like(t)
+    for order in range(1, len(logs)):
+        rows, factor = (
+            [b - a for a, b in itertools.pairwise(rows)],
+            factor * (place - order + 1) / order,
+        )
+        value += factor * rows[0]
+    smooth = usable & (abs(rows[0]) < _SMOOTH * size) & (x <= curve.edges[..., -1])
+    return jnp.where(smooth, value, otherwise)
+
+
+def evaluate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any]:
+    """The mass below x, the mass above it, and the density."""
+    xp, size = ops.xp, curve.size
+    i, t, width, inside = _place(ops, curve, x)
     extra, slope = _polynomial([ops.take(b, i) for b in curve.bend], t)
 
     power = ops.take(curve.power, i)

@@ -1,6 +1,6 @@
 """`from_pmf`: find where a mass function has its mass, and table that window."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +9,17 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._checks.types import AnyPointFunction, Shape, Support
-from jaxsim._distributions.base import Pair
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.moments import Integrand, beyond
 from jaxsim._distributions.tabular import Discrete
 from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import HOST
 from jaxsim._functions.peaks import count_grid
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, Given, plain_or_logs
+from jaxsim._jax.debugging import entry
 from jaxsim._math.counts import comparable, saturate
+from jaxsim._math.search import take
 from jaxsim._math.weights import Masses, device_masses, host_masses
 
 # The window leaves out the first of these masses that it can, and never more than the last.
@@ -24,6 +27,9 @@ _LEFT_OUT = (1e-19, 1e-15, 1e-12, 1e-9)
 # The default room, on the host and under a trace. A window grows past the second figure only to
 # meet the last of the masses above.
 _HOST_CELLS, _COMFORTABLE, _TRACED_CELLS = 2**24, 2**20, 2**16
+
+# A tail that is spent within this many counts is no power law.
+_LEAST_OCTAVE = 8
 
 _NEGATIVE = "the pmf is negative at k = {}; fix it, or pass a support that leaves this out"
 _NAN = (
@@ -67,7 +73,7 @@ class FromMasses(Discrete):
     def _resolution(self) -> Any:
         return jnp.maximum(self.left_out, np.finfo(self._float).tiny)
 
-    def sample(self, key: Array, shape: Shape = ()) -> Array:
+    def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         # Without the user's function, tables of one size share a compiled sampler.
         return Discrete.sample(self._replace(_function=None), key, shape)
 
@@ -85,9 +91,38 @@ class FromMasses(Discrete):
         value = self._function.log(jnp.where(beyond, x, heaviest), self._float) - self._log_total
         return jnp.where(beyond & (value < np.inf), value, tabled)
 
+    def _quantile(self, level: Level) -> Array:
+        lower, upper = (saturate(end, self.dtype) for end in self._support)
+        return jnp.where(
+            level.log_p == -np.inf, jnp.where(level.upper, upper, lower), super()._quantile(level)
+        )
+
+    def _expect(self, values: Integrand) -> Array:
+        """The table's sum, and beyond an open end the power law that its last octave follows."""
+        total, peak = super()._expect(values), jnp.argmax(self._log_p, axis=-1).astype(np.int32)
+        for end, bound in zip(self._ends(), self._support, strict=True):
+            centre = jnp.where(
+                abs(self._value(end)) > 4 * abs(self._value(peak)),
+                end - self._value(end).astype(np.int32),
+                peak,
+            )
+            cells = jnp.stack([jnp.clip((centre + end) // 2, 0, self._cells - 1), end])
+            distance = abs(cells - centre[None]).astype(self._float)
+            terms = (
+                values(self._value(cells))
+                * (jnp.exp(take(self._log_p, cells)) * distance)[..., None]
+            )
+            open_ = jnp.isinf(bound) & (distance[0] >= _LEAST_OCTAVE) & (self.left_out > 0)
+            octave = jnp.log(jnp.where(open_, distance[1], 2) / jnp.where(open_, distance[0], 1))
+            total += jnp.where(open_[..., None], beyond(terms[0], terms[1], octave[..., None]), 0)
+        return total
+
     def __repr__(self) -> str:
         lower, upper = map(show, self._support)
         return f"from_pmf(support=({lower}, {upper}), left_out={show(self.left_out)})"
+
+    def _to_store(self) -> Self:
+        return self._replace(_function=None)
 
 
 def _window(
@@ -150,6 +185,7 @@ def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
+@entry
 def from_pmf(
     pmf: AnyPointFunction | None = None,
     *,

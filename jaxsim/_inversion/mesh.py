@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsim._checks.messages import Check
-from jaxsim._functions.probe import Probe, power_below
+from jaxsim._functions.probe import Probe
+from jaxsim._math.elementary import power_below
 
 CAPACITY = 4096
 # Each interval is judged by equally spaced nodes that include its ends, so no jump can hide.

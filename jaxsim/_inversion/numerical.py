@@ -5,21 +5,27 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import corrected
-from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable
+from jaxsim._distributions.base import Distribution, Unavailable
+from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.solve import implicit, solved
+from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import DEVICE
 from jaxsim._functions.traced import Density
-from jaxsim._inversion.curve import Curve, evaluate
+from jaxsim._inversion.curve import Curve, evaluate, interpolated
+from jaxsim._inversion.mesh import nodes_of
 from jaxsim._inversion.pieces import Pieces, look_closely, look_up
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.fusion import materialised
 from jaxsim._math.elementary import log_or_minus_inf
+
+_ERRORS_FROM_ONE = 30
 
 
 class Numerical(Distribution):
@@ -40,6 +46,7 @@ class Numerical(Distribution):
     _valid: Array
     _density: Density | None
     _log_total: Array
+    _logs: Array | None = None  # in place of the density once stored: its log at the mesh's nodes
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -65,12 +72,19 @@ class Numerical(Distribution):
     def _resolution(self) -> Any:
         return self._floor
 
-    def sample(self, key: Array, shape: Shape = ()) -> Array:
+    @property
+    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
+        lower, upper = super()._depths
+        if self._origin == "from_cdf":  # 1 - cdf(x) has no more digits than the table's error
+            upper = jnp.minimum(upper, -jnp.log(_ERRORS_FROM_ONE * self.u_error))
+        return lower, upper
+
+    def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         # Without the user's function, all tables share one compiled sampler.
-        return Distribution.sample(self._replace(_density=None), key, shape)
+        return Distribution.sample(self._replace(_density=None, _logs=None), key, shape)
 
     def _inverse(self, u: Any, from_above: bool) -> Array:
-        return Distribution._inverse(self._replace(_density=None), u, from_above)
+        return Distribution._inverse(self._replace(_density=None, _logs=None), u, from_above)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._valid
@@ -114,10 +128,25 @@ class Numerical(Distribution):
                 "from_pdf, or the mass function to from_pmf"
             )
         if self._density is None or self.batch_shape:
-            return log_or_minus_inf(evaluate(DEVICE, self._curve, x)[2])
+            tabled = log_or_minus_inf(evaluate(DEVICE, self._curve, x)[2])
+            return (
+                tabled if self._logs is None else interpolated(self._curve, self._logs, x, tabled)
+            )
         value = self._density.log(x, self._float) - self._log_total
         return jnp.where(jnp.isnan(value), -np.inf, value)  # set-up found no mass at any NaN
 
     def __repr__(self) -> str:
         lower, upper = map(show, self._support)
         return f"{self._origin}(support=({lower}, {upper}), u_error={show(self.u_error)})"
+
+    def _to_store(self) -> Self:
+        if self._density is None or self.batch_shape:
+            return self._replace(_density=None)
+        probe = probes.of_density(self._density, self._float)
+        with np.errstate(all="ignore"):
+            logs = probe.logs(nodes_of(probe, np.asarray(self._curve.edges))) - np.asarray(
+                self._log_total
+            )
+        return self._replace(
+            _density=None, _logs=jnp.asarray(np.where(logs < np.inf, logs, -np.inf))
+        )

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._functions.backend import DEVICE, Backend
-from jaxsim._functions.probe import power_below
 from jaxsim._inversion.curve import Curve, basis, invert
 from jaxsim._inversion.mesh import TAIL_FACTOR
+from jaxsim._math.elementary import power_below
 from jaxsim._math.search import take
 
 # The pieces reach a tail probability of 2**-(_OCTAVES + 1).

@@ -1,5 +1,6 @@
 """`from_ppf`: a law given by its quantile function."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -7,17 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._checks.types import AnyPointFunction
-from jaxsim._distributions.base import Distribution, Level, Pair, Unavailable
+from jaxsim._distributions.base import Distribution, Unavailable
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.moments import deepest
 from jaxsim._functions import probe as probes
 from jaxsim._functions.traced import Density, Given
 from jaxsim._inversion.build import from_cdf
+from jaxsim._jax.debugging import entry
 
 # A fall of up to this many roundings is noise.
 _ROUNDINGS = 64
+# A probability is known to 0.05 % if it is this many floats below 1.
+_FLOATS_FROM_ONE = 2**10
 _NAN = "ppf is NaN at u = {}; it must give a number for every u in (0, 1)"
 _FALLS = "ppf falls from {} to {} near u = {}; a quantile function never falls"
 
@@ -59,6 +66,14 @@ class FromQuantiles(Distribution):
     def _float(self) -> np.dtype:
         return self._function.function.argument.dtype
 
+    @property
+    def _has_density(self) -> bool:
+        return False
+
+    @property
+    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
+        return deepest(self._float), -math.log(_FLOATS_FROM_ONE * np.finfo(self._float).epsneg)
+
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._valid
 
@@ -97,6 +112,7 @@ def _checks(probe: probes.Probe) -> list[Check]:
     ]
 
 
+@entry
 def from_ppf(ppf: AnyPointFunction) -> Distribution:
     """The law of ppf(U) for a uniform U on (0, 1).
 

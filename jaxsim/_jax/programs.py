@@ -8,8 +8,9 @@ A break shows in `tests/jax_inside/test_programs.py`.
 
 import copy
 import hashlib
+import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsim._jax import rules, varying
+from jaxsim._jax.tracing import under_trace
 
 T = TypeVar("T")
 
@@ -170,14 +172,22 @@ def steps_of(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
                 yield from steps_of(value)
 
 
+def _from_a_trace(*arguments: object) -> NoReturn:
+    raise pickle.PicklingError(
+        "an object that holds a function must be built outside jit, vmap and grad to be pickled"
+    )
+
+
 class Program:
     """What a function computes from its constants and arguments.
 
     It equals a fresh trace of the same computation, so `jit` compiles that once.
     """
 
-    def __init__(self, closed: ClosedJaxpr, function: object) -> None:
+    def __init__(self, closed: ClosedJaxpr, function: Callable[..., object]) -> None:
         """Leaves out the constants of `closed`, which may be tracers."""
+        # Kept for pickling. A function that holds tracers is not, since caches would leak them.
+        self.source = _from_a_trace if under_trace(closed.consts) else function
         self._constants = len(closed.consts)
         jaxpr = closed.jaxpr
         bare = rules.rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
@@ -218,7 +228,9 @@ def _afresh(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def snapshot(
-    function: Callable[..., object], points: Sequence[jax.ShapeDtypeStruct], source: object
+    function: Callable[..., object],
+    points: Sequence[jax.ShapeDtypeStruct],
+    source: Callable[..., object],
 ) -> tuple[Program, list[Array], jax.tree_util.PyTreeDef]:
     """A function's program, the arrays that it closes over, and the structure of its value.
 

@@ -3,10 +3,13 @@
 Relies on: JAX's public registry of pytrees alone. A break shows in `tests/test_ecosystem.py`.
 """
 
+import copy
 from collections.abc import Iterable
 from typing import ClassVar, Self, dataclass_transform
 
 import jax
+
+from jaxsim._jax.stored import FORMAT, restore, to_stored, with_advice
 
 _Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
 
@@ -43,6 +46,21 @@ class Pytree:
         new = object.__new__(type(self))
         vars(new).update(vars(self), **fields)
         return new
+
+    def _to_store(self) -> Self:
+        """The object as it goes into a pickle."""
+        return self
+
+    def __reduce__(self) -> tuple[object, ...]:
+        fields = dict(vars(self._to_store()))
+        static = {name: fields.pop(name) for name in self._static if name in fields}
+        return restore, (FORMAT, type(self), with_advice(static), to_stored(fields))
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; build a new one")

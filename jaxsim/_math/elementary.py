@@ -116,6 +116,12 @@ def log_or_minus_inf(x: Array) -> Array:
     return jnp.where(x == 0, -np.inf, log(jnp.where(x == 0, 1, x)))
 
 
+def log_quotient(a: Array, b: Array, gap: Array) -> Array:
+    """log(a / b) for a >= 0 and b > 0, given gap = a - b."""
+    near = abs(gap) < b / 2
+    return jnp.where(near, log1p(jnp.where(near, gap, 0) / b), log_or_minus_inf(a) - log(b))
+
+
 def log1p_deficit(x: Array, ratio: Array | None = None) -> Array:
     """x - log(1 + x). Pass `ratio` = 1 + x when it is known better than x is."""
     near = jnp.abs(x) < 1 / 3
@@ -184,3 +190,21 @@ def gauss_legendre(count: int, dtype: Any) -> np.ndarray:
     """A quadrature rule on (0, 1), as rows of a node and its weight."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(dtype)
+
+
+def power_below(xp: Any, x: Any) -> Any:
+    """The largest power of two <= x, for x >= 0."""
+    whole = np.dtype(f"i{x.dtype.itemsize}")
+    return (xp.asarray(x).view(whole) & np.array(np.inf, x.dtype).view(whole)).view(x.dtype)
+
+
+def norm(x: Array) -> Array:
+    """The length along a first axis, of numbers whose squares may leave the float range."""
+    unit = lax.stop_gradient(power_below(jnp, abs(x).max(axis=0)))
+    unit = jnp.clip(unit, np.finfo(x.dtype).tiny, 1 / np.finfo(x.dtype).tiny)
+    return unit * root(((x / unit[None]) ** 2).sum(axis=0))
+
+
+def root(x: Array) -> Array:
+    """The square root, with a derivative of 0 at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -22,6 +22,7 @@ from jaxsim._math.elementary import (
     expm1_excess,
     gauss_legendre,
     log,
+    log1mexp,
     log1p,
     log1p_deficit,
 )
@@ -39,6 +40,11 @@ class Near(NamedTuple):
 
     def log_tails(self) -> tuple[Array, Array]:
         return both_tails(self.log_tail, self.is_upper)
+
+    def with_mills(self, log_factor: Array) -> tuple[Array, Array, Array]:
+        """Both log tails, and the log of a factor times the smaller one's Mills ratio."""
+        swap = jnp.minimum(log1mexp(self.log_tail) - self.log_tail, 0)
+        return *self.log_tails(), self.log_mills + swap + log_factor
 
 
 def _log_integral(

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import counted_loop, loop, scan
-from jaxsim._math.elementary import by_precision
 
 # Up to this many cells, comparing with every edge beats a look-up.
 COMPARE_ALL = 16
@@ -82,6 +81,22 @@ def bisect(
     return counted_loop(stride, (low, high, jnp.clip(guess, low, high)), 2 * bits + 1)[0][0]
 
 
+def _subnormals(dtype: np.dtype) -> np.ndarray:
+    return np.array(np.finfo(dtype).tiny).view(f"i{dtype.itemsize}") - 1
+
+
+def rank_of(x: Array) -> Array:
+    """A float's place among all floats. Subnormal ones read as 0, and are left out."""
+    skipped = _subnormals(x.dtype)
+    size = jnp.maximum(lax.bitcast_convert_type(abs(x), skipped.dtype) - skipped, 0)
+    return jnp.where(x < 0, -size, size)
+
+
+def of_rank(rank: Array, dtype: np.dtype) -> Array:
+    size = lax.bitcast_convert_type(jnp.where(rank == 0, 0, abs(rank) + _subnormals(dtype)), dtype)
+    return jnp.where(rank < 0, -size, size)
+
+
 def first_value(
     reached: Callable[[Array], Array], shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:
@@ -89,14 +104,6 @@ def first_value(
     if jnp.issubdtype(dtype, jnp.integer):
         info = np.iinfo(dtype)
         return bisect(reached, jnp.full(shape, info.min, dtype), jnp.full(shape, info.max, dtype))
-    # Floats are ordered as their bit patterns. Skip the subnormal ones, which read as 0.
     dtype = np.dtype(np.float64 if dtype == np.float64 else np.float32)
-    whole = by_precision(np.zeros((), dtype), np.int32, np.int64)
-    skipped = np.finfo(dtype).tiny.view(whole) - 1
-
-    def number(rank: Array) -> Array:
-        size = lax.bitcast_convert_type(jnp.where(rank == 0, 0, abs(rank) + skipped), dtype)
-        return jnp.where(rank < 0, -size, size)
-
-    top = jnp.full(shape, np.array(np.inf, dtype).view(whole) - skipped, whole)
-    return number(bisect(lambda rank: reached(number(rank)), -top, top))
+    top = rank_of(jnp.full(shape, np.inf, dtype))
+    return of_rank(bisect(lambda rank: reached(of_rank(rank, dtype)), -top, top), dtype)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxsim._math.elementary import (
     log,
     log1p,
     log1p_deficit,
+    log_quotient,
     plain_log1p_deficit,
     polynomial,
     quotient,
@@ -124,3 +126,18 @@ def log_rising(b: Array, a: Array) -> Array:
     series = -a * u * v * (value + v * (u + v) * slope)
     main = (moved - 0.5) * log1p(a / moved) - a + a * log(moved + a)
     return main + series - log1p(growth)
+
+
+def log_gamma_excess(end: Array, start: Array, gap: Array) -> Array:
+    """log(Gamma(end) / Gamma(start)) - gap log(start), given gap = end - start."""
+    remainders = remainder(jnp.stack(jnp.broadcast_arrays(end, start)))
+    return (
+        deviance(end, start, gap)
+        - 0.5 * log_quotient(end, start, gap)
+        + (remainders[0] - remainders[1])
+    )
+
+
+def digamma_excess(x: Array) -> Array:
+    """digamma(x) - log(x)."""
+    return jax.jvp(remainder, (x,), (jnp.ones_like(x),))[1] - 0.5 / x

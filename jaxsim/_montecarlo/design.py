@@ -18,7 +18,8 @@ from jax import Array
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import Level, invert
+from jaxsim._distributions.base import invert
+from jaxsim._distributions.level import Level
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import loop
 from jaxsim._montecarlo.sobol import coordinate_bits

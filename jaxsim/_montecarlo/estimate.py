@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +12,14 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source
 from jaxsim._distributions.base import Distribution
 from jaxsim._functions.foreign import Variable, one_draw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import for_each, scan
+from jaxsim._jax.debugging import entry
 from jaxsim._jax.fusion import materialised
 from jaxsim._montecarlo import tally as tallies
 from jaxsim._montecarlo.design import METHODS, Design, points
@@ -157,6 +158,7 @@ def _automatic(mesh: Any) -> Mesh | None:
     return mesh and Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
+@entry
 def estimate(
     key: Array,
     fn: Callable[..., PyTree],
@@ -236,7 +238,7 @@ def _report(job: _Job, design: Design, tallied: list[Tally]) -> Estimate:
         most := max(np.max(np.asarray(c), initial=0) for c in nonfinite)
     ):
         message = f"{most} of {n} values were NaN or infinite, and so is their mean; see .nonfinite"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message, RuntimeWarning)
     histogram = None
     if job.edges is not None:
         counts = [tallies.as_counts(t.counts, n) for t in tallied if t.counts is not None]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,18 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.messages import Check, show, verdict, warn
 from jaxsim._checks.types import PointFunction, PyTree
 from jaxsim._core import table, words
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
 from jaxsim._distributions.base import Distribution
 from jaxsim._functions.foreign import Adapted, AnyProposal
-from jaxsim._functions.traced import Density, plain_or_logs
+from jaxsim._functions.traced import Density, plain_or_logs, written_in_jax
+from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
+from jaxsim._math.elementary import norm
 from jaxsim._montecarlo.result import Mean
 
-# Above this shape the error falls too slowly to trust any run (Vehtari et al. 2024).
+# However many the draws, a shape above this makes the error fall too slowly (Vehtari et al. 2024).
 _TRUSTED_SHAPE = 0.7
 _NAN = (
     "a weight is NaN or infinite at x = {}, where the log target is {} and the log proposal {}; "
@@ -51,9 +52,30 @@ def pareto_shape(log_weights: Array) -> Array:
     likelihood = count * (jnp.log(-theta / shapes) - shapes - 1)
     theta = (jax.nn.softmax(jnp.where(jnp.isnan(likelihood), -np.inf, likelihood)) * theta).sum()
     k = (jnp.log1p(-theta * x).sum() + 5) / (count + 10)  # with a weak prior at 1/2
-    level = top[0] - top[-1] < 1e-4 + 16 * np.finfo(dtype).eps * abs(top[0])  # no tail at all
+    level = ~(top[0] - top[-1] >= 1e-4 + 16 * np.finfo(dtype).eps * abs(top[0]))  # no tail at all
     few = jnp.where(top[0] - top[-1] < math.log(size), -np.inf, np.inf)  # ties, or a lone giant
     return jnp.where(level, -np.inf, jnp.where(count < 5, few, k))
+
+
+def _warn_if_heavy(what: str, shape: Array, n: int) -> None:
+    limit = min(1 - 1 / math.log10(n), _TRUSTED_SHAPE)
+    if not checks.is_traced(shape) and (heavy := np.asarray(shape)[np.asarray(shape) > limit]).size:
+        warn(
+            f"{what} Pareto k is {heavy.max():.2f}, above {limit:.2f} for {n} draws, so the result "
+            "and its error are unreliable; use a wider proposal or more draws",
+            RuntimeWarning,
+        )
+
+
+@jax.jit
+def _shapes_of_terms(log_weights: Array, values: Array) -> Array:
+    sizes = abs(values.reshape(len(values), -1).astype(log_weights.dtype)).T
+    return lax.map(
+        lambda size: pareto_shape(
+            jnp.where(log_weights > -np.inf, log_weights + jnp.log(size), -np.inf)
+        ),
+        sizes,
+    )
 
 
 class Weighted(Pytree):
@@ -63,23 +85,33 @@ class Weighted(Pytree):
         samples: the draws, along a first axis.
         log_weights: log target - log proposal at each.
         ess: the effective sample size, (sum w)**2 / sum w**2.
-        pareto_k: the shape of the weights' tail. Above 0.7, estimates cannot be trusted.
-        log_normalizer: the log of the target's integral.
-        log_normalizer_stderr: its standard error.
+        pareto_k: the shape of the weights' tail. Above min(1 - 1 / log10(n), 0.7), what
+            depends on all the weights cannot be trusted, and warns when it is asked for.
+        log_normalizer_stderr: the standard error of `log_normalizer`.
     """
 
     samples: Array
     log_weights: Array
     ess: Array
     pareto_k: Array
-    log_normalizer: Array
     log_normalizer_stderr: Array
 
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the target's integral."""
+        self._warn_of_weights()
+        return vars(self)["log_normalizer"]
+
+    def _warn_of_weights(self) -> None:
+        _warn_if_heavy("the weights'", self.pareto_k, self.log_weights.shape[-1])
+
+    @entry
     def expectation(self, fn: Callable[[Array], PyTree], *, self_normalized: bool = True) -> Mean:
         """The mean of `fn` under the target, with its standard error.
 
         The self-normalised estimate needs no normalising constant. The plain one integrates `fn`
-        against the target as given, is unbiased, and is the one for a rare event.
+        against the target as given, is unbiased, and is the one for a rare event. An eager call warns
+        if the terms that it adds up have too heavy a tail.
 
         Args:
             fn: a function of one point, which returns an array or a pytree.
@@ -93,13 +125,16 @@ class Weighted(Pytree):
             >>> round(float(w.expectation(lambda x: x)), 1)
             0.7
         """
-        leaves, tree = jax.tree.flatten(
-            jax.vmap(lambda x: jax.tree.map(jnp.asarray, fn(x)))(self.samples)
-        )
+        with written_in_jax("fn"):
+            values = jax.vmap(lambda x: jax.tree.map(jnp.asarray, fn(x)))(self.samples)
+        (leaves, tree), n = jax.tree.flatten(values), self.log_weights.size
+        if not checks.under_trace((leaves, self)):
+            shapes = [_shapes_of_terms(self.log_weights, v) for v in leaves]
+            shapes += [self.pareto_k[None]] if self_normalized else []
+            _warn_if_heavy("this expectation's terms'", jnp.concatenate(shapes), n)
         mean, stderr = zip(
             *(_weighted_mean(self.log_weights, v, self_normalized) for v in leaves), strict=True
         )
-        n = self.log_weights.size
         return Mean(
             mean=jax.tree.unflatten(tree, mean),
             stderr=jax.tree.unflatten(tree, stderr),
@@ -107,6 +142,7 @@ class Weighted(Pytree):
             _freedom=n - 1,
         )
 
+    @entry
     def resample(self, key: Array, n: int) -> Array:
         """n unweighted draws, by systematic resampling. Copies of a draw come together.
 
@@ -123,6 +159,7 @@ class Weighted(Pytree):
             (5,)
         """
         checks.check_cells(self.log_weights.size, "the sample")
+        self._warn_of_weights()
         return _resample(self, checks.as_key(key), checks.as_count("n", n, 0, checks.MAX_DRAWS))
 
     def __repr__(self) -> str:
@@ -148,10 +185,10 @@ def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> 
         w /= w.sum(axis=0, keepdims=True)
         origin = lax.stop_gradient((w * values).sum(axis=0))
         mean = origin + (w * (values - origin[None])).sum(axis=0)
-        stderr = jnp.linalg.norm(w * (values - mean[None]), axis=0)
+        stderr = norm(w * (values - mean[None]))
     else:
         mean = (w * values).mean(axis=0)
-        stderr = jnp.linalg.norm(w * values - mean[None], axis=0) / math.sqrt(n * (n - 1))
+        stderr = norm(w * values - mean[None]) / math.sqrt(n * (n - 1))
         mean, stderr = mean * jnp.exp(top), stderr * jnp.exp(top)
     return checks.mark(sound, mean), checks.mark(sound, stderr)
 
@@ -163,7 +200,7 @@ def _resample(weighted: Weighted, key: Array, n: int) -> Array:
     low = words.product(i, step.low)
     offset = words.scale(step, Source.create(key, (), np.float32).bits())
     chosen = table.locate(cells, words.add(Words(low.high + i * step.high, low.low), offset))
-    return checks.mark(~jnp.isnan(weighted.log_normalizer), weighted.samples[chosen])
+    return checks.mark(~jnp.isnan(weighted.ess), weighted.samples[chosen])
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -194,6 +231,7 @@ def _draw(
     return Weighted(samples=x, **marked), found
 
 
+@entry
 def importance(
     key: Array,
     proposal: AnyProposal,
@@ -205,8 +243,7 @@ def importance(
     """Draw n points from `proposal` and weight them for the unnormalised target `logpdf` or `pdf`.
 
     The proposal is any object with `sample(key, shape)` and `log_prob(x)`. A NaN weight, or all
-    weights zero, raises `ValueError`; under a trace every result is then NaN. An eager call warns
-    if the weights' Pareto shape is above 0.7.
+    weights zero, raises `ValueError`; under a trace every result is then NaN.
 
     Args:
         key: a JAX key.
@@ -229,13 +266,4 @@ def importance(
     n = checks.as_count("n", n, 2, checks.MAX_DRAWS)
     weighted, (sound, *where, some) = _draw(checks.as_key(key), source, own, target, n)
     valid = verdict([Check(sound, _NAN, tuple(where)), Check(some, _ZERO)], weighted)
-    if checks.is_traced(weighted):
-        return weighted._replace(log_weights=checks.mark(valid, weighted.log_weights))
-    if weighted.pareto_k > _TRUSTED_SHAPE:
-        warnings.warn(
-            f"the weights' Pareto k is {float(weighted.pareto_k):.2f}, above {_TRUSTED_SHAPE}, so "
-            "estimates and their errors are unreliable; use a wider proposal or more draws",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return weighted
+    return weighted._replace(log_weights=checks.mark(valid, weighted.log_weights))

@@ -10,6 +10,7 @@ from scipy import special
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.stored import reduce_record
 
 
 class Histogram(NamedTuple):
@@ -26,6 +27,9 @@ class Histogram(NamedTuple):
     edges: PyTree
     below: PyTree
     above: PyTree
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduce_record(self)
 
 
 class Mean(Pytree):

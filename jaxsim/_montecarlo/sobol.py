@@ -12,6 +12,7 @@ from jaxsim import _checks as checks
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.debugging import entry
 
 MAX_DIMENSIONS = 21201  # as many as SciPy has direction numbers for
 # Even, so that x ^ (x * c) changes each bit by the bits under it alone.
@@ -26,18 +27,22 @@ def _reversed(x: Any) -> Any:
 
 @functools.cache
 def _directions(dimensions: int, bits: int) -> np.ndarray:
-    """Direction numbers with their bits reversed. In Gray-code order, number j is point 2**(j+1) - 1."""
+    """Direction numbers with their bits reversed.
+
+    In Gray-code order, point 2**j is the point before it plus number j. SciPy takes that step from
+    its count of points alone, so setting the count reads off each number without a walk.
+    """
     from scipy.stats import qmc  # slow to import
 
     if dimensions > MAX_DIMENSIONS:
         raise ValueError(f"Sobol points have at most {MAX_DIMENSIONS} dimensions, got {dimensions}")
     engine = qmc.Sobol(dimensions, scramble=False, bits=32)
-    rows = []
+    points = [engine.random(1)[0]]
     for j in range(bits):
-        if ahead := 2 ** (j + 1) - 1 - engine.num_generated:
-            engine.fast_forward(ahead)
-        rows.append(engine.random(1)[0])
-    return _reversed((np.array(rows) * 2**32).astype(U32))
+        engine.num_generated = 2**j
+        points.append(engine.random(1)[0])
+    whole = (np.array(points) * 2**32).astype(U32)
+    return _reversed(whole[1:] ^ whole[:-1])
 
 
 def coordinate_bits(
@@ -83,6 +88,7 @@ def _points(key: Array, n: int, dimensions: int, skip: int, dtype: np.dtype) -> 
     return variates.uniform(bits, dtype)
 
 
+@entry
 def sobol(key: Array, n: int, dimensions: int, *, skip: int = 0) -> Array:
     """Points number `skip` onward of a scrambled Sobol sequence, with shape (n, dimensions).
 

@@ -11,9 +11,12 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._core import words
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import where_needed
+from jaxsim._math.elementary import power_below, root
 from jaxsim._math.search import search
 from jaxsim._montecarlo.design import Design
+
+# The origin is the mean of up to this many of the first values.
+_ORIGIN_FROM = 1024
 
 
 class Sum(NamedTuple):
@@ -34,7 +37,7 @@ class Sum(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Sums of d = (value - origin) / unit. The first step sets the origin and the unit."""
+    """Sums of d = (value - origin) / unit. The unit is 0, and read as 1, until values differ."""
 
     origin: Array
     unit: Array
@@ -63,6 +66,15 @@ def start(design: Design, shape: tuple[int, ...], dtype: np.dtype, edges: Array 
     )
 
 
+def _rescaled(tally: Tally, factor: Array) -> Tally:
+    def times(x: Array, power: int) -> Array:
+        return x * jnp.broadcast_to(factor**power, x.shape)
+
+    first, trace = jax.tree.map(lambda x: times(x, 1), (tally.first, tally.trace))
+    second, within = jax.tree.map(lambda x: times(x, 2), (tally.second, tally.within_pairs))
+    return tally._replace(first=first, trace=trace, second=second, within_pairs=within)
+
+
 def _counted(total: Words, more: Array) -> Words:
     return words.add(total, Words(jnp.zeros_like(total.high), more.astype(U32)))
 
@@ -85,17 +97,19 @@ def add(tally: Tally, design: Design, step: Array, sets: list[Array], edges: Arr
     y = sets[0] if len(sets) == 1 else sets[0] / 2 + sets[1] / 2
     used = jnp.expand_dims(design.in_use(step), range(2, y.ndim))
 
-    def scale() -> tuple[Array, Array]:
-        sound = used & jnp.isfinite(y)
-        size = jnp.maximum(sound.sum((0, 1)), 1).astype(y.dtype)
-        rough = jnp.where(sound[0, 0], y[0, 0], 0)
-        origin = rough + (jnp.where(sound, y - rough[None, None], 0) / size[None, None]).sum((0, 1))
-        spread = jnp.where(sound, abs(sets[0] - origin[None, None]), 0).max((0, 1))
-        unit = jnp.where(spread > 1e-37, spread, jnp.where(origin == 0, 1, abs(origin)))
-        return lax.stop_gradient((origin, jnp.minimum(unit, np.finfo(y.dtype).max / 8)))
-
-    origin, unit = where_needed(step == 0, scale, (tally.origin, tally.unit))
-    inverse = (1 / unit)[None, None]
+    # Any origin near the mean serves. The unit is a power of two above every distance from it so
+    # far, so that no square leaves the float range.
+    few, sound = y[0, :_ORIGIN_FROM], (used & jnp.isfinite(y))[0, :_ORIGIN_FROM]
+    rough, size = jnp.where(sound[0], few[0], 0), jnp.maximum(sound.sum(0), 1).astype(y.dtype)
+    rough += (jnp.where(sound, few - rough[None], 0) / size[None]).sum(0)
+    origin = lax.stop_gradient(jnp.where(step == 0, rough, tally.origin))
+    apart = functools.reduce(jnp.maximum, (abs(v - origin[None, None]) for v in sets))
+    spread = lax.stop_gradient(jnp.where(used & (apart < np.inf), apart, 0).max(1).max(0))
+    tiny = np.finfo(y.dtype).tiny
+    unit = jnp.maximum(tally.unit, jnp.clip(power_below(jnp, spread), tiny, 1 / tiny))
+    unit = jnp.where(spread > 0, unit, tally.unit)
+    tally = _rescaled(tally, jnp.where(unit > 0, tally.unit / jnp.where(unit > 0, unit, 1), 1))
+    inverse = (1 / jnp.where(unit > 0, unit, 1))[None, None]
     d = jnp.where(used, (y - origin[None, None]) * inverse, 0)
     by_row, squares = d.sum(1), (d * d).sum(1).sum(0)
     within = tally.within_pairs
@@ -132,14 +146,11 @@ def add(tally: Tally, design: Design, step: Array, sets: list[Array], edges: Arr
     )
 
 
-def _root(x: Array) -> Array:
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
-
-
 @functools.partial(jax.jit, static_argnums=1)
 def summarise(tally: Tally, design: Design) -> dict[str, Array]:
     """The mean, its standard error, the variance and the running mean."""
     units, dtype, sums = float(design.units), tally.origin.dtype, tally.first.value
+    tally = tally._replace(unit=jnp.where(tally.unit > 0, tally.unit, 1))
     mean = sums.sum(0) / units
     spread = jnp.maximum(tally.second.value / units - mean * mean, 0)
     if design.replicated:
@@ -159,7 +170,7 @@ def summarise(tally: Tally, design: Design) -> dict[str, Array]:
     estimate = checks.mark(finite | jnp.isinf(estimate), estimate)
     return {
         "mean": estimate,
-        "stderr": checks.mark(finite, tally.unit * _root(error)),
+        "stderr": checks.mark(finite, tally.unit * root(error)),
         "variance": checks.mark(finite, tally.unit * variance * tally.unit),
         "trace": (tally.origin[None] + tally.unit[None] * running).at[-1].set(estimate),
     }

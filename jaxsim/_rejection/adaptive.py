@@ -15,6 +15,7 @@ from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import HOST
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, plain_or_logs
+from jaxsim._jax.debugging import entry
 from jaxsim._rejection.envelope import UNIT_BITS, Envelope
 from jaxsim._rejection.sampler import Rejection
 
@@ -217,6 +218,7 @@ def _build(
     return fields, top + log_area, listed
 
 
+@entry
 def adaptive_rejection(
     pdf: PointFunction | None = None,
     *,

@@ -12,6 +12,7 @@ from jaxsim._checks.messages import one_of
 from jaxsim._checks.types import PointFunction, Support
 from jaxsim._functions.foreign import AnyProposal
 from jaxsim._functions.traced import Density, plain_or_logs
+from jaxsim._jax.debugging import entry
 from jaxsim._rejection.bound import find_log_bound
 from jaxsim._rejection.proposals import Box, Candidates, Drawn
 from jaxsim._rejection.sampler import Rejection
@@ -28,6 +29,7 @@ def _given_bound(name: str, value: Any, dtype: np.dtype) -> Array:
     return jnp.asarray(xp.where(holds, xp.log(value) if name == "bound" else value, np.nan), dtype)
 
 
+@entry
 def rejection(
     pdf: PointFunction | None = None,
     *,
@@ -68,8 +70,11 @@ def rejection(
         dtype = checks.working_dtype(source.law.density.result.dtype)
         ends = None if support is None else checks.interval(support, dtype, scalar=False)
     elif support is not None:
+        ends_given = support if isinstance(support, tuple | list) else ()
         dtype = checks.working_dtype(
-            checks.common_float(*support if isinstance(support, tuple | list) else ())
+            checks.common_float(
+                *(checks.as_array("support", end) for end in ends_given if hasattr(end, "dtype"))
+            )
         )
         source, ends = Box(*checks.interval(support, dtype, scalar=False)), None
     else:

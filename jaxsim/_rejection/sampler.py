@@ -20,8 +20,10 @@ from jaxsim._core.sharding import sharded
 from jaxsim._core.words import U32
 from jaxsim._functions.traced import Density
 from jaxsim._jax.control import where_needed
+from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.stored import reduce_record
 from jaxsim._math.elementary import by_precision
 from jaxsim._rejection.proposals import Box, Candidate, Candidates
 
@@ -67,6 +69,9 @@ class RejectionInfo(NamedTuple):
     exhausted: Array
     invalid: Array
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduce_record(self)
+
 
 class _Fault(NamedTuple):
     """The first candidate that was invalid or above the bound."""
@@ -104,7 +109,8 @@ class Rejection(Pytree):
         self._set(_density=density, _proposal=proposal, _support=support)
         self._set(log_bound=log_bound, max_trials=max_trials)
 
-    def sample(self, key: Array, shape: Shape = ()) -> Array:
+    @entry
+    def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         """Independent draws.
 
         Called eagerly, it raises `ValueError` if the density was seen above its bound, NaN or
@@ -129,7 +135,8 @@ class Rejection(Pytree):
             return draws
         return self.sample_with_info(key, shape)[0]  # which raises with the cause
 
-    def sample_with_info(self, key: Array, shape: Shape = ()) -> tuple[Array, RejectionInfo]:
+    @entry
+    def sample_with_info(self, key: Array, shape: Shape | None = ()) -> tuple[Array, RejectionInfo]:
         """The draws of `sample`, and a `RejectionInfo`.
 
         Args:

@@ -13,7 +13,10 @@ from jax.scipy.special import ndtri
 from scipy.fft import next_fast_len
 
 from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
 from jaxsim._checks.types import PyTree
+from jaxsim._jax.debugging import entry
+from jaxsim._math.elementary import norm
 
 
 def _split(x: Array) -> Array:
@@ -64,10 +67,15 @@ def _effective_size(x: Array) -> Array:
     return checks.mark(finite, size)
 
 
+def _is_stuck(x: Array) -> Array:
+    """Whether each chain keeps one value throughout."""
+    return (x == x[:, :1]).all(axis=1)
+
+
 def _rhat(x: Array) -> Array:
-    x = _split(x)
+    stuck, x = _is_stuck(x).any(), _split(x)
     bulk, folded = (_scale_reduction(_normal_scores(v)) for v in (x, abs(x - jnp.median(x))))
-    return jnp.fmax(bulk, folded)
+    return jnp.where(stuck, np.inf, jnp.fmax(bulk, folded))
 
 
 def _tail_size(x: Array) -> Array:
@@ -77,7 +85,7 @@ def _tail_size(x: Array) -> Array:
 
 
 def _mcse(x: Array) -> Array:
-    return x.std(ddof=1) / jnp.sqrt(_effective_size(_split(x)))
+    return norm((x - x.mean()).ravel()) / jnp.sqrt((x.size - 1.0) * _effective_size(_split(x)))
 
 
 _SIZES: dict[str, Callable[[Array], Array]] = {
@@ -91,10 +99,13 @@ _SIZES: dict[str, Callable[[Array], Array]] = {
 def _each_element(measure: Callable[[Array], Array], x: Array) -> Array:
     x = x.astype(checks.working_dtype(checks.common_float(x)))
     columns = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)
-    values = lax.map(lambda c: checks.mark(~jnp.isnan(c).any(), measure(c)), columns)
+    values = lax.map(
+        lambda c: checks.mark(~jnp.isnan(c).any() & ~_is_stuck(c).all(), measure(c)), columns
+    )
     return values.reshape(x.shape[2:])
 
 
+@entry
 def _each_leaf(measure: Callable[[Array], Array], draws: Any) -> Any:
     def one(leaf: Any) -> Array:
         x = checks.as_array("draws", leaf)
@@ -105,16 +116,23 @@ def _each_leaf(measure: Callable[[Array], Array], draws: Any) -> Any:
             )
         if not isinstance(x, Array):
             checks.require(x == x, "draws has a NaN")
-            x = x - x.mean(axis=(0, 1))  # before float32 can round the spread away
+            x = x - np.median(
+                x.astype(np.float64), axis=(0, 1)
+            )  # before float32 can round the spread away
         return _each_element(measure, x)
 
     return jax.tree.map(one, draws, is_leaf=checks.is_number_list)
 
 
+def quiet_rhat(draws: PyTree) -> PyTree:
+    return _each_leaf(_rhat, draws)
+
+
 def rhat(draws: PyTree) -> PyTree:
     """The rank-normalised split R-hat of each element.
 
-    Chains that have mixed give less than 1.01. An element that never moved gives NaN.
+    Chains that have mixed give less than 1.01. An element gives inf if some chain never moved in
+    it, and NaN if none did. An eager call then warns.
 
     Args:
         draws: an array or a pytree, with leaves of shape (chains, draws, ...).
@@ -126,7 +144,15 @@ def rhat(draws: PyTree) -> PyTree:
         >>> round(float(js.diagnostics.rhat(random.normal(random.key(0), (4, 1000)))), 2)
         1.0
     """
-    return _each_leaf(_rhat, draws)
+    found = quiet_rhat(draws)
+    if not checks.is_traced(found) and not all(
+        np.isfinite(v).all() for v in jax.tree.leaves(found)
+    ):
+        warn(
+            "R-hat is not finite: a chain never moved in some element, or its draws are marked",
+            RuntimeWarning,
+        )
+    return found
 
 
 def ess(draws: PyTree, kind: str = "bulk") -> PyTree:

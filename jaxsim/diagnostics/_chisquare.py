@@ -13,6 +13,7 @@ from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.types import Numbers
 from jaxsim._distributions.gamma_family import ChiSquare
 from jaxsim._jax.control import scan
+from jaxsim._jax.debugging import entry
 from jaxsim._math.counts import comparable
 from jaxsim._math.search import search
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
@@ -63,6 +64,7 @@ def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array,
     return terms.sum(), closed.sum()
 
 
+@entry
 def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) -> TestResult:
     """Pearson's test that the data x follow `dist`, a distribution or a CDF function.
 

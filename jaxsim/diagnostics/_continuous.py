@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
+from jaxsim._jax.debugging import entry
 from jaxsim._math.elementary import polynomial
 from jaxsim._math.stirling import deviance
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
@@ -79,6 +80,7 @@ def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
     return TestResult(d, jnp.where(z > 1, large, small))
 
 
+@entry
 def ks_test(x: Numbers, dist: Reference) -> TestResult:
     """The two-sided Kolmogorov-Smirnov test that x follows `dist`, a continuous law or its CDF.
 
@@ -136,6 +138,7 @@ def _anderson_darling(below: Array, above: Array) -> TestResult:
     return TestResult(z, _anderson_darling_tail(z, n))
 
 
+@entry
 def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
     """The Anderson-Darling test that x follows `dist`, a continuous law or its CDF.
 

@@ -11,7 +11,10 @@ from jaxsim import random
 from jaxsim._checks.types import AnyPointFunction, Numbers
 from jaxsim._distributions.base import Distribution
 from jaxsim._functions import probe as probes
+from jaxsim._functions.foreign import is_discrete
 from jaxsim._functions.traced import Given
+from jaxsim._jax.debugging import entry
+from jaxsim._jax.stored import reduce_record
 from jaxsim._math.counts import just_below
 
 
@@ -34,6 +37,9 @@ class TestResult(NamedTuple):
     statistic: Array
     pvalue: Array
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduce_record(self)
+
 
 def as_data(x: Any) -> tuple[Any, Any]:
     """The data as an array, and whether it is free of NaN, which raises unless it is traced."""
@@ -51,7 +57,7 @@ class Law:
     def __init__(self, dist: Any) -> None:
         owner = getattr(dist, "__self__", dist) if getattr(dist, "__name__", "") == "cdf" else dist
         self.dist = owner if isinstance(owner, Distribution) else None
-        self.discrete = self.dist.is_discrete if self.dist else hasattr(owner, "pmf")
+        self.discrete = self.dist.is_discrete if self.dist else is_discrete(owner)
         self._cdf = getattr(dist, "cdf", dist)
         if not callable(self._cdf):
             raise TypeError(f"dist must be a distribution or a CDF function, got {dist!r}")
@@ -77,6 +83,7 @@ class Law:
         return below, above
 
 
+@entry
 def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
     """F(x), which is uniform on (0, 1) if and only if x follows `dist`.
 

@@ -1,15 +1,16 @@
 """What a run returns."""
 
-import warnings
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim import diagnostics
+from jaxsim._checks.messages import warn
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.pytree import Pytree
+from jaxsim.diagnostics._chains import quiet_rhat
 
 # The advice of Vehtari et al. (2021).
 _MIXED_BELOW, _ENOUGH_EFFECTIVE = 1.01, 400
@@ -47,6 +48,13 @@ class Chains(Pytree):
     capped: Array
     _sound: Array | None = None  # under a trace, whether every chain had a good start
 
+    _divergent: Array | None = None
+
+    @property
+    def divergent(self) -> Array:
+        """How many steps of each chain a BlackJAX kernel reported as divergent, after warm-up."""
+        return jnp.zeros_like(self.invalid) if self._divergent is None else self._divergent
+
     @property
     def rhat(self) -> PyTree:
         """The rank-normalised split R-hat of each element."""
@@ -82,6 +90,10 @@ class Chains(Pytree):
             found.append(
                 f"{capped} slice updates reached their cap; the density may be flat or improper, or the width far too small"
             )
+        if divergent := np.asarray(self.divergent, np.int64).sum():
+            found.append(
+                f"{divergent} steps were divergent, so the draws may be biased; use a smaller step size"
+            )
         return found
 
     def summary(self) -> None:
@@ -95,7 +107,13 @@ class Chains(Pytree):
         """
         samples, *measures = (
             jax.device_get(jax.tree.leaves(v))
-            for v in (self.samples, self.mcse, self.ess, self.ess_tail, self.rhat)
+            for v in (
+                self.samples,
+                self.mcse,
+                self.ess,
+                self.ess_tail,
+                self._marked(quiet_rhat(self.samples)),
+            )
         )
         elements = labelled(self.samples)
         width = max(len(name) for name, _, _ in elements)
@@ -121,7 +139,7 @@ class Chains(Pytree):
                 f"the chains have not mixed in {listed}: R-hat is not below {_MIXED_BELOW}, or the effective size is under {_ENOUGH_EFFECTIVE}; run longer or change the kernel"
             )
         for trouble in troubles:
-            warnings.warn(trouble, RuntimeWarning, stacklevel=2)
+            warn(trouble, RuntimeWarning)
 
     def __repr__(self) -> str:
         return f"Chains(samples={jax.tree.map(np.shape, self.samples)})"

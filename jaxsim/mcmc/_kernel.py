@@ -12,7 +12,9 @@ from jax.typing import ArrayLike
 from jaxsim import _checks as checks
 from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
+from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.stored import reduce_record
 
 LogDensity: TypeAlias = Callable[[PyTree], ArrayLike]
 Update: TypeAlias = Callable[[Array, PyTree], PyTree]
@@ -30,6 +32,9 @@ class State(NamedTuple):
     position: PyTree
     logdensity: PyTree
     tuning: PyTree
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduce_record(self)
 
 
 class Info(NamedTuple):
@@ -54,6 +59,9 @@ class Info(NamedTuple):
         """The record of a step, in the dtypes that a loop needs to stay the same."""
         counts = (jnp.asarray(v).astype(np.int32) for v in (invalid, capped))
         return cls(jnp.asarray(rate).astype(checks.default_float()), jnp.asarray(accepted), *counts)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduce_record(self)
 
 
 class Kernel(Pytree):
@@ -117,7 +125,8 @@ class Targeted(Kernel):
             )
 
     def _at(self, position: PyTree) -> Array:
-        value = jnp.asarray(self._logdensity(position))
+        with written_in_jax("logdensity"):
+            value = jnp.asarray(self._logdensity(position))
         if value.size != 1:
             raise ValueError(
                 f"logdensity must return one number, got shape {value.shape}; sum its terms"
@@ -167,7 +176,8 @@ def like(name: str, new: PyTree, old: PyTree) -> Any:
 
 def widened(position: PyTree, update: Callable[[Array, Any], Any], argument: PyTree) -> Any:
     """The position, with an integer start made a float where `update(key, argument)` gives floats."""
-    result = jax.eval_shape(lambda: as_position(update(jax.random.key(0), argument)))
+    with written_in_jax("a proposal or update"):
+        result = jax.eval_shape(lambda: as_position(update(jax.random.key(0), argument)))
     if len({jax.tree.structure(result), jax.tree.structure(position)}) > 1:
         return position  # `like` reports it
     return jax.tree.map(lambda v, r: as_floats(v) if r.dtype.kind == "f" else v, position, result)

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -12,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, verdict, warn
 from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
+from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.control import for_each
+from jaxsim._jax.debugging import entry
 from jaxsim._jax.programs import fingerprint
 from jaxsim._jax.pytree import Pytree
 from jaxsim._montecarlo.progress import in_calls
@@ -64,7 +65,7 @@ class _Plan(Pytree):
 class _Record(NamedTuple):
     state: PyTree
     samples: PyTree
-    totals: tuple[Array, Array, Array]  # of acceptance rates, NaNs and caps
+    totals: tuple[Array, ...]  # of acceptance rates, NaNs, caps and divergences
 
 
 def _keys(key: Array, plan: _Plan, phase: str, t: Array) -> Array:
@@ -74,7 +75,8 @@ def _keys(key: Array, plan: _Plan, phase: str, t: Array) -> Array:
 
 def _init(kernel: AnyKernel, key: Array, position: PyTree) -> Any:
     keyed = "rng_key" in inspect.signature(kernel.init).parameters
-    return kernel.init(position, key) if keyed else kernel.init(position)
+    with written_in_jax("logdensity"):
+        return kernel.init(position, key) if keyed else kernel.init(position)
 
 
 def _start(plan: _Plan, key: Array, positions: PyTree) -> Any:
@@ -95,13 +97,14 @@ def _warm_up(plan: _Plan, key: Array, state: PyTree, start: Any, stop: Any) -> A
 def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> _Record:
     def step(t: Array, carry: Any) -> Any:
         state, info = jax.vmap(plan.kernel.step)(_keys(key, plan, "sample", t), carry[0])
-        rate, invalid, capped = carry[1]
+        rate, invalid, capped, divergent = carry[1]
         now = jnp.asarray(getattr(info, "acceptance_rate", getattr(info, "is_accepted", np.nan)))
         # A running mean: a float32 sum would stall in a long run.
         rate += (now.astype(rate.dtype) - rate) / (t + 1).astype(rate.dtype)
         if isinstance(plan.kernel, Kernel):
             invalid, capped = invalid + info.invalid, capped + info.capped
-        return state, (rate, invalid, capped)
+        divergent += jnp.asarray(getattr(info, "is_divergent", False)).astype(np.int32)
+        return state, (rate, invalid, capped, divergent)
 
     def keep(i: Array, record: _Record) -> _Record:
         state, totals = for_each(
@@ -172,6 +175,7 @@ _start_call, _inspect_call, _warm_up_call = (
 _sample_call = jax.jit(_sample, static_argnums=0, donate_argnums=2)
 
 
+@entry
 def run(
     key: Array,
     kernel: AnyKernel,
@@ -232,7 +236,11 @@ def run(
     )
     key = checks.as_key(key)
 
-    state = initial if resumed else _first_state(plan, key, initial, per_chain)
+    state = (
+        jax.tree.map(lambda v: v if isinstance(v, Array) else as_position(v), initial)
+        if resumed
+        else _first_state(plan, key, initial, per_chain)
+    )
     traced = checks.under_trace((key, state))
     plan = plan if traced else plan.traced(kernel.step, state)
     worst, holds_nan = (_inspect if traced else _inspect_call)(plan, state)
@@ -249,11 +257,7 @@ def run(
         samples = jax.tree.map(
             lambda v: jnp.zeros((plan.chains, draws, *v.shape[1:]), v.dtype), state.position
         )
-        totals = (
-            jnp.zeros(plan.chains),
-            jnp.zeros(plan.chains, np.int32),
-            jnp.zeros(plan.chains, np.int32),
-        )
+        totals = jnp.zeros(plan.chains), *(jnp.zeros(plan.chains, np.int32) for _ in range(3))
         return _Record(jax.tree.map(jnp.copy, state), samples, totals)
 
     if traced:
@@ -283,16 +287,17 @@ def run(
             " draws",
         )
 
-    rate, invalid, capped = record.totals
+    rate, invalid, capped, divergent = record.totals
     result = Chains(
         samples=record.samples,
         state=record.state,
         acceptance_rate=rate,
         invalid=invalid,
         capped=capped,
+        _divergent=divergent,
         _sound=jnp.all(sound),
     )
     if not checks.is_traced(result):
         for trouble in result._troubles():
-            warnings.warn(trouble, RuntimeWarning, stacklevel=2)
+            warn(trouble, RuntimeWarning)
     return result

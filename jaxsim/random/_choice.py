@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.types import Numbers, Shape, Sharding
 from jaxsim._core import standard, table
 from jaxsim._core.bits import Source
 from jaxsim._core.sharding import sharded
+from jaxsim._jax.debugging import entry
 from jaxsim._math import weights
 from jaxsim._math.weights import Masses
 from jaxsim.random._integers import randint
@@ -69,6 +71,7 @@ def _indices(
     return _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given)
 
 
+@entry
 def categorical(
     key: Array,
     logits: Numbers,
@@ -102,7 +105,11 @@ def categorical(
         [1, 1, 1]
     """
     check_mode(mode)
-    logits = checks.as_array("logits", logits)
+    logits = (
+        as_weights("logits", logits, "choice with a=")
+        if axis == -1
+        else checks.as_array("logits", logits)
+    )
     if not -logits.ndim <= axis < logits.ndim:
         raise ValueError(f"logits of shape {logits.shape} have no axis {axis}")
     if axis not in (-1, logits.ndim - 1):
@@ -110,6 +117,7 @@ def categorical(
     return _indices(key, "logits", logits, shape, replace, out_sharding)
 
 
+@entry
 def choice(
     key: Array,
     a: Numbers,
@@ -153,7 +161,7 @@ def choice(
             f"cannot draw {count} of {size} items" + ("" if replace else " without replacement")
         )
     elif p is not None:
-        p = checks.as_array("p", p)
+        p = as_weights("p", p, None if items.ndim else "a=")
         if p.shape != (size,):
             raise ValueError(
                 f"p must have one weight for each of the {size} items, got shape {p.shape}"

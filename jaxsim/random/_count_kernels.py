@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import invert_or_refill, refill
 from jaxsim._jax.control import branch, if_any
 from jaxsim._math import counts, stirling
-from jaxsim._math.elementary import exp, log, log1p, quotient, sqrt
+from jaxsim._math.elementary import exp, log, log1p, power_below, quotient, sqrt
 from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
@@ -129,7 +129,8 @@ def tabled(
     fits = (mean.reshape(()) < _TABLE_CELLS) & ((beyond < _LOG_NEGLIGIBLE) | (logs[-1] == -np.inf))
 
     def draw() -> Array:
-        cells = table.build(jnp.where(fits, exp(logs), 1 / _TABLE_CELLS))
+        masses = jnp.where(fits, exp(logs), 1)
+        cells = table.build(masses / masses.sum())  # on a TPU, `log` and `exp` are far from exact
         return finish(table.draw(cells, source.fork("table")).astype(source.dtype))
 
     return branch(fits, draw, otherwise)
@@ -238,11 +239,13 @@ def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
 def two_digit_geometric(source: Source, rate: Array) -> Terms:
     """The count with P(X > k) = exp(-rate k), in two digits, which are independent."""
     # A power of two near sqrt(1 / rate) shares the digits evenly between the two uniforms.
-    radix = jnp.ldexp(
-        jnp.ones_like(rate), jnp.where(rate < _TWO_DIGITS_BELOW, -jnp.frexp(rate)[1] // 2, 0)
+    radix = jnp.where(
+        rate < _TWO_DIGITS_BELOW,
+        power_below(jnp, lax.rsqrt(jnp.maximum(rate, np.finfo(rate.dtype).tiny))),
+        1,
     )
     first, second = source.two()
-    quotient = jnp.floor(variates.exponential(first, source.dtype) / (radix * rate))
+    whole = jnp.floor(variates.exponential(first, source.dtype) / (radix * rate))
     u = variates.uniform(second, source.dtype)
     remainder = jnp.minimum(jnp.floor(-log1p(u * jnp.expm1(-radix * rate)) / rate), radix - 1)
-    return jnp.minimum(quotient * radix, np.finfo(source.dtype).max), remainder + 1
+    return jnp.minimum(whole * radix, np.finfo(source.dtype).max), remainder + 1

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsim._checks.ranges import POSITIVE
+from jaxsim._checks.ranges import DEGREES, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
@@ -165,13 +166,16 @@ def beta(
 
 
 def _t_kernel(source: Source, df: Array) -> Array:
+    normal = df == np.inf
+    df = jnp.where(normal, 2, df)
+
     def finish(g: Gamma) -> Array:
-        return standard.normal(source) * exp(0.5 * (log(df / 2) - g.log))
+        return standard.normal(source) * exp(jnp.where(normal, 0, 0.5 * (log(df / 2) - g.log)))
 
     return from_gammas(source, [df / 2], finish)
 
 
-_t = Sampler(_t_kernel, df=POSITIVE)
+_t = Sampler(_t_kernel, df=DEGREES)
 
 
 def t(
@@ -186,7 +190,7 @@ def t(
 
     Args:
         key: a JAX key.
-        df: the degrees of freedom, above 0.
+        df: the degrees of freedom, above 0. With inf the draws are normal.
         shape: the shape of the draws. By default, that of the parameters.
         dtype: the dtype of the draws.
         out_sharding: how to shard the draws over devices.

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.ranges import NON_NEGATIVE, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
@@ -108,7 +109,7 @@ def dirichlet(
         >>> random.dirichlet(random.key(0), [0, 1e-30]).tolist()
         [0.0, 1.0]
     """
-    alpha = checks.as_array("alpha", alpha)
+    alpha = as_weights("alpha", alpha)
     return _dirichlet(key, with_event(shape, "alpha", alpha), dtype, out_sharding, alpha)
 
 

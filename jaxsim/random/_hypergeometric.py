@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
@@ -206,7 +207,7 @@ def multivariate_hypergeometric(
         >>> random.multivariate_hypergeometric(random.key(0), [2, 0, 3], 5).tolist()
         [2, 0, 3]
     """
-    colors, nsample = checks.as_array("colors", colors), checks.as_array("nsample", nsample)
+    colors, nsample = as_weights("colors", colors), checks.as_array("nsample", nsample)
     batch = checks.broadcast_shape({"colors": colors.shape[:-1], "nsample": nsample.shape}, shape)
     shape = with_event(batch, "colors", colors)
     return _multivariate_hypergeometric(key, shape, dtype, out_sharding, colors, nsample[..., None])

@@ -15,6 +15,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
+from jaxsim._jax.debugging import entry
 from jaxsim._math import counts
 
 _ORDER = "minval must not exceed maxval, got {} and {}"
@@ -66,6 +67,7 @@ def _randint(
     return sharded(compute, arguments, shape, out_sharding)
 
 
+@entry
 def randint(
     key: Array,
     shape: Shape,

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
-from jaxsim._core.bits import Source, threefry
-from jaxsim._core.words import Words
+from jaxsim._core.bits import Source
 from jaxsim._jax.control import scan
 from jaxsim._math import counts, weights
 from jaxsim.random._count_kernels import binomial
@@ -31,8 +31,7 @@ def share_out(
     each = source.with_shape(tuple(batch))
 
     def step(left: Array, item: tuple[Array, Any]) -> tuple[Array, Array]:
-        own = each._replace(key=threefry(each.key, Words(item[0], item[0])))
-        taken = take(own, left, item[1])
+        taken = take(each.nested(item[0]), left, item[1])
         return left - jnp.maximum(taken, 0), taken
 
     items = (
@@ -110,6 +109,6 @@ def multinomial(
         >>> random.multinomial(random.key(0), 5, [0, 1, 0], dtype=int).tolist()
         [0, 5, 0]
     """
-    n, p = checks.as_array("n", n), checks.as_array("p", p)
+    n, p = checks.as_array("n", n), as_weights("p", p)
     with_event(None, "p", p)
     return _multinomial(key, shape, dtype, out_sharding, n[..., None], p)

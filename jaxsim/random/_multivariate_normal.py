@@ -15,6 +15,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
+from jaxsim._jax.debugging import entry
 from jaxsim.random._sampler import result_dtypes, with_event
 
 # For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
@@ -87,6 +88,7 @@ def _draw(
     return sharded(compute, arguments, shape, out_sharding)
 
 
+@entry
 def multivariate_normal(
     key: Array,
     mean: Numbers,

@@ -17,6 +17,7 @@ from jaxsim._core.refill import MAX_ATTEMPTS
 from jaxsim._core.sharding import sharded
 from jaxsim._core.shuffle import shuffled
 from jaxsim._jax.control import counted_loop
+from jaxsim._jax.debugging import entry
 
 # Shuffling this many items costs no more than a loop's overhead.
 _SHUFFLE_UP_TO = 64
@@ -85,6 +86,7 @@ def distinct(key: Array, size: int, shape: tuple[int, ...], out_sharding: Shardi
     return sharded(compute, (key,), shape, out_sharding)
 
 
+@entry
 def permutation(
     key: Array,
     x: Numbers,

@@ -16,6 +16,7 @@ from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
 from jaxsim._core.wide import wide
+from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._math import counts
 
@@ -104,6 +105,7 @@ class Sampler:
         self.relation, self.wants_dtype, self.vector = relation, wants_dtype, vector
         self._compiled = jax.jit(self._draw, static_argnums=(0, 1, 2))
 
+    @entry
     def __call__(
         self,
         key: Array,

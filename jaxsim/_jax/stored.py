@@ -1,0 +1,99 @@
+"""The stored format: how objects go into pickles, free of JAX's own classes.
+
+Format 1 was Python's default, an object's attributes with JAX's arrays in them. It still opens.
+Format 2 holds NumPy arrays, and a version.
+
+Relies on: for format 1 alone, JAX opening the arrays that its earlier releases pickled.
+A break shows in `tests/released/test_promises.py`.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+FORMAT = 2
+
+
+class _Stored(NamedTuple):
+    """A JAX array: its numbers, and for keys their kind."""
+
+    numbers: np.ndarray
+    impl: str | None
+
+
+def _is_leaf(node: object) -> bool:
+    return isinstance(node, _Stored) or hasattr(node, "_static")  # an object stores itself
+
+
+def to_stored(tree: object) -> object:
+    def one(x: object) -> object:
+        if not isinstance(x, Array):
+            return x
+        if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return _Stored(np.asarray(jax.random.key_data(x)), str(jax.random.key_impl(x)))
+        return _Stored(np.asarray(x), None)
+
+    return jax.tree.map(one, tree, is_leaf=_is_leaf)
+
+
+def from_stored(version: int, tree: T) -> T:
+    if version > FORMAT:
+        raise pickle.UnpicklingError(
+            f"this is format {version}, from a later jaxsim; upgrade jaxsim"
+        )
+
+    def one(x: object) -> object:
+        if not isinstance(x, _Stored):
+            return x
+        if jax.dtypes.canonicalize_dtype(x.numbers.dtype) != x.numbers.dtype:
+            raise pickle.UnpicklingError(
+                f"this object holds {x.numbers.dtype} numbers; turn on x64 to open it"
+            )
+        array = jnp.array(x.numbers)
+        return jax.random.wrap_key_data(array, impl=x.impl) if x.impl else array
+
+    with jax.core.eval_context():
+        return jax.tree.map(one, tree, is_leaf=_is_leaf)
+
+
+def with_advice(value: T) -> tuple[object, T]:
+    """The value, behind something that makes `pickle` name the remedy if it cannot store it.
+
+    That is a local function, which cloudpickle can store and whose name `pickle` prints.
+    """
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+
+        def advice() -> None: ...
+
+        advice.__qualname__ = (
+            "(a lambda or local function: use cloudpickle, or define it at the top of a module)"
+        )
+        return advice, value
+    return None, value
+
+
+def restore(
+    version: int, kind: type[T], static: tuple[object, dict[str, object]], fields: dict[str, object]
+) -> T:
+    """A stored object. Pickles name this function and the next."""
+    new = object.__new__(kind)
+    vars(new).update(static[1], **from_stored(version, fields))
+    return new
+
+
+def restore_record(version: int, kind: Callable[..., T], fields: list[object]) -> T:
+    return kind(*from_stored(version, fields))
+
+
+def reduce_record(record: tuple[object, ...]) -> tuple[object, ...]:
+    """`__reduce__` for a named tuple of arrays."""
+    return restore_record, (FORMAT, type(record), to_stored(list(record)))

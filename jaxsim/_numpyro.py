@@ -1,0 +1,109 @@
+"""A distribution of ours as one of NumPyro's. Only `interop` imports this, and only when asked."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro import distributions
+from numpyro.distributions import constraints
+
+from jaxsim import _checks as checks
+from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.mixture import Mixture
+from jaxsim._distributions.tabular import Discrete
+
+# A longer range of whole numbers is not offered for enumeration.
+_MOST_VALUES = 2**20
+
+
+def _constraint(dist: Distribution) -> constraints.Constraint:
+    lower, upper = dist.support
+    if jnp.issubdtype(dist.dtype, jnp.integer):
+        if dist._bounded == (True, False):
+            return constraints.integer_greater_than(lower)
+        return constraints.integer_interval(lower, upper)
+    return {
+        (True, True): lambda: constraints.interval(lower, upper),
+        (True, False): lambda: constraints.greater_than_eq(lower),
+        (False, True): lambda: constraints.less_than_eq(upper),
+        (False, False): lambda: constraints.real,
+    }[dist._bounded]()
+
+
+def _values(dist: Distribution) -> Array | None:
+    """Each value of a finite discrete law once, if their number is known now."""
+    if isinstance(dist, Discrete) and all(dist._bounded):
+        if dist._values is None:
+            return jnp.arange(dist._cells)
+        if not checks.is_traced(dist._values):
+            return jnp.asarray(np.unique(dist._values))
+    if isinstance(dist, Mixture):
+        parts = [_values(d) for d in dist._components]
+        known = [np.asarray(v) for v in parts if v is not None and not checks.is_traced(v)]
+        return jnp.asarray(np.unique(np.concatenate(known))) if len(known) == len(parts) else None
+    if not (jnp.issubdtype(dist.dtype, jnp.integer) and all(dist._bounded)):
+        return None
+    lower, upper = dist.support
+    if checks.is_traced((lower, upper)) or np.max(upper) - np.min(lower) >= _MOST_VALUES:
+        return None
+    return jnp.arange(int(np.min(lower)), int(np.max(upper)) + 1)
+
+
+class FromJaxsim(distributions.Distribution):
+    pytree_data_fields = ("source", "_listed")
+
+    def __init__(self, source: Distribution) -> None:
+        self.source = source
+        with jax.ensure_compile_time_eval():
+            self._listed = _values(source)
+        super().__init__(source.batch_shape, source.event_shape)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return _constraint(self.source)
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.source.is_discrete
+
+    @property
+    def has_rsample(self) -> bool:
+        return not self.source._has_atoms
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        return self._listed is not None
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        if self._listed is None:
+            raise NotImplementedError(
+                "only a finite discrete law with a known support can be enumerated"
+            )
+        values = self._listed.reshape(-1, *[1] * len(self.batch_shape))
+        return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.source.sample(cast(Array, key), sample_shape)
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        return self.source.log_prob(value)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self.source.cdf(value)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        return self.source.ppf(q)
+
+    @property
+    def mean(self) -> Array:
+        return self.source.mean()
+
+    @property
+    def variance(self) -> Array:
+        return self.source.variance()
+
+    def entropy(self) -> Array:
+        return self.source.entropy()

@@ -282,9 +282,9 @@ def _element(chains: Any, name: str | None) -> tuple[str, np.ndarray]:
     elements = labelled(samples)
     for label, leaf, index in elements:
         if name in (None, label):
-            return label, np.asarray(checks.as_array("chains", jax.tree.leaves(samples)[leaf]))[
-                (..., *index)
-            ]
+            return label, np.asarray(
+                checks.as_array("chains", jax.tree.leaves(samples)[leaf])[(..., *index)]
+            )
     raise ValueError(f"there is no element {name!r}; the names are {[e[0] for e in elements[:20]]}")
 
 

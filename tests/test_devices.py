@@ -262,3 +262,32 @@ def test_batches_of_any_size():
     ):
         rows = jax.ShapeDtypeStruct((2**16, 2**16, 3), np.float32)
         assert jax.eval_shape(draws, key(), rows).shape == (2**16, 2**16)
+
+
+def test_matrix_products_ask_for_full_precision():
+    def logpdf(x):
+        return -jnp.ones(4) @ (x * x * jnp.arange(4.0))
+
+    def draws(key, a):
+        laws = [
+            js.from_pdf(logpdf=lambda x: a * logpdf(x)),
+            js.adaptive_rejection(logpdf=logpdf),
+            js.rejection(logpdf=logpdf, support=(0, 1), bound=a),
+        ]
+        return [law.sample(key, 3) for law in laws], random.multivariate_normal(
+            key, jnp.zeros(9), a * jnp.eye(9), method="eigh"
+        )
+
+    with jax.debug_key_reuse(False):
+        products = re.findall(r"dot_general.*", jax.jit(draws).lower(key(), 1.0).as_text())
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("error", [1e-3, -1e-3])
+def test_counts_survive_an_inexact_log_and_exp(error, monkeypatch):
+    for name in "exp", "log", "exp2", "ldexp":
+        monkeypatch.setattr(jnp, name, lambda *x, exact=getattr(jnp, name): exact(*x) * (1 + error))  # noqa: B008
+    size = MANY + 8 + int(error > 0)  # a shape that nothing has compiled
+    assert_law(random.poisson(key(), 0.7, (size,)), stats.poisson(0.7))
+    assert_law(random.binomial(key(), 3, 0.4, (size,), int), stats.binom(3, 0.4))
+    assert_law(random.geometric(key(), 1e-5, (size,)), stats.geom(1e-5))

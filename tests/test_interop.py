@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,3 +39,18 @@ def test_supports():
         (js.Binomial(3, 0.5), [0, 0, 1, 0]),
     ]:
         np.testing.assert_array_equal(js.interop.to_numpyro(dist).support(x), inside)
+
+
+@jax.numpy_dtype_promotion("standard")
+def test_discrete_laws_enumerate_and_all_have_moments_and_pickle():
+    for dist, values in [
+        (js.discrete([1, 2, 1], values=[5, 0, 5]), [0, 5]),
+        (js.Binomial(2, 0.5), [0, 1, 2]),
+        (js.truncate(js.Poisson(2), 1, 2), [1, 2]),
+        (js.Poisson(2), None),
+    ]:
+        theirs = pickle.loads(pickle.dumps(js.interop.to_numpyro(dist)))
+        assert not theirs.has_rsample and theirs.has_enumerate_support == (values is not None)
+        assert values is None or theirs.enumerate_support().tolist() == values
+    gamma = js.interop.to_numpyro(js.Gamma(3, scale=2))
+    assert gamma.has_rsample and (gamma.mean, gamma.variance) == (6, 12)

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxsim._checks.messages import warn
 from jaxsim._checks.sizes import refuse_symbolic
-from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import is_traced, used_up
 
 
@@ -54,15 +53,15 @@ def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
     return array
 
 
-def as_weights(name: str, given: Numbers, labels_go_to: str | None = None) -> Any:
+def as_weights(name: str, given: Any, labels_go_to: str | None = None) -> Any:
     """`as_array` for weights along a last axis, which people often hold as a column.
 
     A pandas index is not used. If it holds labels, a warning names the argument that takes them.
     """
     if hasattr(given, "iloc"):  # pandas
-        column = given.iloc[:, 0] if np.shape(given)[1:] == (1,) else given  # type: ignore[arg-type]
-        given, index = column, column.index  # type: ignore[union-attr]
-        if labels_go_to and np.ndim(column) == 1 and list(index) != list(range(len(index))):  # type: ignore[arg-type]
+        column = given.iloc[:, 0] if np.shape(given)[1:] == (1,) else given
+        given, index = column, column.index
+        if labels_go_to and np.ndim(column) == 1 and list(index) != list(range(len(index))):
             warn(
                 f"the index of {name} is ignored, so the draws are positions 0, 1, 2, ...; pass "
                 f"{labels_go_to}{name}.index to draw its labels, or {name}.to_numpy() to keep positions"
@@ -76,8 +75,10 @@ def as_weights(name: str, given: Numbers, labels_go_to: str | None = None) -> An
     return array
 
 
-def is_number_list(node: Any) -> bool:
+def is_number_list(node: object) -> bool:
     """Whether a node of a pytree is a list of plain numbers, to be read as one array."""
+    if isinstance(node, KeysView | ValuesView):
+        return True
     numbers = int | float | np.generic
     return isinstance(node, list) and all(isinstance(v, numbers) for v in jax.tree.leaves(node))
 

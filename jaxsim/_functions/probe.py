@@ -1,6 +1,9 @@
 """Evaluating the user's function on grids during set-up."""
 
+import contextlib
 import functools
+import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +20,9 @@ from jaxsim._math.elementary import power_below
 
 # Points in one compiled call. A single size means a single compilation.
 _CHUNK = 2**13
+# A mass function in plain Python is called at this many counts at least, and for these many seconds
+# at most. It has died away where its log is this far under its peak.
+_LEAST_COUNTS, _PATIENCE, _LOG_DEAD = 2**12, 30, -50
 # Under a trace, a function that holds an array longer than this gets this many points at a time.
 _MUCH_DATA, _TRACED_CHUNK = 64, 2**10
 
@@ -109,12 +115,51 @@ def _one_by_one(function: Callable[[float], Any], points: np.ndarray) -> np.ndar
         except (OverflowError, ZeroDivisionError, ValueError, TypeError):  # where NumPy gives NaN
             return np.nan
 
-    return np.array([at(x) for x in points.tolist()])
+    return np.array([at(x) for x in points.tolist()], np.float64)
+
+
+class _OneCountAtATime:
+    """A mass function in plain Python, whose factorials of huge counts would never end.
+
+    It is followed outwards from the count nearest 0 until it has died away, and is 0 beyond.
+    """
+
+    def __init__(self, given: Given) -> None:
+        self.given = given
+        self.known: dict[int, float] = {}
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        order, deadline = np.argsort(abs(points), kind="stable"), time.monotonic() + _PATIENCE
+        values = np.full(points.size, -np.inf if self.given.in_logs else 0.0)
+        peak, last = -np.inf, 0
+        for seen, i in enumerate(order):
+            if seen >= max(_LEAST_COUNTS, 4 * last) and peak > -np.inf:
+                break
+            if time.monotonic() > deadline:
+                raise TypeError(
+                    f"{self.given.name} is too slow one count at a time; write it for an array of counts, as SciPy's are, or pass a narrower support"
+                )
+            k = int(points[i])
+            if k not in self.known:
+                self.known[k] = _one_by_one(self.given.function, np.array([k]))[0]
+            value = self.known[k]
+            if math.isnan(value) and seen > last + 1 and peak > -np.inf:
+                continue  # a term has overflowed, after the mass ran out
+            if seen == 0 and math.isnan(value):
+                with contextlib.suppress(ArithmeticError, ValueError):
+                    self.given.function(k)  # a mistake in it speaks for itself
+            values[i] = value
+            height = value if self.given.in_logs else math.log(value) if value > 0 else -np.inf
+            peak = max(peak, height)
+            last = seen if height > peak + _LOG_DEAD else last
+        return values
 
 
 def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
     """A probe of a NumPy or SciPy function, or of a plain Python function of one float."""
-    name, function, in_logs = given
+    name, in_logs = given.name, given.in_logs
+    function: Callable[..., Any] = given.function
+    counted = _OneCountAtATime(given)
 
     def values(x: np.ndarray) -> np.ndarray:
         points, back = np.unique(x, return_inverse=True)
@@ -129,12 +174,10 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
                     result = function(points.astype(np.int64))
             except jax.errors.JAXTypeError:
                 raise TypeError(f"{name} uses traced values, so write it with jax.numpy") from None
-            except (TypeError, ValueError) as error:
-                if whole:  # a factorial of each huge count would never end
-                    raise TypeError(
-                        f"{name} must accept an array of counts, as SciPy's do"
-                    ) from error
-                result = _one_by_one(function, points)
+            except (TypeError, ValueError):
+                result = None
+            if result is None or np.shape(result) == ():
+                result = counted(points) if whole else _one_by_one(function, points)
         result = np.asarray(result, np.float64)
         if result.shape != points.shape:
             raise ValueError(

@@ -16,17 +16,20 @@ from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Given, plain_or_logs
 from jaxsim._inversion import cumulative, density, mesh, pieces
 from jaxsim._inversion.curve import Curve
+from jaxsim._inversion.mesh import Tolerance
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._jax.debugging import entry
 from jaxsim._math.elementary import with_derivative_of
 
 _DEFAULT_ERROR = {"float32": 1e-6, "float64": 1e-10}
-# Set-up on the host tries again with more room, up to this, before it gives up.
-_LARGE_CAPACITY = 2**15
+# By default a function may have this much rounding of its own.
+_NOISE = 1e-4
+# The room for intervals. Set-up on the host tries each in turn before it gives up.
+_CAPACITIES = (mesh.CAPACITY, 2**15, 2**18)
 _INACCURATE = (
     "u_error = {} cannot be reached: the error is about {}, the worst of it near x = {}. The "
     "function may be noisy at this precision or have too many features; pass a larger u_error, "
-    "mark a pole with points=, or use float64"
+    "mark a pole with points=, use float64, or for a table of values use from_histogram or from_grid"
 )
 
 
@@ -74,7 +77,8 @@ def _build(
     method: ModuleType, given: Given, support: Support, points: Numbers, u_error: float | None
 ) -> Numerical:
     dtype = checks.default_float()
-    u_error = _tolerance(u_error, dtype)
+    tolerance = Tolerance(_tolerance(u_error, dtype), _NOISE if u_error is None else 0.0)
+    u_error = tolerance.u_error
     ends = checks.interval(
         support, np.dtype(np.float64) if not checks.is_traced(support) else dtype
     )
@@ -91,26 +95,34 @@ def _build(
         else probes.of_numpy(given, dtype)
     )
     xp = probe.ops.xp
-    capacity = mesh.CAPACITY + 4 * points.size // mesh.CAPACITY * mesh.CAPACITY
-    if capacity > _LARGE_CAPACITY:
+    capacities = [room for room in _CAPACITIES if room > 4 * points.size]
+    if not capacities:
         raise ValueError(
-            f"points has {points.size} entries, and the limit is {_LARGE_CAPACITY // 4 - 1}"
+            f"points has {points.size} entries, and the limit is {_CAPACITIES[-1] // 4 - 1}"
         )
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
         lower, upper, sites = (xp.asarray(v, probe.dtype) for v in (lower, upper, sites))
-        fitted = method.fit(probe, lower, upper, sites, u_error, capacity)
-        while fitted.cramped and capacity < _LARGE_CAPACITY:
-            capacity = min(4 * capacity, _LARGE_CAPACITY)
-            fitted = method.fit(probe, lower, upper, sites, u_error, capacity)
+        for capacity in capacities:
+            fitted = method.fit(probe, lower, upper, sites, tolerance, capacity)
+            # No room is enough for noise, so it gets a second try but no third.
+            if not (
+                fitted.crowded
+                or (fitted.cramped and not (fitted.noisy and capacity > mesh.CAPACITY))
+            ):
+                break
         curve = _curve(probe, fitted.edges, fitted.intervals)
-        fast, added = pieces.fit(probe.ops, curve, u_error)
+        fast, added = pieces.fit(
+            probe.ops, curve, u_error, xp.where(fitted.error > u_error, fitted.error, 0)
+        )
         error = fitted.error + added.astype(probe.dtype) + 2 * float(np.finfo(dtype).eps)
         worst = fitted.edges[xp.argmax(fitted.intervals.error)]
         measured = xp.isfinite(fitted.intervals.mass + fitted.intervals.error).all()
         listed = [
             Check(lower < upper, "support ({}, {}) is empty", (lower, upper)),
             *fitted.checks,
-            Check(measured & (error <= u_error), _INACCURATE, (u_error, error, worst)),
+            Check(
+                measured & (fitted.noisy | (error <= u_error)), _INACCURATE, (u_error, error, worst)
+            ),
         ]
         log_total = fitted.log_total
 
@@ -168,7 +180,7 @@ def from_pdf(
         logpdf: its log, in its place. It is the safer form when the density can underflow.
         support: `(lower, upper)`, either of which may be infinite.
         u_error: the largest `|F(ppf(u)) - u|` to allow, beyond the rounding of x. By default 1e-6
-            in float32 and 1e-10 in float64. The result's `u_error` is the error reached.
+            in float32 and 1e-10 in float64. The result's `u_error` is the error reached, which by default may be larger if the function's own rounding is.
         points: places to look at closely: spikes narrower than 0.1 % of their distance from 0, and
             any jump or pole that moves with a parameter being differentiated.
 

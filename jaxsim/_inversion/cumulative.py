@@ -9,11 +9,13 @@ from jaxsim._functions.backend import HOST
 from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.curve import ATOM, basis
-from jaxsim._inversion.mesh import NODES, Fitted, Intervals
+from jaxsim._inversion.mesh import NODES, Fitted, Intervals, Tolerance
 
 # A polynomial is not trusted with an error above this share of its interval's mass, with a bend
 # that could make it fall, or with a mass whose square underflows.
 _ROUGH_ERROR, _STEEPEST_BEND, _LEAST_MASS = 0.02, 0.5, 1e-18
+# The estimate of the error is meant for a smooth CDF, and overstates noise by up to this factor.
+_ERROR_PER_NOISE = 25
 
 _NAN = "the CDF is NaN at x = {}; pass a support that leaves this out"
 _FALLS = (
@@ -22,7 +24,7 @@ _FALLS = (
 )
 _SPAN = (
     "the CDF runs from {} to {} on the support, not from 0 to 1; normalise it, correct the "
-    "support, or use truncate"
+    "support, or build it on the whole line and use truncate. For an atom on the lower end, return 0 below it"
 )
 
 
@@ -67,13 +69,29 @@ def _intervals(probe: Probe, edges: Any, cdf: Any, u_error: float) -> Intervals:
     )
 
 
-def fit(probe: Probe, lower: Any, upper: Any, sites: Any, u_error: float, capacity: int) -> Fitted:
-    ops, xp = probe.ops, probe.ops.xp
+def _with_first_atom(probe: Probe, lower: Any, slack: float) -> tuple[Probe, Any]:
+    """Mass at the lower end is an atom, and needs an interval before it in which the CDF is 0.
+
+    But if the formula goes on falling to 0 like a CDF, the support has more likely cut it off.
+    """
+    xp, before = probe.ops.xp, lower - probe.spacing(lower)
+    further = lower - (2.0 ** np.arange(-20, 100, 2)).astype(probe.dtype)
+    values = probe.values(xp.concatenate([xp.stack([lower, before]), further]))
+    gradual = (
+        (values[1] > values[0] / 2) & (values[2:] >= -slack).all() & (abs(values[-1]) <= slack)
+    )
+    atom = (values[0] > 0) & (lower > -probe.reach) & ~gradual
+    return probe._replace(
+        values=lambda x: xp.where(x < lower, 0, probe.values(xp.maximum(x, lower)))
+    ), xp.where(atom, before, lower)
+
+
+def fit(
+    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: Tolerance, capacity: int
+) -> Fitted:
+    ops, xp, (u_error, noise) = probe.ops, probe.ops.xp, tolerance
     lower, upper = (xp.clip(end, -probe.reach, probe.reach) for end in (lower, upper))
-    # An atom on the lower end needs an interval before it.
-    before = lower - probe.spacing(lower)
-    outside, on_end = probe.values(xp.stack([before, lower]))
-    lower = xp.where((on_end > u_error / 8) & (outside >= 0), before, lower)
+    probe, lower = _with_first_atom(probe, lower, max(u_error / 8, noise))
 
     def judge(edges: Any) -> Intervals:
         return _intervals(
@@ -87,22 +105,32 @@ def fit(probe: Probe, lower: Any, upper: Any, sites: Any, u_error: float, capaci
     found = _intervals(probe, edges, cdf, u_error)
 
     x, given, filled = (v.T.ravel() for v in (nodes, values, cdf))
-    known, slack = ~xp.isnan(given), u_error / 8
+    known, slack = ~xp.isnan(given), max(u_error / 8, noise)
     # NaN is harmless where the CDF has reached 1 or has yet to leave 0: a term has overflowed.
     ahead = -ops.running_max(xp.where(known, -given, -np.inf)[::-1])[::-1]
     harmful = ~known & (filled < 1 - slack) & (ahead > slack)
     so_far = ops.running_max(xp.where(known, given, -np.inf))
     fall = xp.where(known & (given < so_far), so_far - given, 0)
     least, most = ahead[0], so_far[-1]
-    rounding = max(slack, 4 * float(np.finfo(probe.dtype).eps))
+    rounding = max(slack, noise, 4 * float(np.finfo(probe.dtype).eps))
+    drop = max(u_error / 2, 2.5 * noise)  # noise at two points, and some to spare
     listed = [
         Check(~harmful.any(), _NAN, (x[harmful.argmax()],)),
-        Check(fall.max() <= u_error / 2, _FALLS, (fall.max(), x[(fall > u_error / 2).argmax()])),
+        Check(fall.max() <= drop, _FALLS, (fall.max(), x[(fall > drop).argmax()])),
         Check((abs(least) <= rounding) & (abs(most - 1) <= rounding), _SPAN, (least, most)),
     ]
-    error = 2 * found.error.max() + xp.maximum(abs(least), abs(most - 1)) / 2
+    error = xp.maximum(2 * found.error.max(), fall.max()) + xp.maximum(abs(least), abs(most - 1))
     cramped = ops is HOST and bool(found.urgent.any() | (found.mass[found.wanted] > 1e-4).any())
-    return Fitted(edges, values, found, xp.zeros((), probe.dtype), listed, error, cramped)
+    return Fitted(
+        edges,
+        values,
+        found,
+        xp.zeros((), probe.dtype),
+        listed,
+        error,
+        error <= _ERROR_PER_NOISE * noise,
+        cramped,
+    )
 
 
 def remeasure(probe: Probe, fitted: Fitted, edges: Any, u_error: float) -> tuple[Intervals, Any]:

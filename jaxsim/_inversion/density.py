@@ -10,7 +10,7 @@ from jaxsim._functions.peaks import Survey, survey
 from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.density_rule import Integral, integrate
-from jaxsim._inversion.mesh import Fitted
+from jaxsim._inversion.mesh import Fitted, Tolerance
 
 # The tails are followed, and held to a relative error, down to this probability.
 _TAIL = 1e-9
@@ -51,7 +51,10 @@ _HEAVY = (
     "use float64"
 )
 _FAINT = "the density is so small that it underflows; scale it up, or pass logpdf"
-_CROWDED = "the density has more sharp features than the scan can follow; list them in points="
+_CROWDED = (
+    "the density has more sharp features than the scan can follow; for steps use from_histogram, "
+    "for lines between points use from_grid, or else build it outside jit, where there is more room"
+)
 
 
 def floor_for(probe: Probe, u_error: float) -> float:
@@ -94,8 +97,8 @@ def _inspect(
     integral: Integral,
     open_ends: Any,
     u_error: float,
-) -> tuple[list[Check], Any, Any]:
-    """What must hold of the density, whether the scan had room, and the error reached."""
+) -> tuple[list[Check], Any, Any, Any]:
+    """What must hold of the density, whether the scan had room, the error, and that beyond noise."""
     xp, found, log_total = probe.ops.xp, integral.intervals, integral.log_total
     nodes, logs, width = mesh.nodes_of(probe, edges), probe.to_logs(values), xp.diff(edges)
     some = xp.isfinite(log_total)
@@ -142,19 +145,30 @@ def _inspect(
         & (found.error > max(1e-2, 100 * u_error) * tail)
         & (found.urgent | found.wanted)
     )
-    error = 2 * xp.sqrt((found.error**2).sum()) + doubt + beyond.sum()
+    error, structural = (
+        2 * xp.sqrt((errors**2).sum()) + doubt + beyond.sum()
+        for errors in (found.error, xp.where(integral.polynomial, 0, found.error))
+    )
     # Large logs are rounded into a staircase, which the mesh may follow faithfully.
     step = float(np.finfo(probe.dtype).eps) * abs(log_peak)
     error += 0.05 * step**1.5
-    return listed, roomy, xp.where(loose.any(), xp.maximum(error, 2 * u_error), error)
+    error = xp.where(loose.any(), xp.maximum(error, 2 * u_error), error)
+    return listed, roomy, error, xp.where(loose.any(), np.inf, structural)
 
 
-def fit(probe: Probe, lower: Any, upper: Any, sites: Any, u_error: float, capacity: int) -> Fitted:
-    xp, floor = probe.ops.xp, floor_for(probe, u_error)
+def fit(
+    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: Tolerance, capacity: int
+) -> Fitted:
+    xp, u_error = probe.ops.xp, tolerance.u_error
+    floor = floor_for(probe, u_error)
     open_ends = xp.stack([lower < -probe.reach, upper > probe.reach])
     lower, upper = (xp.clip(end, -probe.reach, probe.reach) for end in (lower, upper))
     scan = survey(
-        probe, lower, upper, xp.concatenate([sites[:16], xp.stack([lower, upper])]), capacity // 16
+        probe,
+        lower,
+        upper,
+        xp.concatenate([sites[:16], xp.stack([lower, upper])]),
+        capacity // (16 if capacity == mesh.CAPACITY else 8),
     )
 
     def judge(edges: Any) -> mesh.Intervals:
@@ -165,9 +179,23 @@ def fit(probe: Probe, lower: Any, upper: Any, sites: Any, u_error: float, capaci
     edges = mesh.refine(probe, edges, judge)
     values = probe.values(mesh.nodes_of(probe, edges))
     integral = integrate(probe, edges, probe.to_logs(values), u_error, floor)
-    listed, roomy, error = _inspect(probe, scan, edges, values, integral, open_ends, u_error)
-    cramped = probe.ops is HOST and (not roomy or bool(integral.intervals.urgent.any()))
-    return Fitted(edges, values, integral.intervals, integral.log_total, listed, error, cramped)
+    listed, roomy, error, structural = _inspect(
+        probe, scan, edges, values, integral, open_ends, u_error
+    )
+    noisy = (structural <= xp.maximum(u_error, error / 2)) & (error <= tolerance.noise)
+    cramped = probe.ops is HOST and bool(integral.intervals.urgent.any())
+    crowded = probe.ops is HOST and not roomy
+    return Fitted(
+        edges,
+        values,
+        integral.intervals,
+        integral.log_total,
+        listed,
+        error,
+        noisy,
+        cramped,
+        crowded,
+    )
 
 
 def remeasure(

@@ -40,6 +40,7 @@ class Integral(NamedTuple):
     intervals: Intervals
     log_total: Any
     diverges: Any  # where a pole is not integrable
+    polynomial: Any  # where a polynomial fits, so that what error is left may be noise
 
 
 @functools.cache
@@ -158,4 +159,6 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     found = Intervals(
         mass, below, above, tuple(bend), power, error, urgent & splittable, wanted & splittable
     )
-    return Integral(found, shift + 2 * xp.log(unit) + xp.log(total), diverges)
+    return Integral(
+        found, shift + 2 * xp.log(unit) + xp.log(total), diverges, ~rough & (power == 0)
+    )

@@ -1,5 +1,6 @@
 """`from_pmf`: find where a mass function has its mass, and table that window."""
 
+import contextlib
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -161,10 +162,10 @@ def _window(
 
 def _trace(given: Given, dtype: np.dtype, ends: Any) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
-    try:
-        return probes.trace(given, dtype, ends)
-    except (TypeError, IndexError):
-        return probes.trace(given, checks.default_int(), ends)
+    for kind in dtype, checks.default_int():
+        with contextlib.suppress(TypeError, IndexError):
+            return probes.trace(given, kind, ends)
+    return probes.trace(given, dtype, ends) if checks.is_traced(ends) else None
 
 
 def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
@@ -200,7 +201,7 @@ def from_pmf(
     and never above 1e-9.
 
     Args:
-        pmf: the mass at one count, in JAX, NumPy or SciPy.
+        pmf: the mass at one count, in JAX, NumPy, SciPy or plain Python.
         logpmf: its log, in its place.
         support: the lowest and highest counts, both included. Either may be infinite.
         max_cells: the widest window: by default 2**24, or 2**16 if the function is traced.

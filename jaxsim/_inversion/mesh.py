@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsim._checks.messages import Check
+from jaxsim._functions.backend import HOST
 from jaxsim._functions.probe import Probe
 from jaxsim._math.elementary import power_below
 
@@ -20,6 +21,8 @@ _LARGEST_SHARE = 1 / 256
 _MAX_PASSES = 128
 # Edges nearer than this many floats to a pole would spoil the fit there.
 _CLEARANCE = 48
+# The worst intervals are those within this factor of the largest error.
+_WORST_WITHIN = 8
 # Widths in floats. Under the first an interval cannot be split. Under the second its nodes round
 # so much that a smooth function's error is that of x itself.
 ONE_FLOAT, FEW_FLOATS = 1.5, 12
@@ -40,6 +43,11 @@ class Intervals(NamedTuple):
     wanted: Any  # should be split, room permitting
 
 
+class Tolerance(NamedTuple):
+    u_error: float
+    noise: float  # how much rounding to put up with in the function: 0 if `u_error` was asked for
+
+
 class Fitted(NamedTuple):
     """A finished mesh."""
 
@@ -49,7 +57,9 @@ class Fitted(NamedTuple):
     log_total: Any
     checks: list[Check]
     error: Any
+    noisy: Any  # whether rounding in the function, within what is put up with, explains the error
     cramped: bool  # more room would help
+    crowded: bool = False  # the scan found more features than it had room for
 
 
 def nodes_of(probe: Probe, edges: Any) -> Any:
@@ -75,8 +85,13 @@ def coarse(xp: Any, mass: Any, below: Any, above: Any, floor: float) -> Any:
 def _snapped(probe: Probe, x: Any, anchors: Any) -> Any:
     """x, moved onto any anchor that is within a few floats."""
     xp = probe.ops.xp
-    near = abs(x[:, None] - anchors[None]) <= _CLEARANCE * probe.spacing(anchors)[None]
-    anchor = xp.where(near, anchors[None], -np.inf).max(axis=1)
+    if probe.ops is HOST:  # where there may be many of both, look at each x's two neighbours alone
+        anchors = np.sort(anchors)
+        anchors = probe.ops.take(anchors, np.searchsorted(anchors, x)[:, None] + np.array([-1, 0]))
+    else:
+        anchors = anchors[None]
+    near = abs(x[:, None] - anchors) <= _CLEARANCE * probe.spacing(anchors)
+    anchor = xp.where(near, anchors, -np.inf).max(axis=1)
     return xp.where(anchor > -np.inf, anchor, x)
 
 
@@ -100,27 +115,40 @@ def first_edges(
     edges = xp.sort(
         xp.clip(xp.concatenate([anchors, _snapped(probe, loose, anchors)]), lower, upper)
     )
+    edges = np.unique(edges) if probe.ops is HOST else edges
     return xp.concatenate([edges, xp.full(capacity + 1 - edges.size, upper)])
 
 
-def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
-    """Split the intervals that `judge` picks until it picks none or the mesh is full."""
-    ops, xp, capacity = probe.ops, probe.ops.xp, edges.size - 1
+def _in_use(edges: np.ndarray) -> np.ndarray:
+    """The edges without most of the unused ones. Few lengths mean few compilations."""
+    used = int(np.searchsorted(edges, edges[-1]))
+    return edges[: max(2 ** (used - 1).bit_length(), CAPACITY) + 1]
 
-    def step(edges: Any) -> tuple[Any, Any]:
+
+def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
+    """Split the intervals that `judge` picks until it picks none or the mesh is full.
+
+    When room is short the worst go first, so that noise all over cannot starve a jump.
+    """
+    ops, xp, capacity = probe.ops, probe.ops.xp, edges.size - 1
+    trimmed = _in_use if ops is HOST else lambda edges: edges
+
+    def step(all_edges: Any) -> tuple[Any, Any]:
+        edges = trimmed(all_edges)
         found, width = judge(edges), xp.diff(edges)
         used = width > 0
-        room = capacity - used.sum()
-        split = found.urgent | found.wanted
-        split = used & xp.where((split & used).sum() <= room // 2, split, found.urgent)
-        # One running sum counts both the splits and the intervals in use.
-        count = xp.cumsum(split.astype(np.uint32) * 2**16 + used.astype(np.uint32), dtype=np.uint32)
-        splits, kept = (count >> 16).astype(np.int32), (count & 0xFFFF).astype(np.int32)
-        room = room.astype(np.int32)
+        room = (capacity - used.sum()).astype(np.int32)
+        worst = found.urgent & (
+            found.error >= xp.where(found.urgent, found.error, 0).max() / _WORST_WITHIN
+        )
+        split = used & worst
+        for more in found.wanted | worst, found.wanted | found.urgent:
+            split = xp.where((used & more).sum() <= room // 2, used & more, split)
+        splits, kept = xp.cumsum(xp.stack([split, used]), axis=1, dtype=np.int32)
         split &= splits <= room
         last = kept + xp.minimum(splits, room) - 1
         new = ops.put(
-            xp.full_like(edges, edges[-1]),
+            xp.full_like(all_edges, edges[-1]),
             xp.where(used, last - split.astype(np.int32), capacity + 1),
             edges[:-1],
         )
@@ -128,4 +156,4 @@ def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
         middle = edges[:-1] + power_below(xp, width * (2 / 3))
         return ops.put(new, xp.where(split, last, capacity + 1), middle), split
 
-    return ops.loop(step, edges, _MAX_PASSES)
+    return trimmed(ops.loop(step, edges, _MAX_PASSES))

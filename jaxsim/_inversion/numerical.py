@@ -100,14 +100,19 @@ class Numerical(Distribution):
                 pieces, curve, *materialised(lambda: standard.tail(source), source.key.high)
             )
 
-        x = corrected(source, lambda: look_up(pieces, *standard.tail(source)), jnp.isnan, settle)
+        x = corrected(
+            source,
+            lambda: look_up(pieces, *standard.tail(source)),
+            lambda x: ~jnp.isfinite(x),
+            settle,
+        )
         return implicit(self, jnp.zeros_like(x), x)
 
     def _search(self, level: Level) -> Array:
         p = level.p.astype(self._float)
         x = look_up(self._pieces, p, level.upper)
         return where_needed(
-            jnp.isnan(x), lambda: look_closely(self._pieces, self._curve, p, level.upper), x
+            ~jnp.isfinite(x), lambda: look_closely(self._pieces, self._curve, p, level.upper), x
         )
 
     def _quantile(self, level: Level) -> Array:

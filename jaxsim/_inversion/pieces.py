@@ -30,12 +30,15 @@ class Pieces(NamedTuple):
     """
 
     start: Any
-    rise: Any  # NaN in an open piece
+    rise: Any  # inf in an open piece; NaN in format 1
     bend: tuple[Any, ...]
 
 
-def fit(ops: Backend, curve: Curve, u_error: float) -> tuple[Pieces, Any]:
-    """The pieces, and the largest u-error that those not left open add."""
+def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces, Any]:
+    """The pieces, and the largest u-error that those not left open add.
+
+    `noise` is the curve's own error where that is above `u_error`, and else 0.
+    """
     xp, dtype = ops.xp, curve.edges.dtype
     # Fewer terms mean fewer look-ups a draw. These sizes leave smooth laws well inside tolerance.
     terms, bits = (1, 6) if u_error >= 1e-7 else (2, 7) if u_error >= 1e-11 else (2, 9)
@@ -77,7 +80,9 @@ def fit(ops: Backend, curve: Curve, u_error: float) -> tuple[Pieces, Any]:
     )
     miss = xp.maximum(xp.stack(misses).max(axis=0) - rounding, 0)
     error = _UNSEEN * xp.where(miss > 0, miss / slope, 0) * widths[None, :-1].astype(dtype)
-    allowed = u_error * np.minimum(0.25, TAIL_FACTOR * starts[None, :-1]).astype(dtype)
+    allowed = xp.maximum(noise, u_error).astype(dtype) * np.minimum(
+        0.25, TAIL_FACTOR * starts[None, :-1]
+    ).astype(dtype)
 
     # A bend of at most half the rise keeps a piece monotone after rounding too.
     rise, total = xp.diff(knots, axis=1), sum(abs(b) for b in bend)
@@ -92,7 +97,7 @@ def fit(ops: Backend, curve: Curve, u_error: float) -> tuple[Pieces, Any]:
     ends = xp.stack([curve.edges[:1], curve.edges[-1:]])
     pieces = Pieces(
         xp.concatenate([ends, knots], axis=1).ravel(),
-        laid_out(xp.where(good, rise, np.nan), np.nan),
+        laid_out(xp.where(good, rise, np.inf), np.inf),
         tuple(laid_out(xp.where(good & gentle, b, 0), 0) for b in bend),
     )
     return pieces, xp.where(good, error, 0).max()
@@ -112,7 +117,7 @@ def _locate(pieces: Pieces, p: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def look_up(pieces: Pieces, p: Array, upper: Array) -> Array:
-    """The quantile, or NaN in an open piece."""
+    """The quantile, or a value that is not finite in an open piece."""
     i, t = _locate(pieces, p, upper)
     bend = take(pieces.bend[0], i)
     if len(pieces.bend) > 1:

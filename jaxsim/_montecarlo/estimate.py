@@ -139,13 +139,14 @@ def _variables(variables: Any, method: str) -> tuple[list[Any], list[Any]]:
 def _edges(bins: Any) -> Array | None:
     if bins is None:
         return None
+    bins = checks.as_array("bins", bins)
     edges = checks.parameter("bins", bins, checks.NUMBER, checks.default_float())
     if edges.ndim != 1 or edges.size < 2:
         raise ValueError(
             "bins must list at least two edges, such as np.linspace(0, 1, 21): the range of a stream is not known in advance"
         )
     if not checks.is_traced(bins):
-        listed = np.asarray(checks.as_array("bins", bins)).astype(edges.dtype)
+        listed = np.asarray(bins).astype(edges.dtype)
         checks.require(
             listed[:-1] < listed[1:], "bins must rise, got {} and then {}", listed[:-1], listed[1:]
         )

@@ -26,6 +26,11 @@ _DEPTHS = 14 * (np.arange(1, 33) / 32) ** 2
 _PER_OCTAVE = 8
 # Acceptance is above 98 %, so this cap is met only if something is wrong.
 _MAX_TRIALS = 1000
+# A log this far under the peak holds no mass at any width. Near overflow it comes and goes as -inf.
+_LOG_NOTHING = -1000
+# Noise is measured at this many points, over this share of the gap between tangents. The hat is
+# lifted by this multiple of it, and at most by the last figure.
+_NOISE_POINTS, _NOISE_SPAN, _NOISE_MARGIN, _MOST_NOISE = 12, 0.1, 2, 0.25
 
 _NOT_CONCAVE = (
     "the density is not log-concave, nor is -1 / sqrt(f) concave, near x = {}; use from_pdf, which "
@@ -108,6 +113,22 @@ def _cells(probe: Probe, slopes: Probe, points: Any, top: Any, ends: Any) -> _Ce
     return _Cells(xp.concatenate([ends[:1], x[:-1] + share * gap, ends[1:]]), x, log_f, slope)
 
 
+def _noise(probe: Probe, cells: _Cells) -> Any:
+    """How far the rounding inside the user's function moves log f.
+
+    Its terms may be far larger than its value, so this is measured: by fourth differences over a
+    few close points at each tangent. Their median ignores a kink or an end.
+    """
+    xp, centre = probe.ops.xp, cells.centre[None]
+    steps = np.linspace(0, _NOISE_SPAN, _NOISE_POINTS, dtype=probe.dtype)[:, None]
+    gaps = xp.pad(xp.diff(cells.centre), 1, mode="edge")
+    x = centre + steps * xp.minimum(gaps[:-1], gaps[1:])[None]
+    logs = probe.logs(x)
+    rough = abs(xp.diff((logs - logs[:1]) - cells.slope[None] * (x - centre), 4, axis=0))
+    rough = xp.sort(xp.where(xp.isfinite(rough), rough, 0).max(axis=0))
+    return xp.minimum(_NOISE_MARGIN * rough[rough.size // 2], _MOST_NOISE)
+
+
 def _slack(probe: Probe, cells: _Cells, top: Any) -> Any:
     """How much rounding, of x and of log f, may lift the density over each tangent."""
     slope = abs(cells.slope)
@@ -116,7 +137,7 @@ def _slack(probe: Probe, cells: _Cells, top: Any) -> Any:
         xp.concatenate([slope[1:], slope[-1:]]), xp.concatenate([slope[:1], slope[:-1]])
     )
     eps = float(np.finfo(probe.dtype).eps)
-    noise = 4 * eps * (abs(top) + 32) + 2**10 * eps
+    noise = 4 * eps * (abs(top) + 32) + 2**10 * eps + _noise(probe, cells)
     return xp.minimum(noise + 2 * xp.minimum(nearby, 4 * slope) * probe.spacing(cells.centre), 1)
 
 
@@ -185,7 +206,7 @@ def _build(
     excess = log_f - xp.where(inside, _log_hat(xp, cells, i, x), -np.inf)
     room = slack[i] + 8 * float(np.finfo(dtype).eps) * abs(log_f)
     near = (x > mode - 1.5 * (mode - points[0])) & (x < mode + 1.5 * (points[-1] - mode))
-    outside_band = xp.isfinite(log_f) & (excess > room) | (
+    outside_band = (log_f > _LOG_NOTHING) & (log_f < np.inf) & (excess > room) | (
         inside & near & (excess < log_squeeze[i] - room)
     )
     beside = xp.clip(index[None] + np.array([[-1], [1]]), 0, points.size - 1)

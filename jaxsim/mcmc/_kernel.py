@@ -194,7 +194,9 @@ def positive(name: str, sizes: PyTree) -> Any:
             else size
         )
 
-    return jax.tree.map(one, sizes, is_leaf=lambda node: isinstance(node, list))
+    return jax.tree.map(
+        one, sizes, is_leaf=lambda node: isinstance(node, list) or checks.is_number_list(node)
+    )
 
 
 def spread_over(name: str, sizes: PyTree, position: PyTree) -> Any:

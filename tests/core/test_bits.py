@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsim._core import variates
-from jaxsim._core.bits import Source, threefry
+from jaxsim._core.bits import Source, key_words, subkeys, threefry
 from jaxsim._core.words import Words
 from tests.keys import key
 from tests.laws import N, assert_counts
@@ -63,3 +63,16 @@ def test_transforms_in_both_tails(name, dtype):
     np.testing.assert_allclose(got, want, rtol=8 * np.finfo(dtype).eps)
     if name == "uniform":
         assert 0 < got.min() < 1e-19 and got.max() < 1
+
+
+def test_no_key_that_is_derived_inside_is_one_that_a_user_derives():
+    source = Source.create(key(), (8,), np.float32)
+    ours = [jax.random.key_data(k) for k in (source.keys(), subkeys(key(), 8))]
+    ours += [np.stack(source.nested(jnp.uint32(i)).key)[None] for i in range(8)]
+    ours.append(np.stack(key_words(jax.random.key(20, impl="rbg")))[None])
+    theirs = [
+        jax.random.split(key(), 32),
+        jax.vmap(lambda i: jax.random.fold_in(key(), i))(np.arange(32)),
+    ]
+    theirs = {tuple(k) for keys in theirs for k in jax.random.key_data(keys).tolist()}
+    assert theirs.isdisjoint(map(tuple, np.concatenate(ours).tolist()))

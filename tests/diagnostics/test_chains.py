@@ -32,3 +32,11 @@ def test_refusals():
         diagnostics.rhat(np.zeros((4, 2)))
     with pytest.raises(ValueError, match="NaN"):
         diagnostics.ess([[0.0, 1.0, np.nan, 2.0]])
+
+
+def test_a_stuck_chain_never_passes(dtype):
+    x = np.random.default_rng(0).normal(size=(100, 500, 3))
+    x[..., 0], x[..., 1], x[7, :, 2] = 0.1, np.arange(100)[:, None], 0
+    with pytest.warns(RuntimeWarning, match="never moved"):
+        np.testing.assert_array_equal(diagnostics.rhat(x), [np.nan, np.nan, np.inf])
+    assert np.isnan([diagnostics.ess(x)[:2], diagnostics.mcse(x)[:2]]).all()

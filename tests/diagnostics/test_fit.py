@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from jaxsim import diagnostics
 from jaxsim.diagnostics import anderson_darling_test, chisquare_test, ks_test, pit
 from tests.keys import key
 from tests.laws import N, assert_law
@@ -89,3 +90,12 @@ def test_refusals(call, message):
 
 def test_traced_nan_is_marked():
     assert np.isnan(jax.jit(lambda x: ks_test(x, js.Normal()))(jnp.array([0.1, np.nan]))).all()
+
+
+def test_new_style_scipy_laws():
+    x = np.random.default_rng(0).normal(size=200)
+    assert (
+        diagnostics.ks_test(x, stats.Normal()).pvalue == diagnostics.ks_test(x, stats.norm()).pvalue
+    )
+    with pytest.raises(ValueError, match="continuous"):
+        diagnostics.ks_test(x, stats.Binomial(n=3, p=0.5))

@@ -36,7 +36,7 @@ def test_from_pmf(name):
 
 def test_left_out_mass_is_reported_and_log_prob_goes_on():
     dist = js.from_pmf(**PMFS["power tail"][0])
-    beyond = 1 / (2 * 1.2020569 * float(dist.ppf(1)) ** 2)
+    beyond = 1 / (2 * 1.2020569 * float(dist.isf(1e-30)) ** 2)
     assert beyond * 0.99 <= dist.left_out < 3 * beyond
     np.testing.assert_allclose(dist.log_prob([2, 10**8]), stats.zipf(3).logpmf([2, 10**8]), 1e-5)
 

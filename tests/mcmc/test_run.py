@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxsim import mcmc
 from tests import with_arviz
@@ -107,4 +108,20 @@ def test_blackjax_both_ways():
 def test_a_bad_start_of_whole_numbers_marks_the_diagnostics():
     kernel = mcmc.metropolis_hastings(lambda k: jnp.where(k < 5, 0.0, np.nan), lambda _, k: 1 - k)
     c = jax.jit(lambda k: mcmc.run(key(), kernel, k, 20, per_chain=True))(jnp.array([9, 0, 0, 0]))
-    assert np.isnan([c.rhat, c.ess, c.ess_tail, c.mcse]).all()
+    with pytest.warns(RuntimeWarning, match="R-hat is not finite"):
+        assert np.isnan([c.rhat, c.ess, c.ess_tail, c.mcse]).all()
+
+
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def test_divergences_are_counted():
+    kernel = blackjax.hmc(normal, 50.0, jnp.ones(2), 3)
+    with pytest.warns(RuntimeWarning, match="80 steps were divergent"):
+        assert (mcmc.run(key(), kernel, jnp.zeros(2), 20, warmup=0).divergent == 20).all()
+
+
+@pytest.mark.parametrize("logdensity", [lambda x: 0.0 if x > 0 else -1.0, stats.norm.logpdf])
+def test_a_log_density_that_is_not_in_jax_is_named(logdensity):
+    for kernel in mcmc.random_walk(logdensity), blackjax.mala(logdensity, 0.1):
+        with pytest.raises(TypeError, match="logdensity must be written with jax.numpy"):
+            mcmc.run(key(), kernel, 0.0, 5)

@@ -14,6 +14,7 @@ import jaxsim as js
 from jaxsim._core import words
 from jaxsim._montecarlo import tally
 from jaxsim._montecarlo.design import METHODS, Design
+from jaxsim._montecarlo.sobol import _directions, _reversed
 from tests.keys import key
 from tests.laws import assert_counts, assert_law
 
@@ -168,3 +169,11 @@ def test_two_processes_agree_with_one():
     assert done.returncode == 0, done.stderr
     means = [float(line.split()[1]) for line in done.stdout.splitlines() if line.startswith("mean")]
     np.testing.assert_allclose(means, [float(js.estimate(key(), g, XYZ, 10**6).mean)] * 2, 1e-6)
+
+
+def test_sobol_jumps_to_its_skip():
+    plain = stats.qmc.Sobol(5, scramble=False, bits=32).random(2**10) * 2**32
+    steps = _reversed(_directions(5, 31))
+    np.testing.assert_array_equal(steps[:10], plain[2 ** np.arange(1, 11) - 1])
+    far = js.sobol(key(), 8, 500, skip=2**31 - 16)
+    assert (np.arange(8) == np.sort((8 * np.asarray(far)).astype(int), axis=0).T).all()

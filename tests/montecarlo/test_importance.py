@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +8,6 @@ import pytest
 import jaxsim as js
 from tests import with_arviz
 from tests.keys import key
-
-pytestmark = pytest.mark.filterwarnings("ignore:the weights' Pareto")
 
 
 def test_a_rare_event():
@@ -32,9 +32,37 @@ def test_pareto_k_agrees_with_arviz(scale):
     np.testing.assert_allclose(w.pareto_k, with_arviz.pareto_k(w.log_weights), atol=0.01)
 
 
-def test_heavy_weights_warn():
-    with pytest.warns(RuntimeWarning, match="Pareto k"):
-        js.importance(key(), js.Normal(0, 0.1), 20_000, logpdf=js.StudentT(1).log_prob)
+def test_what_rests_on_heavy_weights_warns_and_a_rare_event_does_not():
+    w = js.importance(key(), js.Normal(10), 20_000, logpdf=js.Normal().log_prob)
+    with warnings.catch_warnings(action="error"):
+        e = w.expectation(lambda x: x > 10, self_normalized=False)
+    assert abs(e.mean - 7.62e-24) < 5 * e.stderr < 1e-24
+    for use in (
+        lambda: w.log_normalizer,
+        lambda: w.resample(key(), 1),
+        lambda: w.expectation(lambda x: x > 10),
+        lambda: w.expectation(abs, self_normalized=False),
+    ):
+        with pytest.warns(RuntimeWarning, match="Pareto k .* above 0.70"):
+            use()
+    with pytest.warns(RuntimeWarning, match="above 0.50 for 100 draws"):
+        js.importance(key(), js.Normal(10), 100, logpdf=js.Normal().log_prob).expectation(abs)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_errors_scale_with_the_values(scale):
+    def errors(scale):
+        w = js.importance(key(), js.Normal(), 1000, logpdf=js.Normal().log_prob)
+        late = js.estimate(
+            key(), lambda u: jnp.where(u < 1e-3, scale, 0), js.Uniform(), 10**4, batch_size=16
+        )
+        means = [w.expectation(lambda x: scale * x, self_normalized=s) for s in (True, False)]
+        return np.array(
+            [e.stderr for e in (*means, late)] + [js.diagnostics.mcse(scale * w.samples)]
+        )
+
+    assert errors(1.0).all()
+    np.testing.assert_allclose(errors(scale), scale * errors(1.0), 1e-4)
 
 
 def test_systematic_resampling():

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxsim as js
 from tests.keys import key
@@ -77,3 +77,34 @@ def test_one_draw_for_each_of_many_densities():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         js.adaptive_rejection(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("logpdf", "support", "cdf"),
+    [
+        (lambda x: -x - jnp.exp(-x), (-INF, INF), stats.gumbel_r.cdf),
+        (
+            lambda t: 490 * t - 500 * jnp.log(1 + jnp.exp(t)),
+            (-INF, INF),
+            lambda t: stats.beta(490, 10).cdf(special.expit(t)),
+        ),
+        (lambda x: jax.scipy.stats.beta.logpdf(x, 3e3, 7e3), (0, 1), stats.beta(3e3, 7e3).cdf),
+    ],
+    ids=["gumbel", "logit", "beta"],
+)
+@pytest.mark.unoptimised
+def test_rounding_is_not_taken_for_curvature(logpdf, support, cdf):
+    x, info = js.adaptive_rejection(logpdf=logpdf, support=support).sample_with_info(key(), 10**5)
+    assert_law(x, cdf)
+    assert info.acceptance_rate > 0.97
+
+
+def test_noisy_posteriors_under_vmap():
+    def draw(key, a):
+        return js.adaptive_rejection(
+            logpdf=lambda x: jax.scipy.stats.gamma.logpdf(x, a), support=(0, INF)
+        ).sample(key)
+
+    a = np.geomspace(30, 1e4, 2000).astype(np.float32)
+    x = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(key(), a.size), a))
+    assert_law(stats.gamma(a).cdf(x), stats.uniform())

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from benchmarks import calls, chart, drop_in, inversion, montecarlo, rejection, samplers
-from benchmarks.harness import Result, bits_alone, measure
+from benchmarks.harness import APART, Result, bits_alone, measure
 
 GROUPS = {
     "samplers": samplers,
@@ -25,7 +25,17 @@ GROUPS = {
 }
 
 
-_COLUMNS = ("ns a draw", "ratio", "target", "to MKL", "floors", "compile s", "of JAX's", "peak MB")
+_COLUMNS = (
+    "ns a draw",
+    "ratio",
+    "target",
+    "to MKL",
+    "to rpack",
+    "floors",
+    "compile s",
+    "of JAX's",
+    "peak MB",
+)
 
 
 def _line(name: str, cells: Sequence[str], end: str) -> str:
@@ -36,7 +46,7 @@ def _row(result: Result) -> str:
     def cell(value: float | None, form: str = ".1f") -> str:
         return "" if value is None else format(value, form)
 
-    others = {name: value for name, value in result.ratios.items() if name != "mkl"}
+    others = {name: value for name, value in result.ratios.items() if name not in APART}
     ratio, seconds = result.ratio, result.compile_seconds
     theirs = result.peer_compile_seconds.get("jax")
     cells = (
@@ -44,6 +54,7 @@ def _row(result: Result) -> str:
         cell(ratio, ".2f"),
         cell(result.target, ".2g") + ("!" if ratio < (result.target or 0) else " "),
         cell(result.ratios.get("mkl"), ".2f"),
+        cell(result.ratios.get("randompack"), ".2f"),
         cell(result.over_floor),
         cell(seconds, ".2f"),
         cell(seconds and theirs and seconds / theirs),
@@ -76,7 +87,9 @@ def main() -> None:
         **{module.__name__: module.__version__ for module in (jax, np, scipy)},
     }
     print(", ".join(f"{name} {value}" for name, value in setting.items()))
-    print("ratio: times faster than the fastest peer but MKL; ! marks a missed target")
+    print(
+        "ratio: times faster than the fastest peer but MKL and randompack; ! marks a missed target"
+    )
     print("floors: the time over that of the random bits alone\n")
     print(_line("case", _COLUMNS, "each peer"))
     results, n = [], int(options.draws)

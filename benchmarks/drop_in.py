@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsim as js
 from benchmarks.harness import Case, Jitted
-from benchmarks.peers import mkl
+from benchmarks.peers import mkl, randompack
 from benchmarks.samplers import named
 
 
@@ -129,7 +129,8 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
         "permutation (an item)",
         lambda m, k: m.permutation(k, n),
         (),
-        peers(lambda g: g.permutation(n)),
+        peers(lambda g: g.permutation(n))
+        | ({"randompack": lambda: randompack().perm(n)} if randompack() else {}),
         n,
         1,
     )

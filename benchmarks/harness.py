@@ -15,6 +15,8 @@ from jaxsim._core.wide import wide
 
 # A peer this many times slower than the fastest cannot set the ratio, so it is timed once.
 _HOPELESS = 4
+# Peers with a column of their own, which do not count towards the ratio.
+APART = ("mkl", "randompack")
 
 
 class Jitted:
@@ -62,8 +64,8 @@ class Result:
 
     @property
     def ratio(self) -> float:
-        """How many times faster than the fastest peer but MKL."""
-        return min(value for name, value in self.ratios.items() if name != "mkl")
+        """How many times faster than the fastest peer that is not `APART`."""
+        return min(value for name, value in self.ratios.items() if name not in APART)
 
 
 @functools.cache
@@ -102,11 +104,11 @@ def measure(case: Case, rounds: int, floor: Callable[[], Any] | None = None) -> 
     for call in calls.values():
         _seconds(call)
     first = {name: _seconds(call) for name, call in calls.items()}
-    fastest = min(first[name] for name in case.peers if name != "mkl")
+    fastest = min(first[name] for name in case.peers if name not in APART)
     times: dict[str, list[float]] = {
         name: []
         for name in calls
-        if name not in case.peers or name == "mkl" or first[name] < _HOPELESS * fastest
+        if name not in case.peers or name in APART or first[name] < _HOPELESS * fastest
     }
     for _ in range(rounds if fastest < 0.3 else min(rounds, 3)):
         for name, seen in times.items():  # each turn lasts about 20 ms, or one call

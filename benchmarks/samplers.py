@@ -65,7 +65,7 @@ def _rejection(n: int, dtype: Any) -> Case:
         return np.concatenate(kept)[:n]
 
     ours = drawing(js.rejection(density, support=(0, 1), bound=bound), n)
-    return Case("rejection, 20x(1-x)^3", n, ours, {"numpy": with_numpy}, 1.5)
+    return Case("rejection, 20x(1-x)^3", n, ours, {"numpy": with_numpy}, 2.5)
 
 
 def cases(n: int, dtype: Any) -> Iterator[Case]:

@@ -18,7 +18,7 @@ from jaxsim._inversion.quantile_function import from_ppf
 from jaxsim._montecarlo.congruential import Congruential
 from jaxsim._montecarlo.estimate import estimate
 from jaxsim._montecarlo.importance import Weighted, importance
-from jaxsim._montecarlo.result import Estimate, Histogram, Mean
+from jaxsim._montecarlo.result import Estimate, Histogram, Mean, Quantiles
 from jaxsim._montecarlo.sobol import sobol
 from jaxsim._rejection.adaptive import adaptive_rejection
 from jaxsim._rejection.build import rejection
@@ -46,6 +46,7 @@ __all__ = [
     "Poisson",
     "Power",
     "Proposal",
+    "Quantiles",
     "Rejection",
     "RejectionInfo",
     "StudentT",

@@ -74,7 +74,7 @@ class Source(Pytree):
     So the order in which a loop or a device visits the slots cannot change a draw.
     """
 
-    _static = ("shape", "dtype", "stream", "lean")
+    _static = ("shape", "dtype", "stream", "lean", "rare")
     key: Words
     shape: tuple[int, ...]
     dtype: np.dtype  # of the arithmetic: float32 or float64
@@ -82,6 +82,7 @@ class Source(Pytree):
     attempt: Array = U32(0)  # type: ignore[assignment]
     stream: str = "jaxsim"
     lean: bool = False  # the caller holds several large arrays, so spend no memory on speed
+    rare: bool = False  # few calls come this way, so spend no time on compiling for speed
     made: Words | None = None  # what `bits` gives, if that was computed beforehand
 
     @classmethod
@@ -127,6 +128,13 @@ class Source(Pytree):
         if self.dtype == np.float64:
             return first, self.fork("second").bits()
         return first, Words(first.low * _LATTICE[0], first.high * _LATTICE[1])
+
+    def single(self) -> Words:
+        """Bits for one variate a slot. In float32, two neighbours share a block as in `two`."""
+        if self.dtype == np.float64:
+            return self.bits()
+        first, second = self.at(self.index >> 1, self.attempt).two()
+        return Words(*(jnp.where(self.index & 1, b, a) for a, b in zip(first, second, strict=True)))
 
     def keys(self) -> Array:
         """A JAX key for each slot, to hand to code that draws for itself."""

@@ -8,6 +8,8 @@ each attempt is computed:
 2. Once few slots are open, they are cut into rows. Each row keeps a bit mask and retries only its
    lowest open slot, so the cost follows a row's total of trials, which varies little.
 3. When acceptance is low, a row makes a burst of attempts at each step.
+
+An accelerator has only the first stage, with several attempts in each round.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,9 +22,9 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
-from jaxsim._core.wide import in_halfwords, repays, wide, with_stored_bits
+from jaxsim._core.wide import Method, in_halfwords, repays, wide, with_stored_bits
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import anywhere, counted_loop, if_any, on_cpu
+from jaxsim._jax.control import anywhere, counted_loop, on_cpu, shortcut, traced_once
 from jaxsim._jax.fusion import materialised, partial_sums, unhoisted
 from jaxsim._jax.halfwords import joined, packed
 from jaxsim._jax.vectors import is_arithmetic
@@ -36,6 +38,9 @@ _ROWS_FROM = 4096
 _OPEN_SHARE = 5
 # Full rounds before bursts take over: with many slots, and with few.
 _ROUNDS_BEFORE_BURSTS = (10, 48)
+# Attempts in one round on an accelerator. With more, or with an array of parameters, XLA cuts the
+# kernel and stores its parts.
+_AT_ONCE = 5
 # A step of bursts makes about this many trials, within these limits for each row.
 _BURST_TRIALS, _BURST = 2**14, (32, 128)
 # A slot's patience is its cap, but at least this, so that a low cap alone ends no call early.
@@ -101,6 +106,33 @@ class _Job(NamedTuple):
         tried = materialised(try_all, count)
         place = jnp.where(self.is_open(tried), burst - 1, lax.iota(np.int32, burst)[None])
         return pick(tried, place.min(axis=1))
+
+    def at_once(self, values: Array) -> Array:
+        """Full rounds of several attempts each. The first is outside the loop, which may not run."""
+
+        each = 1 if any(np.ndim(p) for p in self.parameters) else min(_AT_ONCE, self.cap)
+        patience = float(max(self.cap, _LEAST_PATIENCE))
+
+        @traced_once
+        def attempt(values: Array, number: Array, count: Array) -> Array:
+            fresh = self.run(self.source._replace(attempt=number), self.parameters, count)
+            return jnp.where(self.is_open(values) & (number < self.cap), fresh, values)
+
+        def step(
+            state: tuple[Array, Array, Array], count: Array
+        ) -> tuple[tuple[Array, Array, Array], Array]:
+            values, before, credit = state
+            for i in range(each):
+                values = attempt(values, count * each + i, count)
+            left = self.is_open(values).sum(dtype=np.int32).astype(np.float32)
+            credit += (before - left) * patience - left * each
+            return (values, left, credit), (left > 0) & (credit > 0)
+
+        start = values, jnp.float32(values.size), jnp.float32(_STRIKES * patience)
+        state, again = step(start, jnp.uint32(0))
+        return counted_loop(
+            lambda state, count: step(state, count + 1), state, -(-self.cap // each) - 1, again
+        )[0][0]
 
     def by_rows(self, values: Array, masks: Array, first: Array, grid: Grid, burst: int) -> Array:
         """Retry the slots set in `masks`, one a row at a time, from attempt `first`."""
@@ -228,6 +260,8 @@ def refill(
         return trial(source.at(lax.iota(U32, _ROWS_FROM), jnp.uint32(0)), *few)
 
     def on_a_cpu() -> Array:
+        if source.rare and not sparse:
+            return fill(job, with_rows=False)
         if sparse or not repays(source, given):
             return fill(job, True)
         if is_arithmetic(some_trials, _ROWS_FROM):
@@ -235,27 +269,25 @@ def refill(
         return fill(job._replace(bits_first=True), True)
 
     # An accelerator prefers full rounds to a long chain of small scatters.
-    return unflatten(on_cpu(on_a_cpu, lambda: fill(job, False)))
+    return unflatten(on_cpu(on_a_cpu, lambda: job.at_once(start)))
 
 
 def invert_or_refill(
     source: Source,
     easy: Array,
-    inversion: tuple[Callable[..., Array], Sequence[Array]],
-    rejection: tuple[Callable[..., Array], Sequence[Array]],
+    inversion: Method,
+    rejection: Method,
 ) -> Array:
     """Draws by inversion where `easy` holds, and by rejection elsewhere.
 
-    Each method is a function of a source, with its parameters. One that no slot needs is skipped.
+    Each method is a function of a source, with its parameters. A CPU skips an inversion that no slot needs.
     """
-    initial = if_any(
+    initial = shortcut(
         easy,
         lambda: jnp.where(easy, wide(inversion[0], source.fork("invert"), *inversion[1]), np.nan),
         lambda: jnp.full(source.shape, np.nan, source.dtype),
     )
-    return if_any(
-        ~easy, lambda: refill(rejection[0], source, rejection[1], initial=initial), lambda: initial
-    )
+    return refill(rejection[0], source, rejection[1], initial=initial)
 
 
 def corrected(
@@ -264,10 +296,13 @@ def corrected(
     is_open: Callable[[Array], Array],
     settle: Callable[[Source], Array],
 ) -> Array:
-    """A quick `guess` for all slots, and `settle` for the few that it leaves open."""
+    """`settle` of each slot. A CPU gets most of them from a quick `guess`, and settles the rest."""
 
     def trial(source: Source) -> Array:
         return settle(source.at(source.index, jnp.uint32(0)))
 
-    initial = materialised(guess, source.key.high)
-    return refill(trial, source, initial=initial, is_open=is_open, max_attempts=1, sparse=True)
+    def in_two_stages() -> Array:
+        initial = materialised(guess, source.key.high)
+        return refill(trial, source, initial=initial, is_open=is_open, max_attempts=1, sparse=True)
+
+    return on_cpu(in_two_stages, lambda: settle(source))

@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import wide
+from jaxsim._core.wide import in_pairs, wide
 from jaxsim._core.words import Words
 from jaxsim._math.elementary import log_positive
 
 
 def _each(transform: Callable[[Words, np.dtype], Array], source: Source) -> Array:
-    return wide(lambda source: transform(source.bits(), source.dtype), source)
+    return in_pairs(lambda source: transform(source.single(), source.dtype), source)
 
 
 def uniform(source: Source) -> Array:
@@ -30,7 +30,7 @@ def normal(source: Source) -> Array:
 
 
 def gumbel(source: Source) -> Array:
-    return wide(lambda source: -log_positive(exponential(source)), source)
+    return in_pairs(lambda source: -log_positive(exponential(source)), source)
 
 
 def signed_maxwell(source: Source) -> Array:
@@ -48,10 +48,10 @@ def tail(source: Source) -> tuple[Array, Array]:
     """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
 
     def signed(source: Source) -> Array:
-        p, upper = variates.tail(source.bits(), source.dtype)
+        p, upper = variates.tail(source.single(), source.dtype)
         return jnp.where(upper, p, -p)
 
-    p = wide(signed, source)
+    p = in_pairs(signed, source)
     return abs(p), p > 0
 
 

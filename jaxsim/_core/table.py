@@ -19,6 +19,7 @@ from jaxsim._core.blocks import in_blocks
 from jaxsim._core.refill import corrected
 from jaxsim._core.wide import wide
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.control import on_cpu
 from jaxsim._math.search import COMPARE_ALL, bisect, search, take
 
 _ONE = U32(2**31)  # the high word of probability 1
@@ -108,6 +109,9 @@ def draw(table: Table, source: Source) -> Array:
         point = source.bits()
         if cells <= _SEARCH_ALL:
             return locate(table, point)
+        return on_cpu(lambda: within_bucket(point), lambda: locate(table, point))
+
+    def within_bucket(point: Words) -> Array:
         bucket = point.high >> spare
         low = (~take(guide, bucket) >> spare).astype(np.int32)
         high = (~take(guide, bucket + 1) >> spare).astype(np.int32)

@@ -1,17 +1,14 @@
 """Monotone maps from 64 bits to uniform, exponential, normal and Cauchy variates."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
 from jaxsim._core.words import U32, Words
-from jaxsim._math.elementary import by_precision, log_positive, polynomial, quotient
+from jaxsim._math.elementary import by_precision, fitted, log_positive, quotient
 
 
 def _midpoint(bits: Words, dtype: np.dtype) -> Array:
@@ -27,7 +24,8 @@ def tail(bits: Words, dtype: np.dtype) -> tuple[Array, Array]:
     """A uniform u as min(u, 1 - u) and whether u > 1/2, so both ends reach 2**-65."""
     signed = lax.bitcast_convert_type(bits.high, np.int32)
     flip = lax.bitcast_convert_type(signed >> 31, U32)
-    return _midpoint(Words(bits.high ^ flip, bits.low ^ flip), dtype), signed < 0
+    # The high word now fits a signed one, which a CPU converts to a float far sooner.
+    return _midpoint(Words(signed ^ (signed >> 31), bits.low ^ flip), dtype), signed < 0
 
 
 def exponential(bits: Words, dtype: np.dtype) -> Array:
@@ -40,27 +38,6 @@ def exponential(bits: Words, dtype: np.dtype) -> Array:
 # With p = min(u, 1 - u) and w = -log(4p(1 - p)), the normal quantile over 1 - 2p is smooth in w
 # (Giles 2010). In w / (w + _KNEE), one polynomial covers it out to 2**-65.
 _KNEE, _LAST_W = 13.0, 44.0
-# Powers about this point round least, for the normal and the Cauchy law alike.
-_CENTRE = 0.3125
-
-
-def _fitted(
-    function: Callable[[np.ndarray], np.ndarray], x: Array, end: float, degree: int
-) -> Array:
-    """A smooth positive function on [0, end], by a polynomial fitted to its float64 values."""
-    return polynomial(x - _CENTRE, _coefficients(function, end, degree))
-
-
-@functools.cache
-def _coefficients(
-    function: Callable[[np.ndarray], np.ndarray], end: float, degree: int
-) -> list[float]:
-    nodes = (chebyshev.chebpts1(512) + 1) * end / 2
-    values = function(nodes)
-    fit = functools.partial(Chebyshev.fit, nodes, deg=degree, domain=[0, end], w=1 / values)
-    series = fit(values)
-    series += fit(values - series(nodes))
-    return series.convert([_CENTRE - 1, _CENTRE + 1], Polynomial).coef.astype(float).tolist()
 
 
 def _normal_ratio(bent: np.ndarray) -> np.ndarray:
@@ -80,7 +57,7 @@ def normal_from_tail(p: Array, upper: Array) -> Array:
     """The standard normal quantile of a tail probability in [2**-65, 1/2]."""
     w = -log_positive(4 * p * (1 - p))
     bent = quotient(w, w + _KNEE)
-    ratio = _fitted(_normal_ratio, bent, _LAST_W / (_LAST_W + _KNEE), by_precision(p, 15, 35))
+    ratio = fitted(_normal_ratio, bent, _LAST_W / (_LAST_W + _KNEE), by_precision(p, 15, 35))
     return ratio * _from_centre(p, upper)
 
 
@@ -97,5 +74,5 @@ def cauchy(bits: Words, dtype: np.dtype) -> Array:
     """tan(pi (u - 1/2)), which XLA's own `tan` would compute one number at a time."""
     p, upper = tail(bits, dtype)
     return quotient(
-        _fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper), p
+        fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper), p
     )

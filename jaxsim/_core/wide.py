@@ -4,7 +4,7 @@ A draw must be arithmetic alone, and its result has no derivative.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import on_cpu
+from jaxsim._jax.control import on_cpu, shortcut
 from jaxsim._jax.fusion import materialised
 from jaxsim._jax.halfwords import Halfwords, cut, join, joined, packed, repeated
+
+Method: TypeAlias = tuple[Callable[..., Array], Sequence[Array]]  # a draw and its parameters
 
 # From this many slots the faster kernel repays its second pass and its compilation.
 WIDE_FROM = 2**14
@@ -27,7 +29,11 @@ _LONG_AXIS = 64
 
 def repays(source: Source, parameters: Sequence[Array]) -> bool:
     """Whether to go wide. Copies of two arrays of parameters would take too much memory."""
-    return source.size >= WIDE_FROM and not source.lean and sum(p.size > 1 for p in parameters) < 2
+    return (
+        source.size >= WIDE_FROM
+        and not (source.lean or source.rare)
+        and sum(p.size > 1 for p in parameters) < 2
+    )
 
 
 def _stored(
@@ -96,3 +102,34 @@ def wide(
         return draws.reshape(source.shape)
 
     return on_cpu(on_a_cpu, lambda: draw(source, *parameters))
+
+
+def in_pairs(draw: Callable[[Source], Array], source: Source) -> Array:
+    """`wide` for a draw from `source.single()`, laid out so that neighbours compute their block once."""
+    if (
+        source.dtype == np.float64
+        or source.size % 2
+        or source.chosen is not None
+        or not repays(source, ())
+    ):
+        return wide(draw, source)
+    *outer, last = (
+        source.shape
+        if source.shape[-1] >= _LONG_AXIS and source.shape[-1] % 2 == 0
+        else (source.size,)
+    )
+
+    def both(pairs: Source) -> Array:
+        side = lax.broadcasted_iota(U32, pairs.shape, len(outer) + 1)
+        return draw(pairs.at(2 * pairs.index + side, pairs.attempt))
+
+    pairs = source.with_shape((*outer, last // 2))
+    return on_cpu(lambda: _stored(both, pairs, 2).reshape(source.shape), lambda: draw(source))
+
+
+def by_regime(source: Source, usual: Array, first: Method, second: Method) -> Array:
+    """The first method's draws where `usual` holds, and elsewhere the second's."""
+    x = wide(first[0], source, *first[1])
+    return shortcut(
+        ~usual, lambda: jnp.where(usual, x, wide(second[0], source, *second[1])), lambda: x
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._jax.control import scan
+from jaxsim._jax.control import short_scan
 
 T = TypeVar("T")
 U32 = np.uint32
@@ -65,13 +65,13 @@ def scale(a: Words, fraction: Words) -> Words:
 
 
 def _by_doubling(a: T, plus: Callable[[T, T], T], size: int) -> T:
-    def double(total: T, shift: Array) -> tuple[T, None]:
+    def double(total: T, shift: Array) -> T:
         earlier = jax.tree.map(
             lambda w: lax.dynamic_slice(jnp.pad(w, (size, 0)), [size - shift], [size]), total
         )
-        return plus(total, earlier), None
+        return plus(total, earlier)
 
-    return scan(double, a, 2 ** np.arange((size - 1).bit_length() or 1, dtype=np.int32))[0]
+    return short_scan(double, a, 2 ** np.arange((size - 1).bit_length() or 1, dtype=np.int32))
 
 
 def running_count(a: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
-from jaxsim._distributions.edges import cdf_and_sf, interior, log_prob, log_tails, quantile
+from jaxsim._distributions.edges import cdf_and_sf, interior, log_prob, log_tails, prob, quantile
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, deepest, over_quantiles
 from jaxsim._functions.traced import Traced
@@ -175,7 +175,7 @@ class Distribution(Pytree):
             >>> round(float(js.Uniform(0, 4).prob(1)), 6)
             0.25
         """
-        return jnp.exp(self.log_prob(x))
+        return _evaluate(prob, self, self._point(x))
 
     def log_cdf(self, x: Numbers) -> Array:
         """log P(X <= x), which stays finite where the probability underflows.
@@ -367,6 +367,15 @@ class Distribution(Pytree):
     def _quantile(self, level: Level) -> Array:
         raise NotImplementedError
 
+    def _score(self, x: Array) -> Array | None:
+        """The log probability of whatever is discrete in these draws, for a gradient by the score."""
+        return log_prob(self, x) if self.is_discrete else None
+
+    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        """Draws and their `_score`, for a law that cannot tell that from the draws alone."""
+        x = self._sample(key, shape)
+        return x, self._score(lax.stop_gradient(x))
+
     def _edge_mass(self, x: Array) -> ArrayLike:
         """Zeros with the derivative of any mass that is exactly 0, which its log cannot hold."""
         return 0.0
@@ -404,10 +413,24 @@ class Distribution(Pytree):
         return below, above, jnp.where(below | above | (x != x), interior(self), x)
 
 
-def as_distribution(name: str, value: Any) -> Distribution:
+# Each turns another library's law into ours, or gives None. A layer above this one fills it.
+CONVERTERS: list[Callable[[object], Distribution | None]] = []
+
+
+def converted(value: Any) -> Any:
+    """A SciPy law as one of ours, and anything else as it is."""
+    return next((law for convert in CONVERTERS if (law := convert(value)) is not None), value)
+
+
+def marked(dist: Distribution, valid: Array, draws: Array) -> Array:
+    return checks.mark(jnp.expand_dims(valid, range(-len(dist.event_shape), 0)), draws)
+
+
+def as_distribution(name: str, value: object) -> Distribution:
+    value = converted(value)
     if not isinstance(value, Distribution):
         raise TypeError(
-            f"{name} must be a jaxsim distribution, got {value!r}; wrap a function with from_pdf, "
+            f"{name} must be a distribution of jaxsim or SciPy, got {value!r}; wrap a function with from_pdf, "
             "from_cdf or from_pmf"
         )
     return value
@@ -483,6 +506,6 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
         with jax.numpy_rank_promotion("allow"):
             safe, valid = dist._checked(checks.working_dtype(dist._float))
             x = in_blocks(safe._sample, key, shape, whole_axes=len(dist.batch_shape))
-            return checks.mark(valid, x.astype(dist.dtype))
+            return marked(dist, valid, x.astype(dist.dtype))
 
     return sharded(draw, (dist, key), shape)

@@ -43,6 +43,20 @@ def log_prob(dist: Distribution, x: Array) -> Array:
     return jnp.where(inside, value, jnp.where(x == x, -np.inf, np.nan))
 
 
+def prob(dist: Distribution, x: Array) -> Array:
+    """The density or mass. Where it is 0 its log has lost the derivative, which is put back."""
+    value = jnp.exp(log_prob(dist, x))
+    if dist.is_discrete:
+        return value + jnp.asarray(dist._edge_mass(x), value.dtype)
+    if dist.event_shape or not any(dist._bounded):
+        return value
+    x, (lower, upper), info = x.astype(value.dtype), dist.support, np.finfo(value.dtype)
+    step = lax.stop_gradient(jnp.maximum(2 * float(info.eps) * abs(x), float(info.tiny) ** 0.45))
+    on_end = (value == 0) & jnp.isfinite(x) & ((x == lower) | (x == upper))
+    inside = jnp.where(on_end, jnp.where(x == lower, x + step, x - step), x)
+    return with_derivative_of(value, jnp.exp(log_prob(dist, inside)))
+
+
 def _height(dist: Distribution, x: Array, power: int) -> Array:
     """The density or its reciprocal, finite and without a derivative."""
     logs = power * log_prob(*lax.stop_gradient((dist, x)))

@@ -118,13 +118,23 @@ class Mixture(Distribution):
     def _weights(self) -> Array:
         return jnp.moveaxis(self._choice._linear().astype(self._float), -1, 0)
 
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         keys = subkeys(key, len(self._components) + 1)
         chosen = self._choice._sample(keys[-1], shape).astype(np.int32)
-        draws = [
-            d._sample(keys[i], shape).astype(self.dtype) for i, d in enumerate(self._components)
-        ]
-        x = lax.select_n(chosen, *draws)
+        draws, scores = zip(
+            *(d._scored_sample(keys[i], shape) for i, d in enumerate(self._components)), strict=True
+        )
+        own = (
+            jnp.zeros(shape, self._float) if s is None else s.astype(self._float) for s in scores
+        )
+        score = lax.select_n(chosen, *own) + log_prob(self._choice, chosen).astype(self._float)
+        x = [v.astype(self.dtype) for v in draws]
+        return lax.select_n(
+            jnp.broadcast_to(jnp.expand_dims(chosen, range(len(shape), x[0].ndim)), x[0].shape), *x
+        ), score
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        x = self._scored_sample(key, shape)[0]
         if self._has_atoms:
             return x
         # A choice has no derivative, so let the weights move the draw as they move its quantile.

@@ -147,8 +147,9 @@ class Discrete(Distribution):
             cell = jnp.clip(saturate(x, checks.default_int()), 0, self._cells - 1).astype(np.int32)
         else:
             cell = self._find(x, strictly=False)
+        logs = take(self._log_p, cell)
         return jnp.where(
-            jnp.equal(*comparable(self._value(cell), x)), take(self._log_p, cell), -np.inf
+            jnp.equal(*comparable(self._value(cell), x)) & (logs > -np.inf), logs, -np.inf
         )
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxsim._jax import control
-from jaxsim._math.search import bisect, take
+from jaxsim._math.search import first_index, take
 
 
 class Backend(NamedTuple):
@@ -42,7 +42,7 @@ def _put(array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray
 
 def _first_reaching(rising: Any, value: Any, low: Any, high: Any) -> Any:
     low, high = (jnp.broadcast_to(end, value.shape).astype(np.int32) for end in (low, high))
-    return bisect(lambda i: take(rising, i) >= value, low, high)
+    return first_index(lambda i: take(rising, i) >= value, low, high, rising.shape[-1] + 1)
 
 
 def _host_first_reaching(rising: Any, value: Any, low: Any, high: Any) -> Any:

@@ -37,6 +37,20 @@ Variable: TypeAlias = _Draws | _DrawsByKeyword
 AnyProposal: TypeAlias = Proposal | _KeywordProposal
 
 
+class _FrozenLaw(Protocol):
+    @property
+    def ppf(self) -> Callable[..., object]: ...
+
+
+class _NewStyleLaw(Protocol):
+    @property
+    def icdf(self) -> Callable[..., object]: ...
+
+
+SciPyLaw: TypeAlias = _FrozenLaw | _NewStyleLaw
+AnyVariable: TypeAlias = Variable | SciPyLaw
+
+
 def _draw(sampler: Variable, key: Array) -> Array:
     sample: Callable[..., Array] = sampler.sample
     by_keyword = "seed" in inspect.signature(sample).parameters

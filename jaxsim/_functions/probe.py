@@ -18,12 +18,13 @@ from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._functions.traced import Density, Given, NotTraceable
 from jaxsim._math.elementary import power_below
 
-# Points in one compiled call. A single size means a single compilation.
-_CHUNK = 2**13
+# Points in one compiled call. Each size is a compilation, so only a heavy function has the second.
+_CHUNK, _SMALL_CHUNK = 2**13, 2**7
 # A mass function in plain Python is called at this many counts at least, and for these many seconds
 # at most. It has died away where its log is this far under its peak.
 _LEAST_COUNTS, _PATIENCE, _LOG_DEAD = 2**12, 30, -50
-# Under a trace, a function that holds an array longer than this gets this many points at a time.
+# A function that holds an array longer than this is heavy. Under a trace it gets this many points
+# at a time.
 _MUCH_DATA, _TRACED_CHUNK = 64, 2**10
 
 
@@ -35,6 +36,7 @@ class Probe(NamedTuple):
     dtype: np.dtype  # of the arithmetic: float64 for a NumPy function, whatever is drawn
     drawn: np.dtype
     in_logs: bool = True
+    heavy: bool = False  # it holds much data, so that each point is dear
 
     def logs(self, x: Any) -> Any:
         return self.to_logs(self.values(x))
@@ -66,10 +68,11 @@ def _compiled(function: Callable[[Any, Any], Any], tree: Any, x: Any) -> Any:
     return function(tree, x)
 
 
-def _chunked(function: Callable[[Any, Any], Any], tree: Any) -> Callable[[Any], Any]:
+def _chunked(function: Callable[[Any, Any], Any], tree: Any, heavy: bool) -> Callable[[Any], Any]:
     def values(x: np.ndarray) -> np.ndarray:
         flat = np.ravel(x)
-        chunks = np.pad(flat, (0, -flat.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+        size = _SMALL_CHUNK if heavy and flat.size <= _CHUNK // 4 else _CHUNK
+        chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
         with jax.core.eval_context():
             parts = [_compiled(function, tree, chunk) for chunk in chunks]
         return np.concatenate(parts)[: flat.size].reshape(np.shape(x))
@@ -85,9 +88,9 @@ def of_jax(
     also: Any = (),
 ) -> Probe:
     """A probe of `function(tree, x)`: on the host unless `tree` or `also` is traced."""
-    if not checks.is_traced((tree, also)):
-        return Probe(HOST, _chunked(function, tree), dtype, dtype, in_logs)
     heavy = any(np.size(leaf) > _MUCH_DATA for leaf in jax.tree.leaves(tree))
+    if not checks.is_traced((tree, also)):
+        return Probe(HOST, _chunked(function, tree, heavy), dtype, dtype, in_logs, heavy)
 
     def values(x: Any) -> Any:
         if not heavy or x.size <= _TRACED_CHUNK:
@@ -114,6 +117,10 @@ def _one_by_one(function: Callable[[float], Any], points: np.ndarray) -> np.ndar
             return np.asarray(function(x), np.float64).item()
         except (OverflowError, ZeroDivisionError, ValueError, TypeError):  # where NumPy gives NaN
             return np.nan
+        except LookupError as error:
+            raise ValueError(
+                f"the function has no value at {x}; pass a support that fits its table"
+            ) from error
 
     return np.array([at(x) for x in points.tolist()], np.float64)
 
@@ -172,6 +179,10 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
                     if not whole:
                         raise
                     result = function(points.astype(np.int64))
+            except IndexError as error:
+                raise ValueError(
+                    f"{name} looks up a value that is not there; pass a support that fits its table"
+                ) from error
             except jax.errors.JAXTypeError:
                 raise TypeError(f"{name} uses traced values, so write it with jax.numpy") from None
             except (TypeError, ValueError):

@@ -55,6 +55,7 @@ class Traced(Pytree):
         function: Callable[..., object],
         *point: jax.ShapeDtypeStruct,
         exact: bool = False,
+        free_floats: bool = False,
     ) -> None:
         """With `exact`, matrix products keep full precision, where a GPU or TPU would cut it."""
         if not callable(function):
@@ -64,7 +65,7 @@ class Traced(Pytree):
             jax.default_matmul_precision("highest") if exact else contextlib.nullcontext(),
         ):
             program, constants, structure = snapshot(
-                lambda *x: jax.tree.map(jnp.asarray, function(*x)), point, function
+                lambda *x: jax.tree.map(jnp.asarray, function(*x)), point, function, free_floats
             )
         if not program.results:
             raise TypeError(f"{name} returned nothing")

@@ -11,6 +11,7 @@ from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.density_rule import Integral, integrate
 from jaxsim._inversion.mesh import Fitted, Tolerance
+from jaxsim._math.elementary import gauss_legendre
 
 # The tails are followed, and held to a relative error, down to this probability.
 _TAIL = 1e-9
@@ -22,6 +23,8 @@ _LOG_NEGLIGIBLE = -60
 _SLOWEST_FALL = 1.001
 # A NaN in an interval of up to this many floats is the rounding of a pole or an end.
 _ROUNDED_WIDTH = 32
+# In an interval of more floats than this, the rounding of a node does not show.
+_UNROUNDED_WIDTH = 2**10
 # A negative value that could hold up to this share of the mass is rounding too.
 _NEGATIVE_SHARE = 1e-5
 # A plain density needs its peak this far above the smallest float, to leave room for its tails.
@@ -156,6 +159,29 @@ def _inspect(
     return listed, roomy, error, xp.where(loose.any(), np.inf, structural)
 
 
+def _second_opinion(probe: Probe, edges: Any, integral: Integral) -> Any:
+    """How far the CDF moves if other nodes measure it.
+
+    A staircase can look smooth at evenly spaced nodes, and refinement stops just where it does.
+    """
+    xp, width = probe.ops.xp, probe.ops.xp.diff(edges)
+    nodes, weights = gauss_legendre(4 if probe.drawn == np.float32 else 6, probe.dtype).T[..., None]
+    logs = (
+        probe.logs(edges[None, :-1] + nodes * width[None])
+        - integral.log_total
+        + xp.log(width)[None]
+    )
+    gap = (weights * xp.exp(logs)).sum(axis=0) - integral.intervals.mass
+    usable = (
+        integral.polynomial & (mesh.floats_wide(probe, edges) > _UNROUNDED_WIDTH) & xp.isfinite(gap)
+    )
+    drift = xp.cumsum(xp.where(usable, gap, 0))
+    share = xp.cumsum(xp.where(usable, integral.intervals.mass, 0))
+    return abs(
+        drift - drift[-1] * share / xp.maximum(share[-1], 1e-30)
+    ).max()  # a common factor is no error
+
+
 def fit(
     probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: Tolerance, capacity: int
 ) -> Fitted:
@@ -182,6 +208,7 @@ def fit(
     listed, roomy, error, structural = _inspect(
         probe, scan, edges, values, integral, open_ends, u_error
     )
+    error = xp.maximum(error, 1.5 * _second_opinion(probe, edges, integral))
     noisy = (structural <= xp.maximum(u_error, error / 2)) & (error <= tolerance.noise)
     cramped = probe.ops is HOST and bool(integral.intervals.urgent.any())
     crowded = probe.ops is HOST and not roomy

@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -163,7 +164,7 @@ def _window(
 def _trace(given: Given, dtype: np.dtype, ends: Any) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
     for kind in dtype, checks.default_int():
-        with contextlib.suppress(TypeError, IndexError):
+        with contextlib.suppress(TypeError, IndexError, jax.dtypes.TypePromotionError):
             return probes.trace(given, kind, ends)
     return probes.trace(given, dtype, ends) if checks.is_traced(ends) else None
 
@@ -215,6 +216,10 @@ def from_pmf(
         0.75
     """
     given = plain_or_logs("pmf", pmf, logpmf)
+    if not callable(given.function):
+        raise TypeError(
+            f"{given.name} must be a function of one count; for a list or a dict of weights, use discrete"
+        )
     dtype = checks.default_float()
     ends = checks.interval(
         support, dtype if checks.is_traced(support) else np.dtype(np.float64), closed=True

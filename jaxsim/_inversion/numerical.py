@@ -96,9 +96,9 @@ class Numerical(Distribution):
         source = Source.create(key, shape, self._float)
 
         def settle(source: Source) -> Array:
-            return look_closely(
-                pieces, curve, *materialised(lambda: standard.tail(source), source.key.high)
-            )
+            p, upper = materialised(lambda: standard.tail(source), source.key.high)
+            quick = look_up(pieces, p, upper)
+            return jnp.where(jnp.isfinite(quick), quick, look_closely(pieces, curve, p, upper))
 
         x = corrected(
             source,

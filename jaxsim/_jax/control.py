@@ -122,6 +122,21 @@ def if_any(mask: Array, general: Callable[[], T], special: Callable[[], T]) -> T
     return branch(anywhere(mask), general, special)
 
 
+def shortcut(mask: Array, general: Callable[[], T], special: Callable[[], T]) -> T:
+    """`if_any` on a CPU. Elsewhere `general()`: a branch makes the host wait, and costs more than it saves."""
+    general = traced_once(general)
+    return on_cpu(lambda: if_any(mask, general, special), general)
+
+
+def short_scan(step: Callable[[T, Array], T], state: T, xs: np.ndarray) -> T:
+    """A few steps: a loop on a CPU, which compiles sooner, and elsewhere one unrolled kernel."""
+    step = traced_once(step)
+    return on_cpu(
+        lambda: scan(lambda s, x: (step(s, x), None), state, xs)[0],
+        lambda: functools.reduce(step, xs, state),
+    )
+
+
 def choose(index: Array, options: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`."""
     return lax.switch(index, _agreeing(*options))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._jax.control import if_any, traced_once
+from jaxsim._jax.control import shortcut, traced_once
 
 T = TypeVar("T")
 
@@ -31,12 +31,12 @@ def reused(x: Array) -> Array:
 def materialised(compute: Callable[[], T], unknown: Array) -> T:
     """`compute()`, stored once, where XLA would repeat it inside each of its users.
 
-    A CPU ignores `optimization_barrier` when it fuses, but never fuses across a branch. This one
-    is always taken, which XLA cannot see if the integer `unknown` is found at run time.
+    Only a CPU needs this. It ignores `optimization_barrier` when it fuses, but never fuses across a
+    branch. This one is always taken, which XLA cannot see if `unknown` is found at run time.
     """
     compute = traced_once(compute)
     blank = jax.eval_shape(compute)
-    return if_any(
+    return shortcut(
         (unknown | 1) != 0,
         compute,
         lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank),

@@ -10,7 +10,7 @@ import copy
 import hashlib
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, NoReturn, TypeVar
+from typing import NamedTuple, NoReturn, TypeVar, cast
 
 import jax
 import numpy as np
@@ -26,6 +26,9 @@ T = TypeVar("T")
 # Custom rules are traced to at least the first of these orders of derivative, and from there until
 # they only call themselves, or reach the second.
 _ORDERS = (2, 3)
+# For the cost of a program: a guess at the steps of a loop, and what reads little of its input.
+_LOOP_STEPS, _LOOK_UPS = 32, ("gather", "dynamic_slice")
+_PLAIN_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)
 
 
 class _Same:
@@ -172,6 +175,22 @@ def steps_of(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
                 yield from steps_of(value)
 
 
+def _cost(jaxpr: Jaxpr | ClosedJaxpr) -> int:
+    total = 0
+    for step in jaxpr.eqns:
+        inner = [v for v in jax.tree.leaves(step.params) if isinstance(v, Jaxpr | ClosedJaxpr)]
+        repeats = _LOOP_STEPS if step.primitive.name == "while" else step.params.get("length", 1)
+        own = max((getattr(v.aval, "size", 1) for v in (*step.invars, *step.outvars)), default=1)
+        total += (
+            repeats * sum(map(_cost, inner))
+            if inner
+            else 1
+            if step.primitive.name in _LOOK_UPS
+            else own
+        )
+    return total
+
+
 def _from_a_trace(*arguments: object) -> NoReturn:
     raise pickle.PicklingError(
         "an object that holds a function must be built outside jit, vmap and grad to be pickled"
@@ -184,13 +203,13 @@ class Program:
     It equals a fresh trace of the same computation, so `jit` compiles that once.
     """
 
-    def __init__(self, closed: ClosedJaxpr, function: Callable[..., object]) -> None:
-        """Leaves out the constants of `closed`, which may be tracers."""
+    def __init__(
+        self, bare: Jaxpr, constants: Sequence[object], function: Callable[..., object]
+    ) -> None:
+        """`bare` takes the constants, which may be tracers and are not kept, as its first inputs."""
         # Kept for pickling. A function that holds tracers is not, since caches would leak them.
-        self.source = _from_a_trace if under_trace(closed.consts) else function
-        self._constants = len(closed.consts)
-        jaxpr = closed.jaxpr
-        bare = rules.rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+        self.source = _from_a_trace if under_trace(constants) else function
+        self._constants = len(constants)
         self._jaxpr, self._identity = _Walk(_hashable(function)).open(bare)
         self._hash = hash(self._identity)
 
@@ -213,6 +232,18 @@ class Program:
         for step in steps_of(self._jaxpr):
             yield step.primitive.name, [v.aval for v in step.outvars]  # type: ignore[misc]
 
+    def cost(self) -> int:
+        """Roughly how many numbers one call computes."""
+        return _cost(self._jaxpr)
+
+    def inputs_of(self, result: int) -> list[int]:
+        """The constants and arguments, by their places, that a result may depend on."""
+        needed = {v for v in self._jaxpr.outvars[result : result + 1] if isinstance(v, Var)}
+        for step in reversed(self._jaxpr.eqns):
+            if not needed.isdisjoint(step.outvars):
+                needed |= {v for v in step.invars if isinstance(v, Var)}
+        return [i for i, v in enumerate(self._jaxpr.invars) if v in needed]
+
     def __call__(self, *values: Array) -> list[Array]:
         """The results, from the constants and then the arguments."""
         return varying.as_traced(
@@ -220,6 +251,28 @@ class Program:
             [v.aval for v in self._jaxpr.invars],
             values,
         )
+
+
+def _with_free_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """The program with the floats that are written into its top level as first inputs, and those.
+
+    An exponent that XLA would turn into a product or a root stays.
+    """
+    freed: dict[Var, np.ndarray] = {}
+
+    def free(step: JaxprEqn, atom: Var | Literal) -> Var | Literal:
+        if not isinstance(atom, Literal):
+            return atom
+        dtype = cast(ShapedArray, atom.aval).dtype
+        if not jax.dtypes.issubdtype(dtype, np.floating):
+            return atom
+        if step.primitive.name == "pow" and float(atom.val) in _PLAIN_POWERS:
+            return atom
+        freed[variable := Var(atom.aval)] = np.asarray(atom.val, dtype)
+        return variable
+
+    steps = [step.replace(invars=[free(step, atom) for atom in step.invars]) for step in jaxpr.eqns]
+    return rules.rebuilt(jaxpr, [*freed, *jaxpr.invars], eqns=steps), list(freed.values())
 
 
 def _afresh(function: Callable[..., T]) -> Callable[..., T]:
@@ -231,20 +284,25 @@ def snapshot(
     function: Callable[..., object],
     points: Sequence[jax.ShapeDtypeStruct],
     source: Callable[..., object],
+    free_floats: bool = False,
 ) -> tuple[Program, list[Array], jax.tree_util.PyTreeDef]:
     """A function's program, the arrays that it closes over, and the structure of its value.
 
-    `source` is the user's function that `function` wraps.
+    `source` is the user's function that `function` wraps. With `free_floats`, functions that differ
+    only in Python floats have the same program.
     """
     closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*points)
     if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
         examples = (varying.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
         closed = jax.make_jaxpr(_afresh(function))(*examples)
+    bare = rules.rebuilt(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    bare, floats = _with_free_floats(bare) if free_floats else (bare, [])
     with jax.core.eval_context():
         constants = [
-            c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts
+            c if isinstance(c, Array) else jax.device_put(_owned(c))
+            for c in (*floats, *closed.consts)
         ]
-    return Program(closed, source), constants, jax.tree.structure(value)
+    return Program(bare, constants, source), constants, jax.tree.structure(value)
 
 
 def fingerprint(

@@ -29,7 +29,9 @@ class Pytree:
     def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
         fields = vars(self)
         names = tuple(name for name in sorted(fields) if name not in self._static)
-        static = tuple((name, getattr(self, name)) for name in self._static)
+        static = tuple(
+            (name, fields[name] if name in fields else getattr(self, name)) for name in self._static
+        )
         return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names], (names, static)
 
     @classmethod

@@ -4,6 +4,7 @@ Relies on: `jnp.zeros` giving a tracer under `jit`, and the key-reuse checker co
 as a use. A break shows in `tests/test_ecosystem.py`.
 """
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -36,3 +37,19 @@ def used_up(key: Array) -> Array:
     fresh = jax.random.clone(key)
     jax.random.bits(key, (0,))
     return fresh
+
+
+def when_differentiated(speak: Callable[[], object], tree: T) -> T:
+    """The tree unchanged. `speak` is called if a derivative is ever taken through one of its leaves."""
+    watched = jax.custom_jvp(lambda x: x)
+
+    @watched.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        speak()
+        return primals[0], tangents[0]
+
+    return jax.tree.map(lambda x: watched(x) if _is_traced_float(x) else x, tree)
+
+
+def _is_traced_float(x: object) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)

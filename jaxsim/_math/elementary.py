@@ -1,7 +1,8 @@
 """Logarithms and their relatives, in forms that vectorise and do not cancel."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from jaxsim._jax.fusion import reused
 
+# Powers about this point round least, for each function that is fitted.
+_CENTRE = 0.3125
+_ONE_CHAIN_UP_TO = 10
 # log 2 in two parts, the first short enough that its multiples are exact.
 _LOG_2 = (0.693145751953125, 1.4286068203094173e-06)
 
@@ -31,7 +36,15 @@ def sqrt(x: Array) -> Array:
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Horner's rule, constant term first."""
+    """Horner's rule, constant term first. A long one runs as two chains, which a CPU overlaps."""
+    if len(coefficients) > _ONE_CHAIN_UP_TO:
+        square = x * x
+        even, odd = (_horner(square, coefficients[start::2]) for start in (2, 1))
+        return float(coefficients[0]) + x * (odd + x * even)
+    return _horner(x, coefficients)
+
+
+def _horner(x: Array, coefficients: Sequence[float]) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for c in coefficients[-2::-1]:
         total = total * x + float(c)
@@ -208,3 +221,22 @@ def norm(x: Array) -> Array:
 def root(x: Array) -> Array:
     """The square root, with a derivative of 0 at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def fitted(
+    function: Callable[[np.ndarray], np.ndarray], x: Array, end: float, degree: int
+) -> Array:
+    """A smooth positive function on [0, end], by a polynomial fitted to its float64 values."""
+    return polynomial(x - _CENTRE, _coefficients(function, end, degree))
+
+
+@functools.cache
+def _coefficients(
+    function: Callable[[np.ndarray], np.ndarray], end: float, degree: int
+) -> list[float]:
+    nodes = (chebyshev.chebpts1(512) + 1) * end / 2
+    values = function(nodes)
+    fit = functools.partial(Chebyshev.fit, nodes, deg=degree, domain=[0, end], w=1 / values)
+    series = fit(values)
+    series += fit(values - series(nodes))
+    return series.convert([_CENTRE - 1, _CENTRE + 1], Polynomial).coef.astype(float).tolist()

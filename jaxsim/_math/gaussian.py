@@ -3,14 +3,18 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from scipy import special
 
 from jaxsim._jax.fusion import reused
-from jaxsim._math.elementary import by_precision, log, polynomial
+from jaxsim._math.elementary import by_precision, fitted, log, polynomial, quotient
 from jaxsim._math.stirling import HALF_LOG_2PI
 
 _MILLS = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
+# The hazard's excess is a smooth function of _SHIFT * _REACH / (z + _SHIFT), which is _REACH at 0.
+_SHIFT, _REACH = 4.0, 0.6
 
 
 def _far(z: Array) -> float:
@@ -51,3 +55,21 @@ def isf(p: Array, log_p: Array) -> Array:
     for _ in range(by_precision(p, 3, 5)):  # each pass gains a factor of z**2
         z = jnp.sqrt(2 * (depth + _far_log_sf(z)))
     return jnp.where(far, z, -ndtri(jnp.where(far, 0.25, p)))
+
+
+def _scaled_excess(w: np.ndarray) -> np.ndarray:
+    z = _SHIFT * _REACH / w - _SHIFT
+    fraction = np.zeros_like(z)
+    for k in range(400, 0, -1):  # Laplace's continued fraction, which does not cancel
+        fraction = k / (np.maximum(z, 2) + fraction)
+    return np.where(
+        z > 2, fraction, math.sqrt(2 / math.pi) / special.erfcx(z / math.sqrt(2)) - z
+    ) * (z + _SHIFT)
+
+
+def hazard_excess(z: Array) -> Array:
+    """The density at z over P(Z > z), less z, for z >= -0.1. It is arithmetic alone."""
+    inverse = quotient(1, z + _SHIFT)
+    return inverse * fitted(
+        _scaled_excess, inverse * (_SHIFT * _REACH), _REACH * 1.04, by_precision(z, 12, 30)
+    )

@@ -3,14 +3,18 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxsim._jax.control import counted_loop, loop, scan
+from jaxsim._jax.control import counted_loop, loop, on_cpu, scan
 
 # Up to this many cells, comparing with every edge beats a look-up.
 COMPARE_ALL = 16
+# An accelerator narrows a search by up to this many bits at a step.
+_FAN_BITS = 6
 
 
 def take(table: Array, cell: Array) -> Array:
@@ -34,13 +38,36 @@ def search(
     if cells <= COMPARE_ALL:
         tests = (reached(functools.partial(_column, i=i)) for i in range(cells - 1))
         return sum(((~t).astype(np.int32) for t in tests), first)
+    return first_index(
+        lambda cell: reached(lambda column: take(column, cell)), first, cells - 1, cells
+    )
 
-    def advance(passed: Array, stride: Array) -> tuple[Array, None]:
-        cell = jnp.minimum(passed + stride, cells) - 1
-        return jnp.where(reached(lambda column: take(column, cell)), passed, cell + 1), None
 
-    strides = 2 ** np.arange((cells - 1).bit_length(), dtype=np.int32)[::-1]
-    return jnp.minimum(scan(advance, first, strides)[0], cells - 1)
+def first_index(reached: Callable[[Array], Array], low: Array, high: ArrayLike, most: int) -> Array:
+    """`bisect` in a fixed number of steps, for ranges of up to `most` indices.
+
+    Each step is a kernel on an accelerator, so there it tests many indices at once.
+    """
+
+    def passed(index: Array) -> Array:
+        return (index < high) & ~reached(jnp.minimum(index, high))
+
+    def halving() -> Array:
+        def advance(start: Array, stride: Array) -> tuple[Array, None]:
+            return jnp.where(passed(start + stride - 1), start + stride, start), None
+
+        return scan(advance, low, 2 ** np.arange((most - 1).bit_length(), dtype=np.int32)[::-1])[0]
+
+    def fanning_out() -> Array:
+        start, levels = low, -(-(most - 1).bit_length() // _FAN_BITS)
+        fan = 2 ** -(-(most - 1).bit_length() // levels)
+        for stride in (fan**level for level in reversed(range(levels))):
+            steps = np.arange(1, fan, dtype=np.int32) * stride - 1
+            tests = jax.vmap(lambda step, start=start: passed(start + step), out_axes=-1)(steps)
+            start += stride * tests.sum(axis=-1, dtype=np.int32)
+        return start
+
+    return on_cpu(halving, fanning_out)
 
 
 def _column(table: Array, i: int) -> Array:

@@ -36,11 +36,21 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
     return Masses(p, log_p, np.ones(given.shape[:-1], bool))  # type: ignore[arg-type]
 
 
-def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
-    given = given.astype(dtype)
+def _valid_rows(name: str, given: Array) -> Array:
     allowed = LOGIT if name == "logits" else checks.NON_NEGATIVE
     some = jnp.any(given > (-np.inf if name == "logits" else 0), axis=-1)
-    valid = allowed.check(name, given).all(axis=-1) & checks.require(some, _NO_MASS[name])
+    return allowed.check(name, given).all(axis=-1) & checks.require(some, _NO_MASS[name])
+
+
+def lowered_logits(given: Array) -> tuple[Array, Array]:
+    """Logits less the largest in their row, and which rows were valid."""
+    given = given.astype(checks.working_dtype(checks.common_float(given)))
+    return given - given.max(axis=-1, keepdims=True), _valid_rows("logits", given)
+
+
+def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
+    given = given.astype(dtype)
+    valid = _valid_rows(name, given)
     given = jnp.where(valid[..., None], given, 1)
     top = lax.stop_gradient(given.max(axis=-1, keepdims=True))
     if name == "logits":

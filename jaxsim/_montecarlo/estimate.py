@@ -1,142 +1,45 @@
 """`estimate`: the mean of a function of independent variables, streamed in batches."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import warn
+from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source
 from jaxsim._distributions.base import Distribution
-from jaxsim._functions.foreign import Variable, one_draw
+from jaxsim._distributions.lattice import Lattice
+from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
-from jaxsim._jax.control import for_each, scan
 from jaxsim._jax.debugging import entry
-from jaxsim._jax.fusion import materialised
-from jaxsim._montecarlo import tally as tallies
-from jaxsim._montecarlo.design import METHODS, Design, points
-from jaxsim._montecarlo.progress import in_calls
-from jaxsim._montecarlo.result import Estimate, Histogram
-from jaxsim._montecarlo.tally import Tally
-from jaxsim._rejection.sampler import Rejection
+from jaxsim._montecarlo.design import ACCELERATOR_BATCH, BATCH, METHODS, Design, power_of_two
+from jaxsim._montecarlo.job import Job, Layout, Passes, evaluate
+from jaxsim._montecarlo.ranks import order_statistics
+from jaxsim._montecarlo.report import report
+from jaxsim._montecarlo.result import Estimate
+from jaxsim._montecarlo.sums import Sums
+from jaxsim._montecarlo.tally import Sum, Tally
+from jaxsim._montecarlo.variables import Ready, Scoring, guarded, prepared
+
+# Numbers in a block of independent draws: enough for a sampler of counts to build a table.
+_BLOCK = 2**16
+# With a tolerance, the points in a block, and between two looks at the error.
+_CAUTIOUS_BLOCK, _CAUTIOUS_BATCH = 2**10, 2**13
+# The function is given as many points at once as make about this many numbers.
+_WORK = 2**26
+# Other points whose values are subtracted in a gradient by the score.
+_BASELINE = 256
+_LEVEL = Range("in (0, 1)", lambda x: (x > 0) & (x < 1), 0.5)
 
 
-class _Job(NamedTuple):
-    key: Array
-    function: Traced
-    variables: list[Any]
-    edges: Array | None
-
-
-def _placed(tree: Any, mesh: Mesh | None, split: bool) -> Any:
-    if mesh is None:
-        return tree
-    spec = PartitionSpec(mesh.axis_names) if split else PartitionSpec()
-    return lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
-
-
-def _trusted(variable: Any, draws: Array) -> Array:
-    """Where a point's draws of this variable are not marked."""
-    if jnp.issubdtype(draws.dtype, jnp.floating):
-        return ~jnp.isnan(draws).any(axis=range(2, draws.ndim))
-    if isinstance(variable, Distribution):
-        with jax.numpy_rank_promotion("allow"):
-            return variable._checked(checks.working_dtype(variable._float))[1].all()
-    if isinstance(variable, Rejection):  # -1 is the mark unless the density has mass there
-        marked = (draws == -1).all(axis=range(2, draws.ndim))
-        return ~marked | (variable._log_density(draws) > -np.inf) & ~marked.all(
-            axis=1, keepdims=True
-        )
-    return jnp.ones((), bool)
-
-
-def _values(job: _Job, design: Design, draws: list[Array], tallied: list[Tally]) -> list[Array]:
-    """The function's leaves on a step's grid. A marked draw makes them NaN."""
-    if design.at_once >= design.rows * design.columns:
-        leaves = jax.vmap(jax.vmap(job.function.leaves_at))(*draws)
-    else:
-        by_column = jax.vmap(
-            lambda *row: lax.map(
-                lambda x: job.function.leaves_at(*x),
-                row,
-                batch_size=max(design.at_once // design.rows, 1),
-            )
-        )
-        leaves = by_column(*draws)
-    trusted = functools.reduce(jnp.logical_and, map(_trusted, job.variables, draws))
-    trusted = jnp.broadcast_to(trusted, (design.rows, design.columns))
-    return [
-        checks.mark(jnp.expand_dims(trusted, range(2, leaf.ndim)), leaf.astype(tally.origin.dtype))
-        for leaf, tally in zip(leaves, tallied, strict=True)
-    ]
-
-
-def _step(
-    job: _Job, design: Design, mesh: Mesh | None, tallied: list[Tally], step: Array
-) -> list[Tally]:
-    source = Source.create(job.key, (), checks.default_float())
-
-    def evaluate() -> list[list[Array]]:
-        row = _placed(jnp.arange(design.rows, dtype=np.uint32), mesh, split=True)
-        drawn = _placed(points(design, source, job.variables, step, row), mesh, split=True)
-        return [_values(job, design, draws, tallied) for draws in drawn]
-
-    sets = _placed(materialised(evaluate, source.key.high), mesh, split=True)
-    added = [
-        tallies.add(t, design, step, list(v), job.edges)
-        for t, *v in zip(tallied, *sets, strict=True)
-    ]
-    return _placed(added, mesh, split=False)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _advance(
-    job: _Job, design: Design, mesh: Mesh | None, tallied: list[Tally], start: int, stop: int
-) -> list[Tally]:
-    work = design.rows * design.columns
-    return for_each(start, stop, lambda i, t: _step(job, design, mesh, t, i), tallied, work)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _all_steps(job: _Job, design: Design, mesh: Mesh | None, tallied: list[Tally]) -> list[Tally]:
-    # A gradient then recomputes each step, and keeps only the sums between steps.
-    step = jax.checkpoint(functools.partial(_step, job, design, mesh), prevent_cse=False)
-    steps, work = jnp.arange(design.steps, dtype=np.int32), design.rows * design.columns
-    return scan(lambda t, i: (step(t, i), None), tallied, steps, work)[0]
-
-
-def _variables(variables: Any, method: str) -> tuple[list[Any], list[Any]]:
-    """The variables as pytrees that can draw, and the shape and dtype of one draw of each."""
-    variables = list(variables) if isinstance(variables, list | tuple) else [variables]
-    if not variables:
-        raise ValueError("variables is empty; pass a distribution for each argument of fn")
-    ready, shapes = [], []
-    for i, variable in enumerate(variables):
-        if method != "iid" and not isinstance(variable, Distribution):
-            raise TypeError(
-                f"method={method!r} needs a ppf, which variable {i} lacks; use method='iid', or build it with from_pdf"
-            )
-        if isinstance(variable, Distribution):
-            point = jax.ShapeDtypeStruct(variable.batch_shape, variable.dtype)
-        elif isinstance(variable, Rejection):
-            point = variable._proposal.point
-        else:
-            variable = one_draw(f"variable {i}", variable)
-            point = jax.ShapeDtypeStruct(variable.result.shape, variable.result.dtype)
-        ready.append(variable)
-        shapes.append(point)
-    return ready, shapes
-
-
-def _edges(bins: Any) -> Array | None:
+def _edges(bins: Numbers | None) -> Array | None:
     if bins is None:
         return None
     bins = checks.as_array("bins", bins)
@@ -153,24 +56,127 @@ def _edges(bins: Any) -> Array | None:
     return edges
 
 
-def _automatic(mesh: Any) -> Mesh | None:
+def _automatic(mesh: Mesh | None) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
     return mesh and Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _levels(quantiles: Numbers | None) -> Array | None:
+    if quantiles is None:
+        return None
+    levels = checks.parameter("quantiles", quantiles, _LEVEL, checks.default_float())
+    if levels.ndim > 1 or not levels.size:
+        raise ValueError(f"quantiles must list one level or more, got shape {levels.shape}")
+    return levels.ravel()
+
+
+def _tolerance(rtol: float | None, atol: float | None) -> tuple[Array, Array] | None:
+    if rtol is None and atol is None:
+        return None
+    dtype = checks.default_float()
+    return checks.parameter("rtol", rtol or 0, NON_NEGATIVE, dtype), checks.parameter(
+        "atol", atol or 0, NON_NEGATIVE, dtype
+    )
+
+
+def _designs(
+    method: str,
+    n: int,
+    function: Traced,
+    variables: list[Ready],
+    batch_size: int | None,
+    devices: int,
+    cautious: bool,
+) -> list[Design]:
+    """The steps for a CPU, and for an accelerator."""
+    inputs, outputs = (
+        sum(v.size for v in types)
+        for types in (function.program.arguments, function.program.results)
+    )
+    width = max(inputs // 4, outputs, 1)
+    block = power_of_two(_BLOCK // width)
+    parts = jax.tree.leaves(variables, is_leaf=lambda node: isinstance(node, Lattice))
+    if n < _BLOCK and any(isinstance(part, Lattice) for part in parts):
+        block = power_of_two(
+            _BLOCK // 2 // inputs
+        )  # so that a part of a block draws as the whole does
+    block, fitted = (
+        min(block, _CAUTIOUS_BLOCK) if cautious else block,
+        checks.under_trace((function, variables)),
+    )
+    designs = []
+    for usual in BATCH, ACCELERATOR_BATCH:
+        batch = batch_size or max((_CAUTIOUS_BATCH if cautious else usual * devices) // width, 1)
+        at_once = batch_size or max(
+            _WORK * devices * (usual // BATCH) // max(function.program.cost(), 1), 1
+        )
+        design = Design.plan(method, n, block, batch, at_once, devices, fitted)
+        designs.append(design._replace(at_once=min(at_once, design.rows * design.columns)))
+    return designs
+
+
+def _baselines(job: Job, layout: Layout) -> list[Array] | None:
+    if all(
+        how == "none" or (how == "atoms" and not cast(Distribution, v)._has_atoms)
+        for how, v in zip(layout.scoring, job.variables, strict=True)
+    ):
+        return None
+    key = Source.create(job.key, (), np.float32).fork("baseline").keys()
+    design = Design("iid", 1, _BASELINE, min(layout.design.at_once, _BASELINE))
+    other = lax.stop_gradient(job._replace(key=key, extent=design.extent(_BASELINE)))
+    unscored: tuple[Scoring, ...] = tuple("none" for _ in job.variables)
+    values = evaluate(other, Layout(design, unscored, None), jnp.int32(0)).values[0]
+    return [jnp.where(jnp.isfinite(v[0]), v[0], 0) for v in values]
+
+
+def _summed(
+    passes: Passes,
+    edges: Array | None = None,
+    cuts: list[list[Array]] | None = None,
+    tolerance: tuple[Array, Array] | None = None,
+    last_step: Array | None = None,
+) -> Sums:
+    job, design = passes.job, passes.layout.design
+    watch = not checks.under_trace(job)
+    tallies = [
+        Tally.start(design, job.extent, v.shape, edges, watch) for v in job.function.program.results
+    ]
+    tallies += [
+        Tally.start(design, job.extent, cut.shape, None, False) for own in cuts or () for cut in own
+    ]
+    none = jnp.zeros(design.rows if design.replicated else 1)
+    return passes.run(
+        Sums(
+            tallies=tallies,
+            cells=Sum(none, none),
+            steps=jnp.int32(0),
+            edges=edges,
+            baselines=_baselines(job, passes.layout),
+            cuts=cuts,
+            tolerance=tolerance,
+            last_step=last_step,
+            finished=None if tolerance is None and last_step is None else jnp.asarray(False),
+        )
+    )
 
 
 @entry
 def estimate(
     key: Array,
     fn: Callable[..., PyTree],
-    variables: Variable | Sequence[Variable],
+    variables: AnyVariable | Sequence[AnyVariable],
     n: int,
     *,
-    method: str = "iid",
+    method: Literal["iid", "antithetic", "stratified", "sobol"] = "iid",
     batch_size: int | None = None,
     bins: Numbers | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    quantiles: Numbers | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    gradient: Literal["auto", "score"] = "auto",
 ) -> Estimate:
     """The mean of `fn(X, Y, ...)` over n draws of independent variables, with its error.
 
@@ -178,13 +184,18 @@ def estimate(
         key: a JAX key.
         fn: takes one draw of each variable, and returns an array or a pytree of arrays.
         variables: distributions, or for "iid" any objects with `sample(key, shape)`.
-        n: the number of values, at least 2. Memory does not grow with it.
+        n: the number of values, at least 2, or with a tolerance the most. Memory does not grow with it.
         method: "iid", "antithetic" (n / 2 mirrored pairs), "stratified" (Latin hypercube) or
             "sobol". The last two take their standard error from 32 independent replicates.
         batch_size: about how many points to evaluate at once. The draws do not depend on it.
         bins: rising edges for a histogram of the values.
         mesh: devices to spread each batch over. The draws do not depend on it.
         progress: whether an eager run shows a bar. By default a long one does, on a terminal.
+        quantiles: levels in (0, 1), at which to give quantiles and tail means too.
+        rtol: stop once the 95 % half-width of every mean is within this share of it.
+        atol: stop once it is within this. Meeting either tolerance is enough.
+        gradient: with "auto", discrete variables contribute by their score and continuous ones along
+            their path. "score" uses the score for all, which serves a discontinuous `fn`.
 
     Returns:
         The mean, with its standard error and more about the values.
@@ -197,62 +208,45 @@ def estimate(
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
+    if gradient not in ("auto", "score"):
+        raise ValueError(f"gradient must be 'auto' or 'score', got {gradient!r}")
     n = checks.as_count("n", n, 4 if method == "antithetic" else 2)
     if method == "antithetic" and n % 2:
         raise ValueError(f"antithetic draws come in pairs, so n must be even, got {n}")
     if batch_size is not None:
         batch_size = checks.as_count("batch_size", batch_size, 1, 2**30)
-    ready, shapes = _variables(variables, method)
-    job, mesh = (
-        _Job(checks.as_key(key), Traced("fn", fn, *shapes), ready, _edges(bins)),
+    ready, shapes = prepared(variables, None if method == "iid" else f"method={method!r}")
+    function = Traced("fn", fn, *shapes, free_floats=True)
+    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
+        raise TypeError("fn returns complex values; return their real and imaginary parts")
+    function, ready, scoring = guarded(function, ready, gradient)
+    edges, levels, tolerance, mesh = (
+        _edges(bins),
+        _levels(quantiles),
+        _tolerance(rtol, atol),
         _automatic(mesh),
     )
-    results = job.function.program.results
-    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in results):
-        raise TypeError("fn returns complex values; return their real and imaginary parts")
-    sizes = sum(v.size for v in shapes), sum(v.size for v in results)
-    design = Design.plan(method, n, batch_size, *sizes, mesh.size if mesh else 1)
-    if n // design.slices[1] > checks.MAX_DRAWS:
-        raise ValueError(
-            f"n = {n} is beyond the limit for this job, {checks.MAX_DRAWS * design.slices[1]}"
-        )
+    design, accelerated = _designs(
+        method, n, function, ready, batch_size, mesh.size if mesh else 1, tolerance is not None
+    )
+    job = Job(checks.as_key(key), function, ready, design.extent(n))
+    passes = Passes(job, Layout(design, scoring, mesh), accelerated, n, progress)
 
-    tallied = [tallies.start(design, v.shape, checks.default_float(), job.edges) for v in results]
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
-        if checks.under_trace(job):
-            tallied = _all_steps(job, design, mesh, tallied)
-        else:
-            advance = functools.partial(_advance, job, design, mesh)
-            tallied = in_calls(advance, tallied, design.steps, progress, n, "draws")
-    return _report(
-        job,
-        design,
-        tallied if checks.is_traced(tallied) else jax.device_put(jax.device_get(tallied)),
-    )
-
-
-def _report(job: _Job, design: Design, tallied: list[Tally]) -> Estimate:
-    tree, n = job.function.structure.unflatten, design.n
-    summaries = [tallies.summarise(t, design) for t in tallied]
-    nonfinite = [tallies.as_counts(t.nonfinite, n) for t in tallied]
-    if not checks.is_traced(nonfinite) and (
-        most := max(np.max(np.asarray(c), initial=0) for c in nonfinite)
-    ):
-        message = f"{most} of {n} values were NaN or infinite, and so is their mean; see .nonfinite"
-        warn(message, RuntimeWarning)
-    histogram = None
-    if job.edges is not None:
-        counts = [tallies.as_counts(t.counts, n) for t in tallied if t.counts is not None]
-        inside, below, above = (
-            tree([c[..., part] for c in counts]) for part in (slice(1, -1), 0, -1)
-        )
-        histogram = Histogram(inside, job.edges, below, above)
-    seen = np.minimum(design.checkpoints() * design.slices[1] * (n // design.units), n)
-    return Estimate(
-        **{name: tree([s[name] for s in summaries]) for name in summaries[0]},
-        nonfinite=tree(nonfinite),
-        histogram=histogram,
-        n=n,
-        _freedom=(design.rows if design.replicated else design.units) - 1,
-        _trace_n=tuple(seen.tolist()),
-    )
+        first = _summed(passes, edges, tolerance=tolerance) if tolerance or levels is None else None
+        found, sums = None, first
+        if levels is not None:
+            steps = None if first is None else first.steps
+            made = (
+                lax.stop_gradient(first.cells.value.sum()) * design.per_cell
+                if first
+                else jnp.asarray(float(n))
+            )
+            found = order_statistics(passes, levels, made, steps)
+            # The excesses beside a level serve only the derivative of its quantile.
+            sides = (1, 0, 2) if checks.is_traced((function, ready)) else (1,)
+            sums = _summed(
+                passes, edges, [[values[i] for i in sides] for values, _ in found], last_step=steps
+            )
+    assert sums is not None
+    return report(passes, sums, first if tolerance else None, levels, found)

@@ -131,6 +131,11 @@ class Weighted(Pytree):
         if not checks.under_trace((leaves, self)):
             shapes = [_shapes_of_terms(self.log_weights, v) for v in leaves]
             shapes += [self.pareto_k[None]] if self_normalized else []
+            if not any(np.any(v) for v in leaves):
+                warn(
+                    f"fn was 0 at all {n} draws, so the error of 0 means nothing; move the proposal towards where it is not",
+                    RuntimeWarning,
+                )
             _warn_if_heavy("this expectation's terms'", jnp.concatenate(shapes), n)
         mean, stderr = zip(
             *(_weighted_mean(self.log_weights, v, self_normalized) for v in leaves), strict=True

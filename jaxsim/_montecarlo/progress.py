@@ -31,13 +31,14 @@ def in_calls(
     progress: bool | None,
     work: int,
     unit: str,
+    finished: Callable[[T], bool] = lambda _: False,
 ) -> T:
     """Run `advance(state, start, stop)` over all the steps, which add up to `work` units."""
     bar, start, size = _bar(progress, work, unit), 0, 1
     # All processes of a distributed job must make the same calls, so they cannot go by the clock.
     fixed = -(-steps // 128) if jax.process_count() > 1 else None
     try:
-        while start < steps:
+        while start < steps and not finished(state):
             stop, began = min(start + (fixed or size), steps), time.perf_counter()
             state = jax.block_until_ready(advance(state, start, stop))
             pace = _CALL_SECONDS / max(time.perf_counter() - began, 1e-6)

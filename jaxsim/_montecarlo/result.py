@@ -1,10 +1,12 @@
 """What an estimate returns."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
 from jaxsim._checks.messages import show
@@ -30,6 +32,32 @@ class Histogram(NamedTuple):
 
     def __reduce__(self) -> tuple[object, ...]:
         return reduce_record(self)
+
+
+class Quantiles(NamedTuple):
+    """Quantiles of a function's values. All but `levels` have its structure, with levels first.
+
+    Attributes:
+        levels: the probabilities that were asked for.
+        value: the quantile at each: the value at risk.
+        stderr: its standard error.
+        tail_mean: the mean of the top 1 - level of the values: the expected shortfall.
+        tail_stderr: its standard error.
+    """
+
+    levels: Array
+    value: PyTree
+    stderr: PyTree
+    tail_mean: PyTree
+    tail_stderr: PyTree
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduce_record(self)
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be in (0, 1), got {level}")
 
 
 class Mean(Pytree):
@@ -61,8 +89,7 @@ class Mean(Pytree):
             >>> bool(low < 0.5 < high)
             True
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must be in (0, 1), got {level}")
+        check_level(level)
         t = float(special.stdtrit(max(self._freedom, 1), (1 + level) / 2))
 
         def end(mean: Any, stderr: Any, sign: int) -> Any:
@@ -73,6 +100,9 @@ class Mean(Pytree):
             jax.tree.map(lambda m, s, sign=sign: end(m, s, sign), self.mean, self.stderr)
             for sign in (-1, 1)
         )
+        return self._widened(lower, upper, level)
+
+    def _widened(self, lower: PyTree, upper: PyTree, level: float) -> tuple[PyTree, PyTree]:
         return lower, upper
 
     def __float__(self) -> float:
@@ -93,6 +123,8 @@ class Estimate(Mean):
         nonfinite: how many values were NaN or infinite. If any were, so is the mean.
         histogram: a `Histogram` if `bins` was given, else None.
         trace: the running mean along a first axis, after each of `trace_n` values.
+        quantiles: a `Quantiles` if they were asked for, else None.
+        converged: whether `rtol` or `atol` was met. It is None if neither was given.
 
     Counts are int32 for n below 2**31. Above that they are int64, on the host unless x64 is on,
     or floats under a trace without x64.
@@ -104,6 +136,35 @@ class Estimate(Mean):
     histogram: Histogram | None
     trace: PyTree
     _trace_n: tuple[int, ...]
+    quantiles: Quantiles | None = None
+    converged: Array | None = None
+    _made: Array | None = None  # n, where under a trace a tolerance decides it
+    _silent: PyTree = None  # 1 where every value was 0, and -1 where every one was True
+
+    @property
+    def n(self) -> int | Array:  # type: ignore[override]
+        """The number of values of the function."""
+        return vars(self)["n"] if self._made is None else self._made
+
+    def _widened(self, lower: PyTree, upper: PyTree, level: float) -> tuple[PyTree, PyTree]:
+        """An event that never happened may still have any probability up to about 3 / n."""
+        if self._silent is None:
+            return lower, upper
+        unseen = -jnp.expm1(
+            math.log1p(-level) / jnp.asarray(self.n * 1.0 if self._made is None else self.n, float)
+        )
+        return (
+            jax.tree.map(
+                lambda end, side: jnp.where(side < 0, 1 - unseen.astype(end.dtype), end),
+                lower,
+                self._silent,
+            ),
+            jax.tree.map(
+                lambda end, side: jnp.where(side > 0, unseen.astype(end.dtype), end),
+                upper,
+                self._silent,
+            ),
+        )
 
     @property
     def trace_n(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Scrambled Sobol points."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,21 +47,30 @@ def _directions(dimensions: int, bits: int) -> np.ndarray:
 
 
 def coordinate_bits(
-    source: Source, replicate: Array, index: Array, count: int, dimension: slice, dimensions: int
+    source: Source,
+    replicate: Array,
+    parts: Sequence[tuple[Array, int]],
+    dimension: slice,
+    dimensions: int,
 ) -> Words:
-    """64 bits for some coordinates, along a new last axis, of points with `index` < `count`.
+    """64 bits for some coordinates, along a new last axis, of the points at some indices.
 
+    Those are sums of `parts` with no bit in common, each given with a number that it stays below.
     Each replicate has its own nested scramble (Owen 1995), done by a hash in which a digit
     depends only on those before it (Laine and Karras 2011).
     """
-    directions = _directions(dimensions, max((count - 1).bit_length(), 1))[:, dimension]
-    index, replicate = index[..., None], replicate[..., None]
+    index, replicate = sum(part for part, _ in parts)[..., None], replicate[..., None]  # type: ignore[index]
     axis = jnp.expand_dims(
         jnp.arange(dimension.start, dimension.stop, dtype=U32), range(index.ndim - 1)
     )
-    gray, x = index ^ (index >> 1), jnp.zeros((), U32)
-    for j, row in enumerate(directions):
-        x ^= jnp.where((gray >> j) & 1, row.reshape(axis.shape), 0)
+    x = jnp.zeros((), U32)
+    for part, count in parts:  # a point is linear in the bits of its index
+        gray, own = (part ^ (part >> 1))[..., None], jnp.zeros((), U32)
+        for j, row in enumerate(
+            _directions(dimensions, max((count - 1).bit_length(), 1))[:, dimension]
+        ):
+            own ^= jnp.where((gray >> j) & 1, row.reshape(axis.shape), 0)
+        x ^= own
     stream = replicate * MAX_DIMENSIONS + axis
     seeds = [word for name in "ab" for word in source.fork(name).at(stream, U32(0)).bits()]  # type: ignore[arg-type]
     for seed, mixer in zip(seeds, _MIXERS, strict=True):
@@ -80,7 +90,7 @@ def _points(key: Array, n: int, dimensions: int, skip: int, dtype: np.dtype) -> 
     index = jnp.arange(skip, skip + n, dtype=U32)
     source = Source.create(key, (), dtype)
     bits = coordinate_bits(
-        source, jnp.zeros(1, U32), index, skip + n, slice(0, dimensions), dimensions
+        source, jnp.zeros(1, U32), [(index, skip + n)], slice(0, dimensions), dimensions
     )
     if dtype == np.float32:  # round down, since rounding up could leave the point's stratum
         spare = jnp.maximum(8 - jax.lax.clz(bits.high).astype(np.int32), 0).astype(U32)

@@ -1,22 +1,32 @@
 """Streaming sums for one leaf of a function's value, with no loss of digits or counts."""
 
 import functools
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsim import _checks as checks
 from jaxsim._core import words
 from jaxsim._core.words import U32, Words
-from jaxsim._math.elementary import power_below, root
+from jaxsim._math.elementary import power_below, root, with_derivative_of
 from jaxsim._math.search import search
-from jaxsim._montecarlo.design import Design
+from jaxsim._montecarlo.design import RUN, Design, Extent
+from jaxsim._montecarlo.job import Batch
+
+T = TypeVar("T")
 
 # The origin is the mean of up to this many of the first values.
 _ORIGIN_FROM = 1024
+# The tails of a leaf are watched if it has up to this many elements. Sizes are binned by the top
+# bits of their float32 pattern, which gives two bins an octave.
+_WATCHED_UP_TO, _SIZE_SHIFT = 64, 22
+_SIZE_BINS = 2 ** (31 - _SIZE_SHIFT)
 
 
 class Sum(NamedTuple):
@@ -36,144 +46,26 @@ class Sum(NamedTuple):
         return self.total + self.lost
 
 
-class Tally(NamedTuple):
-    """Sums of d = (value - origin) / unit. The unit is 0, and read as 1, until values differ."""
-
-    origin: Array
-    unit: Array
-    first: Sum  # one for each replicate, or a single one
-    second: Sum
-    within_pairs: Sum
-    trace: Array
-    nonfinite: Words
-    counts: Words | None  # below the edges, in each bin, and above them
-
-
-def start(design: Design, shape: tuple[int, ...], dtype: np.dtype, edges: Array | None) -> Tally:
-    def zeros(*outer: int, inner: tuple[int, ...] = (), dtype: Any = dtype) -> Array:
-        return jnp.zeros((*outer, *shape, *inner), dtype)
-
-    groups = design.rows if design.replicated else 1
-    counts = None if edges is None else Words(*[zeros(inner=(edges.size + 1,), dtype=U32)] * 2)
-    sums = Sum(zeros(groups), zeros(groups)), Sum(zeros(), zeros()), Sum(zeros(), zeros())
-    return Tally(
-        zeros(),
-        zeros(),
-        *sums,
-        zeros(design.checkpoints().size),
-        Words(*[zeros(dtype=U32)] * 2),
-        counts,
-    )
-
-
-def _rescaled(tally: Tally, factor: Array) -> Tally:
-    def times(x: Array, power: int) -> Array:
-        return x * jnp.broadcast_to(factor**power, x.shape)
-
-    first, trace = jax.tree.map(lambda x: times(x, 1), (tally.first, tally.trace))
-    second, within = jax.tree.map(lambda x: times(x, 2), (tally.second, tally.within_pairs))
-    return tally._replace(first=first, trace=trace, second=second, within_pairs=within)
-
-
 def _counted(total: Words, more: Array) -> Words:
     return words.add(total, Words(jnp.zeros_like(total.high), more.astype(U32)))
 
 
 def _binned(values: Array, used: Array, edges: Array) -> Array:
-    def reached(read: Any) -> Array:
+    def reached(read: Callable[[Array], Array]) -> Array:
         return read(limits) > values
 
     limits = jnp.concatenate([edges[:-1], jnp.nextafter(edges[-1:], np.inf), edges[-1:]])
     cell = search(reached, limits.size, values.shape)
     cell = jnp.where(used & ~jnp.isnan(values), cell, limits.size)
+    return _counts_of(cell, limits.size)
+
+
+def _counts_of(cell: Array, size: int) -> Array:
+    """For cells of shape (rows, columns, ...), how often each of `size` occurs, along a last axis."""
     count = jnp.vectorize(
-        lambda c: jnp.zeros(limits.size, U32).at[c].add(1, mode="drop"), signature="(n)->(m)"
+        lambda c: jnp.zeros(size, U32).at[c].add(1, mode="drop"), signature="(n)->(m)"
     )
     return count(jnp.moveaxis(cell, 1, -1)).sum(axis=0, dtype=U32)
-
-
-def add(tally: Tally, design: Design, step: Array, sets: list[Array], edges: Array | None) -> Tally:
-    """Take in one step's values, with shape (rows, columns, ...): one set, or two for pairs."""
-    y = sets[0] if len(sets) == 1 else sets[0] / 2 + sets[1] / 2
-    used = jnp.expand_dims(design.in_use(step), range(2, y.ndim))
-
-    # Any origin near the mean serves. The unit is a power of two above every distance from it so
-    # far, so that no square leaves the float range.
-    few, sound = y[0, :_ORIGIN_FROM], (used & jnp.isfinite(y))[0, :_ORIGIN_FROM]
-    rough, size = jnp.where(sound[0], few[0], 0), jnp.maximum(sound.sum(0), 1).astype(y.dtype)
-    rough += (jnp.where(sound, few - rough[None], 0) / size[None]).sum(0)
-    origin = lax.stop_gradient(jnp.where(step == 0, rough, tally.origin))
-    apart = functools.reduce(jnp.maximum, (abs(v - origin[None, None]) for v in sets))
-    spread = lax.stop_gradient(jnp.where(used & (apart < np.inf), apart, 0).max(1).max(0))
-    tiny = np.finfo(y.dtype).tiny
-    unit = jnp.maximum(tally.unit, jnp.clip(power_below(jnp, spread), tiny, 1 / tiny))
-    unit = jnp.where(spread > 0, unit, tally.unit)
-    tally = _rescaled(tally, jnp.where(unit > 0, tally.unit / jnp.where(unit > 0, unit, 1), 1))
-    inverse = (1 / jnp.where(unit > 0, unit, 1))[None, None]
-    d = jnp.where(used, (y - origin[None, None]) * inverse, 0)
-    by_row, squares = d.sum(1), (d * d).sum(1).sum(0)
-    within = tally.within_pairs
-    if len(sets) > 1:
-        within = within.plus(
-            (jnp.where(used, (sets[0] / 2 - sets[1] / 2) * inverse, 0) ** 2).sum((0, 1))
-        )
-
-    at, place = (v.astype(np.int32) for v in divmod(design.checkpoints() - 1, design.slices[0]))
-    running = (
-        jnp.cumsum(d.sum(0) if design.replicated else by_row, axis=0)[place]
-        + tally.first.value.sum(0)[None]
-    )
-    trace = jnp.where(jnp.expand_dims(step == at, range(1, running.ndim)), running, tally.trace)
-
-    nonfinite = sum((used & ~jnp.isfinite(v)).astype(U32) for v in sets)
-    nonfinite = jnp.sum(nonfinite, 1, dtype=U32).sum(0, dtype=U32)
-    counts = tally.counts
-    if counts is not None and edges is not None:
-        for values in sets:
-            counts = _counted(
-                counts, _binned(lax.stop_gradient(values), used, edges.astype(y.dtype))
-            )
-    first = tally.first.plus(by_row if design.replicated else by_row.sum(0, keepdims=True))
-    return Tally(
-        origin,
-        unit,
-        first,
-        tally.second.plus(squares),
-        within,
-        trace,
-        _counted(tally.nonfinite, nonfinite),
-        counts,
-    )
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def summarise(tally: Tally, design: Design) -> dict[str, Array]:
-    """The mean, its standard error, the variance and the running mean."""
-    units, dtype, sums = float(design.units), tally.origin.dtype, tally.first.value
-    tally = tally._replace(unit=jnp.where(tally.unit > 0, tally.unit, 1))
-    mean = sums.sum(0) / units
-    spread = jnp.maximum(tally.second.value / units - mean * mean, 0)
-    if design.replicated:
-        sizes = design.n // design.rows + (np.arange(design.rows) < design.n % design.rows)
-        apart = (
-            sums - np.expand_dims(sizes, tuple(range(1, sums.ndim))).astype(dtype) * mean[None]
-        ) / units
-        error = (apart * apart).sum(0) * (design.rows / (design.rows - 1))
-    else:
-        error = spread / (units - 1)
-    # The values' spread about their own mean falls short of the variance by the mean's variance.
-    variance = spread + tally.within_pairs.value / units + error
-    seen = np.minimum(design.checkpoints() * design.slices[1], design.units).astype(dtype)
-    running = tally.trace / np.expand_dims(seen, tuple(range(1, tally.trace.ndim)))
-    estimate = tally.origin + tally.unit * mean
-    finite = (tally.nonfinite.high | tally.nonfinite.low) == 0
-    estimate = checks.mark(finite | jnp.isinf(estimate), estimate)
-    return {
-        "mean": estimate,
-        "stderr": checks.mark(finite, tally.unit * root(error)),
-        "variance": checks.mark(finite, tally.unit * variance * tally.unit),
-        "trace": (tally.origin[None] + tally.unit[None] * running).at[-1].set(estimate),
-    }
 
 
 def as_counts(count: Words, n: int) -> Any:
@@ -184,3 +76,204 @@ def as_counts(count: Words, n: int) -> Any:
     if checks.is_traced(count):
         return words.to_fraction(count, np.dtype(np.float32)) * 2.0**64
     return np.asarray(count.high, np.int64) << 32 | np.asarray(count.low, np.int64)
+
+
+class Tally(NamedTuple):
+    """Sums of d = (value - origin) / unit.
+
+    Any origin near the mean serves. The unit is a power of two near the largest distance from it so
+    far, so that no square leaves the float range. It is 0, and read as 1, until values differ.
+    """
+
+    origin: Array
+    unit: Array
+    first: Sum  # one for each replicate, or a single one
+    second: Sum
+    within_pairs: Sum
+    trace: Array
+    nonfinite: Words
+    counts: Words | None  # below the edges, in each bin, and above them
+    peaks: Array | None  # how many runs had their largest distance in each bin of sizes
+
+    @classmethod
+    def start(
+        cls,
+        design: Design,
+        extent: Extent,
+        shape: tuple[int, ...],
+        edges: Array | None,
+        watch: bool,
+    ) -> "Tally":
+        def zeros(*outer: int, inner: tuple[int, ...] = (), dtype: DTypeLike = float) -> Array:
+            return jnp.zeros((*outer, *shape, *inner), dtype)
+
+        groups = design.rows if design.replicated else 1
+        counts = None if edges is None else Words(*[zeros(inner=(edges.size + 1,), dtype=U32)] * 2)
+        peaks = zeros(inner=(_SIZE_BINS,)) if watch and math.prod(shape) <= _WATCHED_UP_TO else None
+        sums = Sum(zeros(groups), zeros(groups)), Sum(zeros(), zeros()), Sum(zeros(), zeros())
+        return cls(
+            zeros(),
+            zeros(),
+            *sums,
+            zeros(extent.mark_cells.size),
+            Words(*[zeros(dtype=U32)] * 2),
+            counts,
+            peaks,
+        )
+
+    def _in_units_of(self, unit: Array) -> "Tally":
+        factor = jnp.where(unit > 0, self.unit / jnp.where(unit > 0, unit, 1), 1)
+
+        def times(power: int, tree: T) -> T:
+            return jax.tree.map(lambda x: x * jnp.broadcast_to(factor**power, x.shape), tree)
+
+        return self._replace(
+            unit=unit,
+            first=times(1, self.first),
+            trace=times(1, self.trace),
+            second=times(2, self.second),
+            within_pairs=times(2, self.within_pairs),
+        )
+
+    def _centred(self, step: Array, used: Array, sets: list[Array], y: Array) -> "Tally":
+        """With an origin and a unit that suit this step too."""
+        few, sound = y[0, :_ORIGIN_FROM], (used & jnp.isfinite(y))[0, :_ORIGIN_FROM]
+        rough, size = jnp.where(sound[0], few[0], 0), jnp.maximum(sound.sum(0), 1).astype(y.dtype)
+        rough += (jnp.where(sound, few - rough[None], 0) / size[None]).sum(0)
+        origin, tiny = jnp.where(step == 0, rough, self.origin), np.finfo(y.dtype).tiny
+        apart = functools.reduce(jnp.maximum, (abs(v - origin[None, None]) for v in sets))
+        largest = _runs(jnp.where(used & (apart < np.inf), apart, 0)).max(2)
+        spread, peaks = largest.max((0, 1)), self.peaks
+        if peaks is not None:
+            sizes = lax.bitcast_convert_type(largest.astype(np.float32), np.int32) >> _SIZE_SHIFT
+            peaks += _counts_of(jnp.where(largest > 0, sizes, _SIZE_BINS), _SIZE_BINS).astype(
+                peaks.dtype
+            )
+        unit = jnp.where(spread > 0, jnp.clip(power_below(jnp, spread), tiny, 1 / tiny), 0)
+        return self._in_units_of(jnp.maximum(self.unit, unit))._replace(origin=origin, peaks=peaks)
+
+    def plus(
+        self,
+        design: Design,
+        extent: Extent,
+        batch: Batch,
+        sets: list[Array],
+        edges: Array | None,
+        baseline: Array | None,
+    ) -> "Tally":
+        """Take in one step's values of this leaf: one set, or two for pairs."""
+        y = sets[0] if len(sets) == 1 else sets[0] / 2 + sets[1] / 2
+        used = jnp.expand_dims(batch.used, range(2, y.ndim))
+        new = self._centred(batch.step, used, *lax.stop_gradient((sets, y)))
+        inverse = (1 / jnp.where(new.unit > 0, new.unit, 1))[None, None]
+
+        def scaled(v: Array) -> Array:
+            return (v - new.origin[None, None]) * inverse
+
+        d = jnp.where(used, scaled(y), 0)
+        squares = d * d
+        for values, log_weight in zip(sets, batch.log_weights, strict=True):
+            if log_weight is not None and baseline is not None:
+                # Each is 0, with the derivative of a weight times its value less a typical one.
+                weight = jnp.expand_dims(jnp.expm1(log_weight), range(2, y.ndim)).astype(
+                    y.dtype
+                ) / len(sets)
+                own, pilot = jnp.where(used, scaled(values), 0), scaled(baseline[None])
+                first, second = (
+                    jnp.where(used, weight * (own**k - (pilot**k).mean(1, keepdims=True)), 0)
+                    for k in (1, 2)
+                )
+                d, squares = (
+                    with_derivative_of(d, d + first),
+                    with_derivative_of(squares, squares + second),
+                )
+
+        runs = _runs(d).sum(2)
+        by_row, within = runs.sum(1), new.within_pairs
+        if len(sets) > 1:
+            within = within.plus(
+                (jnp.where(used, (sets[0] / 2 - sets[1] / 2) * inverse, 0) ** 2).sum(1).sum(0)
+            )
+        at, place = design.marks(extent)
+        running = _running(design, d, runs, place) + new.first.value.sum(0)[None]
+        counts = new.counts
+        if counts is not None and edges is not None:
+            for values in lax.stop_gradient(sets):
+                counts = _counted(counts, _binned(values, used, edges.astype(y.dtype)))
+        nonfinite = sum(
+            jnp.sum(used & ~jnp.isfinite(v), 1, dtype=U32).sum(0, dtype=U32) for v in sets
+        )
+        return new._replace(
+            first=new.first.plus(by_row if design.replicated else by_row.sum(0, keepdims=True)),
+            second=new.second.plus(squares.sum(1).sum(0)),
+            within_pairs=within,
+            trace=jnp.where(
+                jnp.expand_dims(batch.step.astype(U32) == at, range(1, running.ndim)),
+                running,
+                new.trace,
+            ),
+            nonfinite=_counted(new.nonfinite, jnp.asarray(nonfinite)),
+            counts=counts,
+        )
+
+    def summary(self, cells: Array) -> tuple[Array, Array, Array]:
+        """The mean, its standard error and the variance, given the cells in each replicate."""
+        sums, total, unit = self.first.value, cells.sum(), jnp.where(self.unit > 0, self.unit, 1)
+        mean = sums.sum(0) / total
+        spread = jnp.maximum(self.second.value / total - mean * mean, 0)
+        if len(cells) > 1:
+            apart = (sums - jnp.expand_dims(cells, range(1, sums.ndim)) * mean[None]) / total
+            error = (apart * apart).sum(0) * (len(cells) / (len(cells) - 1))
+        else:
+            error = spread / (total - 1)
+        # The values' spread about their own mean falls short of the variance by the mean's variance.
+        variance = spread + self.within_pairs.value / total + error
+        estimate, finite = (
+            self.origin + unit * mean,
+            (self.nonfinite.high | self.nonfinite.low) == 0,
+        )
+        return (
+            checks.mark(finite | jnp.isinf(estimate), estimate),
+            checks.mark(finite, unit * root(error)),
+            checks.mark(finite, unit * variance * unit),
+        )
+
+
+def _runs(x: Array) -> Array:
+    return x.reshape(len(x), -1, min(RUN, x.shape[1]), *x.shape[2:])
+
+
+def _running(design: Design, d: Array, runs: Array, place: Array) -> Array:
+    """The sums of a step's cells, or of its columns of replicates, up to and including each place."""
+    cells = _runs(d)
+    size, rest = cells.shape[2], cells.shape[3:]
+    run, within = (v.astype(np.int32) for v in divmod(place, U32(size)))
+    if design.replicated:
+        runs, own = runs.sum(0), cells[:, run].sum(0)
+    else:
+        runs, own = runs.reshape(-1, *rest), cells[run // cells.shape[1], run % cells.shape[1]]
+    kept = jnp.expand_dims(
+        jnp.arange(size, dtype=np.int32)[None] <= within[:, None], range(2, own.ndim)
+    )
+    before = jnp.concatenate([jnp.zeros_like(runs[:1]), jnp.cumsum(runs, axis=0)])
+    return before[run] + jnp.where(kept, own, 0).sum(1)
+
+
+def looks_heavy(peaks: np.ndarray, n: int) -> bool:
+    """Whether the largest distances from the mean fall off too slowly for a finite variance.
+
+    A tail like x**-2 doubles x as the rank falls fourfold. This asks for more than that, beyond
+    noise, and in each of two such steps, since a gap between two kinds of value shows in only one.
+    """
+    sizes = (np.arange(_SIZE_BINS, dtype=np.int32) << _SIZE_SHIFT).view(np.float32)[:-2]
+    for counts in peaks.reshape(-1, _SIZE_BINS)[:, :-2]:
+        top = min(max(math.sqrt(n) / 3, 32), counts.sum() / 3)
+        if top >= 32:
+            ranks, seen = np.cumsum(counts[::-1]), counts[::-1] > 0
+            logs = np.log(np.maximum(sizes[::-1][seen], 1e-38))
+            rises = np.diff(
+                np.interp(np.log(top / 4.0 ** np.arange(3)), np.log(ranks[seen]), logs)
+            ) / math.log(4)
+            if rises.min() > 0.3 and rises.mean() > 0.5 + 1.2 / math.sqrt(top):
+                return True
+    return False

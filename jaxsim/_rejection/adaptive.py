@@ -40,6 +40,10 @@ _UNBOUNDED = (
     "the density has a pole or does not fall off near x = {}, so it has no concave envelope; pass "
     "a narrower support, or use from_pdf"
 )
+_ROUNDED = (
+    "the log density is about {}, where rounding hides its shape; turn on x64, or subtract from each "
+    "term its value near the mode"
+)
 _NAN = "the density is NaN or negative at x = {}; pass a support that leaves this out"
 _ZERO = "the density is zero wherever it was looked at; pass logpdf, or a narrower support"
 
@@ -194,7 +198,7 @@ def _build(
 
     # Every point seen must lie between the squeeze and the hat, and under its neighbours' hats.
     x, values = xp.concatenate([seen, ladder]), xp.concatenate([values, on_ladder])
-    if ops is HOST:
+    if ops is HOST and not probe.heavy:
         wide = peaks.survey(probe, lower, upper, xp.stack([lower, upper]), 64)
         x, values = (
             xp.concatenate([x, wide.x, wide.peaks]),
@@ -224,6 +228,7 @@ def _build(
             ~broken.any() & ((top > -np.inf) | ~xp.isnan(values).any()), _NAN, (x[broken.argmax()],)
         ),
         Check(top > -np.inf, _ZERO),
+        Check((top == np.inf) | (slack.min() < 1), _ROUNDED, (top,)),
         Check((top < np.inf) & (reach < probe.reach / 4), _UNBOUNDED, (mode,)),
         Check(
             ~crossed.any() & (bend > 0).all(),

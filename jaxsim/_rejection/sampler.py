@@ -24,6 +24,7 @@ from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.stored import reduce_record
+from jaxsim._jax.tracing import when_differentiated
 from jaxsim._math.elementary import by_precision
 from jaxsim._rejection.proposals import Box, Candidate, Candidates
 
@@ -163,7 +164,7 @@ class Rejection(Pytree):
         checks.refuse_oversize(shape + self._proposal.point.shape, (self, key))
         if self.log_bound.ndim:
             raise ValueError("this sampler holds a batch; draw from it inside jax.vmap")
-        return _sample(_frozen(self), key, shape, count_trials)
+        return _sample(when_differentiated(_refuse_derivative, self), key, shape, count_trials)
 
     def _raise_for(self, info: RejectionInfo, key: Array, records: Array) -> None:
         invalid, above, exhausted = jax.device_get(
@@ -234,13 +235,7 @@ class Rejection(Pytree):
         return f"Rejection(log_bound={show(self.log_bound)}, max_trials={self.max_trials})"
 
 
-@jax.custom_jvp
-def _frozen(sampler: Rejection) -> Rejection:
-    return sampler
-
-
-@_frozen.defjvp
-def _(primals: Any, tangents: Any) -> NoReturn:
+def _refuse_derivative() -> NoReturn:
     raise TypeError(
         "draws by rejection have no derivative in the density's parameters; use from_pdf, whose "
         "draws do, or wrap the parameters in jax.lax.stop_gradient"

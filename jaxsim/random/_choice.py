@@ -32,13 +32,17 @@ def _draw(
     name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: Any
 ) -> Array:
     def compute(key: Array, given: Any) -> Array:
-        p, log_p, valid = given if isinstance(given, Masses) else weights.masses(name, given)
-        *batch, classes = p.shape
+        *batch, classes = (given.p if isinstance(given, Masses) else given).shape
         size = math.prod(shape)
+        few = size <= _GUMBEL_UP_TO * math.prod(batch) and size * classes <= checks.MAX_DRAWS
+        if isinstance(given, Masses) or name == "weights" or (replace and not few):
+            p, log_p, valid = given if isinstance(given, Masses) else weights.masses(name, given)
+        else:  # these draws need no normalising, which would store an array as large as the logits
+            log_p, valid = weights.lowered_logits(given)
         log_p = lax.stop_gradient(log_p)
 
         def perturbed(shape: tuple[int, ...]) -> Array:
-            each = Source.create(key, (*shape, classes), p.dtype)
+            each = Source.create(key, (*shape, classes), log_p.dtype)
             return jnp.broadcast_to(log_p, each.shape) + standard.gumbel(each)
 
         if not replace:  # the k largest, in order (Kool, van Hoof and Welling 2019)
@@ -46,7 +50,7 @@ def _draw(
             count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
             valid &= checks.require(some >= count, _TOO_FEW, count, some)
             index = jnp.moveaxis(lax.top_k(perturbed(shape[lead:]), count)[1], -1, 0).reshape(shape)
-        elif size <= _GUMBEL_UP_TO * math.prod(batch) and size * classes <= checks.MAX_DRAWS:
+        elif few:
             index = perturbed(shape).argmax(axis=-1)
         else:
             index = table.sample(table.build(p), key, shape).astype(checks.default_int())

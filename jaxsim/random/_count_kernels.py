@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import invert_or_refill, refill
-from jaxsim._jax.control import branch, if_any
+from jaxsim._jax.control import branch, shortcut
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import exp, log, log1p, power_below, quotient, sqrt
 from jaxsim.random._gamma import standard_gamma
@@ -56,7 +56,7 @@ def _invert(source: Source, at_zero: Array, ratio: Callable[[int], Array]) -> Ar
     )
 
 
-def _has_table(source: Source, mean: Array) -> bool:
+def has_table(source: Source, mean: Array) -> bool:
     return source.size >= _TABLE_FROM and mean.size == 1
 
 
@@ -72,7 +72,7 @@ def _by_mean(
 
     `after_table` says that the call comes through `tabled`.
     """
-    if after_table and _has_table(source, mean):  # which has served every small mean
+    if after_table and has_table(source, mean):  # which has served every small mean
         return refill(trial, source, parameters)
     return invert_or_refill(
         source, mean < REJECTION_FROM, (invert, parameters), (trial, parameters)
@@ -120,7 +120,7 @@ def tabled(
     finish: Callable[[Array], Array],
 ) -> Array:
     """`finish` of draws from a table of the first counts, if one table serves all slots."""
-    if not _has_table(source, mean):
+    if not has_table(source, mean):
         return otherwise()
     cells = jnp.arange(_TABLE_CELLS, dtype=source.dtype).reshape(*mean.shape[1:], -1)
     logs = log_mass(cells).ravel()
@@ -210,8 +210,9 @@ def mixed_poisson(source: Source, mean: Array) -> Terms:
 
 def negative_binomial(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:
     def mixture() -> Array:
-        rate = standard_gamma(source.fork("rate"), n) * (1 - p) / p
-        return counts.total(mixed_poisson(source, rate), dtype)
+        own = source._replace(rare=has_table(source, n * p))
+        rate = standard_gamma(own.fork("rate"), n) * (1 - p) / p
+        return counts.total(mixed_poisson(own, rate), dtype)
 
     return tabled(
         source,
@@ -229,7 +230,7 @@ def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
         k = jnp.floor(standard.exponential(source) / rate) + 1
         return counts.total((k,), dtype) if dtype.itemsize < 2 else k.astype(dtype)
 
-    return if_any(
+    return shortcut(
         rate < _TWO_DIGITS_BELOW,
         lambda: counts.total(two_digit_geometric(source, rate), dtype),
         one_digit,

@@ -105,12 +105,12 @@ def power(
 
 
 def _laplace_kernel(source: Source) -> Array:
-    p, upper = variates.tail(source.bits(), source.dtype)
+    p, upper = variates.tail(source.single(), source.dtype)
     return jnp.where(upper, -log_positive(2 * p), log_positive(2 * p))
 
 
 def _logistic_kernel(source: Source) -> Array:
-    p, upper = variates.tail(source.bits(), source.dtype)
+    p, upper = variates.tail(source.single(), source.dtype)
     excess = quotient(1 - 2 * p, p)
     size = log_positive(1 + excess, excess)
     return jnp.where(upper, size, -size)

@@ -116,18 +116,22 @@ def chisquare(
     return _chisquare(key, shape, dtype, out_sharding, df)
 
 
+def _plain_share(x: Array, y: Array) -> Array:
+    odds = quotient(jnp.minimum(x, y), jnp.maximum(x, y))
+    smaller = quotient(odds, 1 + odds)
+    return jnp.where(x < y, smaller, 1 - smaller)
+
+
 def _share(x: Gamma, y: Gamma) -> Array:
     """x / (x + y), through the logs where either has underflowed."""
     safe = (x.value > SAFE_DRAW) & (y.value > SAFE_DRAW)
     by_logs = jax.nn.sigmoid(x.log - y.log)
-    odds = jnp.where(safe, jnp.minimum(x.value, y.value) / jnp.maximum(x.value, y.value), 1)
-    smaller = quotient(odds, 1 + odds)
-    direct = jnp.where(x.value < y.value, smaller, 1 - smaller)
+    direct = _plain_share(jnp.where(safe, x.value, 1), jnp.where(safe, y.value, 1))
     return with_derivative_of(jax.lax.stop_gradient(jnp.where(safe, direct, by_logs)), by_logs)
 
 
 def _beta_kernel(source: Source, a: Array, b: Array) -> Array:
-    return from_gammas(source, [a, b], _share, jnp.maximum(a, b))
+    return from_gammas(source, [a, b], _share, jnp.maximum(a, b), from_values=_plain_share)
 
 
 _beta = Sampler(_beta_kernel, a=POSITIVE, b=POSITIVE)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
-from jaxsim._jax.control import if_any
+from jaxsim._jax.control import shortcut
 from jaxsim._math.elementary import (
     by_precision,
     exp,
@@ -80,13 +80,15 @@ def from_gammas(
     finish: Callable[..., Array],
     largest: Array | None = None,
     without_logs: Callable[..., Array] | None = None,
+    from_values: Callable[..., Array] | None = None,
 ) -> Array:
     """`finish` of one independent `Gamma` for each shape, differentiable in the shapes.
 
     Pass the `largest` shape if only the draws' ratios matter. Where even that is so small that
     the logs would overflow, one draw dwarfs the others with odds set by the shapes' ratios, and
     scaling all shapes up leaves the law as it is. Where it is at least 1 the draws' sum cannot
-    underflow, and `without_logs` of their values may stand in for `finish`.
+    underflow, and `without_logs` of their values may stand in for `finish`. Where every shape is
+    at least 1, `from_values` may.
     """
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
     raised: list[Array] = []
@@ -102,7 +104,9 @@ def from_gammas(
     def lowered() -> Iterator[Gamma]:
         return map(_lowered, sources, fixed, raised)
 
-    def shortcut() -> Array:
+    def from_one() -> Array:
+        if from_values:
+            return from_values(*raised)
         if without_logs:
             return without_logs(*(g.value for g in lowered()))
         return finish(*(Gamma(x, log(x)) for x in raised))  # which needs no extra uniform
@@ -112,9 +116,9 @@ def from_gammas(
         return general  # looking through the shapes would cost much of what it might save
     deciding = [largest] if without_logs and largest is not None else fixed
     # Without derivatives `general` is dead code.
-    value = if_any(
+    value = shortcut(
         jnp.stack([jnp.any(a < 1) for a in deciding]),
         lambda: lax.stop_gradient(finish(*lowered())),
-        lambda: lax.stop_gradient(shortcut()),
+        lambda: lax.stop_gradient(from_one()),
     )
     return with_derivative_of(value, general)

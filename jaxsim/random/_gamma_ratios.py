@@ -195,9 +195,10 @@ def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Array]:
     few = df < 1
 
     def mixed() -> Array:
-        whole, offset = mixed_poisson(source.fork("count"), lax.stop_gradient(nonc) / 2)
+        own = source._replace(rare=True)
+        whole, offset = mixed_poisson(own.fork("count"), lax.stop_gradient(nonc) / 2)
         count = whole + offset
-        extra = gamma_from_one(source.fork("extra"), jnp.maximum(count, 1))
+        extra = gamma_from_one(own.fork("extra"), jnp.maximum(count, 1))
         return jnp.where(count > 0, 2 * extra, 0)
 
     rest = where_needed(few, mixed, (jnp.sqrt(nonc) + standard.normal(source)) ** 2)

@@ -16,7 +16,7 @@ from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import exp, log, quotient
-from jaxsim.random._count_kernels import tabled
+from jaxsim.random._count_kernels import has_table, tabled
 from jaxsim.random._multinomial import share_out
 from jaxsim.random._sampler import Sampler, with_event
 
@@ -86,7 +86,9 @@ def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Arr
         source,
         urn.whole + urn.mean,
         log_mass,
-        lambda: refill(_trial, source, [good, bad, sample, peak]),
+        lambda: refill(
+            _trial, source._replace(rare=has_table(source, peak)), [good, bad, sample, peak]
+        ),
         lambda k: k - urn.whole,
     )
     return urn.whole, offset

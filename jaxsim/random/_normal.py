@@ -88,7 +88,7 @@ def lognormal(
     return _lognormal(key, shape, dtype, out_sharding, sigma)
 
 
-_maxwell = Sampler(lambda source: abs(standard.signed_maxwell(source)))
+_maxwell = Sampler(lambda source, dtype: abs(standard.signed_maxwell(source)), wants_dtype=True)
 _double_sided_maxwell = Sampler(
     lambda source, loc, scale: loc + scale * standard.signed_maxwell(source),
     loc=FINITE,

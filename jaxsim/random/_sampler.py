@@ -15,7 +15,7 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
-from jaxsim._core.wide import wide
+from jaxsim._core.wide import in_pairs
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._math import counts
@@ -159,7 +159,9 @@ class Sampler:
         extra = {"dtype": dtype} if self.wants_dtype else {}
         source = Source.create(key, shape, working)
         source = source._replace(lean=sum(v.size == source.size for v in safe) > 1)
-        draws = self.kernel(source, *safe, **extra) if safe or extra else wide(self.kernel, source)
+        draws = (
+            self.kernel(source, *safe, **extra) if safe or extra else in_pairs(self.kernel, source)
+        )
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))
         draws = counts.total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)

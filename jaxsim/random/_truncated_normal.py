@@ -1,5 +1,7 @@
 """The normal law between two bounds."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,14 +10,26 @@ from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.refill import invert_or_refill
+from jaxsim._core.wide import by_regime
 from jaxsim._math import gaussian
-from jaxsim._math.elementary import clamp, exp, log_positive, quotient
+from jaxsim._math.elementary import (
+    by_precision,
+    clamp,
+    exp,
+    gauss_legendre,
+    log_positive,
+    polynomial,
+    quotient,
+    sqrt,
+)
 from jaxsim._math.implicit import moving
 from jaxsim.random._sampler import Sampler, check_mode
 
-# Inversion serves an interval with at least this mass, and this share of its tail.
+# The plain quantile serves an interval with at least this mass, and this share of its tail.
 _LEAST_MASS, _LEAST_SHARE = 1e-4, 1 / 32
+# No draw lies this far past a bound that is not below 0.
+_LONGEST = 12.0
+_EXPM1 = [1 / math.factorial(k + 1) for k in range(15)]
 
 
 def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -24,19 +38,31 @@ def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper), flip
 
 
-def _trial(source: Source, lower: Array, upper: Array) -> Array:
-    """An exponential proposal (Robert 1995), for an interval that is narrow or far out."""
-    a, b, flip = _mirrored(lower, upper)
-    first, second = source.two()
-    rate = jnp.maximum(a, 1)
-    p, high = variates.tail(first, source.dtype)
-    mass = -jnp.expm1(-rate * (b - a))
-    rest = jnp.where(high, exp(-rate * (b - a)) + p * mass, 1 - p * mass)
-    t = quotient(-log_positive(rest, -jnp.where(high, 1 - p, p) * mass), rate)
-    peak = jnp.minimum(rate - a, b - a)  # where the density is highest over the proposal's
-    log_ratio = (t - peak) * (rate - a - (t + peak) / 2)
-    accept = variates.uniform(second, source.dtype) < exp(log_ratio)
-    return jnp.where(accept, jnp.where(flip, -(a + t), a + t), np.nan)
+def _depth(a: Array, t: Array) -> Array:
+    """-log(P(Z > a + t) / P(Z > a)), as the integral of the hazard, which does not cancel."""
+    rule = gauss_legendre(by_precision(t, 4, 12), np.float64).tolist()
+    return t * (
+        a + t / 2 + sum(weight * gaussian.hazard_excess(a + node * t) for node, weight in rule)
+    )
+
+
+def _from_the_bound(source: Source, a: Array, depth: Array) -> Array:
+    """Inversion for the distance past `a`, in an interval that is narrow or far out and this deep."""
+    p, high = variates.tail(source.bits(), source.dtype)
+    beyond = exp(-depth)
+    mass = jnp.where(
+        depth < 0.5,
+        depth * polynomial(-jnp.minimum(depth, 0.5), _EXPM1[: by_precision(p, 8, 15)]),
+        1 - beyond,
+    )
+    rest = jnp.where(high, beyond + p * mass, 1 - p * mass)
+    target = -log_positive(rest, -jnp.where(high, 1 - p, p) * mass)
+    hazard = a + gaussian.hazard_excess(a)
+    level = quotient(target, hazard)
+    t = quotient(2 * level, 1 + sqrt(1 + 2 * level / hazard))  # as if the hazard rose at the rate 1
+    for _ in range(by_precision(p, 2, 3)):
+        t -= quotient(_depth(a, t) - target, a + t + gaussian.hazard_excess(a + t))
+    return a + t
 
 
 def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
@@ -62,12 +88,12 @@ def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array
     return by_lower * changes[0] + by_upper * changes[1]
 
 
-def _inverted(source: Source, before: Array, mass: Array, beyond: Array, sign: Array) -> Array:
+def _inverted(source: Source, before: Array, mass: Array, beyond: Array) -> Array:
     p, high = variates.tail(source.bits(), source.dtype)
     below = before + jnp.where(high, 1 - p, p) * mass
     above = beyond + jnp.where(high, p, 1 - p) * mass
     nearer = jnp.clip(jnp.minimum(below, above), 2.0**-65, 0.5)
-    return sign * variates.normal_from_tail(nearer, above < below)
+    return variates.normal_from_tail(nearer, above < below)
 
 
 def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype) -> Array:
@@ -76,11 +102,13 @@ def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dt
     outer, beyond = gaussian.sf(abs(a)), gaussian.sf(b)
     before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
     mass = after - beyond
-    sign = jnp.where(flip, -1, 1).astype(a.dtype)
     easy = (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
-    x = invert_or_refill(
-        source, easy, (_inverted, [before, mass, beyond, sign]), (_trial, [lower, upper])
+    start = jnp.where(easy, 0, a)
+    depth = jnp.minimum(_depth(start, jnp.minimum(b - a, _LONGEST)), 100)
+    x = by_regime(
+        source, easy, (_inverted, [before, mass, beyond]), (_from_the_bound, [start, depth])
     )
+    x = jnp.where(flip, -x, x)
     first, last = lower.astype(dtype), upper.astype(dtype)
     x = moving(_shift, x, (given_lower, given_upper)).astype(dtype)
     return clamp(x, jnp.nextafter(first, last), jnp.maximum(jnp.nextafter(last, first), first))
@@ -109,8 +137,7 @@ def truncated_normal(
 ) -> Array:
     """Draw a standard normal given lower < X < upper. Either bound may be infinite.
 
-    By inversion, or by rejection where the interval is narrow or far out. Draws are
-    differentiable in the bounds.
+    By inversion, however narrow or far out the interval is. Draws are differentiable in the bounds.
 
     Args:
         key: a JAX key.

@@ -193,7 +193,7 @@ def triangular(
     return _triangular(key, shape, dtype, out_sharding, left, mode, right)
 
 
-_cauchy = Sampler(lambda source: variates.cauchy(source.bits(), source.dtype))
+_cauchy = Sampler(lambda source: variates.cauchy(source.single(), source.dtype))
 
 
 def cauchy(

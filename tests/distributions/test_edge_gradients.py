@@ -128,6 +128,14 @@ GRID = {
         )
         for name, build in [("Beta at 1", lambda a: js.Beta(a, 1.0)), ("Power", js.Power)]
     },
+    "Gamma(2)": (
+        lambda s: js.Gamma(2.0, scale=s),
+        from_cdf(
+            lambda x, s: 1 - (1 + x / s) * mp.exp(-x / s), lambda x, s: x / s**2 * mp.exp(-x / s)
+        ),
+        [(0, UP)],
+        [(2, UP)],
+    ),
     "cut at the end of its base": (
         lambda a: js.truncate(js.Exponential(), a),
         from_cdf(cut(lambda x: -mp.exp(-x), 1), cut(lambda x: mp.exp(-x), 0)),
@@ -150,11 +158,11 @@ def test_every_method_on_every_edge(name):
     build, (log_prob, cdf), points, parameters = GRID[name]
     whole = not isinstance(points[0], tuple)
     points = [(k, 0) for k in points] if whole else points
-    exact = [log_prob, cdf, lambda *given: 1 - cdf(*given)]
+    exact = [log_prob, cdf, lambda *given: 1 - cdf(*given), lambda *given: mp.exp(log_prob(*given))]
 
     def methods(x, *given):
         dist = build(*given)
-        return jnp.stack([dist.log_prob(x), dist.cdf(x), dist.sf(x)])
+        return jnp.stack([dist.log_prob(x), dist.cdf(x), dist.sf(x), dist.prob(x)])
 
     slopes = jax.jit(jax.jacrev(methods, range(1 + len(parameters))))
     for point in points:

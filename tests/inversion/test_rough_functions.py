@@ -70,3 +70,13 @@ def test_a_table_of_masses_ends_where_its_support_does():
     assert js.from_pmf(logpmf=lambda k: -((k - 500) ** 2) / 50, support=(0, 1000)).ppf(
         [0, 1]
     ).tolist() == [0, 1000]
+
+
+def test_a_density_that_is_rounded_into_stairs():
+    x = np.linspace(-5, 5, 2 * 10**6)
+    areas = integrate.cumulative_trapezoid(stats.norm.pdf(x).round(4), x, initial=0)
+    assert_honest(
+        js.from_pdf(lambda x: stats.norm.pdf(x).round(4)),
+        lambda v: np.interp(v, x, areas / areas[-1]),
+        1e-4,
+    )

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._core import words
-from jaxsim._montecarlo import tally
+from jaxsim._montecarlo import job, tally
 from jaxsim._montecarlo.design import METHODS, Design
 from jaxsim._montecarlo.sobol import _directions, _reversed
 from tests.keys import key
@@ -84,12 +84,17 @@ def test_sums_keep_their_digits():
 
 
 def test_counts_pass_32_bits():
-    design = Design.plan("iid", 10**10 + 7, None, 1, 1, 1)
-    assert design.in_use(jnp.int32(design.steps - 1)).sum() == design.n - (design.steps - 1) * 2**19
-    start = tally.start(design, (), np.float32, None)._replace(nonfinite=words.of(2**32 - 1))
-    values = jnp.full((design.rows, design.columns), np.nan)
-    added = jax.jit(tally.add, static_argnums=1)(start, design, jnp.int32(9000), [values], None)
-    assert tally.as_counts(added.nonfinite, design.n) == 2**32 - 1 + 2**19
+    n = 10**10 + 7
+    design = Design.plan("iid", n, 2**16, 2**19, 2**19, 1, False)
+    extent, last = design.extent(n), design.steps(n) - 1
+    assert design.lengths(extent, jnp.int32(last)).sum() == n - last * 2**19
+    start = tally.Tally.start(design, extent, (), None, False)._replace(
+        nonfinite=words.of(2**32 - 1)
+    )
+    values, step = jnp.full((design.rows, design.columns), np.nan), jnp.int32(9000)
+    batch = job.Batch(step, design.lengths(extent, step), [[values]], [None])
+    added = jax.jit(lambda t: t.plus(design, extent, batch, [values], None, None))(start)
+    assert tally.as_counts(added.nonfinite, n) == 2**32 - 1 + 2**19
 
 
 @pytest.mark.unoptimised
@@ -112,14 +117,14 @@ def test_non_finite_values_are_counted_and_spoil_the_mean():
 
 @pytest.mark.unoptimised
 def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(capsys):
-    from jaxsim._montecarlo.estimate import _advance
-
     def run(c):
         return js.estimate(key(), lambda x: x + c, [js.Uniform()], 1000, progress=True).mean
 
-    first, compiled = run(1.0), _advance._cache_size()
-    assert run(1.0) == first and _advance._cache_size() == compiled
+    first, compiled = run(1.0), job._advance._cache_size()
+    assert run(1.0) == first and job._advance._cache_size() == compiled
     assert abs(run(2.0) - first - 1) < 1e-6
+    js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 123_456, progress=True)
+    assert job._advance._cache_size() == compiled
     assert "100%" in capsys.readouterr().err
 
 

@@ -1,0 +1,182 @@
+"""From the sums of an estimate to its result, and the warnings that go with it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
+from jaxsim._math.elementary import with_derivative_of
+from jaxsim._montecarlo.job import Passes
+from jaxsim._montecarlo.ranks import REACH
+from jaxsim._montecarlo.result import Estimate, Histogram, Quantiles
+from jaxsim._montecarlo.sums import Sums
+from jaxsim._montecarlo.tally import Tally, as_counts, looks_heavy
+
+# A quantile's error means little with fewer values than this expected beyond it.
+_LEAST_BEYOND = 20
+
+
+@jax.jit
+def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
+    """For each tally: its mean, standard error and variance, and the running mean."""
+    cells = sums.cells.value
+    found: list[tuple[Array, ...]] = []
+    for tally in sums.tallies:
+        mean, stderr, variance = tally.summary(cells)
+        own = jnp.expand_dims(seen, range(1, tally.trace.ndim))
+        running = tally.origin[None] + jnp.where(tally.unit > 0, tally.unit, 1)[None] * (
+            tally.trace / own
+        )
+        found.append(
+            (
+                mean,
+                stderr,
+                variance,
+                jnp.where(own < cells.sum(), running, mean[None]).at[-1].set(mean),
+            )
+        )
+    return found
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _quantile(
+    levels: Array,
+    n: Array,
+    found: tuple[Array, Array],
+    excesses: list[tuple[Array, ...]],
+    whole: bool,
+) -> tuple[Array, ...]:
+    """A leaf's quantiles and tail means, each with its error."""
+    (values, error), (excess, excess_error, *_) = found, excesses[0]
+    levels = jnp.expand_dims(levels, range(1, error.ndim))
+    value = jnp.round(values[1]) if whole else values[1]
+    tail_mean = values[1] + excess / (
+        1 - levels
+    )  # level in the quantile, which so needs no derivative
+    if len(excesses) > 1:  # the quantile moves as the mean of the values between the two beside it
+        gap = REACH * jnp.sqrt(levels * (1 - levels) / n)
+        share = jnp.minimum(levels + gap, 1) - jnp.maximum(levels - gap, 0)
+        value = with_derivative_of(value, (excesses[1][0] - excesses[2][0]) / share)
+    rounding = 0 if whole else abs(values[1]) * (np.finfo(error.dtype).eps / 2)
+    sound = ~jnp.isnan(excess)
+    return tuple(
+        checks.mark(sound, v)
+        for v in (
+            value,
+            jnp.hypot(error, rounding),
+            tail_mean,
+            jnp.hypot(excess_error / (1 - levels), rounding),
+        )
+    )
+
+
+def _warn(result: Estimate, tallies: list[Tally]) -> None:
+    n = int(result.n)
+    if most := max(np.max(np.asarray(c), initial=0) for c in jax.tree.leaves(result.nonfinite)):
+        warn(
+            f"{most} of {n} values were NaN or infinite, and so is their mean; see .nonfinite",
+            RuntimeWarning,
+        )
+    if any(np.any(side) for side in jax.tree.leaves(result._silent)):
+        warn(
+            f"an event happened in none of the {n} draws, or in all, so its error of 0 means nothing and "
+            f"its interval is about 3 / n wide; for a small probability use rare_event",
+            RuntimeWarning,
+        )
+    if any(
+        tally.peaks is not None and looks_heavy(np.asarray(tally.peaks), n) for tally in tallies
+    ):
+        warn(
+            "the values' variance looks infinite, so the standard error cannot be trusted; quantiles are still sound",
+            RuntimeWarning,
+        )
+    if result.converged is not None and not result.converged:
+        warn(
+            f"the tolerance was not met in n = {n} draws; raise n, or see .stderr for what was reached",
+            RuntimeWarning,
+        )
+    if result.quantiles:
+        levels = np.asarray(result.quantiles.levels, np.float64)
+        if (beyond := n * np.minimum(levels, 1 - levels)).min() < _LEAST_BEYOND:
+            warn(
+                f"the level {levels[beyond.argmin()]:.7g} is too extreme for n = {n}: only {beyond.min():.2g} values lie beyond it; raise n",
+                RuntimeWarning,
+            )
+
+
+def report(
+    passes: Passes,
+    sums: Sums,
+    stopped: Sums | None,
+    levels: Array | None,
+    found: list[tuple[Array, Array]] | None,
+) -> Estimate:
+    """`stopped` is the pass that had a tolerance, and `found` the order statistics at the levels."""
+    function, design, n = passes.job.function, passes.layout.design, passes.n
+    traced, tree, results = (
+        checks.is_traced(sums),
+        function.structure.unflatten,
+        function.program.results,
+    )
+    if not traced:  # off any mesh
+        sums, stopped, found = jax.device_put(jax.device_get((sums, stopped, found)))
+    cells = np.minimum(
+        design.checkpoints(n) * (design.rows if design.replicated else 1), n // design.per_cell
+    )
+    summaries = _summaries(sums, jnp.asarray(cells, float))
+    tallies, made = sums.tallies[: len(results)], sums.cells.value.sum() * design.per_cell
+    if stopped and not traced:
+        n = min(int(sums.steps) * design.rows * design.columns * design.per_cell, n)
+    seen, kept = np.unique(np.minimum(cells * design.per_cell, n)[::-1], return_index=True)
+    mean, stderr, variance, trace = zip(*summaries[: len(results)], strict=True)
+
+    histogram = quantiles = None
+    if sums.edges is not None:
+        counts = [as_counts(t.counts, n) for t in tallies if t.counts is not None]
+        inside, below, above = (
+            tree([c[..., part] for c in counts]) for part in (slice(1, -1), 0, -1)
+        )
+        histogram = Histogram(inside, sums.edges, below, above)
+    if levels is not None and found is not None:
+        each = len(summaries) // len(results) - 1
+        parts = [
+            _quantile(
+                levels,
+                lax.stop_gradient(made),
+                own,
+                summaries[len(results) + i * each :][:each],
+                not jnp.issubdtype(v.dtype, jnp.floating),
+            )
+            for i, (own, v) in enumerate(zip(found, results, strict=True))
+        ]
+        quantiles = Quantiles(levels, *map(tree, zip(*parts, strict=True)))
+    silent = [
+        jnp.where(
+            (t.unit == 0) & (m == 0),
+            1,
+            jnp.where((t.unit == 0) & (m == 1) & (v.dtype == bool), -1, 0),
+        )
+        for t, m, v in zip(tallies, lax.stop_gradient(mean), results, strict=True)
+    ]
+    result = Estimate(
+        mean=tree(mean),
+        stderr=tree(stderr),
+        variance=tree(variance),
+        trace=tree([v[len(cells) - 1 - kept] for v in trace]),
+        nonfinite=tree([as_counts(t.nonfinite, n) for t in tallies]),
+        histogram=histogram,
+        quantiles=quantiles,
+        converged=None if stopped is None else lax.stop_gradient(stopped).within_tolerance(),
+        n=n,
+        _made=lax.stop_gradient(made) if stopped and traced else None,
+        _silent=tree(silent),
+        _freedom=(design.rows if design.replicated else n // design.per_cell) - 1,
+        _trace_n=tuple(seen.tolist()),
+    )
+    if not traced:
+        _warn(result, tallies)
+    return result

@@ -1,0 +1,71 @@
+"""What an estimate accumulates over all leaves, and when it may stop."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+from scipy import special
+
+from jaxsim._jax.pytree import Pytree
+from jaxsim._montecarlo.design import Design, Extent
+from jaxsim._montecarlo.job import Batch
+from jaxsim._montecarlo.tally import Sum, Tally
+
+# The half-width that a tolerance bounds is that of a 95 % interval.
+_LEVEL = 0.975
+
+
+class Sums(Pytree):
+    tallies: list[Tally]  # of each leaf, and then of its excess over each of `cuts`
+    cells: Sum  # in use so far, in each replicate
+    steps: Array  # taken so far
+    edges: Array | None
+    baselines: list[Array] | None  # values of each leaf at other points, for gradients by the score
+    cuts: list[list[Array]] | None  # for each leaf, arrays of shape (levels, ...)
+    tolerance: tuple[Array, Array] | None  # relative and absolute
+    last_step: Array | None  # where an earlier pass stopped
+    finished: Array | None
+
+    def _extended(self, leaves: list[Array], axes: int) -> list[Array]:
+        excesses = (
+            jnp.maximum(jnp.expand_dims(y, axes) - jnp.expand_dims(cut, range(axes)), 0)
+            for y, own in zip(leaves, self.cuts or (), strict=False)
+            for cut in own
+        )
+        return [*leaves, *excesses]
+
+    def plus(self, design: Design, extent: Extent, batch: Batch) -> "Sums":
+        sets = [self._extended(leaves, 2) for leaves in batch.values]
+        baselines = (
+            self._extended(self.baselines, 1) if self.baselines else [None] * len(self.tallies)
+        )
+        tallies = [
+            tally.plus(design, extent, batch, values, self.edges, baseline)
+            for tally, baseline, *values in zip(self.tallies, baselines, *sets, strict=True)
+        ]
+        lengths = batch.lengths.astype(self.cells.total.dtype)
+        cells = self.cells.plus(lengths if design.replicated else lengths.sum(keepdims=True))
+        new = self._replace(tallies=tallies, cells=cells, steps=self.steps + 1)
+        if self.last_step is not None:
+            return new._replace(finished=new.steps >= self.last_step)
+        if self.tolerance is None:
+            return new
+        balanced = (
+            new.steps & self.steps == 0 if design.method == "sobol" else True
+        )  # a power of two
+        return new._replace(finished=lax.stop_gradient(new).within_tolerance() & balanced)
+
+    def within_tolerance(self) -> Array:
+        """Values that are all the same tell nothing of their error, so they never are."""
+        cells, (rtol, atol) = self.cells.value, self.tolerance or (0, 0)
+        factor = float(
+            special.stdtrit(len(cells) - 1, _LEVEL) if len(cells) > 1 else special.ndtri(_LEVEL)
+        )
+
+        def close(tally: Tally) -> Array:
+            mean, stderr, _ = tally.summary(cells)
+            return (
+                (factor * stderr <= jnp.maximum(atol, rtol * abs(mean))) & (tally.unit > 0)
+            ).all()
+
+        return functools.reduce(jnp.logical_and, map(close, self.tallies))

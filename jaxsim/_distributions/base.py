@@ -288,6 +288,37 @@ class Distribution(Pytree):
         point = jax.ShapeDtypeStruct(self.event_shape, self.dtype)
         return _evaluate(_expectation, self, Traced("fn", fn, point))
 
+    # Arithmetic with numbers gives a law. NumPy leaves its own operators to these.
+
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    def _affine(self, factor: Numbers = 1, shift: Numbers = 0) -> "Distribution":
+        from jaxsim._distributions.mapped import affine  # which is built on this class
+
+        return affine(self, factor, shift)
+
+    def __add__(self, other: Numbers) -> "Distribution":
+        return self._affine(shift=_operand(other))
+
+    def __sub__(self, other: Numbers) -> "Distribution":
+        return self._affine(shift=-1 * _operand(other))
+
+    def __rsub__(self, other: Numbers) -> "Distribution":
+        return self._affine(-1, _operand(other))
+
+    def __mul__(self, other: Numbers) -> "Distribution":
+        return self._affine(_operand(other))
+
+    def __truediv__(self, other: Numbers) -> "Distribution":
+        with np.errstate(divide="ignore"):
+            return self._affine(1 / _operand(other))
+
+    def __neg__(self) -> "Distribution":
+        return self._affine(-1)
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def _point(self, x: Any) -> Any:
         x = checks.as_array("x", x)
         checks.broadcast_shape({"x": x.shape, "batch_shape": self.batch_shape})
@@ -420,6 +451,15 @@ CONVERTERS: list[Callable[[object], Distribution | None]] = []
 def converted(value: Any) -> Any:
     """A SciPy law as one of ours, and anything else as it is."""
     return next((law for convert in CONVERTERS if (law := convert(value)) is not None), value)
+
+
+def _operand(value: Numbers) -> Array:
+    if isinstance(converted(value), Distribution):
+        raise TypeError(
+            "arithmetic on two laws has no formula; for a mean or quantiles use "
+            "estimate(key, lambda x, y: x + y, [X, Y], n), or add their draws"
+        )
+    return checks.as_array("a number that is combined with a law", value)
 
 
 def marked(dist: Distribution, valid: Array, draws: Array) -> Array:

@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim import random
+from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS
 from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.edges import log_tails
 from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.moments import Integrand, over_counts
+from jaxsim._distributions.moments import Integrand, over_counts, weighted_sum
 from jaxsim._distributions.parametric import Parametric
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import log, log1mexp, log1p, log_quotient, times_log
@@ -346,3 +347,30 @@ class NegativeBinomial(Lattice):
     def _moments(self) -> tuple[Array, Array, Array]:
         mean = self.n * (1 - self.p) / self.p
         return mean, mean / self.p, (2 - self.p) / self.p
+
+
+class Bernoulli(Binomial):
+    """1 with probability p, and otherwise 0.
+
+    Args:
+        p: the probability of 1.
+
+    Example:
+        >>> float(js.Bernoulli(0.25).mean())
+        0.25
+    """
+
+    def __init__(self, p: Numbers) -> None:
+        super().__init__(1, p)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return random.bernoulli(key, self.p, shape).astype(self.dtype)
+
+    def _expect(self, values: Integrand) -> Array:
+        p = jnp.broadcast_to(self.p, self.batch_shape)
+        return weighted_sum(
+            jnp.stack([1 - p, p]), values(lax.broadcasted_iota(self.dtype, (2, *p.shape), 0))
+        )
+
+    def __repr__(self) -> str:
+        return f"Bernoulli(p={show(self.p)})"

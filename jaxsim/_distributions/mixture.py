@@ -21,6 +21,7 @@ from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, weighted_sum, widened_expectation
 from jaxsim._distributions.solve import implicit, solved
 from jaxsim._distributions.tabular import Discrete, discrete
+from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._math.counts import comparable
 from jaxsim._math.elementary import log_add, with_derivative_of
 from jaxsim._math.search import first_value
@@ -211,7 +212,7 @@ class Mixture(Distribution):
         return f"mixture({list(self._components)!r}, weights={show(jnp.exp(self._choice._log_p))})"
 
 
-def mixture(components: Sequence[Distribution], weights: Numbers) -> Distribution:
+def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> Distribution:
     """The law of a draw from `components[i]`, chosen in proportion to `weights[i]`.
 
     Components may be of any kind, and their batch shapes broadcast with the weights' leading

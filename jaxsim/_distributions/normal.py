@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim import random
-from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.parametric import Parametric
+from jaxsim._distributions.located import Located
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import both_tails, log
 from jaxsim._math.stirling import HALF_LOG_2PI
@@ -19,7 +18,7 @@ def z_score(level: Level) -> Array:
     return jnp.where(level.upper, z, -z)
 
 
-class Normal(Parametric):
+class Normal(Located):
     """The normal law with a finite mean `loc` and a positive standard deviation `scale`.
 
     Args:
@@ -31,9 +30,7 @@ class Normal(Parametric):
         23.928
     """
 
-    loc: Array
-    scale: Array
-    _ranges = {"loc": FINITE, "scale": POSITIVE}
+    _standard_entropy = HALF_LOG_2PI + 0.5
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=loc, scale=scale)
@@ -63,15 +60,3 @@ class Normal(Parametric):
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
         return gaussian.log_mills(abs(x - self.loc) / self.scale) + log(self.scale)
-
-    def _mean(self) -> Array:
-        return self.loc
-
-    def _std(self) -> Array:
-        return self.scale
-
-    def _variance(self) -> Array:
-        return self._std() ** 2
-
-    def _entropy(self) -> Array:
-        return log(self.scale) + (HALF_LOG_2PI + 0.5)

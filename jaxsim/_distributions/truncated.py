@@ -22,6 +22,7 @@ from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, over_counts, widened_expectation
 from jaxsim._distributions.parametric import Parametric
 from jaxsim._distributions.solve import newton, solved
+from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import scan, where_needed
 from jaxsim._jax.debugging import entry
 from jaxsim._math.counts import comparable, just_below, saturate
@@ -330,7 +331,9 @@ def _bound(name: str, value: Any, dist: Distribution) -> Array:
 
 
 @entry
-def truncate(dist: Distribution, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> Distribution:
+def truncate(
+    dist: Distribution | SciPyLaw, lower: Numbers = -np.inf, upper: Numbers = np.inf
+) -> Distribution:
     """`dist` given that lower <= X <= upper, for any distribution with a CDF.
 
     Draws invert the CDF from the nearer tail, in logs, so the interval may lie where the tail

@@ -34,7 +34,6 @@ class _KeywordProposal(_DrawsByKeyword, _Scores, Protocol): ...
 
 
 Variable: TypeAlias = _Draws | _DrawsByKeyword
-AnyProposal: TypeAlias = Proposal | _KeywordProposal
 
 
 class _FrozenLaw(Protocol):
@@ -48,6 +47,8 @@ class _NewStyleLaw(Protocol):
 
 
 SciPyLaw: TypeAlias = _FrozenLaw | _NewStyleLaw
+JaxProposal: TypeAlias = Proposal | _KeywordProposal
+AnyProposal: TypeAlias = JaxProposal | SciPyLaw
 AnyVariable: TypeAlias = Variable | SciPyLaw
 
 
@@ -79,7 +80,7 @@ class Adapted(Pytree):
     draw: Traced
     density: Traced
 
-    def __init__(self, proposal: AnyProposal) -> None:
+    def __init__(self, proposal: JaxProposal) -> None:
         if not all(callable(getattr(proposal, name, None)) for name in ("sample", "log_prob")):
             raise TypeError(
                 "proposal must have the methods sample(key, shape) and log_prob(x), as "

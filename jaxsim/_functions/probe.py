@@ -185,7 +185,7 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
                 ) from error
             except jax.errors.JAXTypeError:
                 raise TypeError(f"{name} uses traced values, so write it with jax.numpy") from None
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, OverflowError):
                 result = None
             if result is None or np.shape(result) == ():
                 result = counted(points) if whole else _one_by_one(function, points)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, verdict
@@ -14,7 +15,7 @@ from jaxsim._checks.types import AnyPointFunction, Numbers, Support
 from jaxsim._functions import probe as probes
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Given, plain_or_logs
-from jaxsim._inversion import cumulative, density, mesh, pieces
+from jaxsim._inversion import cumulative, density, local, mesh, pieces
 from jaxsim._inversion.curve import Curve
 from jaxsim._inversion.mesh import Tolerance
 from jaxsim._inversion.numerical import Numerical
@@ -74,7 +75,12 @@ def _moving(edges: Any, anchors: Array) -> Array:
 
 @entry
 def _build(
-    method: ModuleType, given: Given, support: Support, points: Numbers, u_error: float | None
+    method: ModuleType,
+    given: Given,
+    support: Support,
+    points: Numbers,
+    u_error: float | None,
+    near: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Numerical:
     dtype = checks.default_float()
     tolerance = Tolerance(_tolerance(u_error, dtype), _NOISE if u_error is None else 0.0)
@@ -85,6 +91,10 @@ def _build(
     checks.interval(support, dtype)
     points = checks.FINITE.convert("points", checks.to_host(points), np.dtype(np.float64)).ravel()
     traced = probes.trace(given, dtype, (ends, points))
+    if near is not None and traced:
+        return local.build(traced, ends, near, tolerance)
+    if near is not None:  # a NumPy function is tabled once, so the scan costs it little
+        points = np.array([local.hint_of(near)[0]], np.float64)
     inputs = (traced, ends, points)
 
     # The mesh has no derivative.
@@ -168,6 +178,7 @@ def from_pdf(
     support: Support = (-np.inf, np.inf),
     u_error: float | None = None,
     points: Numbers = (),
+    near: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Numerical:
     """The law with this unnormalised density, sampled by numerical inversion.
 
@@ -183,6 +194,9 @@ def from_pdf(
             in float32 and 1e-10 in float64. The result's `u_error` is the error reached, which by default may be larger if the function's own rounding is.
         points: places to look at closely: spikes narrower than 0.1 % of their distance from 0, and
             any jump or pole that moves with a parameter being differentiated.
+        near: `(center, scale)` of a smooth density with one bump within about 30 scales of the
+            center. A small mesh then takes the place of the scan, so that under `vmap` every slot
+            can have its own density.
 
     Returns:
         The law, with the `u_error` reached.
@@ -192,7 +206,9 @@ def from_pdf(
         >>> round(float(dist.ppf(0.5)), 4)
         1.6783
     """
-    return _build(density, plain_or_logs("pdf", pdf, logpdf), support, points, u_error)
+    if near is not None and checks.as_array("points", points).size:
+        raise ValueError("near is for a smooth density, so it takes no points; pass one of the two")
+    return _build(density, plain_or_logs("pdf", pdf, logpdf), support, points, u_error, near)
 
 
 def from_cdf(

@@ -16,7 +16,7 @@ from jaxsim._checks.types import PointFunction, PyTree
 from jaxsim._core import table, words
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
-from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.base import Distribution, converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._functions.traced import Density, plain_or_logs, written_in_jax
 from jaxsim._jax.debugging import entry
@@ -266,7 +266,10 @@ def importance(
         >>> f"{jnp.exp(w.log_normalizer):.1e}"
         '9.9e-10'
     """
-    source, own = Adapted(proposal), proposal if isinstance(proposal, Distribution) else None
+    source, own = (
+        Adapted(converted(proposal)),
+        proposal if isinstance(proposal, Distribution) else None,
+    )
     target = Density(plain_or_logs("pdf", pdf, logpdf), source.point)
     n = checks.as_count("n", n, 2, checks.MAX_DRAWS)
     weighted, (sound, *where, some) = _draw(checks.as_key(key), source, own, target, n)

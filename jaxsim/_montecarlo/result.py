@@ -141,7 +141,7 @@ class Estimate(Mean):
     _made: Array | None = None  # n, where under a trace a tolerance decides it
     _silent: PyTree = None  # 1 where every value was 0, and -1 where every one was True
 
-    @property
+    @property  # type: ignore[misc]
     def n(self) -> int | Array:  # type: ignore[override]
         """The number of values of the function."""
         return vars(self)["n"] if self._made is None else self._made

@@ -11,7 +11,7 @@ from jaxsim import _checks as checks
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
-from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.base import Distribution, converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._jax.pytree import Pytree
 from jaxsim.random._uniform import spread
@@ -84,6 +84,7 @@ class Drawn(Candidates):
     own: Distribution | None
 
     def __init__(self, proposal: AnyProposal) -> None:
+        proposal = converted(proposal)
         self._set(
             law=Adapted(proposal), own=proposal if isinstance(proposal, Distribution) else None
         )

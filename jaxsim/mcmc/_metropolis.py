@@ -15,6 +15,7 @@ from jaxsim._checks.types import PyTree
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
+from jaxsim._distributions.base import converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._jax.control import branch, scan
 from jaxsim._jax.fusion import materialised
@@ -236,4 +237,4 @@ def independence(logdensity: LogDensity, proposal: AnyProposal) -> Kernel:
         >>> round(float(js.mcmc.run(random.key(0), kernel, 1.0, 5000).samples.mean()), 1)
         2.0
     """
-    return _Independence(_logdensity=logdensity, _proposal=Adapted(proposal))
+    return _Independence(_logdensity=logdensity, _proposal=Adapted(converted(proposal)))

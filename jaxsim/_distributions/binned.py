@@ -1,0 +1,146 @@
+"""`from_histogram` and `from_grid`: from the user's table to a law."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import FINITE, NON_NEGATIVE
+from jaxsim._checks.types import Numbers
+from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.level import Pair
+from jaxsim._distributions.piecewise import Piecewise
+from jaxsim._distributions.tabular import Discrete
+from jaxsim._jax.debugging import entry
+from jaxsim._math.search import take
+from jaxsim._math.weights import masses
+
+# A cell with more than this share of the mass must keep a width once its edges are rounded.
+_WEIGHTY = 1e-3
+
+
+class _Table(NamedTuple):
+    """Checked values on rising axes: in float64 on the host, unless any is traced."""
+
+    xp: ModuleType
+    values: Array
+    axes: list[Array]
+    valid: Array
+    dtype: np.dtype
+
+
+def _table(names: tuple[str, str], values: Numbers, axes: Sequence[Numbers], extra: int) -> _Table:
+    """Each axis has `extra` more entries than the values have along it."""
+    name, axis_name = names
+    given = [checks.as_array(name, values), *(checks.as_array(axis_name, axis) for axis in axes)]
+    dtype = checks.working_dtype(checks.common_float(*given))
+    xp = jnp if checks.is_traced(given) else np
+    table, *lines = (xp.asarray(v, dtype if xp is jnp else np.float64) for v in given)
+    own, lengths = len(lines), tuple(line.shape[-1] - extra if line.ndim else -1 for line in lines)
+    if table.shape[-own:] != lengths or min(lengths) + extra < 2:
+        rule = "one more entry than" if extra else "as many entries as"
+        raise ValueError(
+            f"{axis_name} must have at least two entries, and {rule} {name}, along each axis; got "
+            f"{name} of shape {table.shape} and {axis_name} of shape {', '.join(str(v.shape) for v in lines)}"
+        )
+    batch = checks.broadcast_shape({name: table.shape[:-own], axis_name: lines[0].shape[:-1]})
+    table = xp.broadcast_to(table, batch + lengths)
+    valid = xp.all(NON_NEGATIVE.check(name, table), axis=tuple(range(-own, 0)))
+    for i, line in enumerate(lines):
+        falling = line[..., -1:] < line[..., :1]
+        ordered = xp.where(falling, line[..., 1:] < line[..., :-1], line[..., 1:] > line[..., :-1])
+        valid = valid & xp.all(FINITE.check(axis_name, line), axis=-1)
+        message = (
+            f"{axis_name} must rise or fall throughout with no repeats, got {{}} and then {{}}"
+        )
+        valid = valid & xp.all(
+            checks.require(ordered, message, line[..., :-1], line[..., 1:]), axis=-1
+        )
+        lines[i] = xp.where(falling, line[..., ::-1], line)
+        table = xp.where(
+            falling.reshape(*falling.shape, *[1] * (own - 1)), xp.flip(table, i - own), table
+        )
+    return _Table(xp, table, lines, valid, dtype)
+
+
+def _cells(name: str, table: _Table, mass: Array) -> Discrete:
+    if table.xp is np and mass.size:  # any units will do, and these fit the dtype of the draws
+        mass = (mass / np.maximum(mass.max(-1, keepdims=True), np.finfo(float).tiny)).astype(
+            table.dtype
+        )
+    return Discrete(masses(name, mass))
+
+
+def _piecewise(name: str, table: _Table, mass: Array, heights: Pair | None) -> Piecewise:
+    xp, _, (edges,), valid, dtype = table
+    cells, rounded = _cells(name, table, mass), edges.astype(dtype)
+    if xp is np:
+        checks.require(
+            (np.diff(rounded) > 0) | (mass <= _WEIGHTY * mass.sum(-1, keepdims=True)),
+            f"{{}} and {{}} are one number in {dtype}; subtract an offset, or turn on x64",
+            edges[..., :-1],
+            edges[..., 1:],
+        )
+    first, last = cells._ends()
+    rounded = jnp.asarray(rounded)
+    return Piecewise(
+        _cells=cells,
+        _edges=rounded,
+        _log_widths=jnp.asarray(xp.log(xp.diff(edges)), dtype),
+        _heights=None
+        if heights is None
+        else (jnp.asarray(heights[0], dtype), jnp.asarray(heights[1], dtype)),
+        _support=(take(rounded, first), take(rounded, last + 1)),
+        _valid=cells._valid & jnp.asarray(valid),
+    )
+
+
+@entry
+def from_histogram(counts: Numbers, edges: Numbers, *, density: bool = False) -> Distribution:
+    """The law that is uniform within each bin, as in `from_histogram(*np.histogram(data))`.
+
+    Args:
+        counts: the non-negative weight of each bin. Leading axes are batch axes.
+        edges: one more than the bins, rising or falling, at any spacing.
+        density: whether `counts` are heights, so that a bin's weight is its height times its width.
+
+    Returns:
+        The law, which never draws from an empty bin.
+
+    Example:
+        >>> round(float(js.from_histogram([1, 0, 3], [0, 1, 2, 4]).ppf(0.5)), 4)
+        2.6667
+    """
+    with jax.numpy_rank_promotion("allow"):
+        table = _table(("counts", "edges"), counts, [edges], 1)
+        mass = table.values * table.xp.diff(table.axes[0]) if density else table.values
+        return _piecewise("counts", table, mass, None)
+
+
+@entry
+def from_grid(x: Numbers, density: Numbers) -> Distribution:
+    """The law whose density runs in straight lines between tabulated values, and is 0 outside.
+
+    Args:
+        x: the points, rising or falling, at any spacing.
+        density: the unnormalised density at each. Leading axes are batch axes.
+
+    Returns:
+        The law, whose draws are exact for that density.
+
+    Example:
+        >>> round(float(js.from_grid([0, 1, 3], [0, 2, 0]).mean()), 4)
+        1.3333
+    """
+    with jax.numpy_rank_promotion("allow"):
+        table = _table(("density", "x"), density, [x], 0)
+        xp, start, end = table.xp, table.values[..., :-1], table.values[..., 1:]
+        mean = start / 2 + end / 2
+        divisor = xp.where(mean > 0, mean, 1)
+        heights = xp.where(mean > 0, start / divisor, 1), xp.where(mean > 0, end / divisor, 1)
+        return _piecewise("density", table, mean * xp.diff(table.axes[0]), heights)

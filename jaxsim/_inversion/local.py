@@ -1,0 +1,305 @@
+"""`from_pdf(near=...)`: a small fixed mesh about one bump, cheap enough to build for every slot.
+
+A chart takes the whole line of t onto the support, so that power tails and powers at a finite end
+both fall exponentially. The log of the weight, the density in t, is a polynomial in each cell.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.ranges import POSITIVE
+from jaxsim._distributions.base import Distribution
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.solve import solved
+from jaxsim._functions.traced import Density
+from jaxsim._inversion.chart import Chart
+from jaxsim._inversion.mesh import Tolerance
+from jaxsim._inversion.numerical import Numerical
+from jaxsim._jax.control import scan
+from jaxsim._math.elementary import by_precision, gauss_legendre, log
+from jaxsim._math.search import take
+
+# The bump is looked for at this many points, within this many scales of the centre.
+_SCAN, _REACH = 128, 32.0
+# Its width is the first of these multiples of the scale at which its weight has fallen by 1.
+_WIDTHS = 2.0 ** np.arange(-8, 7)
+# The values of |t| at which the tails are looked at.
+_LADDER = np.concatenate([np.arange(0, 8, 0.25), np.geomspace(8, 80, 16)])
+# A log weight that climbs by this much beyond the mesh belongs to another bump.
+_CLIMB = 5.0
+# The mass beyond the mesh is at most this many times the weight at its end.
+_TAIL_LENGTH = 50.0
+# A polynomial misses the function at a cell's edge by at least this many times its mean miss.
+_EDGE_GAIN = 8.0
+
+_NOT_A_NUMBER = "the density is NaN, negative or infinite near the hint; pass its support"
+_OUTSIDE = (
+    "near=({}, {}) leaves mass outside: it needs one bump within 30 scales of the centre, with tails "
+    "that fall smoothly to the ends of the support. Correct the hint or the support, or leave near out"
+)
+_UNRESOLVED = (
+    "u_error = {} cannot be reached with near=: the error is about {}. The density may have a jump, "
+    "a kink, a pole or a second bump; leave near out, or pass a larger u_error"
+)
+
+
+class _Sizes(NamedTuple):
+    cells: int  # on each side of the mode
+    nodes: int
+    depth: float  # the mesh ends where the log weight is this far under its peak
+    newton_steps: int
+
+
+def _sizes(dtype: np.dtype) -> _Sizes:
+    return _Sizes(32, 12, 60.0, 5) if dtype == np.float64 else _Sizes(20, 8, 40.0, 3)
+
+
+def _legendre(coefficients: list[Array], r: Array) -> Array:
+    """A Legendre series on (0, 1), by Clenshaw's recurrence."""
+    u, ahead, further = 2 * r - 1, jnp.zeros_like(r), jnp.zeros_like(r)
+    for k, c in reversed(list(enumerate(coefficients))):
+        ahead, further = c + (2 * k + 1) / (k + 1) * u * ahead - (k + 1) / (k + 2) * further, ahead
+    return ahead
+
+
+def _integral(coefficients: list[Array], r: Array) -> Array:
+    """The integral of the exponential of a series, from 0 to r."""
+    nodes, weights = np.asarray(gauss_legendre(len(coefficients), r.dtype)).T
+    logs = _legendre([c[..., None] for c in coefficients], r[..., None] * nodes)
+    return r * (jnp.exp(logs) * weights).sum(-1)
+
+
+class Local(Numerical):
+    """A law of one bump. The mass in a share dr of a cell is exp(series(r)) dr."""
+
+    _chart: Chart
+    _edges: Array  # in t
+    _series: Array  # with the axes (..., term, cell)
+    _below: Array  # the mass before each cell
+    _above: Array  # and after it
+
+    @property
+    def _float(self) -> np.dtype:
+        return self._edges.dtype
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return Distribution._sample(self, key, shape)
+
+    def _terms(self, cell: Array, mirrored: Array | bool) -> list[Array]:
+        terms = [take(self._series[..., k, :], cell) for k in range(self._series.shape[-2])]
+        return [jnp.where(mirrored, -c, c) if k % 2 else c for k, c in enumerate(terms)]
+
+    def _place(self, x: Array) -> tuple[Array, Array, Array]:
+        """The cell of x, how far along it x lies, and the log of dx/dr there."""
+        t = self._chart.inverse(x)
+        cell = (self._edges[..., 1:-1] <= t[..., None]).sum(-1, dtype=np.int32)
+        left, right = take(self._edges, cell), take(self._edges, cell + 1)
+        return cell, (t - left) / (right - left), self._chart.at(t)[1] + log(right - left)
+
+    def _tails(self, x: Array) -> Pair:
+        cell, r, _ = self._place(x)
+        r = jnp.where(r < 0, 0, jnp.where(r > 1, 1, r))
+        upper = cell >= self._below.shape[-1] // 2
+        tail = jnp.where(upper, take(self._above, cell), take(self._below, cell))
+        tail += _integral(self._terms(cell, upper), jnp.where(upper, 1 - r, r))
+        return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
+
+    def _search(self, level: Level) -> Array:
+        p, upper = level.p.astype(self._float), level.upper
+        passed = jnp.where(
+            upper[..., None],
+            self._above[..., :-1] > p[..., None],
+            self._below[..., 1:] <= p[..., None],
+        )
+        cell = passed.sum(-1, dtype=np.int32)
+        terms = self._terms(cell, upper)
+        share = p - jnp.where(upper, take(self._above, cell), take(self._below, cell))
+        # The start is exact where the series is a straight line.
+        slope = jnp.where(abs(terms[1]) < 1e-4, 2e-4, 2 * terms[1])
+        growth = jnp.maximum(share * slope * jnp.exp(terms[1] - terms[0]), -0.999)
+
+        def step(r: Array, _: Array) -> tuple[Array, None]:
+            miss = _integral(terms, r) - share
+            return jnp.clip(r - miss * jnp.exp(-_legendre(terms, r)), 0, 1), None
+
+        start = jnp.clip(jnp.log1p(growth) / slope, 0, 1)
+        r = scan(step, start, np.arange(_sizes(self._float).newton_steps))[0]
+        left, right = take(self._edges, cell), take(self._edges, cell + 1)
+        return self._chart.at(
+            jnp.where(upper, right - r * (right - left), left + r * (right - left))
+        )[0]
+
+    def _quantile(self, level: Level) -> Array:
+        return solved(self, level, Local._search)
+
+    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
+        return Distribution._inside(self, x)
+
+    def _log_prob(self, x: Array) -> Array:
+        if self._density is not None and not self.batch_shape:
+            return super()._log_prob(x)
+        cell, r, log_stretch = self._place(x)
+        on = (r >= 0) & (r <= 1)
+        logs = _legendre(self._terms(cell, False), jnp.where(on, r, 0.5))
+        return jnp.where(on, logs - log_stretch, -np.inf)
+
+    def _to_store(self) -> Self:
+        return self._replace(_density=None)
+
+
+def _log_weights(density: Density, chart: Chart, t: Array) -> Array:
+    x, log_slope = chart.at(t)
+    return density.log(x, x.dtype) + log_slope
+
+
+def _or_none(logs: Array) -> Array:
+    return jnp.where(logs < np.inf, logs, -np.inf)
+
+
+def _find_bump(density: Density, hint: Chart) -> tuple[Chart, Array]:
+    """A chart about the bump's own mode and width, and whether the density was a number there."""
+    dtype, reach = hint.centre.dtype, _REACH * hint.scale
+    low, high = (
+        jnp.maximum(hint.centre - reach, hint.lower),
+        jnp.minimum(hint.centre + reach, hint.upper),
+    )
+
+    def best(x: Array) -> tuple[Array, Array]:
+        inside = (x > hint.lower) & (x < hint.upper)
+        logs = jnp.where(inside, density.log(x, dtype), -np.inf)
+        weights = _or_none(logs + hint.log_room(x))
+        return x[jnp.argmax(weights)], (logs < np.inf).all()
+
+    def zoom(x: Array, step: Array) -> tuple[Array, None]:
+        return best(x + step * np.arange(-4, 5, dtype=dtype))[0], None
+
+    gap = (high - low) / _SCAN
+    mode, sound = best(low + gap * (np.arange(_SCAN, dtype=dtype) + 0.5))
+    chart = hint._replace(centre=scan(zoom, mode, gap / 4 ** np.arange(1, 4, dtype=dtype))[0])
+    t = np.arcsinh(np.concatenate([[0], _WIDTHS, -_WIDTHS])).astype(dtype)
+    logs = _or_none(_log_weights(density, chart, jnp.asarray(t))) - np.log(np.cosh(t))
+    high_still = (logs[1:] > logs[0] - 1).reshape(2, -1).all(0)
+    width = take(jnp.asarray(_WIDTHS, dtype), high_still.sum(dtype=np.int32) - 1)
+    return chart._replace(scale=hint.scale * width), sound
+
+
+def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array, Array]:
+    """How far the mesh reaches down and up in t, the peak log weight, and whether that is all."""
+    ladder, sides = jnp.asarray(_LADDER, chart.centre.dtype), np.array([-1, 1], chart.centre.dtype)
+    logs = _or_none(_log_weights(density, chart, sides[:, None] * ladder))
+    peak, rung = logs[0, 0], jnp.arange(len(_LADDER), dtype=np.int32)
+    last = jnp.where(logs > peak - depth, rung, 0).max(-1)
+    climbs = (rung[:-1] > last[:, None]) & (logs[:, 1:] > logs[:, :-1] + _CLIMB)
+
+    def halve(bracket: Pair, _: Array) -> tuple[Pair, None]:
+        middle = (bracket[0] + bracket[1]) / 2
+        kept = _or_none(_log_weights(density, chart, sides * middle)) > peak - depth
+        return (jnp.where(kept, middle, bracket[0]), jnp.where(kept, bracket[1], middle)), None
+
+    reach = scan(halve, (take(ladder, last), take(ladder, last + 1)), np.arange(5))[0][0]
+    return reach, peak, ~climbs.any() & (logs < peak + _CLIMB).all() & (reach > 0).all()
+
+
+class _Fit(NamedTuple):
+    fields: dict[str, object]
+    sound: Array
+    contained: Array
+    error: Array
+    rounding: Array  # how much of the error the rounding of x and of the function may explain
+
+
+@jax.jit
+def _fit(density: Density, hint: Chart) -> _Fit:
+    dtype = hint.centre.dtype
+    (cells, nodes, depth, _), eps = _sizes(dtype), float(np.finfo(dtype).eps)
+    fixed = lax.stop_gradient(density)
+    still, sound = _find_bump(fixed, lax.stop_gradient(hint))
+    reach, peak, contained = _extents(fixed, still, depth)
+    grown = 2 * jnp.sinh(
+        jnp.arcsinh(reach / 2)[:, None] * np.linspace(0, 1, cells + 1, dtype=dtype)
+    )
+    edges = jnp.concatenate([-grown[0, :0:-1], grown[1]])
+    widths = jnp.diff(edges)
+
+    chart = hint._replace(centre=still.centre, scale=still.scale)  # it moves with the support
+    r, weights = np.asarray(gauss_legendre(nodes, np.dtype(np.float64))).T
+    raw = _log_weights(density, chart, edges[:-1] + widths * r.astype(dtype)[:, None]) - peak
+    logs = jnp.where(raw < -2 * depth, -2 * depth, raw)
+    basis = np.polynomial.legendre.legvander(2 * r - 1, nodes - 1).T
+    to_series = basis * weights * (2 * np.arange(nodes)[:, None] + 1)
+    series = jnp.matmul(to_series.astype(dtype), logs, precision="highest")
+    mass = widths * (weights.astype(dtype)[:, None] * jnp.exp(logs)).sum(0)
+    total = mass.sum()
+    mass /= total
+
+    # The function at the edges, which the series have not seen, tells their error.
+    x, log_slope = still.at(edges)
+    own = fixed.log(x, dtype)
+    seen = jnp.maximum(own + log_slope - peak, -2 * depth)
+    fitted = (series * (-1.0) ** np.arange(nodes, dtype=dtype)[:, None]).sum(0), series.sum(0)
+    miss = jnp.maximum(
+        abs(jnp.exp(fitted[0]) - jnp.exp(seen[:-1])), abs(jnp.exp(fitted[1]) - jnp.exp(seen[1:]))
+    )
+    error = (miss * widths).sum() / total
+    error *= jnp.where(error < 1e-3, 1 / _EDGE_GAIN, 1)
+    steep = abs(jnp.diff(own) * x[1:]) / jnp.maximum(jnp.diff(x), np.finfo(dtype).tiny)
+    rounding = 4 * eps * jnp.where(mass > eps, mass * (abs(own[1:]) + abs(peak) + steep), 0).sum()
+    spill = _TAIL_LENGTH * jnp.exp(jnp.maximum(seen[0], seen[-1])) / total
+
+    before = np.tri(2 * cells, k=-1, dtype=dtype)
+    fields = {
+        "_chart": chart,
+        "_edges": edges,
+        "_series": series.at[0].add(log(widths / total)),
+        "_below": jnp.matmul(before, mass, precision="highest"),
+        "_above": jnp.matmul(before.T, mass, precision="highest"),
+        "_log_total": peak + log(total),
+    }
+    contained &= spill < by_precision(total, 1e-7, 1e-11)
+    return _Fit(fields, sound, contained, *lax.stop_gradient((error + 2 * eps, rounding)))
+
+
+def build(density: Density, support: Pair, near: object, tolerance: Tolerance) -> Local:
+    """The law of a JAX density whose one bump is near the hint."""
+    dtype, finite = checks.default_float(), checks.finite_ends(support)
+    centre, scale = hint_of(near)
+    lower, upper = (jnp.asarray(end, dtype) for end in support)
+    hint = Chart(centre=centre, scale=scale, lower=lower, upper=upper, finite=finite)
+    with jax.numpy_rank_promotion("allow"):
+        fit = _fit(density, hint)
+    allowed = tolerance.u_error + jnp.minimum(fit.rounding, tolerance.noise)
+    listed = [
+        Check(fit.sound, _NOT_A_NUMBER, ()),
+        Check(fit.contained & (scale > 0), _OUTSIDE, (centre, scale)),
+        Check(fit.error <= allowed, _UNRESOLVED, (tolerance.u_error, fit.error)),
+    ]
+    return Local(
+        _origin="from_pdf",
+        _valid=verdict(listed, (density, hint)),
+        _density=density,
+        _finite=finite,
+        _floor=1e3 * math.exp(-_sizes(dtype).depth),
+        _support=(lower, upper),
+        u_error=fit.error,
+        **fit.fields,  # type: ignore[arg-type]
+    )
+
+
+def hint_of(near: object) -> Pair:
+    """The centre and scale that the user gave."""
+    if not isinstance(near, tuple | list) or len(near) != 2 or any(map(np.ndim, near)):
+        raise ValueError(
+            f"near must be two numbers, (center, scale), got {near!r}; use jax.vmap for a batch"
+        )
+    dtype = checks.default_float()
+    return (
+        checks.parameter("the center in near", near[0], checks.FINITE, dtype),
+        checks.parameter("the scale in near", near[1], POSITIVE, dtype),
+    )

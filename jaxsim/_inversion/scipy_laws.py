@@ -1,0 +1,179 @@
+"""`from_scipy`: one of SciPy's laws as one of ours."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim._distributions import elementary, gamma_family, lattice, located, losses
+from jaxsim._distributions.base import CONVERTERS, Distribution
+from jaxsim._distributions.binned import from_histogram
+from jaxsim._distributions.mapped import affine
+from jaxsim._distributions.normal import Normal
+from jaxsim._distributions.student import StudentT
+from jaxsim._distributions.tabular import discrete
+from jaxsim._functions.foreign import SciPyLaw, is_discrete
+from jaxsim._inversion.build import from_cdf, from_pdf
+from jaxsim._inversion.mass import from_pmf
+
+_Function = Callable[..., NDArray[np.float64]]
+
+# The laws that have a twin here, from SciPy's shape parameters to its standard form.
+_TWINS: dict[str, Callable[..., Distribution]] = {
+    "norm": Normal,
+    "uniform": elementary.Uniform,
+    "expon": elementary.Exponential,
+    "weibull_min": elementary.Weibull,
+    "powerlaw": elementary.Power,
+    "gamma": gamma_family.Gamma,
+    "chi2": gamma_family.ChiSquare,
+    "beta": gamma_family.Beta,
+    "t": StudentT,
+    "gumbel_r": located.Gumbel,
+    "laplace": located.Laplace,
+    "logistic": located.Logistic,
+    "cauchy": located.Cauchy,
+    "lognorm": lambda s: losses.LogNormal(0, s),
+    "pareto": losses.Pareto,
+    "genpareto": losses.GeneralizedPareto,
+    "arcsine": lambda: gamma_family.Beta(0.5, 0.5),
+    "bernoulli": lattice.Bernoulli,
+    "binom": lattice.Binomial,
+    "poisson": lattice.Poisson,
+    "geom": lattice.Geometric,
+    "nbinom": lattice.NegativeBinomial,
+}
+# The mass of a discrete law that is left out on a side where it has no end.
+_LEFT_OUT = 1e-15
+
+
+class _Known(NamedTuple):
+    """What a law of either style can tell."""
+
+    log_height: _Function
+    cdf: _Function
+    ppf: _Function
+    support: tuple[float, float]
+    discrete: bool
+
+
+def _known(law: object) -> _Known:
+    def method(*names: str) -> _Function:
+        return next(getattr(law, name) for name in names if hasattr(law, name))
+
+    lower, upper = method("support")()
+    if np.ndim(lower):
+        raise ValueError("this SciPy law has arrays of parameters; convert one law at a time")
+    if not lower <= upper:
+        raise ValueError("SciPy finds this law's parameters invalid: its support is NaN")
+    whole = is_discrete(law)
+    height = method("logpmf" if whole else "logpdf")
+    return _Known(height, method("cdf"), method("ppf", "icdf"), (float(lower), float(upper)), whole)
+
+
+def _on_host(function: _Function) -> _Function:
+    """SciPy's function in float64, quiet about the extreme points at which set-up looks."""
+
+    def values(x: NDArray[np.float64]) -> NDArray[np.float64]:
+        with warnings.catch_warnings(action="ignore"):
+            return function(np.asarray(x, np.float64))
+
+    return values
+
+
+def _tabled(law: _Known) -> Distribution:
+    lower, upper = law.support
+    if law.discrete:
+        start = lower if lower > -np.inf else float(law.ppf(_LEFT_OUT))
+        return from_pmf(logpmf=_on_host(law.log_height), support=(start, upper))
+    quartiles = _on_host(law.ppf)(np.array([0.25, 0.5, 0.75]))
+    try:
+        return from_pdf(logpdf=_on_host(law.log_height), support=law.support, points=quartiles)
+    except ValueError as error:  # a pole that floats cannot follow leaves the CDF sound
+        try:
+            return from_cdf(_on_host(law.cdf), support=law.support)
+        except ValueError:
+            raise error from None
+
+
+def _stacked(family: Callable[..., object], shapes: list[NDArray[np.float64]]) -> Distribution:
+    grid = np.broadcast(*shapes, 0)
+    laws = [_tabled(_known(family(*own[:-1]))) for own in grid]
+    if not grid.shape:
+        return laws[0]
+    if any(_outline(a) != _outline(b) for a, b in itertools.pairwise(laws)):
+        raise ValueError("the tables of these SciPy laws differ in size; convert one law at a time")
+    return jax.tree.map(lambda *v: jnp.stack(v).reshape(grid.shape + v[0].shape), *laws)
+
+
+def _outline(law: Distribution) -> tuple[object, ...]:
+    return jax.tree.structure(law), [v.shape for v in jax.tree.leaves(law)]
+
+
+def _of_frozen(law: object) -> Distribution:
+    family, given = vars(law)["dist"], vars(law)
+    names = [name.strip() for name in (family.shapes or "").split(",") if name]
+    values = {
+        "loc": 0,
+        "scale": 1,
+        **dict(zip([*names, "loc", "scale"], given["args"], strict=False)),
+        **given["kwds"],
+    }
+    shapes, loc, scale = [values[name] for name in names], values["loc"], values["scale"]
+    if not np.all(np.asarray(scale) > 0):
+        raise ValueError(f"the scale of a SciPy law must be positive, got {scale}")
+    from scipy import stats  # slow to import, and already loaded by whoever made the law
+
+    if family.name in _TWINS and type(family) is type(getattr(stats, family.name)):
+        standard = _TWINS[family.name](*shapes)
+    elif hasattr(family, "xk"):
+        standard = discrete(family.pk, values=family.xk)
+    elif isinstance(family, stats.rv_histogram):
+        standard = from_histogram(family._hpdf[1:-1], family._hbins, density=True)
+    elif family.name == "poisson_binom":  # its one parameter is a list
+        standard = _tabled(_known(family(*shapes)))
+    else:
+        standard = _stacked(family, shapes)
+    unmoved = not np.ndim(loc) and not np.ndim(scale) and (loc, scale) == (0, 1)
+    return standard if unmoved else affine(standard, scale, loc)
+
+
+def _is_scipy(value: object) -> bool:
+    modules = (kind.__module__ for kind in type(value).__mro__)
+    return any(m.startswith("scipy.stats") for m in modules) and hasattr(value, "support")
+
+
+def from_scipy(law: SciPyLaw) -> Distribution:
+    """A SciPy law as a distribution here. Wherever one is needed, this is done for you.
+
+    A law with a named twin becomes that twin. Any other is tabled from its density or mass.
+
+    Args:
+        law: a frozen law such as `stats.gamma(2)`, or one of the new style such as `stats.Normal()`.
+
+    Returns:
+        The same law, for use under `jit`.
+
+    Example:
+        >>> from scipy import stats
+        >>> round(float(js.from_scipy(stats.skewnorm(3)).ppf(0.5)), 4)
+        0.672
+    """
+    if not _is_scipy(law):
+        raise TypeError(
+            f"law must be a SciPy distribution of one variable, such as stats.norm(); got {law!r}"
+        )
+    if callable(freeze := getattr(law, "freeze", None)):
+        if shapes := getattr(law, "shapes", None):
+            raise TypeError(f"this SciPy law needs its parameters; call it with {shapes} first")
+        law = freeze()
+    with jax.core.eval_context():
+        return _of_frozen(law) if hasattr(law, "dist") else _tabled(_known(law))
+
+
+CONVERTERS.append(lambda value: from_scipy(cast(SciPyLaw, value)) if _is_scipy(value) else None)

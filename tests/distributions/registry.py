@@ -1,0 +1,79 @@
+"""Laws that get their contract tests from one row: how to build ours from a parameter, and a twin."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxsim as js
+
+
+class Row(NamedTuple):
+    build: object
+    twin: object
+    at: float = 1.5
+    depth: float = 1e-20  # the least tail that is compared
+
+
+def near(logpdf, hint, support=(-np.inf, np.inf)):
+    return js.from_pdf(logpdf=logpdf, near=hint, support=support)
+
+
+CONTINUOUS = {
+    "LogNormal": Row(lambda s: js.LogNormal(1, s), lambda s: stats.lognorm(s, scale=np.e)),
+    "Gumbel": Row(lambda s: js.Gumbel(2, s), lambda s: stats.gumbel_r(2, s)),
+    "Laplace": Row(lambda s: js.Laplace(2, s), lambda s: stats.laplace(2, s)),
+    "Logistic": Row(lambda s: js.Logistic(2, s), lambda s: stats.logistic(2, s)),
+    "Cauchy": Row(lambda s: js.Cauchy(2, s), lambda s: stats.cauchy(2, s)),
+    "Pareto": Row(lambda a: js.Pareto(a, scale=2), lambda a: stats.pareto(a, scale=2)),
+    "GeneralizedPareto": Row(js.GeneralizedPareto, stats.genpareto, 0.3),
+    "GeneralizedPareto-0": Row(js.GeneralizedPareto, stats.genpareto, 0.0),
+    "GeneralizedPareto-ending": Row(js.GeneralizedPareto, stats.genpareto, -0.25, 1e-4),
+    "Triangular": Row(
+        lambda c: js.Triangular(0, c, 4), lambda c: stats.triang(c / 4, 0, 4), depth=1e-4
+    ),
+    "histogram": Row(
+        lambda w: js.from_histogram(jnp.array([w, 0, 3]), [0, 1, 2, 4]),
+        lambda w: stats.rv_histogram(([w, 0, 3], [0, 1, 2, 4]), density=False)(),
+        depth=1e-2,
+    ),
+    "grid": Row(
+        lambda c: js.from_grid(jnp.array([4, c, c / 2, 0]), [0, 2, 1, 0]),
+        lambda c: stats.triang(c / 4, 0, 4),
+        depth=1e-4,
+    ),
+    "kernel": Row(lambda h: js.from_samples([2, 2], bandwidth=h), lambda h: stats.norm(2, h)),
+    "affine": Row(lambda a: 1 - a * js.Gumbel(), lambda a: stats.gumbel_l(1, a)),
+    "transform": Row(lambda s: js.transform(js.Normal(), lambda z: jnp.exp(s * z)), stats.lognorm),
+    "transform-falling": Row(
+        lambda a: js.transform(js.Weibull(a), lambda x: 1 / x, lambda y: 1 / y),
+        stats.invweibull,
+        5.0,
+    ),
+    "smallest": Row(
+        lambda s: js.order_statistic(js.Exponential(scale=s), 10**9, 1),
+        lambda s: stats.expon(scale=s / 1e9),
+    ),
+    "largest": Row(
+        lambda s: js.order_statistic(js.Gumbel(0, s), 10**9, 10**9),
+        lambda s: stats.gumbel_r(s * np.log(1e9), s),
+    ),
+    "near-line": Row(
+        lambda df: near(lambda x: -(df + 1) / 2 * jnp.log1p((x - 7) ** 2 / df), (0, 1)),
+        lambda df: stats.t(df, 7),
+        5.0,
+        1e-12,
+    ),
+    "near-half-line": Row(
+        lambda a: near(lambda x: (a - 1) * jnp.log(x) - x, (1, 1), (0, np.inf)),
+        stats.gamma,
+        0.7,
+        1e-12,
+    ),
+    "near-interval": Row(
+        lambda a: near(lambda x: (a - 1) * jnp.log(x) + 3 * jnp.log1p(-x), (0.5, 0.2), (0, 1)),
+        lambda a: stats.beta(a, 4),
+        depth=1e-6,
+    ),
+}

@@ -1,0 +1,83 @@
+import pickle
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim as js
+from tests.distributions.registry import CONTINUOUS
+from tests.keys import key
+
+pytestmark = pytest.mark.unoptimised
+close = np.testing.assert_allclose
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.typical("^f32-(Gumbel|GeneralizedPareto$|grid|transform$|largest|near-half)")
+def test_methods(name, dtype):
+    build, twin, at, depth = CONTINUOUS[name]
+    dist, law = build(at), twin(at)
+    rtol = 2e-4 if dtype is np.float32 else 1e-7
+    levels = np.geomspace(depth, 0.45, 9)
+    x = np.concatenate([dist.ppf(levels), dist.isf(levels)]).astype(float)
+    close(x, np.concatenate([law.ppf(levels), law.isf(levels)]), rtol)
+    inside = (x > law.support()[0]) & (x < law.support()[1])
+    for ours, theirs in ("cdf", "cdf"), ("sf", "sf"), ("prob", "pdf"):
+        close(getattr(dist, ours)(x)[inside], getattr(law, theirs)(x)[inside], 2 * rtol)
+    close(dist.support, law.support(), 1e-6)
+    close(
+        [dist.mean(), dist.variance(), dist.entropy()],
+        [law.mean(), law.var(), law.entropy()],
+        rtol,
+        1e-12,
+    )
+    assert stats.kstest(np.asarray(dist.sample(key(), 10**5), float), law.cdf).pvalue > 1e-4
+    close(
+        pickle.loads(cloudpickle.dumps(dist)).log_prob(x)[inside],
+        law.logpdf(x)[inside],
+        atol=10 * rtol,
+    )
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.typical("histogram|near-half|affine")
+def test_gradients_under_jit_and_vmap(name):
+    build, twin, at, _ = CONTINUOUS[name]
+
+    def values(a):
+        dist = build(a)
+        draws = dist.sample(key(), 4)
+        return jnp.concatenate([dist.ppf(0.8)[None], draws]), draws
+
+    found, draws = jax.jit(jax.vmap(jax.jacrev(values, has_aux=True)))(jnp.full(2, at))
+    u = np.append(0.8, twin(at).cdf(np.asarray(draws[1], float)))
+    want = (twin(at + 1e-5).ppf(u) - twin(at - 1e-5).ppf(u)) / 2e-5
+    close(found[1], want, 2e-3, 1e-4 * abs(want).max())
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.typical("^Laplace")
+def test_inside_other_laws(name):
+    build, twin, at, depth = CONTINUOUS[name]
+    dist, law = build(at), twin(at)
+    close(js.truncate(dist, law.isf(depth * 10)).ppf(0.5), law.isf(depth * 5), 2e-4)
+    close(js.mixture([dist, dist], [1, 2]).cdf(law.ppf(0.7)), 0.7, 1e-4)
+    e = js.estimate(key(), lambda x: x < law.ppf(0.7), [dist], 2**12, method="sobol")
+    assert abs(e.mean - 0.7) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("law", "cut", "gap"),
+    [
+        (js.Laplace(-1, 1e-6), 0, 1e-6),
+        (js.Logistic(-1, 1e-6), 0, 1e-6),
+        (js.Gumbel(-1, 1e-6), 0, 1e-6),
+        (js.GeneralizedPareto(0, -1, 1e-6), 0, 1e-6),
+    ],
+)
+@pytest.mark.typical("law2")
+def test_a_far_cut_leaves_an_exponential(law, cut, gap):
+    close(js.truncate(law, cut).ppf(0.5), gap * np.log(2), 1e-4)

@@ -1,0 +1,123 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim as js
+from tests.keys import key
+
+pytestmark = pytest.mark.unoptimised
+close = np.testing.assert_allclose
+
+
+def test_histogram():
+    dist = js.from_histogram([1, 0, 3], [0, 1, 2, 4])
+    x = np.asarray(dist.sample(key(), 10**5))
+    assert not ((x >= 1) & (x < 2)).any()
+    close(
+        [dist.cdf(2), js.from_histogram([1, 0, 3], [0, 1, 2, 4], density=True).cdf(2)],
+        [1 / 4, 1 / 7],
+        1e-6,
+    )
+    close(dist.expectation(lambda x: x * x), 1 / 12 + 7, 1e-5)
+    close(js.from_histogram([[1, 0, 3], [1, 1, 0]], [4, 2, 1, 0]).ppf(0.5), [2 / 3, 2], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: js.from_histogram([1, 2], [0, 1, 1]), "no repeats"),
+        (lambda: js.from_histogram([1, 2], [0, 2, 1]), "rise or fall"),
+        (lambda: js.from_histogram([1, 2], [0, 1]), "one more entry"),
+        (lambda: js.from_histogram([1, -2], [0, 1, 2]), "non-negative"),
+        (lambda: js.from_histogram([1, 2], 1.7e9 + np.arange(3)), "offset"),
+        (lambda: js.from_grid([0, 1], [1, np.nan]), "nan"),
+        (lambda: js.from_grid([0, 1], [0, 0]), "zero"),
+        (lambda: js.from_samples([1, np.nan, np.nan]), "2 NaN"),
+        (lambda: js.from_samples([1, 1], bandwidth="scott"), "differ"),
+        (lambda: js.Normal() + js.Normal(), "estimate"),
+        (lambda: 0 * js.Normal(), "not 0"),
+        (lambda: js.transform(js.Normal(), jnp.square), "estimate"),
+        (lambda: js.transform(js.Normal(), jnp.log), "NaN"),
+        (lambda: js.transform(js.Normal(), jax.nn.relu), "clip"),
+        (lambda: js.transform(js.Normal(), jnp.exp, jnp.sqrt), "undo"),
+        (lambda: js.clip(js.Normal(), 1, 0), "above"),
+        (lambda: js.order_statistic(js.Normal(), 3, 4), "k <= n"),
+        (lambda: js.compound(js.Normal(), js.Normal()), "whole"),
+        (lambda: js.compound(js.Poisson(1), js.Normal()).cdf(1), "estimate"),
+        (lambda: js.Triangular(0, 2, 1), "left <= mode"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+def test_kernel_estimate_is_scipys():
+    data, weights = np.random.default_rng(0).gamma(2, size=(2, 300))
+    ours, theirs = (
+        js.from_samples(data, weights=weights, bandwidth="scott"),
+        stats.gaussian_kde(data, weights=weights),
+    )
+    x = np.linspace(-2, 12, 9)
+    close(ours.log_prob(x), theirs.logpdf(x), 1e-4)
+    close(theirs.integrate_box_1d(-np.inf, float(ours.ppf(0.3))), 0.3, 1e-5)
+
+
+@pytest.mark.parametrize(("a", "b"), [(2, 1), (-3, 0), (0.1, 0.3), (-0.7, 2.0)])
+@pytest.mark.typical("-0.7")
+def test_a_line_through_counts(a, b):
+    dist, k, law = a * js.Binomial(4, 0.5) + b, np.arange(5), stats.binom(4, 0.5)
+    assert jnp.issubdtype(dist.dtype, jnp.integer) == isinstance(a, int)
+    y = np.sort(a * k + b)
+    close(dist.prob(y), law.pmf(k), 1e-5)
+    close(dist.cdf(y), law.cdf(k), 1e-5)
+    close(dist.ppf(law.cdf(k)[:-1]), y[:-1], 1e-5, 1e-6)
+    assert np.isfinite(dist.log_prob(dist.sample(key(), 100))).all()
+    assert dist.prob(y[0] + abs(a) / 2) == 0
+
+
+def test_clip():
+    dist = js.clip(js.Exponential(), 1, 4)
+    close(
+        [dist.cdf(0.99), dist.cdf(1), dist.sf(3.9999999 - 1e-6), dist.mean()],
+        [0, 0.632121, 0.018316, 1.349564],
+        3e-5,
+    )
+    close(
+        js.clip(js.Poisson(3), upper=2).prob([1, 2, 3]),
+        [stats.poisson(3).pmf(1), stats.poisson(3).sf(1), 0],
+        1e-5,
+    )
+
+
+@pytest.mark.exhaustive
+def test_order_statistics():
+    close(js.order_statistic(js.Normal(), 10, 10).mean(), 1.538753, 1e-5)
+    middle = js.order_statistic(js.Normal(), 10**9, 5 * 10**8)
+    close(
+        [middle.ppf(stats.norm.cdf(1)), middle.sample(key(), 10**5).std()],
+        np.sqrt(np.pi / 2e9),
+        0.01,
+    )
+    dice = js.order_statistic(js.discrete([1] * 6, values=range(1, 7)), 2, 2)
+    close(dice.prob(np.arange(1, 7)), np.arange(1, 12, 2) / 36, 1e-5)
+    close(dice.mean(), 161 / 36, 1e-5)
+
+
+def test_compound():
+    x = np.asarray(js.compound(js.Poisson(3), js.Exponential()).sample(key(), 10**6))
+    for share, p in ((x == 0).mean(), 0.049787), ((x > 11.913682).mean(), 0.005):
+        assert abs(share - p) < 4.5 * np.sqrt(p / 1e6)
+
+
+def test_compound_adds_every_term_once_and_has_a_gradient():
+    count = js.discrete([500, 400, 30, 1], values=[0, 3, 29, 10**4])
+
+    def totals(size):
+        return js.compound(count, js.discrete([1], values=size[:, None])).sample(key(), 5000)
+
+    x, pull = jax.vjp(totals, jnp.array([1.0, 2.0]))
+    assert set(np.unique(x / np.array([1, 2])[None])) == {0, 3, 29, 10**4}
+    close(pull(jnp.ones_like(x))[0], x.sum(0) / np.array([1, 2]), 1e-5)

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.stats._distr_params import distcont, distdiscrete
+
+import jaxsim as js
+from tests.keys import key
+
+pytestmark = pytest.mark.unoptimised
+LEVELS = np.array([0.013, 0.31, 0.52, 0.93])
+# Their densities are integrals, and a table of one takes many minutes.
+SLOW = {"levy_stable", "studentized_range", "kstwo", "ksone"}
+CASES = [(n, a) for n, a in distcont + distdiscrete if isinstance(n, str) and n not in SLOW]
+
+
+@pytest.mark.parametrize(("name", "shapes"), CASES, ids=[name for name, _ in CASES])
+@pytest.mark.typical("geninvgauss|jf_skew_t|^ncf|skellam|^lognorm")
+def test_scipys_own_examples(name, shapes):
+    law = getattr(stats, name)(*shapes, loc=2)
+    x = np.asarray(js.from_scipy(law).ppf(LEVELS), float)
+    np.testing.assert_allclose(x, law.ppf(LEVELS), 2e-4, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["geninvgauss", "jf_skew_t", "ncf"])
+@pytest.mark.typical("^f64")
+def test_from_the_density_alone(name, dtype):
+    law = getattr(stats, name)(*dict(distcont)[name])
+    u_error = 1e-9 if dtype is np.float64 else 1e-6
+    dist = js.from_pdf(law.pdf, support=law.support(), u_error=u_error)
+    np.testing.assert_allclose(law.cdf(np.asarray(dist.ppf(LEVELS), float)), LEVELS, 0, 2 * u_error)
+
+
+def test_a_scipy_law_serves_directly():
+    np.testing.assert_allclose(js.truncate(stats.Normal(mu=1, sigma=2), 1).ppf(0.5), 2.34898, 1e-5)
+    e = js.estimate(key(), lambda x: x, [stats.gamma([2, 3], scale=2)], 10**4)
+    assert (abs(e.mean - np.array([4, 6])) < 5 * e.stderr).all()
+    w = js.importance(key(), stats.norm(), 1000, logpdf=lambda x: -x * x / 2)
+    np.testing.assert_allclose(w.log_normalizer, np.log(2 * np.pi) / 2, 1e-5)
+    with pytest.raises(TypeError, match="needs its parameters"):
+        js.from_scipy(stats.gamma)

@@ -1,0 +1,78 @@
+"""Quantiles, a stated precision, gradients through counts, and errors that admit ignorance."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim as js
+from tests.keys import key
+
+
+def covered(value, stderr, truth):
+    return np.mean(abs(np.asarray(value) - truth) < 1.96 * np.asarray(stderr))
+
+
+@pytest.mark.parametrize("method", ["iid", "antithetic", "stratified", "sobol"])
+@pytest.mark.typical("iid")
+def test_quantiles_cover_the_truth(method):
+    @jax.jit
+    def run(key):
+        return js.estimate(
+            key, jnp.exp, [js.Normal()], 2**15, method=method, quantiles=[0.99]
+        ).quantiles
+
+    _, value, stderr, tail, tail_stderr = zip(*map(run, jax.random.split(key(), 200)), strict=True)
+    assert covered(value, stderr, 10.240474) > 0.88
+    assert covered(tail, tail_stderr, 15.227960) > (
+        0.88 if method in ("iid", "antithetic") else 0.8
+    )
+
+
+@pytest.mark.unoptimised
+def test_a_tolerance_stops_the_run_but_zeros_do_not():
+    def run(cut):
+        return js.estimate(key(), lambda z: z > cut, [js.Normal()], 10**6, rtol=0.01)
+
+    e = run(0.0)
+    assert e.converged and 38_000 < e.n < 60_000 and 1.96 * e.stderr <= 0.01 * e.mean
+    with pytest.warns(RuntimeWarning) as said:
+        e = run(9.0)
+    assert not e.converged and any("rare_event" in str(w.message) for w in said)
+    np.testing.assert_allclose(e.interval(), [0, 3e-6], 0.01)
+
+
+@pytest.mark.unoptimised
+def test_a_gradient_through_counts_ignores_a_constant():
+    def means(lam):
+        return js.estimate(
+            key(), lambda k: jnp.stack([k, k * k, k + 1000]), [js.Poisson(lam)], 10**5
+        ).mean
+
+    found = jax.jacrev(means)(3.0)
+    np.testing.assert_allclose(found, [1, 7, 1], 0.04)
+    np.testing.assert_allclose(found[0], found[2], 1e-3)
+
+
+@pytest.mark.unoptimised
+def test_a_gradient_through_an_indicator_is_never_a_silent_zero():
+    def chance(law, gradient):
+        return jax.grad(
+            lambda m: js.estimate(key(), lambda x: x > 1, [law(m)], 10**5, gradient=gradient).mean
+        )(0.0)
+
+    np.testing.assert_allclose(chance(js.Normal, "score"), 0.241971, 0.03)
+    with pytest.raises(ValueError, match='gradient="score"'):
+        chance(js.Normal, "auto")
+    with pytest.raises(ValueError, match="moves the support"):
+        chance(lambda m: js.Uniform(m, 2), "score")
+
+
+@pytest.mark.unoptimised
+def test_an_infinite_variance_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="looks infinite"):
+        js.estimate(key(), lambda x: x, [js.Pareto(1.2)], 10**6)
+    with warnings.catch_warnings(action="error"):
+        js.estimate(key(), lambda x: x, [js.LogNormal()], 10**6)

@@ -1,0 +1,49 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim as js
+from tests.keys import key
+
+
+def four_branches(x, y):
+    bend, along, across = 3 + 0.1 * (x - y) ** 2, abs(x + y) / 2**0.5, abs(x - y)
+    return -jnp.minimum(bend - along, 7 / 2**0.5 - across)
+
+
+CASES = {
+    "both-sides": (abs, [js.Normal()], 5.2, 1.992885e-7),
+    "sum": (jnp.sum, [js.Normal(np.zeros(10))], 5 * 10**0.5, 2.866516e-7),
+    "100-dimensions": (jnp.sum, [js.Normal(np.zeros(100))], 52.0, stats.norm.sf(5.2)),
+    "four-branches": (four_branches, [js.Normal()] * 2, 0.0, 2.222795e-3),
+    "counts": (lambda k: k, [js.Geometric(0.5)], 20.0, 2.0**-20),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.typical("both")
+def test_error_and_coverage(name):
+    fn, variables, threshold, truth = CASES[name]
+    run = jax.jit(lambda key: js.rare_event(key, fn, variables, threshold, 10**5))
+    results = [run(k) for k in jax.random.split(key(), 150)]
+    found = np.array([r.probability for r in results]) / truth
+    assert np.sqrt(np.mean((found - 1) ** 2)) < 0.15
+    assert abs(found.mean() - 1) < 4 * found.std() / 150**0.5
+    assert np.mean([low < truth < high for low, high in (r.interval() for r in results)]) > 0.88
+    assert max(r.evaluations for r in results) <= 10**5
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize(
+    ("fn", "message"),
+    [(lambda z: z > 6, "flat"), (lambda z: z / 100, "not reached"), (jnp.log, "NaN")],
+)
+@pytest.mark.typical("flat")
+def test_no_number_without_a_way_there(fn, message):
+    with pytest.raises(ValueError, match=message):
+        js.rare_event(key(), fn, [js.Normal()], 0.5, 10**4)
+    assert np.isnan(
+        jax.jit(lambda k: js.rare_event(k, fn, [js.Normal()], 0.5, 10**4))(key()).probability
+    )

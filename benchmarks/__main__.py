@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import scipy
 
-from benchmarks import calls, chart, drop_in, inversion, montecarlo, rejection, samplers
+from benchmarks import calls, chart, drop_in, inversion, laws, montecarlo, rejection, samplers
 from benchmarks.harness import APART, Result, bits_alone, measure
 
 GROUPS = {
@@ -20,6 +20,7 @@ GROUPS = {
     "drop_in": drop_in,
     "calls": calls,
     "inversion": inversion,
+    "laws": laws,
     "rejection": rejection,
     "montecarlo": montecarlo,
 }

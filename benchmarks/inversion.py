@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import stats
 from scipy.stats import sampling
 
@@ -71,3 +72,24 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
             {"scipy": functools.partial(law.ppf, u)},
             3,
         )
+
+    def one_each(key: Array, shapes: Array) -> Array:
+        def draw(key: Array, a: Array) -> Array:
+            return js.from_pdf(
+                logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, np.inf), near=(a, a**0.5)
+            ).sample(key)
+
+        return jax.vmap(draw)(jax.random.split(key, len(shapes)), shapes).sum()
+
+    yield Case(
+        "a density a slot, with its gradient",
+        10**4,
+        Jitted(
+            jax.value_and_grad(one_each, 1),
+            jax.random.key(0),
+            rng.uniform(2, 3, 10**4).astype(dtype),
+        ),
+        {"scipy": lambda: [theirs().rvs() for _ in range(20)]},
+        50,
+        peer_draws=20,
+    )

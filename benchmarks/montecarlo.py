@@ -38,6 +38,24 @@ def _estimate(n: int, dtype: Any) -> Case:
     )
 
 
+def _quantiles(n: int, dtype: type[np.floating]) -> Case:
+    rng, levels = np.random.default_rng(0), [0.5, 0.995]
+
+    def ours(key: jax.Array, law: js.Distribution) -> js.Estimate:
+        return js.estimate(key, jnp.exp, [law], n, quantiles=levels)
+
+    def with_numpy() -> np.ndarray:
+        return np.quantile(np.exp(rng.standard_normal(n, dtype)), levels)  # type: ignore[arg-type]
+
+    return Case(
+        "two quantiles of a lognormal",
+        n,
+        Jitted(ours, jax.random.key(0), js.Normal()),
+        {"numpy": with_numpy},
+        3,
+    )
+
+
 def _normal(x: Any) -> Any:
     return -0.5 * jnp.sum(x * x)
 
@@ -67,6 +85,7 @@ def _theirs(build: Any, size: float, chains: int, steps: int) -> Jitted:
 
 def cases(n: int, dtype: Any) -> Iterator[Case]:
     yield _estimate(100 * n, dtype)
+    yield _quantiles(100 * n, dtype)
     if not importlib.util.find_spec("blackjax"):
         print("the MCMC rows need BlackJAX: pip install blackjax")
         return

@@ -1,5 +1,6 @@
 import gc
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,6 +18,15 @@ def pytest_collection_modifyitems(items):
         typical = item.get_closest_marker("typical")
         if typical and not re.search(typical.args[0], item.callspec.id):
             item.add_marker("exhaustive")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_kernels():
+    """Each compiled kernel is mapped into memory, and Linux allows a process 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        gc.unfreeze()
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -47,8 +47,10 @@ def test_pages(page, capsys):
 
 
 @pytest.mark.parametrize(
-    "name", ["demo", "textbook", "gamma_poisson", "aggregate_loss", "fit_by_gradient"]
+    "name",
+    ["demo", "textbook", "gamma_poisson", "aggregate_loss", "fit_by_gradient", "variational"],
 )
+@pytest.mark.typical("demo|textbook|aggregate")
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert capsys.readouterr().out

@@ -69,11 +69,10 @@ def _table(names: tuple[str, str], values: Numbers, axes: Sequence[Numbers], ext
 
 
 def _cells(name: str, table: _Table, mass: Array) -> Discrete:
-    if table.xp is np and mass.size:  # any units will do, and these fit the dtype of the draws
-        mass = (mass / np.maximum(mass.max(-1, keepdims=True), np.finfo(float).tiny)).astype(
-            table.dtype
-        )
-    return Discrete(masses(name, mass))
+    if table.xp is np:
+        checks.require(mass.max(-1) > 0, f"{name} must not all be zero")
+        mass = (mass / mass.max(-1, keepdims=True)).astype(table.dtype)  # any units will do
+    return Discrete(masses("weights", mass))
 
 
 def _piecewise(name: str, table: _Table, mass: Array, heights: Pair | None) -> Piecewise:

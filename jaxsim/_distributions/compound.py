@@ -33,7 +33,7 @@ _Terms = Callable[[Distribution, Array, tuple[int, ...]], Array]
 _ROUND, _PACKET, _BUSY = 2, 8, 0.25
 # A step takes one packet for this many slots.
 _SLOTS_A_PACKET = 16
-_MOST_STEPS = 2**31
+_MOST_STEPS = 2**31 - 1
 
 
 def _fold(
@@ -45,10 +45,11 @@ def _fold(
 ) -> T:
     """Give `add` each step's share of the sums, as a function of the severity.
 
+    The key comes as its data, since the same terms are drawn again for a gradient.
     `counts` has one axis of slots, and then the batch axes.
     """
     slots, batch = len(counts), counts.shape[1:]
-    source = Source.create(key, (), np.float32)
+    source = Source.create(jax.random.wrap_key_data(key, impl="threefry2x32"), (), np.float32)
 
     def first_few(law: Distribution, name: str, step: Array, width: int, wanted: Array) -> Array:
         own = source.fork(name).at(step.astype(U32), jnp.zeros((), U32)).keys()
@@ -100,7 +101,8 @@ def _sums(terms: _Terms, severity: Distribution, key: Array, counts: Array) -> A
         return total, jnp.where(jnp.isfinite(total), (total - state[0]) - more, 0)
 
     none = jnp.zeros(counts.shape, severity._float)
-    return _fold(terms, key, counts, add, (none, none))[0]
+    with jax.numpy_rank_promotion("allow"):
+        return _fold(terms, key, counts, add, (none, none))[0]
 
 
 def _pulled_back(
@@ -175,6 +177,7 @@ class Compound(Distribution):
         if not math.prod(shape):
             return jnp.zeros(shape, self._float), None
         keys = subkeys(key, 2)
+        data = jax.random.key_data(keys)[1]
         drawn, score = self._count._scored_sample(keys[0], shape)
         counts = drawn.reshape(-1, *shape[len(shape) - len(self.batch_shape) :])
         # Packets are numbered in 32 bits, and a count at the largest integer has overflowed.
@@ -182,9 +185,7 @@ class Compound(Distribution):
         sound = (counts >= 0) & (counts < 2**31 - 1) & fits
 
         def total(terms: _Terms) -> Array:
-            sums = _sums(
-                terms, self._severity, keys[1], jnp.where(sound, counts, 0).astype(np.int32)
-            )
+            sums = _sums(terms, self._severity, data, jnp.where(sound, counts, 0).astype(np.int32))
             return checks.mark(sound, sums).reshape(shape)
 
         if self._severity._has_atoms and score is not None:

@@ -45,6 +45,10 @@ class Mapped(Derived):
         """The range of the base within which the function may be searched."""
         return self._base.support
 
+    def _size_of_terms(self, y: Array) -> Array:
+        """What the function's rounding at y is relative to."""
+        return abs(y)
+
     def _oriented(self, pair: tuple[ArrayLike, ArrayLike]) -> Pair:
         return jnp.where(self._rising, *pair), jnp.where(self._rising, *pair[::-1])
 
@@ -77,7 +81,7 @@ class Mapped(Derived):
         So an atom counts as being at y if it is within the function's rounding.
         """
         y, info = y.astype(self._float), np.finfo(self._float)
-        slack = jnp.maximum(2 * float(info.eps) * abs(y), 2 * info.tiny)
+        slack = jnp.maximum(2 * float(info.eps) * self._size_of_terms(y), 2 * info.tiny)
         slack = jnp.minimum(slack, 0.5 if jnp.issubdtype(self.dtype, jnp.integer) else info.max)
         if jnp.issubdtype(self.dtype, jnp.integer) and side > 0:
             slack = jnp.zeros_like(y)
@@ -158,8 +162,8 @@ class Affine(Mapped):
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = super()._checked(dtype)
-        holds = _FACTOR.check("the factor", self._factor * 1.0) & FINITE.check(
-            "the shift", self._shift * 1.0
+        holds = _FACTOR.check("the factor", self._factor.astype(dtype)) & FINITE.check(
+            "the shift", self._shift.astype(dtype)
         )
         factor, shift = jnp.where(holds, self._factor, 1), jnp.where(holds, self._shift, 0)
         return safe._replace(_factor=factor, _shift=shift), valid & holds
@@ -176,6 +180,9 @@ class Affine(Mapped):
             self._factor * x + self._shift,
             saturate(y, x.dtype),
         )
+
+    def _size_of_terms(self, y: Array) -> Array:
+        return jnp.maximum(abs(y), abs(y - self._shift.astype(y.dtype)))
 
     def _backward(self, y: Array) -> Array:
         return clamp((y - self._shift) / self._factor, *self._base.support)
@@ -211,9 +218,17 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     checks.broadcast_shape({"dist": dist.batch_shape, "the factor": a.shape, "the shift": b.shape})
     if whole:
         a, b = (jnp.asarray(v, dist.dtype) for v in given)
+    direction = 1
+    if isinstance(dist, Affine):  # one line rounds less than two
+        with jax.numpy_rank_promotion("allow"):
+            a, b = a * dist._factor.astype(a.dtype), a * dist._shift.astype(a.dtype) + b
+        dist, direction = dist._base, dist._direction
     signs = (
         set() if checks.is_traced(given[0]) else set(np.sign(np.asarray(given[0])).ravel().tolist())
     )
     return Affine(
-        _base=dist, _factor=a, _shift=b, _direction=int(signs.pop()) if len(signs) == 1 else 0
+        _base=dist,
+        _factor=a,
+        _shift=b,
+        _direction=direction * int(signs.pop()) if len(signs) == 1 else 0,
     )

@@ -26,6 +26,7 @@ _LEAST_COUNTS, _PATIENCE, _LOG_DEAD = 2**12, 30, -50
 # A function that holds an array longer than this is heavy. Under a trace it gets this many points
 # at a time.
 _MUCH_DATA, _TRACED_CHUNK = 64, 2**10
+_SQUARE_OVERFLOWS = 2.0**511
 
 
 class Probe(NamedTuple):
@@ -196,7 +197,17 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
             )
         return result[back].reshape(np.shape(x))
 
-    return Probe(HOST, values, np.dtype(np.float64), drawn, in_logs)
+    def without_plateau(x: np.ndarray) -> np.ndarray:
+        """Where x**2 overflows, a formula that had fallen to 0 may go level. It is read as 0 still."""
+        found, none = values(x), -np.inf if in_logs else 0.0
+        for side in -1, 1:
+            if (far := side * x > _SQUARE_OVERFLOWS).any():
+                before, level = values(side * _SQUARE_OVERFLOWS * np.array([2.0**-8, 2.0**8]))
+                found = np.where(far & (found == level) & (before == none), none, found)
+        return found
+
+    density = name in ("pdf", "logpdf")
+    return Probe(HOST, without_plateau if density else values, np.dtype(np.float64), drawn, in_logs)
 
 
 def trace(given: Given, dtype: np.dtype, also: Any = ()) -> Density | None:

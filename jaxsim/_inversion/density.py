@@ -172,9 +172,9 @@ def _second_opinion(probe: Probe, edges: Any, integral: Integral) -> Any:
         + xp.log(width)[None]
     )
     gap = (weights * xp.exp(logs)).sum(axis=0) - integral.intervals.mass
-    usable = (
-        integral.polynomial & (mesh.floats_wide(probe, edges) > _UNROUNDED_WIDTH) & xp.isfinite(gap)
-    )
+    # In a narrower interval the rounding of the nodes would pass for an error.
+    least = _UNROUNDED_WIDTH if probe.drawn == np.float32 else 1e10
+    usable = integral.polynomial & (mesh.floats_wide(probe, edges) > least) & xp.isfinite(gap)
     drift = xp.cumsum(xp.where(usable, gap, 0))
     share = xp.cumsum(xp.where(usable, integral.intervals.mass, 0))
     return abs(

@@ -32,12 +32,14 @@ _SCAN, _REACH = 128, 32.0
 _WIDTHS = 2.0 ** np.arange(-8, 7)
 # The values of |t| at which the tails are looked at.
 _LADDER = np.concatenate([np.arange(0, 8, 0.25), np.geomspace(8, 80, 16)])
-# A log weight that climbs by this much beyond the mesh belongs to another bump.
+# A log weight that climbs by this much once it has died away belongs to another bump.
 _CLIMB = 5.0
 # The mass beyond the mesh is at most this many times the weight at its end.
 _TAIL_LENGTH = 50.0
 # A polynomial misses the function at a cell's edge by at least this many times its mean miss.
 _EDGE_GAIN = 8.0
+# The search within a cell converges if the series' curved terms are under this in all.
+_MOST_BEND = 0.5
 
 _NOT_A_NUMBER = "the density is NaN, negative or infinite near the hint; pass its support"
 _OUTSIDE = (
@@ -58,7 +60,7 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(dtype: np.dtype) -> _Sizes:
-    return _Sizes(32, 12, 60.0, 5) if dtype == np.float64 else _Sizes(20, 8, 40.0, 3)
+    return _Sizes(32, 12, 60.0, 5) if dtype == np.float64 else _Sizes(20, 8, 40.0, 4)
 
 
 def _legendre(coefficients: list[Array], r: Array) -> Array:
@@ -121,15 +123,17 @@ class Local(Numerical):
         cell = passed.sum(-1, dtype=np.int32)
         terms = self._terms(cell, upper)
         share = p - jnp.where(upper, take(self._above, cell), take(self._below, cell))
-        # The start is exact where the series is a straight line.
+        # A step is exact where the series is a straight line.
         slope = jnp.where(abs(terms[1]) < 1e-4, 2e-4, 2 * terms[1])
-        growth = jnp.maximum(share * slope * jnp.exp(terms[1] - terms[0]), -0.999)
+
+        def advanced(r: Array, missing: Array, log_height: Array) -> Array:
+            growth = jnp.maximum(missing * slope * jnp.exp(-log_height), -0.999)
+            return jnp.clip(r + jnp.log1p(growth) / slope, 0, 1)
 
         def step(r: Array, _: Array) -> tuple[Array, None]:
-            miss = _integral(terms, r) - share
-            return jnp.clip(r - miss * jnp.exp(-_legendre(terms, r)), 0, 1), None
+            return advanced(r, share - _integral(terms, r), _legendre(terms, r)), None
 
-        start = jnp.clip(jnp.log1p(growth) / slope, 0, 1)
+        start = advanced(jnp.zeros_like(share), share, terms[0] - terms[1])
         r = scan(step, start, np.arange(_sizes(self._float).newton_steps))[0]
         left, right = take(self._edges, cell), take(self._edges, cell + 1)
         return self._chart.at(
@@ -196,7 +200,7 @@ def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array
     logs = _or_none(_log_weights(density, chart, sides[:, None] * ladder))
     peak, rung = logs[0, 0], jnp.arange(len(_LADDER), dtype=np.int32)
     last = jnp.where(logs > peak - depth, rung, 0).max(-1)
-    climbs = (rung[:-1] > last[:, None]) & (logs[:, 1:] > logs[:, :-1] + _CLIMB)
+    climbs = (logs[:, :-1] < peak - depth) & (logs[:, 1:] > logs[:, :-1] + _CLIMB)
 
     def halve(bracket: Pair, _: Array) -> tuple[Pair, None]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -244,11 +248,11 @@ def _fit(density: Density, hint: Chart) -> _Fit:
     own = fixed.log(x, dtype)
     seen = jnp.maximum(own + log_slope - peak, -2 * depth)
     fitted = (series * (-1.0) ** np.arange(nodes, dtype=dtype)[:, None]).sum(0), series.sum(0)
-    miss = jnp.maximum(
-        abs(jnp.exp(fitted[0]) - jnp.exp(seen[:-1])), abs(jnp.exp(fitted[1]) - jnp.exp(seen[1:]))
-    )
-    error = (miss * widths).sum() / total
-    error *= jnp.where(error < 1e-3, 1 / _EDGE_GAIN, 1)
+    miss = jnp.maximum(abs(fitted[0] - seen[:-1]), abs(fitted[1] - seen[1:]))
+    most = jnp.maximum(mass, widths * jnp.exp(jnp.maximum(seen[:-1], seen[1:])) / total)
+    error = (jnp.minimum(miss, _EDGE_GAIN) * most).sum() / _EDGE_GAIN
+    bent = abs(series[2:]).sum(0) > _MOST_BEND
+    error += jnp.where(bent, mass, 0).sum()
     steep = abs(jnp.diff(own) * x[1:]) / jnp.maximum(jnp.diff(x), np.finfo(dtype).tiny)
     rounding = 4 * eps * jnp.where(mass > eps, mass * (abs(own[1:]) + abs(peak) + steep), 0).sum()
     spill = _TAIL_LENGTH * jnp.exp(jnp.maximum(seen[0], seen[-1])) / total

@@ -19,4 +19,5 @@ def moving(shift: Callable[[T, P, P], T], x: T, parameters: P) -> T:
 @moving.defjvp
 def _(shift: Callable[[T, P, P], T], primals: tuple[T, P], tangents: tuple[T, P]) -> tuple[T, T]:
     x = moving(shift, *primals)
-    return x, shift(x, primals[1], tangents[1])
+    with jax.numpy_rank_promotion("allow"):  # under `jit` a rule runs outside its caller's settings
+        return x, shift(x, primals[1], tangents[1])

@@ -88,6 +88,7 @@ def _designs(
     batch_size: int | None,
     devices: int,
     cautious: bool,
+    fitted: bool,
 ) -> list[Design]:
     """The steps for a CPU, and for an accelerator."""
     inputs, outputs = (
@@ -101,10 +102,7 @@ def _designs(
         block = power_of_two(
             _BLOCK // 2 // inputs
         )  # so that a part of a block draws as the whole does
-    block, fitted = (
-        min(block, _CAUTIOUS_BLOCK) if cautious else block,
-        checks.under_trace((function, variables)),
-    )
+    block = min(block, _CAUTIOUS_BLOCK) if cautious else block
     designs = []
     for usual in BATCH, ACCELERATOR_BATCH:
         batch = batch_size or max((_CAUTIOUS_BATCH if cautious else usual * devices) // width, 1)
@@ -227,7 +225,14 @@ def estimate(
         _automatic(mesh),
     )
     design, accelerated = _designs(
-        method, n, function, ready, batch_size, mesh.size if mesh else 1, tolerance is not None
+        method,
+        n,
+        function,
+        ready,
+        batch_size,
+        mesh.size if mesh else 1,
+        tolerance is not None,
+        fitted=checks.under_trace((key, function, ready)),
     )
     job = Job(checks.as_key(key), function, ready, design.extent(n))
     passes = Passes(job, Layout(design, scoring, mesh), accelerated, n, progress)

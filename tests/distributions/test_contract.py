@@ -16,7 +16,7 @@ close = np.testing.assert_allclose
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(Gumbel|GeneralizedPareto$|grid|transform$|largest|near-half)")
+@pytest.mark.typical("^f32-(Gumbel|GeneralizedPareto$|grid|near-half)")
 def test_methods(name, dtype):
     build, twin, at, depth = CONTINUOUS[name]
     dist, law = build(at), twin(at)
@@ -43,7 +43,7 @@ def test_methods(name, dtype):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("histogram|near-half|affine")
+@pytest.mark.typical("histogram|near-half")
 def test_gradients_under_jit_and_vmap(name):
     build, twin, at, _ = CONTINUOUS[name]
 

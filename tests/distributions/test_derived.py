@@ -119,5 +119,6 @@ def test_compound_adds_every_term_once_and_has_a_gradient():
         return js.compound(count, js.discrete([1], values=size[:, None])).sample(key(), 5000)
 
     x, pull = jax.vjp(totals, jnp.array([1.0, 2.0]))
+    x = np.asarray(x)
     assert set(np.unique(x / np.array([1, 2])[None])) == {0, 3, 29, 10**4}
     close(pull(jnp.ones_like(x))[0], x.sum(0) / np.array([1, 2]), 1e-5)

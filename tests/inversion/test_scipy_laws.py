@@ -14,7 +14,7 @@ CASES = [(n, a) for n, a in distcont + distdiscrete if isinstance(n, str) and n 
 
 
 @pytest.mark.parametrize(("name", "shapes"), CASES, ids=[name for name, _ in CASES])
-@pytest.mark.typical("geninvgauss|jf_skew_t|^ncf|skellam|^lognorm")
+@pytest.mark.typical("jf_skew_t|^lognorm")
 def test_scipys_own_examples(name, shapes):
     law = getattr(stats, name)(*shapes, loc=2)
     x = np.asarray(js.from_scipy(law).ppf(LEVELS), float)
@@ -33,7 +33,7 @@ def test_from_the_density_alone(name, dtype):
 def test_a_scipy_law_serves_directly():
     np.testing.assert_allclose(js.truncate(stats.Normal(mu=1, sigma=2), 1).ppf(0.5), 2.34898, 1e-5)
     e = js.estimate(key(), lambda x: x, [stats.gamma([2, 3], scale=2)], 10**4)
-    assert (abs(e.mean - np.array([4, 6])) < 5 * e.stderr).all()
+    assert (abs(e.mean - np.array([4.0, 6.0])) < 5 * e.stderr).all()
     w = js.importance(key(), stats.norm(), 1000, logpdf=lambda x: -x * x / 2)
     np.testing.assert_allclose(w.log_normalizer, np.log(2 * np.pi) / 2, 1e-5)
     with pytest.raises(TypeError, match="needs its parameters"):

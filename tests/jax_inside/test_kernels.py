@@ -41,7 +41,8 @@ CALLS = {
 
 
 def is_large(line):
-    return any(int(n) >= SIZE for n in re.findall(r"\[(\d+)", line))
+    """Whether an array has an entry for each slot, or for each pair of them."""
+    return any(int(n) >= SIZE // 2 for n in re.findall(r"\[(\d+)", line))
 
 
 def generators(call, parameter, folder):

@@ -26,6 +26,7 @@ def g(x, y, z):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.typical("iid|sobol")
 def test_intervals_cover(method):
     e = jax.vmap(lambda k: js.estimate(k, g, XYZ, 2010, method=method))(
         jax.random.split(key(), 2000)

@@ -113,7 +113,7 @@ class Mapped(Derived):
 
     def _quantile(self, level: Level) -> Array:
         if self._has_atoms:  # a level that is on a step belongs to the other atom once mirrored
-            nudge = 8 * np.finfo(self._float).eps * (1 - jnp.maximum(level.log_p, -1e3))
+            nudge = 32 * np.finfo(self._float).eps * (1 - jnp.maximum(level.log_p, -1e3))
             nudge = jnp.where(self._rising, 0, jnp.where(level.upper, nudge, -nudge))
             level = Level(level.p * (1 + nudge), level.log_p + nudge, level.upper)
         return self._forward(

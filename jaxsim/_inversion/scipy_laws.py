@@ -48,7 +48,7 @@ _TWINS: dict[str, Callable[..., Distribution]] = {
     "geom": lattice.Geometric,
     "nbinom": lattice.NegativeBinomial,
 }
-# The mass of a discrete law that is left out on a side where it has no end.
+# The mass of a discrete law that is left out on each side, if it has no lowest value.
 _LEFT_OUT = 1e-15
 
 
@@ -89,8 +89,9 @@ def _on_host(function: _Function) -> _Function:
 def _tabled(law: _Known) -> Distribution:
     lower, upper = law.support
     if law.discrete:
-        start = lower if lower > -np.inf else float(law.ppf(_LEFT_OUT))
-        return from_pmf(logpmf=_on_host(law.log_height), support=(start, upper))
+        if lower == -np.inf:
+            lower, upper = float(law.ppf(_LEFT_OUT)), min(upper, float(law.ppf(1 - _LEFT_OUT)))
+        return from_pmf(logpmf=_on_host(law.log_height), support=(lower, upper))
     quartiles = _on_host(law.ppf)(np.array([0.25, 0.5, 0.75]))
     try:
         return from_pdf(logpdf=_on_host(law.log_height), support=law.support, points=quartiles)
@@ -135,6 +136,8 @@ def _of_frozen(law: object) -> Distribution:
         standard = discrete(family.pk, values=family.xk)
     elif isinstance(family, stats.rv_histogram):
         standard = from_histogram(family._hpdf[1:-1], family._hbins, density=True)
+    elif family.name == "vonmises":  # its density repeats along the whole line
+        standard = _stacked(stats.vonmises_line, shapes)
     elif family.name == "poisson_binom":  # its one parameter is a list
         standard = _tabled(_known(family(*shapes)))
     else:

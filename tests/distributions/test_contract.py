@@ -16,7 +16,7 @@ close = np.testing.assert_allclose
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(Gumbel|GeneralizedPareto$|grid|near-half)")
+@pytest.mark.typical("^f32-(GeneralizedPareto$|grid|near-half)")
 def test_methods(name, dtype):
     build, twin, at, depth = CONTINUOUS[name]
     dist, law = build(at), twin(at)
@@ -26,7 +26,8 @@ def test_methods(name, dtype):
     close(x, np.concatenate([law.ppf(levels), law.isf(levels)]), rtol)
     inside = (x > law.support()[0]) & (x < law.support()[1])
     for ours, theirs in ("cdf", "cdf"), ("sf", "sf"), ("prob", "pdf"):
-        close(getattr(dist, ours)(x)[inside], getattr(law, theirs)(x)[inside], 2 * rtol)
+        found, want = getattr(dist, ours)(x)[inside], getattr(law, theirs)(x)[inside]
+        close(found, want, 2 * rtol, np.finfo(dtype).tiny)  # XLA reads subnormal numbers as 0
     close(dist.support, law.support(), 1e-6)
     close(
         [dist.mean(), dist.variance(), dist.entropy()],

@@ -107,7 +107,7 @@ def built(law, rows):
 
 @mp.workdps(40)
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("f32-(Normal|Gamma|Weibull|Power|Exponential)")
+@pytest.mark.typical("f32-(Normal|Gamma|Exponential)")
 def test_continuous_laws(name, dtype):
     law, logs, rows = CONTINUOUS[name]
     (dist, rows), eps = built(law, rows), float(np.finfo(dtype).eps)

@@ -93,7 +93,7 @@ def exact_tail(name, parameters, x, upper):
 
 @mp.workdps(80)
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(?!Chi)|^f64-(?!Chi|Beta|Student)")
+@pytest.mark.typical("^f32-(?!Chi)|^f64-(Normal|Gamma)")
 def test_continuous_methods(name, dtype):
     dist, law, parameters = pair(name, dtype)
     info, rtol = np.finfo(dtype), tolerance(dtype)

@@ -113,7 +113,7 @@ def assert_inverts(dist, law, dtype, tails=True):
 
 
 @pytest.mark.parametrize("name", DENSITIES)
-@pytest.mark.typical("f32|normal|pole")
+@pytest.mark.typical("f32|SciPy pole")
 def test_awkward_densities(name, dtype):
     arguments, law = DENSITIES[name]
     with jax.numpy_dtype_promotion("standard"):

@@ -8,7 +8,7 @@ from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 LEVELS = np.array([0.013, 0.31, 0.52, 0.93])
-# Their densities are integrals, and a table of one takes many minutes.
+# Their densities are too slow to table.
 SLOW = {"levy_stable", "studentized_range", "kstwo", "ksone"}
 CASES = [(n, a) for n, a in distcont + distdiscrete if isinstance(n, str) and n not in SLOW]
 

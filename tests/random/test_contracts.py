@@ -44,7 +44,9 @@ def test_empty_shapes_and_dtypes(name):
 
 
 @with_parameters
-@pytest.mark.typical("^(?!noncentral|f$|t$|negative|generalized|loggamma)")
+@pytest.mark.typical(
+    "^(?!noncentral|f$|t$|negative|generalized|loggamma|hyper|chisq|vonmises|zipf)"
+)
 def test_bad_values(name):
     row = ROWS[name]
     sample = checkify.checkify(lambda p: draw(name, key(), (3,), **p))

@@ -407,6 +407,12 @@ class Distribution(Pytree):
         x = self._sample(key, shape)
         return x, self._score(lax.stop_gradient(x))
 
+    def _unseen(self) -> ArrayLike:
+        """0, with a NaN derivative in any parameter that moves mass where no path of a draw shows it."""
+        parts = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
+        dtype = checks.default_float()
+        return sum(jnp.asarray(v._unseen(), dtype) for v in parts if isinstance(v, Distribution))
+
     def _edge_mass(self, x: Array) -> ArrayLike:
         """Zeros with the derivative of any mass that is exactly 0, which its log cannot hold."""
         return 0.0

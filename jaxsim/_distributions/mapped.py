@@ -125,7 +125,7 @@ class Mapped(Derived):
 
 
 class Affine(Mapped):
-    """factor * X + shift. It is on whole numbers if all three are."""
+    """factor * X + shift. A count that is only shifted or negated stays an integer."""
 
     _static = ("_direction",)
     _direction: int  # the sign of the factor, or 0 if that is not known before the run
@@ -212,6 +212,8 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     dist = as_distribution("dist", dist)
     given = checks.as_array("the factor", factor), checks.as_array("the shift", shift)
     whole = all(jnp.issubdtype(v.dtype, jnp.integer) for v in (dist, *given))
+    # A larger factor could take a count out of the integers' range.
+    whole = whole and not checks.is_traced(given[0]) and bool(np.all(abs(given[0]) == 1))
     dtype = checks.working_dtype(dist._float)
     a = checks.parameter("the factor", given[0], _FACTOR, dtype)
     b = checks.parameter("the shift", given[1], FINITE, dtype)
@@ -222,7 +224,7 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     if isinstance(dist, Affine):  # one line rounds less than two
         with jax.numpy_rank_promotion("allow"):
             a, b = a * dist._factor.astype(a.dtype), a * dist._shift.astype(a.dtype) + b
-        dist, direction = dist._base, dist._direction
+        direction, dist = dist._direction, dist._base
     signs = (
         set() if checks.is_traced(given[0]) else set(np.sign(np.asarray(given[0])).ravel().tolist())
     )

@@ -95,6 +95,12 @@ class Piecewise(Distribution):
         x = between(*still._bounds(cell), r)
         return implicit(self, jnp.zeros_like(x), x)
 
+    def _unseen(self) -> Array:
+        table = self._cells
+        gap = (table._log_p == -np.inf) & (table._below > 0) & (table._above > 0)
+        crossing = (table._below * jnp.where(gap, np.nan, 0).astype(self._float)).sum()
+        return with_derivative_of(jnp.zeros_like(crossing), crossing)
+
     def _place(self, x: Array) -> tuple[Array, Array, Array]:
         """The cell of x, and the shares of its width that lie before and after x."""
         top = x >= self._support[1]  # the last cell holds its right edge too

@@ -99,7 +99,7 @@ class Gumbel(Located):
 
 
 class Laplace(Located):
-    """The two-sided exponential law, with density exp(-|x - loc| / scale) / (2 scale).
+    """The two-sided exponential law, with density exp(-abs(x - loc) / scale) / (2 scale).
 
     Args:
         loc: the median.

@@ -58,7 +58,7 @@ def sampler(name):
 
 every = pytest.mark.parametrize("name", [*ROWS, *OTHERS, *OBJECTS])
 # Between them these use every part of the core.
-typical = pytest.mark.typical("^(normal|gamma|permutation|from_pdf|rejection)$")
+typical = pytest.mark.typical("^(normal|gamma|from_pdf)$")
 
 
 def mesh(kind=AxisType.Auto):

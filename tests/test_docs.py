@@ -50,7 +50,7 @@ def test_pages(page, capsys):
     "name",
     ["demo", "textbook", "gamma_poisson", "aggregate_loss", "fit_by_gradient", "variational"],
 )
-@pytest.mark.typical("demo|textbook|aggregate")
+@pytest.mark.typical("demo")
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert capsys.readouterr().out

@@ -31,6 +31,7 @@ def test_quantiles_end_on_the_bounds():
     assert js.truncate(js.Normal(1, 0.1), 0, 10).ppf([0, 1]).tolist() == [0, 10]
 
 
+@pytest.mark.exhaustive
 def test_gamma_beyond_underflow():
     law = stats.gamma(2)
     assert_law(
@@ -38,6 +39,7 @@ def test_gamma_beyond_underflow():
     )
 
 
+@pytest.mark.exhaustive
 def test_discrete_bounds_are_included():
     dist = js.truncate(js.Poisson(4), [1, 100], [6, 200])
     x = np.asarray(dist.sample(key(), 10**5))
@@ -48,6 +50,7 @@ def test_discrete_bounds_are_included():
     assert table.ppf([0, 0.39, 0.41, 1]).tolist() == [1.5, 1.5, 2.5, 2.5]
 
 
+@pytest.mark.exhaustive
 def test_truncated_gradient():
     gradient = jax.grad(lambda a: js.truncate(js.Normal(), a).ppf(0.3))(2.0)
     want = (

@@ -107,7 +107,7 @@ def built(law, rows):
 
 @mp.workdps(40)
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("f32-(Normal|Gamma|Exponential)")
+@pytest.mark.typical("f32-Normal")
 def test_continuous_laws(name, dtype):
     law, logs, rows = CONTINUOUS[name]
     (dist, rows), eps = built(law, rows), float(np.finfo(dtype).eps)
@@ -136,7 +136,7 @@ def test_continuous_laws(name, dtype):
 
 @mp.workdps(40)
 @pytest.mark.parametrize("name", DISCRETE)
-@pytest.mark.typical("f32-(Poisson|Geometric)")
+@pytest.mark.typical("f32-Geometric")
 def test_discrete_laws(name, dtype):
     law, logs, rows = DISCRETE[name]
     (dist, rows), eps = built(law, rows), float(np.finfo(dtype).eps)
@@ -153,6 +153,7 @@ def test_discrete_laws(name, dtype):
         np.testing.assert_array_equal(i, np.searchsorted(np.cumsum(p), LEVELS[:, 0] - 1e-9))
 
 
+@pytest.mark.exhaustive
 def test_a_law_narrower_than_the_floats_at_its_cut():
     def cut(upper):
         return js.truncate(js.truncate(js.Normal(2, 1e-4), -5, 3), 0, upper)

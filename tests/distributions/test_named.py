@@ -93,7 +93,7 @@ def exact_tail(name, parameters, x, upper):
 
 @mp.workdps(80)
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(?!Chi)|^f64-(Normal|Gamma)")
+@pytest.mark.typical("^f32-(?!Chi|Student)|^f64-Normal")
 def test_continuous_methods(name, dtype):
     dist, law, parameters = pair(name, dtype)
     info, rtol = np.finfo(dtype), tolerance(dtype)
@@ -125,7 +125,7 @@ def test_continuous_methods(name, dtype):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
-@pytest.mark.typical("f32|Geometric")
+@pytest.mark.typical("f32-(Poisson|Geometric)")
 def test_discrete_methods(name, dtype):
     dist, law, _ = pair(name, dtype)
     k, j = np.asarray(dist.ppf(LEVELS)), np.asarray(dist.isf(LEVELS))

@@ -168,6 +168,7 @@ def test_refusals(arguments, message):
 
 
 @pytest.mark.unoptimised
+@pytest.mark.exhaustive
 def test_traced_parameters():
     def build(a):
         return js.from_pdf(logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, INF))

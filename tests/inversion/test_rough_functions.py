@@ -54,6 +54,7 @@ def test_a_formula_that_starts_above_zero_has_an_atom_there():
     )
 
 
+@pytest.mark.exhaustive
 def test_a_thousand_steps_and_thousands_of_knots():
     rng = np.random.default_rng(0)
     heights, edges = rng.random(1000) + 0.1, np.linspace(0, 1, 1001)

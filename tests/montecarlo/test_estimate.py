@@ -155,6 +155,7 @@ def test_sobol_points():
     )
 
 
+@pytest.mark.exhaustive
 def test_two_processes_agree_with_one():
     """They talk over loopback, in a network namespace of their own."""
     unshare = ["unshare", "-n", "-u"]

@@ -21,7 +21,7 @@ def assert_same(a, b):
 
 
 @every
-@pytest.mark.typical("^(uniform|normal|gamma|geometric|poisson|truncated_normal|zipf)$")
+@pytest.mark.typical("^(uniform|normal|gamma|poisson)$")
 def test_same_eagerly_and_under_jit_and_vmap(name):
     point, keys = ROWS[name].regimes[0], random.split(key(), 3)
     eager = [draw(name, k, (3,), **point) for k in keys]

@@ -99,6 +99,7 @@ def test_rounding_is_not_taken_for_curvature(logpdf, support, cdf):
     assert info.acceptance_rate > 0.97
 
 
+@pytest.mark.exhaustive
 def test_noisy_posteriors_under_vmap():
     def draw(key, a):
         return js.adaptive_rejection(

@@ -107,7 +107,7 @@ def test_cauchy_under_a_normal_is_caught():
         ({"support": (1, 0), "bound": 1}, ValueError, "empty"),
         ({"support": (0, 1), "bound": 0}, ValueError, "bound must be positive"),
         ({"support": (0, 1), "bound": 1, "max_trials": 0}, ValueError, "max_trials"),
-        ({"proposal": stats.norm(), "bound": 1}, TypeError, "sample"),
+        ({"proposal": "normal", "bound": 1}, TypeError, "sample"),
         ({"support": (0, 1), "bound": 1, "pdf": np.exp}, TypeError, "jax.numpy"),
     ],
 )

@@ -3,6 +3,7 @@
 import json
 import lzma
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ STORED = {
 
 def accepts(new, old):
     """Whether every call that fits the old signature means the same under the new one."""
-    new, old = ([p for p in text.replace(", ", "\0").split("\0") if p] for text in (new, old))
+    new, old = ([p for p in re.split(r", (?![^()]*\))", text) if p] for text in (new, old))
     positional = [p for p in old if p[0] != "*"]
     return new[: len(positional)] == positional and all(
         p in new if p in old else "=" in p for p in {*new, *old}
@@ -33,6 +34,7 @@ def accepts(new, old):
 
 def test_the_check_of_signatures_sees_a_break():
     assert accepts("a, b=1, c=2, *d=3, *e=4", "a, b=1, *d=3")
+    assert accepts("a, *b=(0, 1), *c=2", "a, *b=(0, 1)")
     for broken in "a, b=2, *d=3", "a, c=0, b=1, *d=3", "a, b=1", "a, b=1, *d=3, *e", "x, b=1, *d=3":
         assert not accepts(broken, "a, b=1, *d=3")
 

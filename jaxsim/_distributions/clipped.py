@@ -12,7 +12,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
-from jaxsim._distributions.derived import Derived
+from jaxsim._distributions.derived import Bounded
 from jaxsim._distributions.edges import log_prob, log_tails, quantile, tails
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, widened_expectation
@@ -23,15 +23,12 @@ from jaxsim._math.counts import comparable, just_below, saturate
 _ORDER = "lower must not be above upper, got {} and {}"
 
 
-class Clipped(Derived):
+class Clipped(Bounded):
     """Build one with `clip`."""
 
     _static = ("_cut", "_whole")
     _has_atoms, _has_density = True, False
-    _cut: tuple[bool, bool]
     _whole: bool  # the base and both bounds are whole numbers
-    _lower: Array
-    _upper: Array
 
     @property
     def dtype(self) -> np.dtype:
@@ -44,15 +41,8 @@ class Clipped(Derived):
         return lower, upper
 
     @property
-    def _bounded(self) -> tuple[bool, bool]:
-        return self._cut[0] or self._base._bounded[0], self._cut[1] or self._base._bounded[1]
-
-    @property
     def _depths(self) -> tuple[ArrayLike, ArrayLike]:
         return self._base._depths
-
-    def _own(self) -> tuple[Array, ...]:
-        return self._lower, self._upper
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = super()._checked(dtype)
@@ -71,14 +61,6 @@ class Clipped(Derived):
         x, score = self._base._scored_sample(key, shape)
         return self._held(x), score
 
-    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
-        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
-        return (
-            jnp.less(*comparable(x, self._lower)),
-            jnp.greater_equal(*comparable(x, self._upper)),
-            x,
-        )
-
     def _log_tails(self, x: Array) -> Pair:
         return log_tails(self._base, x)
 
@@ -92,10 +74,9 @@ class Clipped(Derived):
                 "function; use log_prob of the law inside them, and its log_cdf and log_sf on them"
             )
         lowest, highest = (jnp.equal(*comparable(x, end)) for end in self._own())
-        outside = jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
         logs = jnp.where(highest, log_tails(self._base, just_below(x))[1], log_prob(self._base, x))
         logs = jnp.where(lowest, jnp.where(highest, 0, log_tails(self._base, x)[0]), logs)
-        return jnp.where(outside, -np.inf, logs)
+        return jnp.where(self._outside(x), -np.inf, logs)
 
     def _quantile(self, level: Level) -> Array:
         return self._held(quantile(self._base, level))

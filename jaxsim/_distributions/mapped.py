@@ -106,7 +106,7 @@ class Mapped(Derived):
             slope = self._log_slope(jnp.where(some, point, interior(self._base)))
             return jnp.where(some, logs - slope, logs)
         start, end = self._oriented((self._beside(x, -1), self._beside(x, 1)))
-        logs = log_between(log_tails(self._base, start), log_tails(self._base, end))
+        logs = log_between(log_tails(self._base, start), log_tails(self._base, end))[0]
         if jnp.issubdtype(self._base.dtype, jnp.integer):
             logs = jnp.where(end - start == 1, log_prob(self._base, end), logs)
         return logs

@@ -86,7 +86,7 @@ class OrderStatistic(Derived):
 
     def _log_prob(self, x: Array) -> Array:
         if self.is_discrete:
-            logs = log_between(log_tails(self, just_below(x)), log_tails(self, x))
+            logs = log_between(log_tails(self, just_below(x)), log_tails(self, x))[0]
             return jnp.where(log_prob(self._base, x) > -np.inf, logs, -np.inf)
         u, lost, upper = self._seen(x)
         beta = self._beta(upper)

@@ -15,6 +15,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._distributions.base import Distribution, as_distribution
+from jaxsim._distributions.derived import LOG_LEAST, Bounded, log_between
 from jaxsim._distributions.edges import log_prob, log_tails, quantile
 from jaxsim._distributions.far_tails import Sighting, View
 from jaxsim._distributions.lattice import Lattice, first_count
@@ -38,8 +39,6 @@ _UNRESOLVED = (
 )
 # With less than this share of its tail, an interval's mass has lost digits as a difference.
 _NARROW = 1 / 16
-# The reciprocal of a mass with a log below this would overflow.
-_LOG_LEAST = -80.0
 # A quantile is near a bound if the mass between them is under 2**-12 of the tail there.
 _LOG_NEAR = -12 * math.log(2)
 
@@ -53,43 +52,15 @@ class _Ends(NamedTuple):
     log_mass: Array
 
 
-def _log_between(start: Pair, end: Pair) -> Pair:
-    """The log mass between two points from their log tails, and the log of the tail used."""
-    from_below = end[0] < start[1]
-    larger = jnp.where(from_below, end[0], start[1])
-    smaller, other = (jnp.where(from_below, start[i], end[1 - i]) for i in (0, 1))
-    logs = log_subtract(larger, smaller)
-    # Where the smaller tail is 0, the other has its derivative.
-    lost = (smaller == -np.inf) & (other == 0) & (logs > _LOG_LEAST)
-    return logs + jnp.where(lost, other, 0) * jnp.exp(-jnp.where(lost, logs, 0)), larger
-
-
-class Truncated(Distribution):
+class Truncated(Bounded):
     """A distribution given that it lies between two bounds. Build one with `truncate`."""
 
-    _static = ("_cut",)
-    _cut: tuple[bool, bool]
-    _base: Distribution
     _known: _Ends | None = None  # `_ends`, in a checked copy
-    _lower: Array
-    _upper: Array
 
     def __init__(
         self, base: Distribution, lower: Array, upper: Array, cut: tuple[bool, bool]
     ) -> None:
         self._set(_base=base, _lower=lower, _upper=upper, _cut=cut)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self._base.batch_shape, self._lower.shape, self._upper.shape)
-
-    @property
-    def is_discrete(self) -> bool:
-        return self._base.is_discrete
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._base.dtype
 
     @property
     def support(self) -> Pair:
@@ -102,22 +73,6 @@ class Truncated(Distribution):
         upper, last = comparable(upper, self._base.support[1])
         with jax.numpy_rank_promotion("allow"):
             return jnp.where(lower >= first, lower, first), jnp.where(upper <= last, upper, last)
-
-    @property
-    def _float(self) -> np.dtype:
-        return self._base._float
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self._base._has_atoms
-
-    @property
-    def _has_density(self) -> bool:
-        return self._base._has_density
-
-    @property
-    def _bounded(self) -> tuple[bool, bool]:
-        return self._cut[0] or self._base._bounded[0], self._cut[1] or self._base._bounded[1]
 
     @property
     def _resolution(self) -> Any:
@@ -159,7 +114,7 @@ class Truncated(Distribution):
         self, view: View | None, start: Array, end: Array, at_start: Pair, at_end: Pair
     ) -> Array:
         """The base's log mass between two points, given its log tails there."""
-        difference, tail = _log_between(at_start, at_end)
+        difference, tail = log_between(at_start, at_end)
         if not self._smooth:
             return difference
         lower, upper = self._base.support
@@ -182,19 +137,6 @@ class Truncated(Distribution):
     def _ends(self) -> _Ends:
         return self._known or _ends(self)
 
-    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
-        if not self._has_atoms:
-            return super()._inside(x)
-        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
-        return (
-            jnp.less(*comparable(x, self._lower)),
-            jnp.greater_equal(*comparable(x, self._upper)),
-            x,
-        )
-
-    def _outside(self, x: Array) -> Array:
-        return jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
-
     def _log_prob(self, x: Array) -> Array:
         ends = self._ends()
         return jnp.where(self._outside(x), -np.inf, self._log_height(ends.view, x) - ends.log_mass)
@@ -203,7 +145,7 @@ class Truncated(Distribution):
         inside = ~self._outside(x)
         return jnp.where(
             inside,
-            self._base._edge_mass(x) * jnp.exp(-jnp.maximum(self._ends().log_mass, _LOG_LEAST)),
+            self._base._edge_mass(x) * jnp.exp(-jnp.maximum(self._ends().log_mass, LOG_LEAST)),
             0,
         )
 
@@ -234,7 +176,7 @@ class Truncated(Distribution):
         # Nor can the base's quantile tell the points of a narrow interval apart, or those so near
         # a bound that the mass up to them is a small share of the tail there.
         tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
-        narrow = (log_mass < _log_between(start, end)[1] + math.log(_NARROW)) | (
+        narrow = (log_mass < log_between(start, end)[1] + math.log(_NARROW)) | (
             share < tail + _LOG_NEAR
         )
 

@@ -1,5 +1,7 @@
 """A smooth map from the whole line onto a support, which keeps the digits of x everywhere."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,35 +34,49 @@ class Chart(Pytree):
         down, up = self._nearness(x)
         return -log(down + up) if any(self.finite) else down
 
+    def _beside(self, side: int, distance: Array) -> Array:
+        """The point this far inside an end, and never on it."""
+        end, info = (self.lower, self.upper)[side], np.finfo(distance.dtype)
+        gap = jnp.maximum(abs(end) * float(info.epsneg) * 1.01, 2**8 * float(info.tiny))
+        return end + (1, -1)[side] * jnp.maximum(distance, gap)
+
+    def _on_a_half_line(self, d: Array) -> Pair:
+        side = self.finite.index(True)
+        room = self.centre - (self.lower, self.upper)[side]
+        # Away from the end the map grows as an exponential, which is held short of overflow.
+        most = -0.48 * math.log(np.finfo(d.dtype).tiny)
+        away = d * (1 / room)
+        held = jnp.minimum(away, most)
+        x = jnp.where(
+            away < -1,
+            self._beside(side, abs(room) * jnp.exp(held)),
+            self.centre + room * jnp.expm1(held),
+        )
+        return x, 2 * held - away
+
+    def _on_an_interval(self, d: Array) -> Pair:
+        down, up = self._nearness(self.centre)
+        rate, rising = down + up, d > 0
+        ahead, behind = (
+            jnp.where(rising, up / rate, down / rate),
+            jnp.where(rising, down / rate, up / rate),
+        )
+        far = jnp.where(rising, d, -d) * rate
+        fall = jnp.exp(-far)
+        base = jnp.maximum(ahead + behind * fall, float(np.finfo(d.dtype).tiny) ** 0.48)
+        x = self.centre + jnp.where(rising, -1, 1).astype(d.dtype) * jnp.expm1(-far) / (base * rate)
+        left = fall / (base * rate * jnp.where(ahead > 0, ahead, 1))  # to the end ahead
+        near_an_end = jnp.where(rising, self._beside(1, left), self._beside(0, left))
+        return jnp.where(far > 1, near_an_end, x), -far - 2 * log(base)
+
     def at(self, t: Array) -> Pair:
         """x, and the log of dx/dt. Beyond the range of floats that log is -inf."""
-        info = np.finfo(t.dtype)
         d, log_slope = self.scale * jnp.sinh(t), log(self.scale * jnp.cosh(t))
         x = self.centre + d
         if any(self.finite):
-            down, up = self._nearness(self.centre)
-            rate, rising = down + up, d > 0
-            ahead, behind = jnp.where(rising, up, down) / rate, jnp.where(rising, down, up) / rate
-            far = jnp.where(rising, d, -d) * rate
-            fall = jnp.exp(-far)
-            # With no end ahead the map grows as exp(far), which is held short of overflow.
-            base = jnp.maximum(ahead + behind * fall, float(info.tiny) ** 0.48)
-            x = self.centre + jnp.where(rising, -1, 1).astype(t.dtype) * jnp.expm1(-far) / (
-                base * rate
-            )
-            left = fall / (base * rate * jnp.where(ahead > 0, ahead, 1))  # to the end ahead
-            if self.finite[0]:
-                gap = jnp.maximum(
-                    abs(self.lower) * float(info.epsneg) * 1.01, 2**8 * float(info.tiny)
-                )
-                x = jnp.where(~rising & (far > 1), self.lower + jnp.maximum(left, gap), x)
-            if self.finite[1]:
-                gap = jnp.maximum(
-                    abs(self.upper) * float(info.epsneg) * 1.01, 2**8 * float(info.tiny)
-                )
-                x = jnp.where(rising & (far > 1), self.upper - jnp.maximum(left, gap), x)
-            log_slope -= far + 2 * log(base)
-        inside = abs(x) < info.max / 4
+            x, bend = self._on_an_interval(d) if all(self.finite) else self._on_a_half_line(d)
+            log_slope += bend
+        inside = abs(x) < np.finfo(t.dtype).max / 4
         return jnp.where(inside, x, self.centre), jnp.where(inside, log_slope, -np.inf)
 
     def inverse(self, x: Array) -> Array:

@@ -15,15 +15,18 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.ranges import POSITIVE
+from jaxsim._core import standard
+from jaxsim._core.bits import Source
 from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.solve import solved
 from jaxsim._functions.traced import Density
 from jaxsim._inversion.chart import Chart
 from jaxsim._inversion.mesh import Tolerance
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._jax.control import scan
-from jaxsim._math.elementary import by_precision, gauss_legendre, log
+from jaxsim._jax.fusion import materialised
+from jaxsim._math.elementary import by_precision, clamp, gauss_legendre, log, log1p
+from jaxsim._math.implicit import moving
 from jaxsim._math.search import take
 
 # The bump is looked for at this many points, within this many scales of the centre.
@@ -60,7 +63,7 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(dtype: np.dtype) -> _Sizes:
-    return _Sizes(32, 12, 60.0, 5) if dtype == np.float64 else _Sizes(20, 8, 40.0, 4)
+    return _Sizes(32, 12, 60.0, 6) if dtype == np.float64 else _Sizes(20, 8, 40.0, 5)
 
 
 def _legendre(coefficients: list[Array], r: Array) -> Array:
@@ -78,6 +81,23 @@ def _integral(coefficients: list[Array], r: Array) -> Array:
     return r * (jnp.exp(logs) * weights).sum(-1)
 
 
+def _reach(terms: list[Array], share: Array) -> Array:
+    """The r at which `_integral` is this share. A step is exact where the series is a straight line."""
+    slope = jnp.where(abs(terms[1]) < 1e-4, 2e-4, 2 * terms[1])
+
+    def step(r: Array, _: Array) -> tuple[Array, None]:
+        missing = share - _integral(terms, r)
+        growth = jnp.maximum(missing * slope * jnp.exp(-_legendre(terms, r)), -0.999)
+        return jnp.clip(r + log1p(growth) / slope, 0, 1), None
+
+    return scan(step, jnp.zeros_like(share), np.arange(_sizes(share.dtype).newton_steps))[0]
+
+
+def _shift(r: Array, given: tuple[list[Array], Array], changes: tuple[list[Array], Array]) -> Array:
+    gained = jax.jvp(lambda terms: _integral(terms, r), (given[0],), (changes[0],))[1]
+    return (changes[1] - gained) * jnp.exp(jnp.minimum(-_legendre(given[0], r), 80))
+
+
 class Local(Numerical):
     """A law of one bump. The mass in a share dr of a cell is exp(series(r)) dr."""
 
@@ -92,10 +112,15 @@ class Local(Numerical):
         return self._edges.dtype
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return Distribution._sample(self, key, shape)
+        source = Source.create(key, shape, self._float)
+        x = self._quantile(Level.of(*materialised(lambda: standard.tail(source), source.key.high)))
+        return clamp(x, *self._support)
 
     def _terms(self, cell: Array, mirrored: Array | bool) -> list[Array]:
-        terms = [take(self._series[..., k, :], cell) for k in range(self._series.shape[-2])]
+        series = jnp.expand_dims(self._series, range(cell.ndim + 2 - self._series.ndim))
+        terms = jnp.unstack(
+            jnp.take_along_axis(series, cell[..., None, None], -1, mode="clip")[..., 0], axis=-1
+        )
         return [jnp.where(mirrored, -c, c) if k % 2 else c for k, c in enumerate(terms)]
 
     def _place(self, x: Array) -> tuple[Array, Array, Array]:
@@ -113,7 +138,7 @@ class Local(Numerical):
         tail += _integral(self._terms(cell, upper), jnp.where(upper, 1 - r, r))
         return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
 
-    def _search(self, level: Level) -> Array:
+    def _quantile(self, level: Level) -> Array:
         p, upper = level.p.astype(self._float), level.upper
         passed = jnp.where(
             upper[..., None],
@@ -121,27 +146,15 @@ class Local(Numerical):
             self._below[..., 1:] <= p[..., None],
         )
         cell = passed.sum(-1, dtype=np.int32)
-        terms = self._terms(cell, upper)
-        share = p - jnp.where(upper, take(self._above, cell), take(self._below, cell))
-        # A step is exact where the series is a straight line.
-        slope = jnp.where(abs(terms[1]) < 1e-4, 2e-4, 2 * terms[1])
-
-        def advanced(r: Array, missing: Array, log_height: Array) -> Array:
-            growth = jnp.maximum(missing * slope * jnp.exp(-log_height), -0.999)
-            return jnp.clip(r + jnp.log1p(growth) / slope, 0, 1)
-
-        def step(r: Array, _: Array) -> tuple[Array, None]:
-            return advanced(r, share - _integral(terms, r), _legendre(terms, r)), None
-
-        start = advanced(jnp.zeros_like(share), share, terms[0] - terms[1])
-        r = scan(step, start, np.arange(_sizes(self._float).newton_steps))[0]
+        given = (
+            self._terms(cell, upper),
+            p - jnp.where(upper, take(self._above, cell), take(self._below, cell)),
+        )
+        r = moving(_shift, _reach(*lax.stop_gradient(given)), given)
         left, right = take(self._edges, cell), take(self._edges, cell + 1)
         return self._chart.at(
             jnp.where(upper, right - r * (right - left), left + r * (right - left))
         )[0]
-
-    def _quantile(self, level: Level) -> Array:
-        return solved(self, level, Local._search)
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         return Distribution._inside(self, x)
@@ -186,7 +199,7 @@ def _find_bump(density: Density, hint: Chart) -> tuple[Chart, Array]:
 
     gap = (high - low) / _SCAN
     mode, sound = best(low + gap * (np.arange(_SCAN, dtype=dtype) + 0.5))
-    chart = hint._replace(centre=scan(zoom, mode, gap / 4 ** np.arange(1, 4, dtype=dtype))[0])
+    chart = hint._replace(centre=scan(zoom, mode, gap * 0.25 ** np.arange(1, 4, dtype=dtype))[0])
     t = np.arcsinh(np.concatenate([[0], _WIDTHS, -_WIDTHS])).astype(dtype)
     logs = _or_none(_log_weights(density, chart, jnp.asarray(t))) - np.log(np.cosh(t))
     high_still = (logs[1:] > logs[0] - 1).reshape(2, -1).all(0)
@@ -261,7 +274,7 @@ def _fit(density: Density, hint: Chart) -> _Fit:
     fields = {
         "_chart": chart,
         "_edges": edges,
-        "_series": series.at[0].add(log(widths / total)),
+        "_series": jnp.where(np.arange(nodes)[:, None] == 0, series + log(widths / total), series),
         "_below": jnp.matmul(before, mass, precision="highest"),
         "_above": jnp.matmul(before.T, mass, precision="highest"),
         "_log_total": peak + log(total),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim._jax.control import traced_once
 from jaxsim._math.elementary import (
     by_precision,
     log,
@@ -52,6 +53,7 @@ def whole_remainder(k: Array) -> Array:
     return value
 
 
+@traced_once
 def deviance(k: Array, mean: Array, gap: Array) -> Array:
     """k log(k / mean) - gap, for k > 0 and gap = k - mean."""
     ratio = quotient(mean, k)
@@ -67,6 +69,7 @@ def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
     return jnp.where(k == 0, -mean, usual)
 
 
+@traced_once
 def poisson_factors(k: Array, gap: Array) -> tuple[Array, Array]:
     """The Poisson mass at k as exp(-e) / sqrt(2 pi v), given gap = k - mean: e and v.
 
@@ -86,6 +89,7 @@ def log_beta_term(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Array:
     return spread + stirling - deviance(a, n * x, gap) - deviance(b, n * y, -gap)
 
 
+@traced_once
 def log_binomial(k: Array, rest: Array, p: Array, gap: Array) -> Array:
     """The log mass of k successes and `rest` failures, given gap = k - n p."""
     n = k + rest

@@ -14,6 +14,7 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
+from jaxsim._jax.fusion import materialised
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import exp, log, quotient
 from jaxsim.random._count_kernels import has_table, tabled
@@ -76,10 +77,12 @@ def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Arr
     urn = _Urn(good, bad, sample, source.dtype)
     # Rounding may put the mode one step off, even onto a count with no mass.
     near = jnp.expand_dims(jnp.arange(-1, 2, dtype=source.dtype), range(1, urn.mode.ndim + 1))
-    peak = jax.vmap(urn.log_mass)(urn.mode[None] + near).max(axis=0)
+    peak = materialised(
+        lambda: jax.vmap(urn.log_mass)(urn.mode[None] + near).max(axis=0), source.key.high
+    )
 
     def log_mass(k: Array) -> Array:
-        logs = urn.log_mass(k - urn.whole) - peak
+        logs = materialised(lambda: urn.log_mass(k - urn.whole) - peak, source.key.high)
         return logs - log(exp(logs).sum())
 
     offset = tabled(

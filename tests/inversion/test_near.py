@@ -51,9 +51,13 @@ def test_refusals(logpdf, near, message):
 @pytest.mark.skipif(
     jax.__version_info__ < (0, 12), reason="the target is for the newest XLA; 0.8.2 needs 20.4 kB"
 )
-def test_memory_of_a_density_in_every_slot():
+@pytest.mark.parametrize("support", [(-np.inf, np.inf), (0, np.inf)], ids=["line", "half"])
+@pytest.mark.typical("half")
+def test_memory_of_a_density_in_every_slot(support):
     def draw(a, key):
-        return js.from_pdf(logpdf=lambda x: -a * x**4 - x * x, near=(0, 1)).sample(key)
+        return js.from_pdf(logpdf=lambda x: -a * x**4 - x * x, support=support, near=(1, 1)).sample(
+            key
+        )
 
     total = jax.jit(jax.grad(lambda a, keys: jax.vmap(draw)(a, keys).sum()))
     compiled = total.lower(jnp.ones(10**4), jax.random.split(key(), 10**4)).compile()

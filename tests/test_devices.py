@@ -15,6 +15,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim._montecarlo.design import METHODS
+from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.keys import key
 from tests.laws import assert_law
 from tests.random.registry import OTHERS, ROWS, draw
@@ -44,6 +45,13 @@ OBJECTS = {
     "rejection": lambda: js.rejection(hump, support=(0, 1), bound=0.11),
     "rejection with a proposal": lambda: js.rejection(hump, proposal=js.Uniform(), bound=0.11),
     "adaptive_rejection": lambda: js.adaptive_rejection(logpdf=normal),
+    "clip": lambda: js.clip(js.Normal(), 0),
+    "from_samples": lambda: js.from_samples(np.arange(99.0) % 40),
+    "compound": lambda: js.compound(js.Poisson(3), js.LogNormal()),
+    **{
+        f"law {name}": functools.partial(row.build, row.at)
+        for name, row in (CONTINUOUS | DISCRETE).items()
+    },
 }
 
 
@@ -85,6 +93,7 @@ def test_every_sampler_is_listed():
 
 
 @every
+@pytest.mark.typical("^(?!law )|grid|near-line")
 def test_samplers_export(name):
     draws = sampler(name)
     assert_exports(lambda k: draws(k, MANY), key())

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim import _checks as checks
 from jaxsim import random
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
@@ -166,7 +167,8 @@ class GeneralizedPareto(Parametric):
         0.25
     """
 
-    _bounded = (True, False)
+    _static = ("_ends_above",)
+    _ends_above: bool
     concentration: Array
     loc: Array
     scale: Array
@@ -174,6 +176,12 @@ class GeneralizedPareto(Parametric):
 
     def __init__(self, concentration: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(concentration=concentration, loc=loc, scale=scale)
+        known = checks.to_host(checks.as_array("concentration", concentration))
+        self._set(_ends_above=not checks.is_traced(known) and bool((known < 0).all()))
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return True, self._ends_above
 
     @property
     def support(self) -> Pair:

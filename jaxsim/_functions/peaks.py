@@ -142,20 +142,22 @@ def survey(
     They are ranked by their mass, or else by their height.
     """
     xp = probe.ops.xp
-    fraction = np.linspace(0, 1, _EVEN + 1, dtype=probe.dtype)
+    wide, peak, site, even = (1, 1, 1, 64) if probe.smooth else (_WIDE, _PEAK, _SITE, _EVEN)
+    count = 4 if probe.smooth else count
+    fraction = np.linspace(0, 1, even + 1, dtype=probe.dtype)
     others = [
         lower * (1 - fraction) + upper * fraction,
-        (sites[:, None] + offsets(probe, _SITE)[None]).ravel(),
+        (sites[:, None] + offsets(probe, site)[None]).ravel(),
     ]
-    x, values = first_sight(probe, _WIDE, xp.concatenate(others), lower, upper)
+    x, values = first_sight(probe, wide, xp.concatenate(others), lower, upper)
     first = _examine(probe, x, values, count, by_mass)
     centre = first.peaks[xp.argmax(xp.where(xp.isfinite(first.heights), first.heights, -np.inf))]
-    x = xp.clip(centre + offsets(probe, _PEAK), lower, upper)
+    x = xp.clip(centre + offsets(probe, peak), lower, upper)
     second = _examine(probe, x, probe.values(x), count // 2, by_mass)
     both = Survey(
         *(xp.concatenate([xp.ravel(a), xp.ravel(b)]) for a, b in zip(first, second, strict=True))
     )
-    return both._replace(crowding=first.crowding)
+    return both._replace(crowding=-np.inf if probe.smooth else first.crowding)
 
 
 def _examine(probe: Probe, x: Any, values: Any, count: int, by_mass: bool) -> Survey:

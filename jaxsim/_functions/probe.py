@@ -38,6 +38,7 @@ class Probe(NamedTuple):
     drawn: np.dtype
     in_logs: bool = True
     heavy: bool = False  # it holds much data, so that each point is dear
+    smooth: bool = False  # it is known to hide no features, so a sparse scan will do
 
     def logs(self, x: Any) -> Any:
         return self.to_logs(self.values(x))
@@ -207,7 +208,14 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
         return found
 
     density = name in ("pdf", "logpdf")
-    return Probe(HOST, without_plateau if density else values, np.dtype(np.float64), drawn, in_logs)
+    return Probe(
+        HOST,
+        without_plateau if density else values,
+        np.dtype(np.float64),
+        drawn,
+        in_logs,
+        smooth=given.smooth,
+    )
 
 
 def trace(given: Given, dtype: np.dtype, also: Any = ()) -> Density | None:

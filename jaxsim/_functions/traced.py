@@ -177,6 +177,7 @@ class Given(NamedTuple):
     name: str  # of the argument
     function: Callable[..., object]
     in_logs: bool = False
+    smooth: bool = False  # known to hide no features
 
 
 def plain_or_logs(
@@ -194,7 +195,7 @@ class Density(Pytree):
     function: Traced
 
     def __init__(self, given: Given, point: jax.ShapeDtypeStruct) -> None:
-        name, function, in_logs = given
+        name, function, in_logs, _ = given
         traced = Traced(name, function, point, exact=True)
         if traced.result.size != 1 or len(traced.program.results) > 1:
             raise ValueError(

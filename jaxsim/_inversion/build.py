@@ -233,3 +233,10 @@ def from_cdf(
         [0.5, 1.0]
     """
     return _build(cumulative, Given("cdf", cdf), support, (), u_error)
+
+
+def from_smooth_pdf(logpdf: AnyPointFunction, support: Support, points: Numbers) -> Numerical:
+    """`from_pdf` with a sparse scan, for a slow NumPy function with one bump among the points."""
+    return _build(
+        density, Given("logpdf", logpdf, in_logs=True, smooth=True), support, points, None
+    )

@@ -18,7 +18,7 @@ from jaxsim._distributions.normal import Normal
 from jaxsim._distributions.student import StudentT
 from jaxsim._distributions.tabular import discrete
 from jaxsim._functions.foreign import SciPyLaw, is_discrete
-from jaxsim._inversion.build import from_cdf, from_pdf
+from jaxsim._inversion.build import from_cdf, from_pdf, from_smooth_pdf
 from jaxsim._inversion.mass import from_pmf
 
 _Function = Callable[..., NDArray[np.float64]]
@@ -50,6 +50,8 @@ _TWINS: dict[str, Callable[..., Distribution]] = {
 }
 # The mass of a discrete law that is left out on each side, if it has no lowest value.
 _LEFT_OUT = 1e-15
+# Laws of one bump whose densities take a millisecond or more a point.
+_SLOW = ("ksone", "kstwo", "levy_stable", "studentized_range")
 
 
 class _Known(NamedTuple):
@@ -60,6 +62,7 @@ class _Known(NamedTuple):
     ppf: _Function
     support: tuple[float, float]
     discrete: bool
+    slow: bool
 
 
 def _known(law: object) -> _Known:
@@ -73,7 +76,10 @@ def _known(law: object) -> _Known:
         raise ValueError("SciPy finds this law's parameters invalid: its support is NaN")
     whole = is_discrete(law)
     height = method("logpmf" if whole else "logpdf")
-    return _Known(height, method("cdf"), method("ppf", "icdf"), (float(lower), float(upper)), whole)
+    slow = getattr(getattr(law, "dist", None), "name", None) in _SLOW
+    return _Known(
+        height, method("cdf"), method("ppf", "icdf"), (float(lower), float(upper)), whole, slow
+    )
 
 
 def _on_host(function: _Function) -> _Function:
@@ -86,6 +92,18 @@ def _on_host(function: _Function) -> _Function:
     return values
 
 
+def _remembering(function: _Function) -> _Function:
+    known: dict[float, float] = {}
+
+    def values(x: NDArray[np.float64]) -> NDArray[np.float64]:
+        points = np.asarray(x, np.float64).ravel().tolist()
+        if new := [v for v in points if v not in known]:
+            known.update(zip(new, function(np.array(new)).tolist(), strict=True))
+        return np.reshape([known[v] for v in points], np.shape(x))
+
+    return values
+
+
 def _tabled(law: _Known) -> Distribution:
     lower, upper = law.support
     if law.discrete:
@@ -93,6 +111,8 @@ def _tabled(law: _Known) -> Distribution:
             lower, upper = float(law.ppf(_LEFT_OUT)), min(upper, float(law.ppf(1 - _LEFT_OUT)))
         return from_pmf(logpmf=_on_host(law.log_height), support=(lower, upper))
     quartiles = _on_host(law.ppf)(np.array([0.25, 0.5, 0.75]))
+    if law.slow:
+        return from_smooth_pdf(_remembering(_on_host(law.log_height)), law.support, quartiles)
     try:
         return from_pdf(logpdf=_on_host(law.log_height), support=law.support, points=quartiles)
     except ValueError as error:  # a pole that floats cannot follow leaves the CDF sound

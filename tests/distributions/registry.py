@@ -77,3 +77,20 @@ CONTINUOUS = {
         depth=1e-6,
     ),
 }
+
+DISCRETE = {
+    "Bernoulli": Row(js.Bernoulli, stats.bernoulli, 0.3),
+    "weighted data": Row(
+        lambda w: js.from_samples([3, 1, 3, 7], weights=jnp.array([w, 1, 1, 2])),
+        lambda w: stats.rv_discrete(values=([1, 3, 7], np.array([1, w + 1, 2]) / (w + 4)))(),
+    ),
+    "shifted count": Row(lambda m: js.Poisson(m) - 4, lambda m: stats.poisson(m, -4)),
+    "capped count": Row(
+        lambda m: js.clip(js.Poisson(m), upper=1), lambda m: stats.bernoulli(-np.expm1(-m))
+    ),
+    "least count": Row(
+        lambda p: js.order_statistic(js.Geometric(p), 5, 1),
+        lambda p: stats.geom(1 - (1 - p) ** 5),
+        0.1,
+    ),
+}

@@ -5,10 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from numpyro.distributions import biject_to
 from scipy import stats
 
 import jaxsim as js
-from tests.distributions.registry import CONTINUOUS
+from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
@@ -68,6 +70,37 @@ def test_inside_other_laws(name):
     close(js.mixture([dist, dist], [1, 2]).cdf(law.ppf(0.7)), 0.7, 1e-4)
     e = js.estimate(key(), lambda x: x < law.ppf(0.7), [dist], 2**12, method="sobol")
     assert abs(e.mean - 0.7) < 0.01
+
+
+@pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.typical("Bernoulli")
+def test_discrete_methods_and_scores(name):
+    build, twin, at, _ = DISCRETE[name]
+    dist, law, k, u = build(at), twin(at), np.arange(-5, 9), np.array([0.01, 0.4, 0.95])
+    close([dist.prob(k), dist.cdf(k), dist.sf(k)], [law.pmf(k), law.cdf(k), law.sf(k)], 2e-4, 1e-12)
+    close([dist.ppf(u), dist.isf(u)], [law.ppf(u), law.isf(u)])
+    close(
+        [dist.mean(), dist.variance(), dist.entropy()], [law.mean(), law.var(), law.entropy()], 2e-4
+    )
+    assert js.diagnostics.chisquare_test(dist.sample(key(), 10**5), law).pvalue > 1e-4
+    slope = jax.grad(lambda a: js.estimate(key(), lambda k: k, [build(a)], 10**6).mean)(at)
+    close(slope, (twin(at + 1e-5).mean() - twin(at - 1e-5).mean()) / 2e-5, 0.03)
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.typical("ending")
+def test_with_fits_plots_and_numpyro(name):
+    build, twin, at, _ = CONTINUOUS[name]
+    dist, x = build(at), twin(at).rvs(500, random_state=0)
+    close(js.diagnostics.ks_test(x, dist).statistic, stats.kstest(x, twin(at).cdf).statistic, 2e-3)
+    curve = js.plot.histogram(x, dist, ax=Figure().subplots()).lines[0]
+    close(curve.get_ydata(), twin(at).pdf(curve.get_xdata()), 2e-3)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        theirs = js.interop.to_numpyro(dist)
+        inside = biject_to(theirs.support)(jnp.array([-9.0, 0.0, 9.0]))
+    lower, upper = twin(at).support()
+    assert ((inside > lower) & (inside < upper)).all()
+    close(theirs.log_prob(x), twin(at).logpdf(x), atol=2e-3)
 
 
 @pytest.mark.parametrize(

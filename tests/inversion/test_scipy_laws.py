@@ -8,9 +8,7 @@ from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 LEVELS = np.array([0.013, 0.31, 0.52, 0.93])
-# Their densities are too slow to table.
-SLOW = {"levy_stable", "studentized_range", "kstwo", "ksone"}
-CASES = [(n, a) for n, a in distcont + distdiscrete if isinstance(n, str) and n not in SLOW]
+CASES = [(name, shapes) for name, shapes in distcont + distdiscrete if isinstance(name, str)]
 
 
 @pytest.mark.parametrize(("name", "shapes"), CASES, ids=[name for name, _ in CASES])

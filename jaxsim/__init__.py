@@ -1,6 +1,6 @@
 """Exact, fast random variates and Monte Carlo in JAX."""
 
-from jaxsim import diagnostics, interop, mcmc, plot, random
+from jaxsim import copula, diagnostics, interop, mcmc, plot, random
 from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.binned import from_grid, from_histogram
 from jaxsim._distributions.clipped import clip
@@ -25,6 +25,8 @@ from jaxsim._inversion.mass import FromMasses, from_pmf
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._inversion.quantile_function import from_ppf
 from jaxsim._inversion.scipy_laws import from_scipy
+from jaxsim._joint.joint import Joint, joint
+from jaxsim._joint.normal import MultivariateNormal
 from jaxsim._montecarlo.congruential import Congruential
 from jaxsim._montecarlo.estimate import estimate
 from jaxsim._montecarlo.importance import Weighted, importance
@@ -38,27 +40,10 @@ from jaxsim._rejection.sampler import Rejection, RejectionInfo
 __version__ = "0.2.0"
 
 __all__ = [
-    "Beta",
-    "from_grid",
-    "from_histogram",
-    "clip",
-    "compound",
-    "from_samples",
     "Bernoulli",
-    "Cauchy",
-    "Gumbel",
-    "Laplace",
-    "Logistic",
-    "GeneralizedPareto",
-    "LogNormal",
-    "Pareto",
-    "order_statistic",
-    "transform",
-    "Triangular",
-    "from_scipy",
-    "RareEvent",
-    "rare_event",
+    "Beta",
     "Binomial",
+    "Cauchy",
     "ChiSquare",
     "Congruential",
     "Discrete",
@@ -67,37 +52,58 @@ __all__ = [
     "Exponential",
     "FromMasses",
     "Gamma",
+    "GeneralizedPareto",
     "Geometric",
+    "Gumbel",
     "Histogram",
+    "Joint",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
     "Mean",
+    "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
     "Numerical",
+    "Pareto",
     "Poisson",
     "Power",
     "Proposal",
     "Quantiles",
+    "RareEvent",
     "Rejection",
     "RejectionInfo",
     "StudentT",
+    "Triangular",
     "Uniform",
     "Weibull",
     "Weighted",
     "adaptive_rejection",
+    "clip",
+    "compound",
+    "copula",
     "diagnostics",
     "discrete",
     "estimate",
     "from_cdf",
+    "from_grid",
+    "from_histogram",
     "from_pdf",
     "from_pmf",
     "from_ppf",
+    "from_samples",
+    "from_scipy",
     "importance",
     "interop",
+    "joint",
     "mcmc",
     "mixture",
+    "order_statistic",
     "plot",
     "random",
+    "rare_event",
     "rejection",
     "sobol",
+    "transform",
     "truncate",
 ]

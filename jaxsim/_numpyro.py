@@ -14,15 +14,17 @@ from jaxsim import _checks as checks
 from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.mixture import Mixture
 from jaxsim._distributions.tabular import Discrete
+from jaxsim._distributions.vector import Vector
 
 # A longer range of whole numbers is not offered for enumeration.
 _MOST_VALUES = 2**20
 
 
-def _constraint(dist: Distribution) -> constraints.Constraint:
-    lower, upper = dist.support
-    if jnp.issubdtype(dist.dtype, jnp.integer):
-        if dist._bounded == (True, False):
+def _range(
+    lower: Array, upper: Array, bounded: tuple[bool, bool], whole: bool
+) -> constraints.Constraint:
+    if whole:
+        if bounded == (True, False):
             return constraints.integer_greater_than(lower)
         return constraints.integer_interval(lower, upper)
     return {
@@ -30,11 +32,27 @@ def _constraint(dist: Distribution) -> constraints.Constraint:
         (True, False): lambda: constraints.greater_than_eq(lower),
         (False, True): lambda: constraints.less_than_eq(upper),
         (False, False): lambda: constraints.real,
-    }[dist._bounded]()
+    }[bounded]()
+
+
+def _constraint(dist: Distribution) -> constraints.Constraint:
+    (lower, upper), whole = dist.support, jnp.issubdtype(dist.dtype, jnp.integer)
+    if not isinstance(dist, Vector):
+        return _range(lower, upper, dist._bounded, whole)
+    kinds = dist._bounded_axes
+    if len(set(kinds)) == 1:
+        return constraints.independent(_range(lower, upper, kinds[0], whole), 1)
+    each = [
+        _range(lower[..., i : i + 1], upper[..., i : i + 1], kind, whole)
+        for i, kind in enumerate(kinds)
+    ]
+    return constraints.independent(constraints.cat(each, -1), 1)
 
 
 def _values(dist: Distribution) -> Array | None:
     """Each value of a finite discrete law once, if their number is known now."""
+    if dist.event_shape:
+        return None
     if isinstance(dist, Discrete) and all(dist._bounded):
         if dist._values is None:
             return jnp.arange(dist._cells)
@@ -71,7 +89,7 @@ class FromJaxsim(distributions.Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        return not self.source._has_atoms
+        return not self.source._is_scored
 
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]

@@ -27,4 +27,4 @@ def to_numpyro(dist: Distribution) -> "NumPyroDistribution":
         from jaxsim._numpyro import FromJaxsim
     except ModuleNotFoundError:
         raise ImportError("to_numpyro needs NumPyro: pip install numpyro") from None
-    return FromJaxsim(as_distribution("dist", dist))
+    return FromJaxsim(as_distribution("dist", dist, vectors=True))

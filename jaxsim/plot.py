@@ -3,6 +3,7 @@
 They need matplotlib, which is optional.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -29,6 +30,7 @@ __all__ = [
     "envelope",
     "histogram",
     "inversion",
+    "pairs",
     "pit",
     "qq",
     "running_mean",
@@ -36,15 +38,19 @@ __all__ = [
 ]
 
 _DRAWS, _LAW, _MUTED = "C0", "C3", "0.6"
+_MOST_PAIRED = 12
+
+
+def _subplots(rows: int, columns: int, figsize: tuple[float, float] | None = None) -> np.ndarray:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("jaxsim.plot needs matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(rows, columns, squeeze=False, figsize=figsize, layout="constrained")[1]
 
 
 def _axes(ax: "Axes | None", **labels: str) -> "Axes":
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise ImportError("jaxsim.plot needs matplotlib: pip install matplotlib") from None
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = _subplots(1, 1)[0, 0] if ax is None else ax
     ax.set(**labels)
     return ax
 
@@ -333,3 +339,64 @@ def autocorrelation(
     ax.axhline(0, color=_MUTED, lw=1)
     ax.plot((covariance[:, : lags + 1] / covariance[:, :1]).T)
     return ax
+
+
+def pairs(
+    x: Numbers, labels: Sequence[str] | None = None, *, bins: int = 50, ax: np.ndarray | None = None
+) -> np.ndarray:
+    """Draws of a vector: a histogram of each coordinate, and below them one of each pair.
+
+    Args:
+        x: draws, with up to 12 coordinates along a last axis.
+        labels: a name for each coordinate.
+        bins: the number of bins along each.
+        ax: a square array of axes to draw on. By default a new figure's.
+
+    Returns:
+        The array of axes.
+
+    Example:
+        >>> grid = js.plot.pairs(js.copula.clayton(2).sample(random.key(0), 1000), ["u", "v"])
+    """
+    data = np.asarray(as_data(x)[0])
+    if data.ndim < 2 or not 2 <= data.shape[-1] <= _MOST_PAIRED:
+        raise ValueError(
+            f"x must hold draws of 2 to {_MOST_PAIRED} coordinates along its last axis, got shape "
+            f"{data.shape}; choose some with x[:, [0, 1, 2]]"
+        )
+    size = data.shape[-1]
+    columns, names = (
+        data.reshape(-1, size).T,
+        [f"x[{i}]" for i in range(size)] if labels is None else list(labels),
+    )
+    if len(names) != size or not (ax is None or np.shape(ax) == (size, size)):
+        raise ValueError(f"{size} coordinates need {size} labels, and axes of shape {size, size}")
+    inches = min(2.4 * size, 12)
+    grid = _subplots(size, size, figsize=(inches, inches)) if ax is None else np.asarray(ax)
+    edges = [_edges(column, bins) for column in columns]
+    for (i, j), own in np.ndenumerate(grid):
+        if j > i:
+            own.set_axis_off()
+            continue
+        if i == j:
+            own.stairs(*np.histogram(columns[i], edges[i]), fill=True, color=_DRAWS, alpha=0.6)
+            own.set_yticks([])
+        else:
+            counts = np.histogram2d(columns[i], columns[j], [edges[i], edges[j]])[0]
+            own.pcolormesh(edges[j], edges[i], np.sqrt(counts), cmap="Blues", vmin=0)
+        own.set(
+            xlim=edges[j][[0, -1]],
+            xlabel=names[j] if i == size - 1 else "",
+            ylabel=names[i] if j == 0 < i else "",
+        )
+        own.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+    return grid
+
+
+def _edges(x: np.ndarray, bins: int) -> np.ndarray:
+    """Bins over the bulk of the data. Whole numbers get whole bins."""
+    low, high = map(float, _bulk(x))
+    if (x == np.round(x)).all():
+        width = np.ceil((high - low + 1) / bins)
+        return np.arange(np.ceil(low) - 0.5, high + width, width)
+    return np.histogram_bin_edges(x, bins, (low, high))

@@ -14,6 +14,7 @@ LAYERS = [
     {"plot", "interop", "_numpyro"},
     {"mcmc", "_montecarlo"},
     {"diagnostics"},
+    {"copula", "_joint"},
     {"_inversion", "_rejection"},
     {"_distributions"},
     {"random"},

@@ -21,12 +21,21 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
-from jaxsim._distributions.edges import cdf_and_sf, interior, log_prob, log_tails, prob, quantile
+from jaxsim._distributions.edges import (
+    cdf_and_sf,
+    event_axes,
+    interior,
+    log_prob,
+    log_tails,
+    prob,
+    quantile,
+)
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, deepest, over_quantiles
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.tracing import when_differentiated
 from jaxsim._math.elementary import log, log_or_minus_inf
 
 # A table's quantiles are trusted down to this many times the least mass that it resolves.
@@ -77,21 +86,21 @@ class Distribution(Pytree):
             shape: how many draws to make of each law in the batch.
 
         Returns:
-            An array of shape `shape + batch_shape`.
+            An array of shape `shape + batch_shape + event_shape`.
 
         Example:
             >>> js.Normal([0, 10]).sample(random.key(0), 3).shape
             (3, 2)
         """
         shape = checks.as_shape(checks.as_shape(shape) + self.batch_shape)
-        checks.refuse_oversize(shape, (self, key))
+        checks.refuse_oversize(shape + self.event_shape, (self, key))
         return _sample(self, checks.as_key(key), shape)
 
     def log_prob(self, x: Numbers) -> Array:
         """The normalised log density or mass: -inf off the support.
 
         Args:
-            x: points, which broadcast with `batch_shape`.
+            x: points, which broadcast with `batch_shape`. A vector lies along a last axis.
 
         Returns:
             Its value at each point.
@@ -115,7 +124,7 @@ class Distribution(Pytree):
             >>> float(js.Uniform(0, 4).cdf(1))
             0.25
         """
-        return _evaluate(cdf_and_sf, self, self._point(x))[0]
+        return _evaluate(cdf_and_sf, self._of_a_number("cdf"), self._point(x))[0]
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where it is small.
@@ -130,7 +139,7 @@ class Distribution(Pytree):
             >>> f"{js.Normal().sf(10):.2e}"
             '7.62e-24'
         """
-        return _evaluate(cdf_and_sf, self, self._point(x))[1]
+        return _evaluate(cdf_and_sf, self._of_a_number("sf"), self._point(x))[1]
 
     def ppf(self, u: Numbers) -> Array:
         """The smallest x in the support with cdf(x) >= u.
@@ -145,7 +154,7 @@ class Distribution(Pytree):
             >>> round(float(js.Normal().ppf(0.975)), 2)
             1.96
         """
-        return self._inverse(u, False)
+        return self._of_a_number("ppf")._inverse(u, False)
 
     def isf(self, u: Numbers) -> Array:
         """The smallest x in the support with sf(x) <= u.
@@ -160,7 +169,7 @@ class Distribution(Pytree):
             >>> round(float(js.Normal().isf(1e-30)), 2)
             11.46
         """
-        return self._inverse(u, True)
+        return self._of_a_number("isf")._inverse(u, True)
 
     def prob(self, x: Numbers) -> Array:
         """The density or mass.
@@ -190,7 +199,7 @@ class Distribution(Pytree):
             >>> round(float(js.Normal().log_cdf(-100)))
             -5006
         """
-        return _evaluate(log_tails, self, self._point(x))[0]
+        return _evaluate(log_tails, self._of_a_number("log_cdf"), self._point(x))[0]
 
     def log_sf(self, x: Numbers) -> Array:
         """log P(X > x), which stays finite where the probability underflows.
@@ -205,10 +214,12 @@ class Distribution(Pytree):
             >>> float(js.Exponential().log_sf(1000))
             -1000.0
         """
-        return _evaluate(log_tails, self, self._point(x))[1]
+        return _evaluate(log_tails, self._of_a_number("log_sf"), self._point(x))[1]
 
     def from_uniform(self, u: Numbers) -> Array:
         """The draw that uniforms map to. For a law of one number this is `ppf`.
+
+        For a vector it is each coordinate's quantile, given the coordinates before it.
 
         Args:
             u: numbers in [0, 1], with `event_shape` as their last axes.
@@ -220,13 +231,13 @@ class Distribution(Pytree):
             >>> float(js.Uniform(0, 4).from_uniform(0.25))
             1.0
         """
-        return self.ppf(u)
+        return self._inverse(u, False)
 
     def mean(self) -> Array:
         """E[X].
 
         Returns:
-            An array of `batch_shape`. Where the moment does not exist it is inf or NaN.
+            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or NaN.
 
         Example:
             >>> float(js.Gamma(3, scale=2).mean())
@@ -238,7 +249,7 @@ class Distribution(Pytree):
         """E[(X - mean)**2].
 
         Returns:
-            An array of `batch_shape`. Where the moment does not exist it is inf or NaN.
+            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or NaN.
 
         Example:
             >>> float(js.StudentT(2).variance())
@@ -250,7 +261,7 @@ class Distribution(Pytree):
         """The standard deviation.
 
         Returns:
-            An array of `batch_shape`. Where the moment does not exist it is inf or NaN.
+            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or NaN.
 
         Example:
             >>> float(js.Poisson(9).std())
@@ -285,7 +296,7 @@ class Distribution(Pytree):
             >>> round(float(js.Normal().expectation(lambda x: x**4)), 3)
             3.0
         """
-        point = jax.ShapeDtypeStruct(self.event_shape, self.dtype)
+        point = jax.ShapeDtypeStruct((), self._of_a_number("expectation").dtype)
         return _evaluate(_expectation, self, Traced("fn", fn, point))
 
     # Arithmetic with numbers gives a law. NumPy leaves its own operators to these.
@@ -319,9 +330,27 @@ class Distribution(Pytree):
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def _point(self, x: Any) -> Any:
-        x = checks.as_array("x", x)
-        checks.broadcast_shape({"x": x.shape, "batch_shape": self.batch_shape})
+    def _of_a_number(self, method: str) -> Self:
+        if self.event_shape:
+            raise Unavailable(
+                f"{method} is for a law of one number, and this one draws vectors of shape "
+                f"{self.event_shape}; use from_uniform to map uniforms to draws, estimate for a mean "
+                "or a probability, or the marginals of a joint law"
+            )
+        return self
+
+    def _fitting(self, name: str, given: Numbers) -> Array | np.ndarray:
+        array = checks.as_array(name, given)
+        outer = max(array.ndim - len(self.event_shape), 0)
+        if array.shape[outer:] != self.event_shape:
+            raise ValueError(
+                f"{name} must end with the law's event_shape, {self.event_shape}; got shape {array.shape}"
+            )
+        checks.broadcast_shape({name: array.shape[:outer], "batch_shape": self.batch_shape})
+        return array
+
+    def _point(self, given: Numbers) -> Array | np.ndarray:
+        x = self._fitting("x", given)
         if isinstance(x, Array):
             return x
         whole = checks.default_int()
@@ -331,8 +360,7 @@ class Distribution(Pytree):
             return x.astype(checks.working_dtype(self._float))
 
     def _inverse(self, u: Any, from_above: bool) -> Array:
-        u = checks.as_array("u", u)
-        checks.broadcast_shape({"u": u.shape, "batch_shape": self.batch_shape})
+        u = self._fitting("u", u)
         if isinstance(u, Array):
             return invert(self, u, from_above)
         # Take the nearer tail and its log before float32 can round them away.
@@ -357,6 +385,11 @@ class Distribution(Pytree):
     @property
     def _has_density(self) -> bool:
         return not self._has_atoms
+
+    @property
+    def _is_scored(self) -> bool:
+        """Whether some parameter reaches a mean by its score, and not along the path of a draw."""
+        return self._has_atoms
 
     @property
     def _depths(self) -> tuple[ArrayLike, ArrayLike]:
@@ -407,6 +440,14 @@ class Distribution(Pytree):
         x = self._sample(key, shape)
         return x, self._score(lax.stop_gradient(x))
 
+    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
+        x = quantile(self, level)
+        return x, self._score(lax.stop_gradient(x))
+
+    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
+        """A copy that calls `speak` for a derivative in a parameter that has only a path."""
+        return self if self._is_scored else when_differentiated(speak, self)
+
     def _unseen(self) -> ArrayLike:
         """0, with a NaN derivative in any parameter that moves mass where no path of a draw shows it."""
         parts = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
@@ -419,7 +460,7 @@ class Distribution(Pytree):
 
     def _expect(self, values: Integrand) -> Array:
         """The mean of `values(X)`, which for points of shape (n, *batch) has one more last axis."""
-        return over_quantiles(self, values)
+        return over_quantiles(self._of_a_number("a moment with no formula"), values)
 
     def _expect_one(self, value: Callable[[Array], Array]) -> Array:
         return self._expect(lambda x: value(x).astype(self._float)[..., None])[..., 0]
@@ -469,15 +510,20 @@ def _operand(value: Numbers) -> Array:
 
 
 def marked(dist: Distribution, valid: Array, draws: Array) -> Array:
-    return checks.mark(jnp.expand_dims(valid, range(-len(dist.event_shape), 0)), draws)
+    return checks.mark(jnp.expand_dims(valid, event_axes(dist)), draws)
 
 
-def as_distribution(name: str, value: object) -> Distribution:
+def as_distribution(name: str, value: object, *, vectors: bool = False) -> Distribution:
     value = converted(value)
     if not isinstance(value, Distribution):
         raise TypeError(
             f"{name} must be a distribution of jaxsim or SciPy, got {value!r}; wrap a function with from_pdf, "
             "from_cdf or from_pmf"
+        )
+    if value.event_shape and not vectors:
+        raise ValueError(
+            f"{name} must be a law of one number, got one of vectors of shape {value.event_shape}; "
+            "work on each marginal before joint ties them, or on the draws"
         )
     return value
 
@@ -538,10 +584,10 @@ def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
         if not isinstance(u, Level):
             u = u.astype(checks.working_dtype(dtype))
             holds = checks.PROBABILITY.check("u", u)
-            u, valid = jnp.where(holds, u, 0.5), valid & holds
+            u, valid = jnp.where(holds, u, 0.5), valid & holds.all(event_axes(dist))
             u = Level.of(jnp.where(u > 0.5, 1 - u, u).astype(safe._float), (u > 0.5) ^ from_above)
-        return checks.mark(
-            valid, quantile(safe, u).astype(dist.dtype if dist.is_discrete else dtype)
+        return marked(
+            dist, valid, quantile(safe, u).astype(dist.dtype if dist.is_discrete else dtype)
         )
 
 

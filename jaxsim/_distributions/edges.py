@@ -33,14 +33,19 @@ def interior(dist: Distribution) -> Array:
     return jnp.where(jnp.isfinite(point), point, 0)
 
 
+def event_axes(dist: Distribution) -> range:
+    return range(-len(dist.event_shape), 0)
+
+
 def log_prob(dist: Distribution, x: Array) -> Array:
-    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, dist.batch_shape))
+    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, dist.batch_shape + dist.event_shape))
+    own = event_axes(dist)
     if dist.is_discrete:
-        return jnp.where(x == x, dist._log_prob(x), np.nan)
+        return jnp.where((x == x).all(own), dist._log_prob(x), np.nan)
     x, (lower, upper) = x.astype(dist._float), dist.support
     inside = (x >= lower) & (x <= upper) & jnp.isfinite(x)
     value = dist._log_prob(jnp.where(inside, x, interior(dist)))
-    return jnp.where(inside, value, jnp.where(x == x, -np.inf, np.nan))
+    return jnp.where(inside.all(own), value, jnp.where((x == x).all(own), -np.inf, np.nan))
 
 
 def prob(dist: Distribution, x: Array) -> Array:
@@ -117,9 +122,9 @@ def log_tails(dist: Distribution, x: Array) -> Pair:
 
 
 def quantile(dist: Distribution, level: Level) -> Array:
-    shape = jnp.broadcast_shapes(*(v.shape for v in level), dist.batch_shape)
+    shape = jnp.broadcast_shapes(*(v.shape for v in level), dist.batch_shape + dist.event_shape)
     level = Level(*(jnp.broadcast_to(v, shape) for v in level))
-    if dist.is_discrete:
+    if dist.is_discrete or dist.event_shape:
         return dist._quantile(level)
     lower, upper = dist.support
     end = level.log_p == -np.inf

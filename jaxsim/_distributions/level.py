@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsim._math.elementary import both_tails, log_or_minus_inf
+from jaxsim._math.elementary import both_tails, log, log_or_minus_inf
+from jaxsim._math.ratios import log1p_over, log_expm1_over
 
 Pair = tuple[Array, Array]
 
@@ -37,3 +38,38 @@ class Level(NamedTuple):
         slack = 4 * np.finfo(self.p.dtype).eps * (1 - jnp.maximum(self.log_p, -1e3)) if ties else 0
         rising = (log_below >= self.log_p - slack) & (log_below > -np.inf)
         return jnp.where(self.upper, log_above <= self.log_p + slack, rising)
+
+    def astype(self, dtype: np.dtype) -> "Level":
+        return Level(self.p.astype(dtype), self.log_p.astype(dtype), self.upper)
+
+    def inside(self) -> "Level":
+        """With the least float in place of 0."""
+        none, tiny = self.log_p == -np.inf, float(np.finfo(self.p.dtype).tiny)
+        return Level(
+            jnp.where(none, tiny, self.p), jnp.where(none, math.log(tiny), self.log_p), self.upper
+        )
+
+    def after(self, other: "Level") -> "Level":
+        """With the other's first row in place of its own."""
+        first = lax.broadcasted_iota(np.int32, self.p.shape, 0) == 0
+        return Level(*(jnp.where(first, a, b) for a, b in zip(other, self, strict=True)))
+
+    # The hazard of a probability u is -log u.
+
+    def log_hazard(self) -> Array:
+        return jnp.where(self.upper, self.log_p + log(log1p_over(-self.p)), log(-self.log_p))
+
+    @classmethod
+    def of_log_hazard(cls, log_hazard: Array) -> "Level":
+        hazard = jnp.exp(log_hazard)
+        upper = hazard < math.log(2)
+        log_p = jnp.where(upper, log_hazard + log_expm1_over(-hazard), -hazard)
+        return cls(jnp.exp(log_p), log_p, upper)
+
+    @classmethod
+    def of_hazard(cls, hazard: Array) -> "Level":
+        upper = hazard < math.log(2)
+        above = jnp.maximum(-jnp.expm1(-hazard), np.finfo(hazard.dtype).tiny)
+        return cls(
+            jnp.where(upper, above, jnp.exp(-hazard)), jnp.where(upper, log(above), -hazard), upper
+        )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,20 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
-from jaxsim._distributions.edges import log_prob, log_tails
+from jaxsim._distributions.edges import event_axes, log_prob, log_tails, quantile
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, weighted_sum, widened_expectation
 from jaxsim._distributions.solve import implicit, solved
 from jaxsim._distributions.tabular import Discrete, discrete
+from jaxsim._distributions.vector import Vector, without_path
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._math.counts import comparable
-from jaxsim._math.elementary import log_add, with_derivative_of
-from jaxsim._math.search import first_value
+from jaxsim._math.elementary import log, log_add, power_below, with_derivative_of
+from jaxsim._math.search import first_value, search, take
 
 # A derivative is held under the exponential of this, so that an unused one is 0 and not NaN.
 _LOG_LARGEST = 80.0
+_WEIGHTS = "the weights of a mixture of vectors"
 
 
 class Mixture(Distribution):
@@ -35,9 +37,6 @@ class Mixture(Distribution):
 
     _components: tuple[Distribution, ...]
     _choice: Discrete
-
-    def __init__(self, components: tuple[Distribution, ...], choice: Discrete) -> None:
-        self._set(_components=components, _choice=choice)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -56,7 +55,8 @@ class Mixture(Distribution):
     def support(self) -> Pair:
         def outermost(side: int, pick: Callable[[Array, Array], Array]) -> Array:
             ends = [d.support[side] for d in self._components]
-            used = [self._choice._log_p[..., i] > -np.inf for i in range(len(ends))]
+            logs = jnp.expand_dims(self._choice._log_p, [axis - 1 for axis in event_axes(self)])
+            used = [logs[..., i] > -np.inf for i in range(len(ends))]
             end, seen = ends[0], used[0]
             for other, counts in zip(ends[1:], used[1:], strict=True):
                 end, other = comparable(end, other)
@@ -121,9 +121,17 @@ class Mixture(Distribution):
 
     def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         keys = subkeys(key, len(self._components) + 1)
-        chosen = self._choice._sample(keys[-1], shape).astype(np.int32)
-        draws, scores = zip(
-            *(d._scored_sample(keys[i], shape) for i, d in enumerate(self._components)), strict=True
+        chosen = self._choice._sample(keys[-1], shape)
+        return self._chosen(
+            chosen, [d._scored_sample(keys[i], shape) for i, d in enumerate(self._components)]
+        )
+
+    def _chosen(self, chosen: Array, drawn: Sequence[tuple[Array, Array | None]]) -> Pair:
+        """One component's draw and score in each slot, with the score of the choice."""
+        chosen, shape, (draws, scores) = (
+            chosen.astype(np.int32),
+            chosen.shape,
+            zip(*drawn, strict=True),
         )
         own = (
             jnp.zeros(shape, self._float) if s is None else s.astype(self._float) for s in scores
@@ -141,6 +149,13 @@ class Mixture(Distribution):
         # A choice has no derivative, so let the weights move the draw as they move its quantile.
         weights_only = self._replace(_components=lax.stop_gradient(self._components))
         return with_derivative_of(x, x + implicit(weights_only, jnp.zeros_like(x), x))
+
+    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
+        if not self._is_scored:
+            return super()._with_paths_watched(speak)
+        return self._replace(
+            _components=tuple(d._with_paths_watched(speak) for d in self._components)
+        )
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
@@ -185,17 +200,24 @@ class Mixture(Distribution):
             [widened_expectation(d, self.batch_shape, values) for d in self._components]
         )
 
+    def _averaged(self, parts: Sequence[Array]) -> Array:
+        """The weighted sum of a moment of each component."""
+        if self.event_shape:
+            return self._over_parts([jnp.atleast_1d(v) for v in parts])
+        return self._over_parts([v[..., None] for v in parts])[..., 0]
+
     def _mean(self) -> Array:
-        return self._over_parts([d._mean()[..., None] for d in self._components])[..., 0]
+        return self._averaged([d._mean() for d in self._components])
 
     def _variance(self) -> Array:
         mean = self._mean()
         centre = jnp.where(jnp.isfinite(mean), mean, 0).astype(self._float)
-        parts = (
-            d._variance().astype(self._float) + (d._mean().astype(self._float) - centre) ** 2
-            for d in self._components
+        return self._averaged(
+            [
+                d._variance().astype(self._float) + (d._mean().astype(self._float) - centre) ** 2
+                for d in self._components
+            ]
         )
-        return self._over_parts([v[..., None] for v in parts])[..., 0]
 
     def _search(self, level: Level) -> Array:
         def reached(x: Array) -> Array:
@@ -212,6 +234,65 @@ class Mixture(Distribution):
         return f"mixture({list(self._components)!r}, weights={show(jnp.exp(self._choice._log_p))})"
 
 
+class VectorMixture(Vector, Mixture):
+    """A mixture of laws of vectors. Its weights reach a mean by their score."""
+
+    _is_scored = True
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self._components[0].event_shape
+
+    @property
+    def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
+        ends = np.all([cast(Vector, d)._bounded_axes for d in self._components], axis=0)
+        return tuple((bool(lower), bool(upper)) for lower, upper in ends)
+
+    def _chosen_by(self, level: Level) -> tuple[Array, Level]:
+        """A component, and a level whose first coordinate is uniform again.
+
+        The choice goes by the place of that coordinate within its octave, so every component
+        keeps both its tails at the ends of the unit interval.
+        """
+        choice, level = lax.stop_gradient(self._choice), level.inside()
+        first = lax.stop_gradient(level.p[..., 0])
+        octave = power_below(jnp, jnp.maximum(first, np.finfo(first.dtype).tiny))
+        place = jnp.clip(first / octave - 1, 0, 1).astype(choice._float)
+        cell = search(lambda read: read(choice._below) > place, choice._cells, place.shape)
+        start = jnp.where(cell > 0, take(choice._below, cell - 1), 0)
+        stretch = 1 / (take(choice._below, cell) - start).astype(first.dtype)
+        p = jnp.minimum(
+            octave + (level.p[..., 0] - octave * (1 + start.astype(first.dtype))) * stretch,
+            2 * octave,
+        )
+        p = jnp.maximum(p, octave)
+        return cell, Level(
+            level.p.at[..., 0].set(p), level.log_p.at[..., 0].set(log(p)), level.upper
+        )
+
+    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
+        cell, own = self._chosen_by(level)
+        return self._chosen(
+            cell, [d._scored_quantile(own.astype(d._float)) for d in self._components]
+        )
+
+    def _quantile(self, level: Level) -> Array:
+        without_path(_WEIGHTS, self._choice)
+        cell, own = self._chosen_by(level)
+        return self._chosen(
+            cell, [(quantile(d, own.astype(d._float)), None) for d in self._components]
+        )[0]
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        without_path(_WEIGHTS, self._choice)
+        keys = subkeys(key, len(self._components) + 1)
+        draws = [(d._sample(keys[i], shape), None) for i, d in enumerate(self._components)]
+        return self._chosen(self._choice._sample(keys[-1], shape), draws)[0]
+
+    def _expect(self, values: Integrand) -> Array:
+        return Distribution._expect(self, values)
+
+
 def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> Distribution:
     """The law of a draw from `components[i]`, chosen in proportion to `weights[i]`.
 
@@ -219,7 +300,7 @@ def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> 
     axes. A draw costs one draw from every component. Quantiles bisect the CDF.
 
     Args:
-        components: a list of distributions.
+        components: a list of distributions, all of numbers or all of vectors of one length.
         weights: a non-negative weight for each, along a last axis.
 
     Returns:
@@ -232,10 +313,12 @@ def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> 
     """
     if isinstance(components, Distribution):
         raise TypeError("components must be a list of distributions")
-    parts = tuple(as_distribution("each component", d) for d in components)
+    parts = tuple(as_distribution("each component", d, vectors=True) for d in components)
     choice = discrete(as_weights("weights", weights))
     if choice._cells != len(parts):
         raise ValueError(f"got {len(parts)} components but {choice._cells} weights")
     shapes = {f"component {i}": d.batch_shape for i, d in enumerate(parts)}
     checks.broadcast_shape({"weights": choice.batch_shape, **shapes})
-    return Mixture(parts, choice)
+    if len(events := {d.event_shape for d in parts}) > 1:
+        raise ValueError(f"components must have one event_shape, got {sorted(events)}")
+    return (VectorMixture if parts[0].event_shape else Mixture)(_components=parts, _choice=choice)

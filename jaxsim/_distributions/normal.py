@@ -18,6 +18,11 @@ def z_score(level: Level) -> Array:
     return jnp.where(level.upper, z, -z)
 
 
+def level_of_z(z: Array) -> Level:
+    """The inverse of `z_score`."""
+    return Level(*gaussian.tail(jnp.where(z > 0, z, -z)), z > 0)
+
+
 class Normal(Located):
     """The normal law with a finite mean `loc` and a positive standard deviation `scale`.
 

@@ -41,6 +41,27 @@ def between(left: Array, right: Array, r: Array) -> Array:
     return with_derivative_of(jnp.minimum(lax.stop_gradient(x), last), x)
 
 
+def cell_of(edges: Array, x: Array, last: Array) -> tuple[Array, Array, Array]:
+    """The cell of x, and the shares of its width that lie before and after x."""
+    top = x >= last  # the cell that ends there holds its right edge too
+
+    def reached(read: Callable[[Array], Array]) -> Array:
+        right = read(edges[..., 1:])
+        return (right > x) | top & (right == x)
+
+    cell = search(reached, edges.shape[-1] - 1, x.shape)
+    left, right = take(edges, cell), take(edges, cell + 1)
+    width = jnp.where(right > left, right - left, 1)
+    return cell, (x - left) / width, (right - x) / width
+
+
+def unseen_across(empty: Array, below: Array, above: Array) -> Array:
+    """`Distribution._unseen` for cells: mass that crosses an empty one makes a draw jump."""
+    gap = empty & (below > 0) & (above > 0)
+    crossing = (below * jnp.where(gap, np.nan, 0).astype(below.dtype)).sum()
+    return with_derivative_of(jnp.zeros_like(crossing), crossing)
+
+
 class Piecewise(Distribution):
     """Build one with `from_histogram` or `from_grid`."""
 
@@ -97,31 +118,16 @@ class Piecewise(Distribution):
 
     def _unseen(self) -> Array:
         table = self._cells
-        gap = (table._log_p == -np.inf) & (table._below > 0) & (table._above > 0)
-        crossing = (table._below * jnp.where(gap, np.nan, 0).astype(self._float)).sum()
-        return with_derivative_of(jnp.zeros_like(crossing), crossing)
-
-    def _place(self, x: Array) -> tuple[Array, Array, Array]:
-        """The cell of x, and the shares of its width that lie before and after x."""
-        top = x >= self._support[1]  # the last cell holds its right edge too
-
-        def reached(read: Callable[[Array], Array]) -> Array:
-            right = read(self._edges[..., 1:])
-            return (right > x) | top & (right == x)
-
-        cell = search(reached, self._cells._cells, x.shape)
-        left, right = self._bounds(cell)
-        width = jnp.where(right > left, right - left, 1)
-        return cell, (x - left) / width, (right - x) / width
+        return unseen_across(table._log_p == -np.inf, table._below, table._above)
 
     def _log_prob(self, x: Array) -> Array:
-        cell, r, rest = self._place(x)
+        cell, r, rest = cell_of(self._edges, x, self._support[1])
         logs, (start, end) = take(self._cells._log_p, cell), self._ends(cell)
         slope = 0 if self._heights is None else log_or_minus_inf(start * rest + end * r)
         return jnp.where(logs > -np.inf, logs - take(self._log_widths, cell) + slope, -np.inf)
 
     def _tails(self, x: Array) -> Pair:
-        cell, r, rest = self._place(x)
+        cell, r, rest = cell_of(self._edges, x, self._support[1])
         (before, own, after), (start, end) = self._masses(cell), self._ends(cell)
         height = start * rest + end * r
         return before + own * r * (start + height) / 2, after + own * rest * (end + height) / 2

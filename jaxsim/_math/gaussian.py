@@ -31,11 +31,15 @@ def sf(z: Array) -> Array:
     return 0.5 * reused(lax.erfc(z * math.sqrt(0.5)))
 
 
-def log_sf(z: Array) -> Array:
-    """log P(Z > z) for z >= 0."""
-    far = z > _far(z)
+def tail(z: Array) -> tuple[Array, Array]:
+    """P(Z > z) and its log, for z >= 0."""
+    far, p = z > _far(z), sf(z)
     large = jnp.where(far, z, _far(z))
-    return jnp.where(far, _far_log_sf(large) - 0.5 * large * large, log(sf(jnp.where(far, 0, z))))
+    return p, jnp.where(far, _far_log_sf(large) - 0.5 * large * large, log(jnp.where(far, 1, p)))
+
+
+def log_sf(z: Array) -> Array:
+    return tail(z)[1]
 
 
 def log_mills(z: Array) -> Array:

@@ -116,7 +116,7 @@ def _designs(
 
 def _baselines(job: Job, layout: Layout) -> list[Array] | None:
     if all(
-        how == "none" or (how == "atoms" and not cast(Distribution, v)._has_atoms)
+        how == "none" or (how == "atoms" and not cast(Distribution, v)._is_scored)
         for how, v in zip(layout.scoring, job.variables, strict=True)
     ):
         return None

@@ -14,13 +14,13 @@ from jaxsim import _checks as checks
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import Distribution, invert
+from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.level import Level
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import loop
 from jaxsim._montecarlo.design import Design, Extent
 from jaxsim._montecarlo.sobol import coordinate_bits
-from jaxsim._montecarlo.variables import Ready, Scoring, scored, scored_sample
+from jaxsim._montecarlo.variables import Ready, Scoring, scored_quantile, scored_sample
 
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
 # or 63 in 64 for the smallest sizes.
@@ -137,7 +137,5 @@ def points(
             for v in _levels(design, extent, source, step, row, slice(start, stop), starts[-1])
         )
         for own_set, side in zip(sets, (upper, ~upper), strict=False):
-            own_set.append(
-                scored(law, how, invert(law, Level.of(p.astype(law._float), side), False))
-            )
+            own_set.append(scored_quantile(law, how, Level.of(p.astype(law._float), side)))
     return list(map(_gathered, sets))

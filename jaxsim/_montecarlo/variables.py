@@ -5,7 +5,7 @@ derivative of the log probability of a draw that is held still.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, NoReturn, TypeAlias
 
 import jax
@@ -16,7 +16,8 @@ from jax.core import ShapedArray
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
-from jaxsim._distributions.base import Distribution, converted, marked
+from jaxsim._distributions.base import Distribution, converted, invert, marked
+from jaxsim._distributions.level import Level
 from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.programs import Program
@@ -79,16 +80,32 @@ def trusted(variable: Ready, draws: Array, axes: int = 2) -> Array:
     return jnp.ones((), bool)
 
 
-def scored(law: Distribution, how: Scoring, x: Array) -> tuple[Array, Array | None]:
+def _scored(
+    law: Distribution,
+    how: Scoring,
+    plain: Callable[[Distribution], Array],
+    with_score: Callable[[Distribution], tuple[Array, Array | None]],
+) -> tuple[Array, Array | None]:
     """Draws, and the log probability whose derivative is their score if they have one."""
     if how == "all" and not law.is_discrete:
-        x = lax.stop_gradient(x)
+        x = plain(lax.stop_gradient(law))
         logs = law.log_prob(x)
         return x, jnp.where(jnp.isfinite(logs), logs, 0)  # x may have rounded onto a pole
-    if how == "none" or not law._has_atoms:
-        return x, None
+    if how == "none" or not law._is_scored:
+        return plain(law), None
     with jax.numpy_rank_promotion("allow"):
-        return x, law._checked(checks.working_dtype(law._float))[0]._score(lax.stop_gradient(x))
+        safe, valid = law._checked(checks.working_dtype(law._float))
+        x, score = with_score(safe)
+        return marked(law, valid, x.astype(law.dtype)), score
+
+
+def scored_quantile(law: Distribution, how: Scoring, level: Level) -> tuple[Array, Array | None]:
+    return _scored(
+        law,
+        how,
+        lambda d: invert(d, level, False),
+        lambda d: d._scored_quantile(level.astype(d._float)),
+    )
 
 
 def scored_sample(
@@ -96,12 +113,10 @@ def scored_sample(
 ) -> tuple[Array, Array | None]:
     if not isinstance(variable, Distribution):
         return variable.sample(key, n), None
-    if how != "atoms" or not variable._has_atoms:
-        return scored(variable, how, variable.sample(key, n))
-    with jax.numpy_rank_promotion("allow"):
-        safe, valid = variable._checked(checks.working_dtype(variable._float))
-        x, score = safe._scored_sample(key, (n, *variable.batch_shape))
-        return marked(variable, valid, x.astype(variable.dtype)), score
+    shape = (n, *variable.batch_shape)
+    return _scored(
+        variable, how, lambda d: d.sample(key, n), lambda d: d._scored_sample(key, shape)
+    )
 
 
 class _Outline(NamedTuple):
@@ -161,10 +176,8 @@ def guarded(
         if law is not None and gradient == "score" and not law.is_discrete:
             ends = [end for end, finite in zip(law.support, law._bounded, strict=True) if finite]
             when_differentiated(functools.partial(_refuse, _MOVING_SUPPORT.format(i)), ends)
-        elif (
-            checks.is_traced(variable)
-            and jnp.issubdtype(function.program.arguments[i].dtype, jnp.floating)
-            and not (law and law._has_atoms)
+        elif checks.is_traced(variable) and jnp.issubdtype(
+            function.program.arguments[i].dtype, jnp.floating
         ):
             say = functools.partial(
                 _say_if_pathless,
@@ -173,7 +186,9 @@ def guarded(
                 f"variable {i}",
                 'pass gradient="score"',
             )
-            variable = when_differentiated(say, variable)
+            variable = (
+                when_differentiated(say, variable) if law is None else law._with_paths_watched(say)
+            )
         kept.append(variable)
     remedy = 'make it a parameter of a variable, and pass gradient="score"'
     constants = [

@@ -172,7 +172,8 @@ def find_log_bound(sampler: Rejection) -> Array:
     if point.shape or (atoms and not isinstance(own, Discrete)):
         raise ValueError(
             "a bound can be found only for one real or whole number a point, and this proposal "
-            f"draws {point.dtype}{list(point.shape)}; pass bound= or log_bound="
+            f"draws {point.dtype}{list(point.shape)}; pass bound= or log_bound=, or for 2 to 4 "
+            "coordinates a box as support and no proposal"
         )
     ratio = _Ratio(sampler)
     xp, at, counted = ratio.xp, None, True

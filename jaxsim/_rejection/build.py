@@ -14,6 +14,7 @@ from jaxsim._functions.foreign import AnyProposal
 from jaxsim._functions.traced import Density, plain_or_logs
 from jaxsim._jax.debugging import entry
 from jaxsim._rejection.bound import find_log_bound
+from jaxsim._rejection.cells import cell_envelope
 from jaxsim._rejection.proposals import Box, Candidates, Drawn
 from jaxsim._rejection.sampler import Rejection
 
@@ -47,10 +48,11 @@ def rejection(
         logpdf: log f, in its place.
         proposal: g, any object with `sample(key, shape)` and `log_prob(x)`. If it is discrete, f is
             a mass function.
-        support: `(lower, upper)`, outside which f counts as 0. Without a proposal it must be
-            finite, and candidates are uniform on it.
+        support: `(lower, upper)`, outside which f counts as 0: for a vector, the two corners of a
+            box. Without a proposal it must be finite.
         bound: c with f <= c g. Without a proposal, the largest value of f. In one dimension it may
-            be left out: it is then found by a scan, about 0.1 % above the true value.
+            be left out: it is then found by a scan, about 0.1 % above the true value. On a box of
+            2 to 4 coordinates, leaving it out builds an envelope of cells that follows f.
         log_bound: log c, in its place.
         max_trials: the cap on trials for one draw, up to 2**28.
 
@@ -83,5 +85,8 @@ def rejection(
     if bound is not None or log_bound is not None:
         log_c = _given_bound(*one_of(bound=bound, log_bound=log_bound), dtype)
         return Rejection(density, source, ends, log_c, max_trials)
+    if isinstance(source, Box) and source.lower.ndim == 1:
+        cells, log_c = cell_envelope(density, source)
+        return Rejection(density, cells, None, log_c, max_trials)
     unbounded = Rejection(density, source, ends, jnp.zeros((), dtype), max_trials)
     return unbounded._replace(log_bound=find_log_bound(unbounded))

@@ -1,6 +1,6 @@
 """Where candidates come from: a box, or any object that can draw and give a log density."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,12 @@ class Candidate(NamedTuple):
 
 class Candidates(Pytree):
     """A candidate is a function of its slot and attempt, so it can be made again."""
+
+    # What to do if the density is seen above them.
+    remedy: ClassVar[str] = (
+        "raise the bound by at least that factor. If the ratio grows without limit, use a proposal "
+        "with heavier tails, from_pdf or Metropolis-Hastings"
+    )
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:

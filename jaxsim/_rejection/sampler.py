@@ -37,11 +37,7 @@ _PACKED_TRIALS = 2**20 - 2**10
 # A squeeze spares the density only if every slot passes it, which is likely only for a few.
 _SQUEEZE_UP_TO = 64
 
-_ABOVE_TEXT = (
-    "the density is above its bound at x = {}, by the ratio {}; raise the bound by at least that "
-    "factor. If the ratio grows without limit, use a proposal with heavier tails, from_pdf or "
-    "Metropolis-Hastings"
-)
+_ABOVE_TEXT = "the density is above its bound at x = {}, by the ratio {}; "
 _INVALID_TEXT = (
     "the density is NaN or negative at x = {}, where the function returned {}; return 0 (or -inf "
     "in logs) outside the support, or pass support="
@@ -175,7 +171,9 @@ class Rejection(Pytree):
         if invalid or above:
             fault = self._fault(key, records, _INVALID if invalid else _ABOVE)
             if not invalid:
-                raise ValueError(_ABOVE_TEXT.format(show(fault.point), show(fault.ratio)))
+                raise ValueError(
+                    _ABOVE_TEXT.format(show(fault.point), show(fault.ratio)) + self._proposal.remedy
+                )
             if np.isnan(fault.log_height):
                 raise ValueError(f"the proposal's log_prob is NaN at its draw {show(fault.point)}")
             raise ValueError(_INVALID_TEXT.format(show(fault.point), show(fault.value)))
@@ -309,7 +307,13 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
             sound = reported(sound, _UNSOUND_TEXT)
         elif size:
             high, bad = (sampler._fault(key, records, kind) for kind in (_ABOVE, _INVALID))
-            sound = reported(sound, _ABOVE_TEXT, high.point.ravel()[0], high.ratio, test=above == 0)
+            sound = reported(
+                sound,
+                _ABOVE_TEXT + sampler._proposal.remedy,
+                high.point.ravel()[0],
+                high.ratio,
+                test=above == 0,
+            )
             sound = reported(
                 sound, _INVALID_TEXT, bad.point.ravel()[0], bad.value, test=invalid == 0
             )

@@ -1,7 +1,6 @@
 """The multivariate normal law."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,53 +15,18 @@ from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
+from jaxsim._math.matrices import cholesky, symmetric, symmetric_root, times
 from jaxsim.random._sampler import result_dtypes, with_event
 
-# For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
-_UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
-_NOT_DEFINITE = (
-    "cov is not positive definite, so method='cholesky' cannot factor it; if it is singular, use "
-    "method='eigh' or 'svd'"
-)
-_NOT_COVARIANCE = (
-    "cov is not positive semi-definite, so no method can factor it: it has the eigenvalue {}"
-)
 
-
-def _factor(cov: Any, method: str, precision: np.dtype) -> tuple[Any, Any]:
+def _factor(cov: Array, method: str, precision: np.dtype) -> tuple[Array, Array]:
     """A with A A^T = cov, and which matrices were valid. A NumPy `cov` raises instead."""
-    xp: Any = jnp if isinstance(cov, Array) else np
-    valid = FINITE.check("cov", cov).all(axis=(-2, -1))
-    slack = 8 * cov.shape[-1] * float(np.finfo(precision).eps)
-    spread = xp.sqrt(abs(xp.diagonal(checks.without_derivative(cov), axis1=-2, axis2=-1)))
-    scale, mirror = spread[..., :, None] * spread[..., None, :], xp.swapaxes(cov, -1, -2)
-    symmetric = abs(cov - mirror) <= slack**0.5 * scale
-    valid &= checks.require(symmetric, "cov must be symmetric, got {} and {}", cov, mirror).all(
-        axis=(-2, -1)
-    )
-    cov = (cov + mirror) / 2
+    cov, valid = symmetric("cov", cov, precision)
     if method == "cholesky":
-        try:
-            factor = xp.linalg.cholesky(cov)
-        except np.linalg.LinAlgError:
-            raise ValueError(_NOT_DEFINITE) from None
-        return factor, valid & checks.require(xp.isfinite(factor).all(axis=(-2, -1)), _NOT_DEFINITE)
-    # For a symmetric matrix this is its SVD too, and it shows the signs that an SVD hides.
-    values, vectors = xp.linalg.eigh(cov)
-    valid &= checks.require(
-        values[..., 0] >= -slack * values[..., -1], _NOT_COVARIANCE, values[..., 0]
-    )
-    roots = xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
-    # The symmetric root: unlike the eigenvectors it is unique, and so the same on host and device.
-    with jax.default_matmul_precision("highest"):
-        return (vectors * roots[..., None, :]) @ xp.swapaxes(vectors, -1, -2), valid
-
-
-def _times(factor: Array, z: Array) -> Array:
-    if z.shape[-1] > _UNROLLED_UP_TO or z.size < _UNROLLED_FROM:
-        return jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
-    first, *rest = (factor[..., j] * z[..., j, None] for j in range(z.shape[-1]))
-    return sum(rest, first)
+        factor, found = cholesky("cov", cov, "use method='eigh' or 'svd'")
+    else:
+        factor, found = symmetric_root(cov, precision)
+    return factor, valid & found
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -81,7 +45,7 @@ def _draw(
             lambda key, shape: standard.normal(Source.create(key, shape, working)), key, shape
         )
         with jax.numpy_rank_promotion("allow"):
-            x = mean + _times(factor, z)
+            x = mean + times(factor, z)
             valid &= FINITE.check("mean", mean).all(axis=-1)
         return checks.mark(valid[..., None], x.astype(dtype))
 

@@ -1,0 +1,199 @@
+"""What Archimedean copulas share. Each is C(u) = psi(t_1 + ... + t_d), where u_i = psi(t_i).
+
+Formulas here keep their digits and their derivatives as theta nears independence or infinity.
+"""
+
+import math
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._checks.messages import show
+from jaxsim._checks.ranges import Range
+from jaxsim._core.bits import Source
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._jax.control import loop, scan
+from jaxsim._joint.copula import Copula
+from jaxsim._math.elementary import log, log_add, with_derivative_of
+from jaxsim._math.implicit import moving
+from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_of_exp, log_softplus
+
+# Enough for halving alone to settle a root.
+_MOST_STEPS = 80
+
+
+class Archimedean(Copula):
+    _static = ("_dim",)
+    _dim: int
+    _theta: Array
+
+    @staticmethod
+    def _range(dim: int) -> Range:
+        raise NotImplementedError
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._theta.shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return (self._dim,)
+
+    @property
+    def _float(self) -> np.dtype:
+        return self._theta.dtype
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        allowed = self._range(self._dim)
+        holds = allowed.check("theta", self._theta)
+        return self._replace(_theta=jnp.where(holds, self._theta, allowed.example)), holds
+
+    def _counting(self, like: Array) -> Array:
+        """0, 1, ..., d - 1, on an axis ahead of those of this array."""
+        return jnp.expand_dims(jnp.arange(self._dim, dtype=self._float), range(1, like.ndim + 1))
+
+    def __repr__(self) -> str:
+        return f"copula.{type(self).__name__.lower()}(theta={show(self._theta)}, dim={self._dim})"
+
+
+def _drop(log_r: Array, given: tuple[Array, Array, Array | None]) -> Array:
+    """The log of -log C(u | the earlier coordinates), for the step r that u makes in log x."""
+    (log_weights, rates, log_x), r = given, jnp.exp(log_r)
+    small = (jnp.exp(log_weights) * rates * expm1_over(-rates * r)).sum(0)  # 1 - C, over r
+    near = small * r < 0.5
+    lost = jnp.where(near, small * r, 0.25)
+    far = -jax.nn.logsumexp(log_weights - rates * r, axis=0)
+    own = jnp.where(
+        near,
+        log_r + log(jnp.maximum(small, 1e-37)) + log(log1p_over(-lost)),
+        log(jnp.where(near, 1, far)),
+    )
+    return own if log_x is None else log_add(own, log_x + log_expm1_of_exp(log_r))
+
+
+def _shift(
+    log_r: Array,
+    given: tuple[Array, tuple[Array, Array, Array | None]],
+    changes: tuple[Array, tuple[Array, Array, Array | None]],
+) -> Array:
+    slope = jax.jvp(lambda y: _drop(y, given[1]), (log_r,), (jnp.ones_like(log_r),))[1]
+    moved = jax.jvp(lambda terms: _drop(log_r, terms), (given[1],), (changes[1],))[1]
+    return (changes[0] - moved) * (1 / jnp.maximum(slope, 1e-30))
+
+
+def _solved(target: Array, given: tuple[Array, Array, Array | None]) -> Array:
+    """The log r at which `_drop` is the target, by Newton's method within a bracket."""
+    (log_weights, rates, log_x), close = given, math.sqrt(np.finfo(target.dtype).eps) / 4
+    slope = log((jnp.exp(log_weights) * rates).sum(0))
+    high = target - log(jnp.where(log_weights > -np.inf, rates, np.inf).min(0))
+    low = target - slope
+    if log_x is not None:  # one of the two terms is at least half of the sum
+        high = jnp.minimum(high, log_softplus(target - log_x))
+        low = jnp.minimum(low - math.log(2), log_softplus(target - math.log(2) - log_x))
+
+    def step(
+        state: tuple[Array, Array, Array, Array],
+    ) -> tuple[tuple[Array, Array, Array, Array], Array]:
+        y, low, high, going = state
+        value, slope = jax.jvp(lambda y: _drop(y, given), (y,), (jnp.ones_like(y),))
+        low, high = jnp.where(value < target, y, low), jnp.where(value < target, high, y)
+        new = y - (value - target) / slope
+        settled = abs(new - y) < close
+        new = jnp.where(settled | (new > low) & (new < high), new, (low + high) / 2)
+        onward = going & ~settled & (high - low > close**2)
+        return (jnp.where(going, new, y), low, high, onward), onward
+
+    return loop(step, (low, low - 1e-3, high + 1e-3, jnp.ones(low.shape, bool)), _MOST_STEPS)[0]
+
+
+class Frailty(Archimedean):
+    """A family whose k-th derivative of psi is a polynomial in some x(t), with positive terms.
+
+    Draws share one variate V, with t_i = E_i / V (Marshall and Olkin 1988). Conditional quantiles
+    are solved for, one step r in log x at a time, and they give the draws their derivative too.
+    A *place* is the family's own measure of one coordinate.
+    """
+
+    _with_exponential: ClassVar[bool]  # whether each derivative of psi has the factor exp(-x)
+
+    def _place(self, level: Level) -> Array:
+        raise NotImplementedError
+
+    def _level(self, place: Array) -> Level:
+        raise NotImplementedError
+
+    def _drawn_places(self, source: Source) -> Array:
+        raise NotImplementedError
+
+    def _first_log_x(self, place: Array) -> Array:
+        raise NotImplementedError
+
+    def _stepped(self, log_x: Array, log_r: Array) -> Pair:
+        """The next log x, and the place of the coordinate that leads there."""
+        raise NotImplementedError
+
+    def _step_to(self, log_x: Array, place: Array) -> Array:
+        raise NotImplementedError
+
+    def _recurrence(self, k: Array, j: Array) -> Pair:
+        """How fast the term in x**j of derivative k falls with r, and its share in the next one's x**(j + 1).
+
+        The first is also its share in the next one's x**j.
+        """
+        raise NotImplementedError
+
+    def _next_coefficients(self, logs: Array, k: Array) -> Array:
+        stay, rise = self._recurrence(k, self._counting(logs[0]) + 1)
+        lower = jnp.concatenate([jnp.full_like(logs[:1], -np.inf), (logs + log(rise))[:-1]])
+        return log_add(logs + log(jnp.where(logs > -np.inf, stay, 1)), lower)
+
+    def _coefficients(self, like: Array) -> Array:
+        """The logs of the coefficients of x, x**2, ..., with a row for each derivative from the first."""
+        theta = jnp.expand_dims(self._theta, range(like.ndim - self._theta.ndim))
+        first = jnp.where(self._counting(like) == 0, jnp.zeros_like(theta), -np.inf)
+        orders = jnp.arange(1, self._dim + 1, dtype=self._float)
+        return scan(lambda logs, k: (self._next_coefficients(logs, k), logs), first, orders)[1]
+
+    def _log_polynomial(self, log_x: Array) -> Array:
+        """The log of the polynomial of derivative d, over x."""
+        return jax.nn.logsumexp(
+            self._coefficients(log_x)[-1] + self._counting(log_x) * log_x, axis=0
+        )
+
+    def _places(self, first: Array, later: Array, known: bool) -> Array:
+        """Places from the first one's, and the later ones' log hazards, or their places if `known`."""
+        powers = self._counting(first)
+
+        def step(log_x: Array, given: tuple[Array, Array, Array]) -> Pair:
+            k, coefficients, own = given
+            log_weights = jax.nn.log_softmax(coefficients + powers * log_x, axis=0)
+            rates = jnp.where(powers < k, self._recurrence(k, powers + 1)[0], 1)
+            terms = log_weights, rates, log_x if self._with_exponential else None
+            log_r = (
+                lax.stop_gradient(self._step_to(log_x, own))
+                if known
+                else _solved(*lax.stop_gradient((own, terms)))
+            )
+            return self._stepped(
+                log_x, moving(_shift, log_r, (jnp.zeros_like(own) if known else own, terms))
+            )
+
+        rows = jnp.arange(1, self._dim, dtype=self._float), self._coefficients(first)[:-1], later
+        return jnp.concatenate(
+            [first[None], scan(jax.checkpoint(step), self._first_log_x(first), rows)[1]]
+        )
+
+    def _conditionals(self, level: Level) -> Level:
+        places = self._places(self._place(level)[0], level.log_hazard()[1:], known=False)
+        return self._level(places).after(level)
+
+    def _levels(self, source: Source) -> Level:
+        still = lax.stop_gradient(self)
+        places = still._drawn_places(source)
+        level = still._level(places)
+        # Without a derivative this is dead code.
+        proxy = self._places(self._place(level)[0], places[1:], known=True)
+        return self._level(with_derivative_of(places, proxy)).after(level)

@@ -1,0 +1,161 @@
+"""The Gaussian and Student copulas."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._checks.messages import show
+from jaxsim._checks.ranges import DEGREES
+from jaxsim._core import standard
+from jaxsim._core.bits import Source
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.normal import level_of_z, z_score
+from jaxsim._distributions.student import StudentT
+from jaxsim._joint.copula import Copula
+from jaxsim._math import stirling
+from jaxsim._math.elementary import by_precision, log, log1p, log_or_minus_inf
+from jaxsim._math.matrices import Factored, times
+from jaxsim.random._gamma_kernel import from_gammas
+
+# Past this log of t / sqrt(df), Student's tail is a pure power.
+_FAR = 20.0
+
+
+class Gaussian(Copula):
+    _matrix: Factored
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._matrix.lower.shape[:-2]
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self._matrix.lower.shape[-1:]
+
+    @property
+    def _float(self) -> np.dtype:
+        return self._matrix.lower.dtype
+
+    @property
+    def _corr(self) -> Array:
+        return jnp.matmul(self._matrix.lower, self._matrix.lower.mT, precision="highest")
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        return self, self._matrix.valid
+
+    def _levels(self, source: Source) -> Level:
+        return level_of_z(times(self._matrix.lower, standard.normal(source), 0))
+
+    def _conditionals(self, level: Level) -> Level:
+        return level_of_z(times(self._matrix.lower, z_score(level), 0))
+
+    def _log_density(self, level: Level) -> Array:
+        z = z_score(level)
+        w = times(self._matrix.inverse, z, 0)
+        return ((z - w) * (z + w)).sum(0) / 2 - self._matrix.log_volume
+
+    def _entropy(self) -> Array:
+        return self._matrix.log_volume
+
+    def __repr__(self) -> str:
+        return f"copula.gaussian(corr={show(self._corr)})"
+
+
+def _standard_t(df: Array) -> StudentT:
+    return StudentT(1)._replace(df=df, loc=jnp.zeros_like(df), scale=jnp.ones_like(df))
+
+
+def _log_tail_at_one(df: Array) -> Array:
+    """Where the line of a far log tail, against the log of t / sqrt(df), crosses 0."""
+    return _standard_t(df)._log_peak(df / 2) - log(df) / 2
+
+
+def _scaled_quantile(df: Array, level: Level) -> Pair:
+    """t / sqrt(df) as a number and the log of a factor, since for a small df it overflows."""
+    log_size = (_log_tail_at_one(df) - level.log_p) / df
+    far = log_size > _FAR
+    near = Level(
+        jnp.where(far, 0.5, level.p), jnp.where(far, np.log(0.5).item(), level.log_p), level.upper
+    )
+    t = _standard_t(df)._quantile(near)
+    return jnp.where(
+        far, jnp.where(level.upper, 1, -1).astype(t.dtype), t / jnp.sqrt(df)
+    ), jnp.where(far, log_size, 0)
+
+
+def _level_of_scaled(df: Array, s: Array, log_factor: Array) -> Level:
+    log_size = log_or_minus_inf(abs(s)) + log_factor
+    far = log_size > _FAR
+    t = (
+        jnp.where(far, 1, s)
+        * jnp.exp(jnp.where(far, 0, jnp.minimum(log_factor, 4 * _FAR)))
+        * jnp.sqrt(df)
+    )
+    below, above = _standard_t(df)._log_tails(t)
+    power = _log_tail_at_one(df) - df * jnp.where(far, log_size, 0)
+    log_p = jnp.where(far, power, jnp.where(s > 0, above, below))
+    return Level(jnp.exp(log_p), log_p, s > 0)
+
+
+def _log_one_plus(squares: Array, log_factor: Array) -> Array:
+    """log(1 + squares factor**2), where a factor is either 1 or dwarfs the 1."""
+    far = log_factor > 0
+    return jnp.where(far, 2 * log_factor + log(jnp.where(far, squares, 1)), log1p(squares))
+
+
+class Student(Gaussian):
+    _df: Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(super().batch_shape, self._df.shape)
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        holds = DEGREES.check("df", self._df)
+        # From here on the copula is Gaussian to rounding.
+        df = jnp.minimum(jnp.where(holds, self._df, 1), by_precision(self._df, 1e10, 1e20))
+        return self._replace(_df=df), holds & self._matrix.valid
+
+    def _levels(self, source: Source) -> Level:
+        shared = source.with_shape(source.shape[1:]).fork("scale")
+        half = jnp.expand_dims(self._df / 2, range(len(shared.shape) - self._df.ndim))
+        log_factor = from_gammas(shared, [half], lambda g: -(g.log + np.log(2).item()) / 2)
+        return _level_of_scaled(
+            self._df, times(self._matrix.lower, standard.normal(source), 0), log_factor
+        )
+
+    def _conditionals(self, level: Level) -> Level:
+        # Given k others, a coordinate is a t with k more degrees of freedom, and a wider scale.
+        earlier = jnp.expand_dims(
+            jnp.arange(len(level.p), dtype=self._float), range(1, level.p.ndim)
+        )
+        s, log_factor = _scaled_quantile(self._df + earlier, level)
+        widening = _log_one_plus(s * s, log_factor) / 2
+        log_factor += jnp.cumsum(jnp.concatenate([jnp.zeros_like(s[:1]), widening[:-1]]), 0)
+        common = jnp.maximum(log_factor[0], log_factor.max(0) - 2 * _FAR)
+        own = _level_of_scaled(
+            self._df, times(self._matrix.lower, s * jnp.exp(log_factor - common), 0), common
+        )
+        return own.after(level)
+
+    def _log_density(self, level: Level) -> Array:
+        df, size = self._df, self.event_shape[0]
+        s, log_factor = _scaled_quantile(df, level)
+        common = log_factor.max(0)
+        w = times(self._matrix.inverse, s * jnp.exp(log_factor - common), 0)
+        together, apart = (
+            _log_one_plus((w * w).sum(0), common),
+            _log_one_plus(s * s, log_factor).sum(0),
+        )
+        halves = (df[..., None] + jnp.arange(size, dtype=df.dtype)) / 2
+        rises = stirling.log_rising(halves, jnp.full_like(halves, 0.5))
+        peak = (rises - rises[..., :1]).sum(-1) - self._matrix.log_volume
+        return peak - (df + size) / 2 * together + (df + 1) / 2 * apart
+
+    def _entropy(self) -> Array:
+        return Copula._entropy(self)
+
+    def __repr__(self) -> str:
+        return f"copula.student(corr={show(self._corr)}, df={show(self._df)})"

@@ -1,0 +1,260 @@
+"""`joint`: marginal laws, tied by a copula."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._core.bits import subkeys
+from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
+from jaxsim._distributions.edges import log_prob, log_tails, quantile, tails
+from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.vector import Vector
+from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.tracing import when_differentiated
+from jaxsim._joint.copula import Copula, coordinates_first
+from jaxsim._math.elementary import with_derivative_of
+
+T = TypeVar("T")
+
+# From this many, marginals of one kind are stacked, unless they hold a longer array than this.
+_STACKED_FROM, _STACKED_UP_TO = 3, 2**18
+
+
+def _each(laws: Sequence[Distribution], method: Callable[..., T], *rows: object) -> T:
+    """`method` of each law and its rows, stacked. Laws that differ only in numbers share one kernel."""
+    groups: dict[object, list[int]] = {}
+    for i, law in enumerate(laws):
+        leaves, structure = jax.tree.flatten(law)
+        # A large table is not worth copying, and is searched faster alone.
+        shared = all(np.size(v) <= _STACKED_UP_TO for v in leaves)
+        kind = structure, tuple(map(jax.typeof, leaves)), None if shared else i
+        groups.setdefault(kind, []).append(i)
+    parts: dict[int, T] = {}
+    for places in groups.values():
+        if len(places) < _STACKED_FROM:
+            for i in places:
+                parts[i] = method(laws[i], *jax.tree.map(lambda v, i=i: v[i], rows))
+            continue
+        stacked = jax.tree.map(lambda *v: jnp.stack(v), *(laws[i] for i in places))
+        if len(places) == len(laws):
+            return jax.vmap(method)(stacked, *rows)
+        values = jax.vmap(method)(
+            stacked, *jax.tree.map(lambda v, own=places: v[np.array(own)], rows)
+        )
+        parts |= {i: jax.tree.map(lambda v, j=j: v[j], values) for j, i in enumerate(places)}
+    return jax.tree.map(lambda *v: jnp.stack(v), *(parts[i] for i in range(len(laws))))
+
+
+class Joint(Vector):
+    """The law of a vector, from its marginals and a copula. Build one with `joint`.
+
+    Attributes:
+        marginals: the law of each coordinate.
+        copula: what ties them, or None if they are independent.
+    """
+
+    marginals: tuple[Distribution, ...]
+    copula: Copula | None
+
+    @property
+    def _parts(self) -> tuple[Distribution, ...]:
+        return self.marginals if self.copula is None else (*self.marginals, self.copula)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(d.batch_shape for d in self._parts))
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return (len(self.marginals),)
+
+    @property
+    def is_discrete(self) -> bool:
+        return all(d.is_discrete for d in self.marginals)
+
+    @property
+    def dtype(self) -> np.dtype:
+        whole = all(jnp.issubdtype(d.dtype, jnp.integer) for d in self.marginals)
+        return checks.default_int() if whole else self._float
+
+    @property
+    def support(self) -> Pair:
+        lower, upper = (
+            jnp.stack(jnp.broadcast_arrays(*(v.astype(self._float) for v in ends)), -1)
+            for ends in zip(*(d.support for d in self.marginals), strict=True)
+        )
+        return lower, upper
+
+    @property
+    def _float(self) -> np.dtype:
+        return max((d._float for d in self._parts), key=lambda dtype: dtype.itemsize)
+
+    @property
+    def _has_atoms(self) -> bool:
+        return any(d._has_atoms for d in self.marginals)
+
+    @property
+    def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
+        return tuple(d._bounded for d in self.marginals)
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        safe, valid = zip(*(d._checked(dtype) for d in self._parts), strict=True)
+        size = len(self.marginals)
+        new = self._replace(marginals=safe[:size], copula=safe[size] if safe[size:] else None)
+        return new, functools.reduce(jnp.logical_and, valid)
+
+    def _at_levels(self, level: Level) -> Array:
+        def one(law: Distribution, level: Level) -> Array:
+            return quantile(law, level.astype(law._float)).astype(self.dtype)
+
+        return jnp.moveaxis(_each(self.marginals, one, level), 0, -1)
+
+    def _tied(self, level: Level) -> Level:
+        level = coordinates_first(level)
+        if self.copula is None:
+            return level
+        return self.copula._conditionals(level.astype(self.copula._float).inside())
+
+    def _quantile(self, level: Level) -> Array:
+        return self._at_levels(self._tied(level))
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        if self.copula is not None:
+            return self._at_levels(self.copula._drawn(key, shape))
+
+        def one(law: Distribution, key: Array) -> Array:
+            return law._sample(key, shape).astype(self.dtype)
+
+        return jnp.moveaxis(_each(self.marginals, one, subkeys(key, len(self.marginals))), 0, -1)
+
+    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        if self.copula is not None:
+            return self._scored_at(self.copula._drawn(key, shape))
+
+        def one(law: Distribution, key: Array) -> Pair:
+            x, score = law._scored_sample(key, shape)
+            return x.astype(self.dtype), (jnp.zeros(shape) if score is None else score).astype(
+                self._float
+            )
+
+        x, scores = _each(self.marginals, one, subkeys(key, len(self.marginals)))
+        return jnp.moveaxis(x, 0, -1), scores.sum(0)
+
+    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
+        return self._scored_at(self._tied(level))
+
+    def _scored_at(self, level: Level) -> tuple[Array, Array | None]:
+        """Hold each count still, with its level's place within its step. The copula then has a score too."""
+        if not any(d.is_discrete for d in self.marginals):
+            return self._at_levels(level), None
+
+        def one(law: Distribution, level: Level) -> tuple[Array, Array, Level]:
+            own = level.astype(law._float)
+            x = quantile(law, own)
+            if not law.is_discrete:
+                return x.astype(self.dtype), jnp.zeros(x.shape, self._float), level
+            logs, (below, above) = (
+                log_prob(law, lax.stop_gradient(x)),
+                tails(law, lax.stop_gradient(x)),
+            )
+            edge = jnp.where(own.upper, above, below)
+            share = lax.stop_gradient(
+                (own.p - edge) / jnp.maximum(jnp.exp(logs), np.finfo(logs.dtype).tiny)
+            )
+            p = with_derivative_of(level.p, (edge + share * jnp.exp(logs)).astype(level.p.dtype))
+            return x.astype(self.dtype), logs.astype(self._float), Level.of(p, level.upper)
+
+        x, scores, level = _each(self.marginals, one, lax.stop_gradient(level))
+        return jnp.moveaxis(x, 0, -1), scores.sum(0) + self._dependence(level)
+
+    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
+        scored = any(d.is_discrete for d in self.marginals)
+        return self._replace(
+            marginals=tuple(d._with_paths_watched(speak) for d in self.marginals),
+            copula=self.copula if scored else when_differentiated(speak, self.copula),
+        )
+
+    def _dependence(self, level: Level) -> Array:
+        if self.copula is None:
+            return jnp.zeros((), self._float)
+        level = level.astype(self.copula._float).inside()
+        return self.copula._log_density(level).astype(self._float)
+
+    def _log_prob(self, x: Array) -> Array:
+        if self.copula is not None and self._has_atoms:
+            raise Unavailable(
+                "log_prob under a copula needs a density for every marginal; use estimate for the "
+                "probability of an event, or log_prob of each of the marginals"
+            )
+        x = jnp.moveaxis(x, -1, 0)
+        logs = _each(self.marginals, lambda law, x: log_prob(law, x).astype(self._float), x)
+        none = (logs == -np.inf).any(0)
+        if self.copula is None:
+            return jnp.where(none, -np.inf, logs.sum(0))
+        level = _each(
+            self.marginals, lambda law, x: Level.of_logs(*log_tails(law, x)).astype(self._float), x
+        )
+        return jnp.where(none, -np.inf, logs.sum(0) + self._dependence(level))
+
+    def _of_marginals(self, moment: Callable[[Distribution], Array]) -> Array:
+        def one(law: Distribution) -> Array:
+            return jnp.broadcast_to(moment(law).astype(self._float), self.batch_shape)
+
+        return jnp.moveaxis(_each(self.marginals, one), 0, -1)
+
+    def _mean(self) -> Array:
+        return self._of_marginals(lambda law: law._mean())
+
+    def _variance(self) -> Array:
+        return self._of_marginals(lambda law: law._variance())
+
+    def _entropy(self) -> Array:
+        if self.copula is not None and self._has_atoms:
+            return super()._entropy()
+        own = self._of_marginals(lambda law: law._entropy()).sum(-1)
+        return own if self.copula is None else own + self.copula._entropy().astype(self._float)
+
+    def __repr__(self) -> str:
+        return f"joint({list(self.marginals)!r}, copula={self.copula!r})"
+
+
+def joint(marginals: Sequence[Distribution | SciPyLaw], copula: Copula | None = None) -> Joint:
+    """The law of a vector whose coordinates have these laws, and depend on each other as a copula says.
+
+    Each tail of the copula reaches the marginal's quantile from its own side, so extremes keep their digits.
+
+    Args:
+        marginals: a law of one number for each coordinate. Under a copula each needs a `ppf`.
+        copula: one of `jaxsim.copula`. By default the coordinates are independent.
+
+    Returns:
+        The law, with draws along a last axis: integers if every marginal's are, and otherwise floats.
+
+    Example:
+        >>> losses = js.joint([js.LogNormal(), js.Pareto(3)], js.copula.gumbel(2))
+        >>> losses.sample(random.key(0), 5).shape, float(losses.marginals[1].mean())
+        ((5, 2), 1.5)
+    """
+    if not isinstance(marginals, Sequence) or not marginals:
+        raise TypeError(
+            f"marginals must be a list with a law for each coordinate, got {marginals!r}"
+        )
+    laws = tuple(as_distribution(f"marginal {i}", d) for i, d in enumerate(marginals))
+    if copula is not None and not isinstance(copula, Copula):
+        raise TypeError(
+            f"copula must be one of jaxsim.copula, such as copula.gaussian(corr); got {copula!r}"
+        )
+    if copula is not None and copula.event_shape != (len(laws),):
+        raise ValueError(
+            f"got {len(laws)} marginals, but the copula has {copula.event_shape[0]} coordinates; "
+            f"give it dim={len(laws)}, or a matrix of that size"
+        )
+    shapes = {f"marginal {i}": d.batch_shape for i, d in enumerate(laws)}
+    checks.broadcast_shape(shapes | {"copula": () if copula is None else copula.batch_shape})
+    return Joint(marginals=laws, copula=copula)

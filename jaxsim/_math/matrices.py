@@ -1,0 +1,116 @@
+"""Covariance and correlation matrices: their checks, their factors, and products with them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers
+from jaxsim._math.elementary import log
+
+# For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
+_UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
+_NOT_COVARIANCE = (
+    "cov is not positive semi-definite, so no method can factor it: it has the eigenvalue {}"
+)
+
+
+def _slack(matrix: Array, precision: np.dtype) -> float:
+    return 8 * matrix.shape[-1] * float(np.finfo(precision).eps)
+
+
+def symmetric(name: str, matrix: Array, precision: np.dtype) -> tuple[Array, Array]:
+    """The matrix made exactly symmetric, and which ones nearly were. A NumPy matrix raises instead."""
+    xp = jnp if isinstance(matrix, Array) else np
+    valid = checks.FINITE.check(name, matrix).all(axis=(-2, -1))
+    spread = xp.sqrt(abs(xp.diagonal(checks.without_derivative(matrix), axis1=-2, axis2=-1)))
+    scale, mirror = spread[..., :, None] * spread[..., None, :], xp.swapaxes(matrix, -1, -2)
+    close = abs(matrix - mirror) <= _slack(matrix, precision) ** 0.5 * scale
+    close = checks.require(close, f"{name} must be symmetric, got {{}} and {{}}", matrix, mirror)
+    return (matrix + mirror) / 2, valid & close.all(axis=(-2, -1))
+
+
+def cholesky(name: str, matrix: Array, if_singular: str) -> tuple[Array, Array]:
+    """The lower triangular factor of a symmetric matrix, and which ones have it."""
+    message = f"{name} is not positive definite: its least eigenvalue is {{}}. If it is singular, {if_singular}"
+    if isinstance(matrix, Array):
+        factor = jnp.linalg.cholesky(matrix)
+        message = message.format("not above 0")
+        return factor, checks.require(jnp.isfinite(factor).all(axis=(-2, -1)), message)
+    try:
+        return np.linalg.cholesky(matrix), np.True_
+    except np.linalg.LinAlgError:
+        raise ValueError(message.format(f"{np.linalg.eigvalsh(matrix).min():.6g}")) from None
+
+
+def symmetric_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
+    """The factor that suits a singular matrix. Unlike eigenvectors, it is the same on host and device."""
+    xp = jnp if isinstance(cov, Array) else np
+    # For a symmetric matrix this is its SVD too, and it shows the signs that an SVD hides.
+    values, vectors = xp.linalg.eigh(cov)
+    least = values[..., 0]
+    valid = checks.require(
+        least >= -_slack(cov, precision) * values[..., -1], _NOT_COVARIANCE, least
+    )
+    roots = xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
+    with jax.default_matmul_precision("highest"):
+        return (vectors * roots[..., None, :]) @ xp.swapaxes(vectors, -1, -2), valid
+
+
+def times(matrix: Array, z: Array, axis: int = -1) -> Array:
+    """The product with vectors that lie along the last axis of z, or along the first."""
+    if z.shape[axis] > _UNROLLED_UP_TO or z.size < _UNROLLED_FROM:
+        return jnp.einsum(
+            "...ij,...j->...i" if axis else "...ij,j...->i...", matrix, z, precision="highest"
+        )
+    if axis:
+        first, *rest = (matrix[..., j] * z[..., j, None] for j in range(z.shape[-1]))
+    else:
+        columns = jnp.expand_dims(
+            jnp.moveaxis(matrix, (-1, -2), (0, 1)), range(2, z.ndim - matrix.ndim + 3)
+        )
+        first, *rest = (column * own for column, own in zip(columns, z, strict=True))
+    return sum(rest, first)
+
+
+class Factored(NamedTuple):
+    """A positive definite matrix as `lower` times its transpose. Invalid ones are the identity."""
+
+    lower: Array
+    inverse: Array  # of `lower`
+    valid: Array
+
+    @property
+    def log_volume(self) -> Array:
+        return log(jnp.diagonal(self.lower, axis1=-2, axis2=-1)).sum(-1)
+
+
+def factored(name: str, given: Numbers, dtype: np.dtype, *, correlation: bool = False) -> Factored:
+    """Check and factor a matrix: in float64 on the host, so that nearly singular ones keep their digits."""
+    matrix = checks.to_host(checks.as_array(name, given))
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
+    xp = jnp if isinstance(matrix, Array) else np
+    precision = np.dtype(np.float32) if matrix.dtype == np.float32 else dtype
+    with jax.numpy_rank_promotion("allow"):
+        matrix, valid = symmetric(
+            name, matrix.astype(dtype if xp is jnp else np.float64), precision
+        )
+        if correlation:
+            diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
+            message = f"{name} must have 1 on its diagonal, got {{}}; divide a covariance by the standard deviations"
+            valid &= checks.require(abs(diagonal - 1) <= 1e-5, message, diagonal).all(-1)
+            matrix = matrix / xp.sqrt(diagonal[..., :, None] * diagonal[..., None, :])
+        lower, definite = cholesky(name, matrix, "leave out a coordinate that the others determine")
+        valid, identity = valid & definite, np.eye(matrix.shape[-1], dtype=matrix.dtype)
+        if xp is np:
+            inverse = jnp.asarray(np.tril(np.linalg.inv(lower)), dtype)
+        else:
+            lower = jnp.where(valid[..., None, None], lower, identity)
+            inverse = jax.lax.linalg.triangular_solve(
+                lower, jnp.broadcast_to(identity, lower.shape), left_side=True, lower=True
+            )
+    return Factored(jnp.asarray(lower, dtype), inverse, jnp.asarray(valid))

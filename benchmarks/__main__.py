@@ -12,7 +12,17 @@ import jax
 import numpy as np
 import scipy
 
-from benchmarks import calls, chart, drop_in, inversion, laws, montecarlo, rejection, samplers
+from benchmarks import (
+    calls,
+    chart,
+    drop_in,
+    inversion,
+    laws,
+    montecarlo,
+    rejection,
+    samplers,
+    vectors,
+)
 from benchmarks.harness import APART, Result, bits_alone, measure
 
 GROUPS = {
@@ -21,6 +31,7 @@ GROUPS = {
     "calls": calls,
     "inversion": inversion,
     "laws": laws,
+    "vectors": vectors,
     "rejection": rejection,
     "montecarlo": montecarlo,
 }

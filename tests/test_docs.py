@@ -48,7 +48,15 @@ def test_pages(page, capsys):
 
 @pytest.mark.parametrize(
     "name",
-    ["demo", "textbook", "gamma_poisson", "aggregate_loss", "fit_by_gradient", "variational"],
+    [
+        "demo",
+        "textbook",
+        "gamma_poisson",
+        "aggregate_loss",
+        "fit_by_gradient",
+        "variational",
+        "portfolio",
+    ],
 )
 @pytest.mark.typical("demo")
 def test_examples(name, capsys):

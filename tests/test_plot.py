@@ -46,6 +46,14 @@ def test_plots_of_methods():
     np.testing.assert_allclose(correlations, [1, -0.99, 0.98], 1e-5)
 
 
+def test_pairs():
+    grid = plot.pairs([[0, 5], [0, 5], [0, 5], [0, 5], [1, 7]], "ab", ax=Figure().subplots(2, 2))
+    np.testing.assert_array_equal(grid[1, 0].collections[0].get_array(), [[2, 0], [0, 0], [0, 1]])
+    assert (grid[1, 0].get_xlabel(), grid[1, 0].get_ylabel()) == ("a", "b")
+    with pytest.raises(ValueError, match="along its last axis"):
+        plot.pairs(np.ones((2, 500)))
+
+
 def test_a_missing_matplotlib_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):

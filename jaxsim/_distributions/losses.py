@@ -77,7 +77,10 @@ class LogNormal(Parametric):
         return both_tails(gaussian.log_sf(jnp.where(z > 0, z, -z)), z > 0)
 
     def _quantile(self, level: Level) -> Array:
-        return jnp.exp(self.loc + self.scale * z_score(level))
+        return self._at_z(z_score(level))
+
+    def _at_z(self, z: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * z)
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         step = log_quotient(x, anchor, x - anchor) / self.scale

@@ -57,7 +57,10 @@ class Normal(Located):
         return both_tails(near, z > 0)
 
     def _quantile(self, level: Level) -> Array:
-        return self.loc + self.scale * z_score(level)
+        return self._at_z(z_score(level))
+
+    def _at_z(self, z: Array) -> Array:
+        return self.loc + self.scale * z
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         step = (x - anchor) / self.scale

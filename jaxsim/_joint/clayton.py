@@ -8,6 +8,7 @@ from jax.nn import softplus
 from jaxsim._checks.ranges import Range
 from jaxsim._distributions.level import Level
 from jaxsim._joint.archimedean import Archimedean
+from jaxsim._joint.copula import sum_of_earlier
 from jaxsim._math.elementary import log, log1p
 from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_over
 
@@ -26,7 +27,7 @@ class Clayton(Archimedean):
     def _conditionals(self, level: Level) -> Level:
         theta = self._theta
         own = -level.log_tails()[0] / (1 + self._counting(level.p[0]) * theta)
-        before = jnp.cumsum(jnp.concatenate([jnp.zeros_like(own[:1]), own[:-1]]), 0)
+        before = sum_of_earlier(own)
         # The hazard is log(1 + y) / theta, for y = exp(theta before) expm1(theta own).
         large = theta * (before + own) > _MODERATE
         gentle = jnp.where(large, 0, theta)

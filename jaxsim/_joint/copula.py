@@ -13,11 +13,18 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.vector import Vector
+from jaxsim._jax.fusion import materialised
 from jaxsim._math.elementary import clamp
+from jaxsim._math.matrices import times
 
 
 def coordinates_first(level: Level) -> Level:
     return jax.tree.map(lambda v: jnp.moveaxis(v, -1, 0), level)
+
+
+def sum_of_earlier(x: Array) -> Array:
+    """Along the coordinates. A CPU runs `cumsum` along a first axis slowly."""
+    return times(jnp.tri(len(x), k=-1, dtype=x.dtype), x, 0)
 
 
 class Copula(Vector):
@@ -41,8 +48,18 @@ class Copula(Vector):
     def _log_density(self, level: Level) -> Array:
         raise NotImplementedError
 
+    def _source(self, key: Array, shape: tuple[int, ...]) -> Source:
+        return Source.create(key, self.event_shape + shape, self._float)
+
     def _drawn(self, key: Array, shape: tuple[int, ...]) -> Level:
-        return self._levels(Source.create(key, self.event_shape + shape, self._float))
+        source = self._source(key, shape)
+
+        def signed() -> Array:  # one number, since a kernel has one output
+            p, _, upper = self._levels(source)
+            return jnp.where(upper, p, -p)
+
+        p = materialised(signed, source.key.high)
+        return Level.of(abs(p), p > 0)
 
     def _points(self, level: Level) -> Array:
         u, info = jnp.where(level.upper, 1 - level.p, level.p), np.finfo(self._float)

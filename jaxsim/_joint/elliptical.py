@@ -13,7 +13,8 @@ from jaxsim._core.bits import Source
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.normal import level_of_z, z_score
 from jaxsim._distributions.student import StudentT
-from jaxsim._joint.copula import Copula
+from jaxsim._jax.fusion import materialised
+from jaxsim._joint.copula import Copula, sum_of_earlier
 from jaxsim._math import stirling
 from jaxsim._math.elementary import by_precision, log, log1p, log_or_minus_inf
 from jaxsim._math.matrices import Factored, times
@@ -45,8 +46,13 @@ class Gaussian(Copula):
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._matrix.valid
 
+    def _normals(self, source: Source) -> Array:
+        return materialised(
+            lambda: times(self._matrix.lower, standard.normal(source), 0), source.key.high
+        )
+
     def _levels(self, source: Source) -> Level:
-        return level_of_z(times(self._matrix.lower, standard.normal(source), 0))
+        return level_of_z(self._normals(source))
 
     def _conditionals(self, level: Level) -> Level:
         return level_of_z(times(self._matrix.lower, z_score(level), 0))
@@ -122,9 +128,7 @@ class Student(Gaussian):
         shared = source.with_shape(source.shape[1:]).fork("scale")
         half = jnp.expand_dims(self._df / 2, range(len(shared.shape) - self._df.ndim))
         log_factor = from_gammas(shared, [half], lambda g: -(g.log + np.log(2).item()) / 2)
-        return _level_of_scaled(
-            self._df, times(self._matrix.lower, standard.normal(source), 0), log_factor
-        )
+        return _level_of_scaled(self._df, self._normals(source), log_factor)
 
     def _conditionals(self, level: Level) -> Level:
         # Given k others, a coordinate is a t with k more degrees of freedom, and a wider scale.
@@ -132,8 +136,7 @@ class Student(Gaussian):
             jnp.arange(len(level.p), dtype=self._float), range(1, level.p.ndim)
         )
         s, log_factor = _scaled_quantile(self._df + earlier, level)
-        widening = _log_one_plus(s * s, log_factor) / 2
-        log_factor += jnp.cumsum(jnp.concatenate([jnp.zeros_like(s[:1]), widening[:-1]]), 0)
+        log_factor += sum_of_earlier(_log_one_plus(s * s, log_factor) / 2)
         common = jnp.maximum(log_factor[0], log_factor.max(0) - 2 * _FAR)
         own = _level_of_scaled(
             self._df, times(self._matrix.lower, s * jnp.exp(log_factor - common), 0), common

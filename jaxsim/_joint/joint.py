@@ -11,19 +11,33 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
+from jaxsim._core.wide import WIDE_FROM
 from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
 from jaxsim._distributions.edges import log_prob, log_tails, quantile, tails
 from jaxsim._distributions.level import Level, Pair
+from jaxsim._distributions.losses import LogNormal
+from jaxsim._distributions.normal import Normal, level_of_z
 from jaxsim._distributions.vector import Vector
 from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.fusion import materialised
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._joint.copula import Copula, coordinates_first
+from jaxsim._joint.elliptical import Gaussian
 from jaxsim._math.elementary import with_derivative_of
 
 T = TypeVar("T")
 
 # From this many, marginals of one kind are stacked, unless they hold a longer array than this.
 _STACKED_FROM, _STACKED_UP_TO = 3, 2**18
+
+
+def _apart(function: Callable[..., T], *given: object) -> T:
+    """`function(*given)` as a kernel of its own: one that stacks its results too is not vectorised."""
+    last = jax.tree.leaves(given)[-1]
+    if np.size(last) < WIDE_FROM:
+        return function(*given)
+    unknown = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
+    return materialised(lambda: function(*given), unknown)
 
 
 def _each(laws: Sequence[Distribution], method: Callable[..., T], *rows: object) -> T:
@@ -36,16 +50,17 @@ def _each(laws: Sequence[Distribution], method: Callable[..., T], *rows: object)
         kind = structure, tuple(map(jax.typeof, leaves)), None if shared else i
         groups.setdefault(kind, []).append(i)
     parts: dict[int, T] = {}
+
     for places in groups.values():
         if len(places) < _STACKED_FROM:
             for i in places:
-                parts[i] = method(laws[i], *jax.tree.map(lambda v, i=i: v[i], rows))
+                parts[i] = _apart(method, laws[i], *jax.tree.map(lambda v, i=i: v[i], rows))
             continue
         stacked = jax.tree.map(lambda *v: jnp.stack(v), *(laws[i] for i in places))
         if len(places) == len(laws):
-            return jax.vmap(method)(stacked, *rows)
-        values = jax.vmap(method)(
-            stacked, *jax.tree.map(lambda v, own=places: v[np.array(own)], rows)
+            return _apart(jax.vmap(method), stacked, *rows)
+        values = _apart(
+            jax.vmap(method), stacked, *jax.tree.map(lambda v, own=places: v[np.array(own)], rows)
         )
         parts |= {i: jax.tree.map(lambda v, j=j: v[j], values) for j, i in enumerate(places)}
     return jax.tree.map(lambda *v: jnp.stack(v), *(parts[i] for i in range(len(laws))))
@@ -119,12 +134,22 @@ class Joint(Vector):
         level = coordinates_first(level)
         if self.copula is None:
             return level
-        return self.copula._conditionals(level.astype(self.copula._float).inside())
+        return _apart(self.copula._conditionals, level.astype(self.copula._float).inside())
 
     def _quantile(self, level: Level) -> Array:
         return self._at_levels(self._tied(level))
 
+    def _at_normals(self, z: Array) -> Array:
+        def one(law: Distribution, z: Array) -> Array:
+            if isinstance(law, Normal | LogNormal):  # which need no tail in between
+                return law._at_z(z.astype(law._float)).astype(self.dtype)
+            return quantile(law, level_of_z(z).astype(law._float)).astype(self.dtype)
+
+        return jnp.moveaxis(_each(self.marginals, one, z), 0, -1)
+
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        if type(self.copula) is Gaussian:
+            return self._at_normals(self.copula._normals(self.copula._source(key, shape)))
         if self.copula is not None:
             return self._at_levels(self.copula._drawn(key, shape))
 

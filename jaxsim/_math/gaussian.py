@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,7 +10,15 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxsim._jax.fusion import reused
-from jaxsim._math.elementary import by_precision, fitted, log, polynomial, quotient
+from jaxsim._math.elementary import (
+    by_precision,
+    exp,
+    fitted,
+    log,
+    log_positive,
+    polynomial,
+    quotient,
+)
 from jaxsim._math.stirling import HALF_LOG_2PI
 
 _MILLS = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
@@ -31,15 +40,11 @@ def sf(z: Array) -> Array:
     return 0.5 * reused(lax.erfc(z * math.sqrt(0.5)))
 
 
-def tail(z: Array) -> tuple[Array, Array]:
-    """P(Z > z) and its log, for z >= 0."""
-    far, p = z > _far(z), sf(z)
-    large = jnp.where(far, z, _far(z))
-    return p, jnp.where(far, _far_log_sf(large) - 0.5 * large * large, log(jnp.where(far, 1, p)))
-
-
 def log_sf(z: Array) -> Array:
-    return tail(z)[1]
+    """log P(Z > z) for z >= 0."""
+    far = z > _far(z)
+    large = jnp.where(far, z, _far(z))
+    return jnp.where(far, _far_log_sf(large) - 0.5 * large * large, log(sf(jnp.where(far, 0, z))))
 
 
 def log_mills(z: Array) -> Array:
@@ -77,3 +82,20 @@ def hazard_excess(z: Array) -> Array:
     return inverse * fitted(
         _scaled_excess, inverse * (_SHIFT * _REACH), _REACH * 1.04, by_precision(z, 12, 30)
     )
+
+
+@jax.custom_jvp
+def tail(z: Array) -> tuple[Array, Array]:
+    """P(Z > z) and its log for z >= 0, in a form that is quick on many points."""
+    hazard = z + hazard_excess(z)
+    log_density = -0.5 * z * z - HALF_LOG_2PI
+    return jnp.minimum(exp(log_density) / hazard, 0.5), log_density - log_positive(hazard)
+
+
+@tail.defjvp
+def _(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (z,), (p, log_p) = primals, tail(*primals)
+    change = -(z + hazard_excess(z)) * tangents[0]
+    return (p, log_p), (p * change, change)

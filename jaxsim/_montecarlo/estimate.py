@@ -138,11 +138,10 @@ def _summed(
     job, design = passes.job, passes.layout.design
     watch = not checks.under_trace(job)
     tallies = [
-        Tally.start(design, job.extent, v.shape, edges, watch) for v in job.function.program.results
+        Tally.start(design, job.extent.mark_cells.size, v.shape, edges, watch)
+        for v in job.function.program.results
     ]
-    tallies += [
-        Tally.start(design, job.extent, cut.shape, None, False) for own in cuts or () for cut in own
-    ]
+    tallies += [Tally.start(design, 0, cut.shape, None, False) for own in cuts or () for cut in own]
     none = jnp.zeros(design.rows if design.replicated else 1)
     return passes.run(
         Sums(

@@ -6,6 +6,7 @@ that one pass is usual. An atom takes a few, until its bin is a single float.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -89,14 +90,16 @@ class Ranks(Pytree):
         return total
 
     def plus(self, y: Array, used: Array, group: Array) -> "Ranks":
-        groups, bins = self.counts.total.shape
-        cell = jnp.where(used & (y == y), self._bin(y) + group * bins, groups * bins)
+        """For several `Ranks` and their values, along a first axis."""
+        _, groups, bins = shape = self.counts.total.shape
+        row = lax.broadcasted_iota(np.int32, y.shape, 0) * groups + group[None]
+        cell = jnp.where(used[None] & (y == y), jax.vmap(Ranks._bin)(self, y) + row * bins, -1)
         more = (
-            jnp.zeros(groups * bins, np.int32)
+            jnp.zeros(math.prod(shape), np.int32)
             .at[cell.ravel()]
             .add(1, mode="drop", wrap_negative_indices=False)
         )
-        return self._replace(counts=self.counts.plus(more.reshape(groups, bins).astype(y.dtype)))
+        return self._replace(counts=self.counts.plus(more.reshape(shape).astype(y.dtype)))
 
     def found(self) -> tuple[Array, Array, Array, "Ranks"]:
         """The values, each level's standard error, whether another pass is needed, and its start."""
@@ -152,10 +155,7 @@ class _Counter(Pytree):
         group = lax.broadcasted_iota(np.int32, used.shape, 0 if design.replicated else 1) % groups
         ranks = self.ranks
         for leaves in batch.values:
-            ranks = [
-                jax.vmap(Ranks.plus, (0, 0, None, None))(r, _elements(y), used, group)
-                for r, y in zip(ranks, leaves, strict=True)
-            ]
+            ranks = [r.plus(_elements(y), used, group) for r, y in zip(ranks, leaves, strict=True)]
         return self._replace(ranks=ranks)
 
 

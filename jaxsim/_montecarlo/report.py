@@ -27,18 +27,14 @@ def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
     found: list[tuple[Array, ...]] = []
     for tally in sums.tallies:
         mean, stderr, variance = tally.summary(cells)
-        own = jnp.expand_dims(seen, range(1, tally.trace.ndim))
-        running = tally.origin[None] + jnp.where(tally.unit > 0, tally.unit, 1)[None] * (
-            tally.trace / own
-        )
-        found.append(
-            (
-                mean,
-                stderr,
-                variance,
-                jnp.where(own < cells.sum(), running, mean[None]).at[-1].set(mean),
+        running = tally.trace
+        if len(running):
+            own = jnp.expand_dims(seen, range(1, running.ndim))
+            running = tally.origin[None] + jnp.where(tally.unit > 0, tally.unit, 1)[None] * (
+                running / own
             )
-        )
+            running = jnp.where(own < cells.sum(), running, mean[None]).at[-1].set(mean)
+        found.append((mean, stderr, variance, running))
     return found
 
 

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxsim import _checks as checks
 from jaxsim._core import words
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.control import shortcut
 from jaxsim._math.elementary import power_below, root, with_derivative_of
 from jaxsim._math.search import search
 from jaxsim._montecarlo.design import RUN, Design, Extent
@@ -27,6 +28,8 @@ _ORIGIN_FROM = 1024
 # bits of their float32 pattern, which gives two bins an octave.
 _WATCHED_UP_TO, _SIZE_SHIFT = 64, 22
 _SIZE_BINS = 2 ** (31 - _SIZE_SHIFT)
+# Up to this many elements of a leaf are summed apart, since a short last axis vectorises badly.
+_APART_UP_TO = 16
 
 
 class Sum(NamedTuple):
@@ -99,7 +102,7 @@ class Tally(NamedTuple):
     def start(
         cls,
         design: Design,
-        extent: Extent,
+        checkpoints: int,
         shape: tuple[int, ...],
         edges: Array | None,
         watch: bool,
@@ -115,7 +118,7 @@ class Tally(NamedTuple):
             zeros(),
             zeros(),
             *sums,
-            zeros(extent.mark_cells.size),
+            zeros(checkpoints),
             Words(*[zeros(dtype=U32)] * 2),
             counts,
             peaks,
@@ -162,6 +165,15 @@ class Tally(NamedTuple):
         baseline: Array | None,
     ) -> "Tally":
         """Take in one step's values of this leaf: one set, or two for pairs."""
+        if self.origin.ndim and self.origin.size <= _APART_UP_TO:
+            axes = Tally(0, 0, 1, 0, 0, 1, 0, 0, 0)  # type: ignore[arg-type]
+            return jax.vmap(
+                lambda tally, sets, baseline: tally.plus(
+                    design, extent, batch, sets, edges, baseline
+                ),
+                (axes, 0, 1),
+                axes,
+            )(self, [jnp.moveaxis(v, 2, 0) for v in sets], baseline)
         y = sets[0] if len(sets) == 1 else sets[0] / 2 + sets[1] / 2
         used = jnp.expand_dims(batch.used, range(2, y.ndim))
         new = self._centred(batch.step, used, *lax.stop_gradient((sets, y)))
@@ -195,24 +207,27 @@ class Tally(NamedTuple):
                 (jnp.where(used, (sets[0] / 2 - sets[1] / 2) * inverse, 0) ** 2).sum(1).sum(0)
             )
         at, place = design.marks(extent)
-        running = _running(design, d, runs, place) + new.first.value.sum(0)[None]
+        due = batch.step.astype(U32) == at
+
+        def traced() -> Array:
+            running = _running(design, d, runs, place) + new.first.value.sum(0)[None]
+            return jnp.where(jnp.expand_dims(due, range(1, running.ndim)), running, new.trace)
+
+        def nonfinite() -> Array:
+            bad = sum((used & ~jnp.isfinite(v)).astype(U32) for v in sets)
+            return jnp.sum(bad, 1, dtype=U32).sum(0, dtype=U32)
+
         counts = new.counts
         if counts is not None and edges is not None:
             for values in lax.stop_gradient(sets):
                 counts = _counted(counts, _binned(values, used, edges.astype(y.dtype)))
-        nonfinite = sum(
-            jnp.sum(used & ~jnp.isfinite(v), 1, dtype=U32).sum(0, dtype=U32) for v in sets
-        )
+        lost = shortcut(~jnp.isfinite(by_row), nonfinite, lambda: jnp.zeros_like(new.nonfinite.low))
         return new._replace(
             first=new.first.plus(by_row if design.replicated else by_row.sum(0, keepdims=True)),
             second=new.second.plus(squares.sum(1).sum(0)),
             within_pairs=within,
-            trace=jnp.where(
-                jnp.expand_dims(batch.step.astype(U32) == at, range(1, running.ndim)),
-                running,
-                new.trace,
-            ),
-            nonfinite=_counted(new.nonfinite, jnp.asarray(nonfinite)),
+            trace=shortcut(due, traced, lambda: new.trace) if len(new.trace) else new.trace,
+            nonfinite=_counted(new.nonfinite, lost),
             counts=counts,
         )
 

@@ -97,7 +97,7 @@ def test_with_fits_plots_and_numpyro(name):
     close(curve.get_ydata(), twin(at).pdf(curve.get_xdata()), 2e-3)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         theirs = js.interop.to_numpyro(dist)
-        inside = biject_to(theirs.support)(jnp.array([-9.0, 0.0, 9.0]))
+        inside = np.asarray(biject_to(theirs.support)(jnp.array([-9.0, 0.0, 9.0])))
     lower, upper = twin(at).support()
     assert ((inside > lower) & (inside < upper)).all()
     close(theirs.log_prob(x), twin(at).logpdf(x), atol=2e-3)

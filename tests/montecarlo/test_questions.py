@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsim as js
 from tests.keys import key
@@ -29,6 +30,45 @@ def test_quantiles_cover_the_truth(method):
     assert covered(tail, tail_stderr, 15.227960) > (
         0.88 if method in ("iid", "antithetic") else 0.8
     )
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("case", ["atoms", "large mean", "mesh"])
+@pytest.mark.typical("atoms")
+def test_quantiles_are_those_of_the_draws(case):
+    law = js.compound(js.Poisson(3), js.Exponential()) if case == "atoms" else js.Normal(1e4)
+    mesh = jax.make_mesh((4,), ("d",)) if case == "mesh" else None
+    q = js.estimate(key(), lambda x: x, [law], 10**6, quantiles=[0.03, 0.995], mesh=mesh).quantiles
+    if case == "atoms":  # 4.98 % of the totals are 0
+        assert q.value[0] == 0
+        value, tail = [0, 11.913682], [3 / 0.97, 13.576873]
+    else:
+        z = stats.norm.ppf([0.03, 0.995])
+        value, tail = 1e4 + z, 1e4 + stats.norm.pdf(z) / [0.97, 0.005]
+    assert (abs(np.asarray(q.value) - value) <= 4 * np.asarray(q.stderr)).all()
+    assert (abs(np.asarray(q.tail_mean) - tail) <= 4 * np.asarray(q.tail_stderr)).all()
+    assert (q.stderr < 0.04).all() and (q.tail_stderr < 0.05).all()
+
+
+@pytest.mark.unoptimised
+def test_an_extreme_level_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="0.9999 is too extreme"):
+        js.estimate(key(), lambda x: x, [js.Normal()], 10**4, quantiles=[0.9999])
+
+
+@pytest.mark.parametrize("tolerance", [{"atol": 0.01}, {"rtol": 0.005}], ids=["atol", "rtol"])
+@pytest.mark.typical("atol")
+def test_a_run_that_stops_itself_covers_the_truth(tolerance):
+    @jax.jit
+    def run(key):
+        e = js.estimate(key, lambda x: x, [js.Exponential(scale=2)], 10**6, **tolerance)
+        return e.mean, e.stderr, e.converged
+
+    mean, stderr, converged = map(
+        np.array, zip(*map(run, jax.random.split(key(), 300)), strict=True)
+    )
+    assert converged.all() and 0.009 < 1.96 * stderr.min() < 1.96 * stderr.max() < 0.0102
+    assert 0.9 < covered(mean, stderr, 2) < 0.99
 
 
 @pytest.mark.unoptimised

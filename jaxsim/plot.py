@@ -358,6 +358,8 @@ def pairs(
     Example:
         >>> grid = js.plot.pairs(js.copula.clayton(2).sample(random.key(0), 1000), ["u", "v"])
     """
+    if isinstance(x, Distribution):
+        raise TypeError("x must be draws, such as law.sample(key, 10**5), and not a law")
     data = np.asarray(as_data(x)[0])
     if data.ndim < 2 or not 2 <= data.shape[-1] <= _MOST_PAIRED:
         raise ValueError(

@@ -6,7 +6,7 @@ the hooks to every point, and the public methods add the checks.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -450,9 +450,21 @@ class Distribution(Pytree):
 
     def _unseen(self) -> ArrayLike:
         """0, with a NaN derivative in any parameter that moves mass where no path of a draw shows it."""
-        parts = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
-        dtype = checks.default_float()
-        return sum(jnp.asarray(v._unseen(), dtype) for v in parts if isinstance(v, Distribution))
+        return sum(jnp.asarray(v._unseen(), checks.default_float()) for v in self._inner_laws)
+
+    def _has_gap(self) -> Array:
+        """Whether the quantile of a law that is not discrete is known to jump."""
+        return jnp.any(jnp.array([v._has_gap() for v in self._inner_laws], bool))
+
+    def _score_holds(self) -> Array:
+        """Whether a gradient by the score is unbiased, and has a variance."""
+        return jnp.all(jnp.array([v._score_holds() for v in self._inner_laws], bool))
+
+    @property
+    def _inner_laws(self) -> Sequence["Distribution"]:
+        """The laws that this one is made from."""
+        nodes = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
+        return [v for v in nodes if isinstance(v, Distribution)]
 
     def _edge_mass(self, x: Array) -> ArrayLike:
         """Zeros with the derivative of any mass that is exactly 0, which its log cannot hold."""

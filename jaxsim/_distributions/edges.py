@@ -104,7 +104,7 @@ def completed(
     lower = jnp.where(above, whole, jnp.where(below, none, lower))
     upper = jnp.where(above, none, jnp.where(below, whole, upper))
     if dist._has_density and any(dist._bounded):
-        gain = moving(_entering, jnp.zeros_like(lower), (dist, x))
+        gain = moving(_entering, jnp.where(below | above, 0, lax.stop_gradient(lower)), (dist, x))
         lower, upper = jnp.where(above, lower + gain, lower), jnp.where(below, upper - gain, upper)
     return jnp.where(x == x, lower, np.nan), jnp.where(x == x, upper, np.nan)
 
@@ -132,9 +132,10 @@ def quantile(dist: Distribution, level: Level) -> Array:
         jnp.where(end, 0.5, level.p), jnp.where(end, -math.log(2), level.log_p), level.upper
     )
     bound = jnp.where(level.upper, upper, lower).astype(dist._float)
-    if dist._has_density and any(dist._bounded):
-        bound += moving(_leaving, jnp.zeros_like(bound), (dist, level))
-    return jnp.where(end, bound, clamp(dist._quantile(safe), lower, upper))
+    x = clamp(dist._quantile(safe), lower, upper)
+    if dist._has_density and any(dist._bounded):  # its zeros come from x as in `only_derivative`
+        bound += moving(_leaving, jnp.where(end, 0, lax.stop_gradient(x)), (dist, level))
+    return jnp.where(end, bound, x)
 
 
 def _complement(p: Array, rounding: Callable[[Array], Array]) -> Array:

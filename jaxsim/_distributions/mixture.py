@@ -150,6 +150,26 @@ class Mixture(Distribution):
         weights_only = self._replace(_components=lax.stop_gradient(self._components))
         return with_derivative_of(x, x + implicit(weights_only, jnp.zeros_like(x), x))
 
+    def _has_gap(self) -> Array:
+        """Whether some component starts beyond the reach of all that start before it."""
+        lower, upper = (
+            jnp.stack(
+                [
+                    jnp.broadcast_to(d.support[i].astype(self._float), self.batch_shape)
+                    for d in self._components
+                ]
+            )
+            for i in (0, 1)
+        )
+        spread = np.array([not d.is_discrete for d in self._components]).reshape(
+            -1, *[1] * len(self.batch_shape)
+        )
+        covered = (
+            (lower[:, None] < lower[None]) & (upper[:, None] >= lower[None]) & spread[:, None]
+        ).any(0)
+        beyond = (upper > jnp.where(spread, upper, -np.inf).max(0)).any()
+        return (~covered & (lower > lower.min(0))).any() | beyond | super()._has_gap()
+
     def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
         if not self._is_scored:
             return super()._with_paths_watched(speak)
@@ -169,7 +189,7 @@ class Mixture(Distribution):
         if self._has_atoms and not self.is_discrete:
             raise Unavailable(
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
-                "function; use cdf, or log_prob of each component"
+                "function; use log_prob of each component, or for a law of one number cdf"
             )
         return self._weighted(
             *zip(*((log_prob(d, x), d._edge_mass(x)) for d in self._components), strict=True)

@@ -18,6 +18,7 @@ from jaxsim._distributions.tabular import Discrete
 from jaxsim._math.elementary import (
     gauss_legendre,
     log_or_minus_inf,
+    only_derivative,
     polynomial,
     root,
     times_log,
@@ -55,11 +56,15 @@ def cell_of(edges: Array, x: Array, last: Array) -> tuple[Array, Array, Array]:
     return cell, (x - left) / width, (right - x) / width
 
 
+def _gaps(empty: Array, below: Array, above: Array) -> Array:
+    return empty & (below > 0) & (above > 0)
+
+
 def unseen_across(empty: Array, below: Array, above: Array) -> Array:
     """`Distribution._unseen` for cells: mass that crosses an empty one makes a draw jump."""
-    gap = empty & (below > 0) & (above > 0)
+    gap = _gaps(empty, below, above)
     crossing = (below * jnp.where(gap, np.nan, 0).astype(below.dtype)).sum()
-    return with_derivative_of(jnp.zeros_like(crossing), crossing)
+    return only_derivative(crossing)
 
 
 class Piecewise(Distribution):
@@ -104,7 +109,7 @@ class Piecewise(Distribution):
         table = self._cells
         before = jnp.where(cell > 0, take(table._below, cell - 1), 0)
         logs = take(table._log_p, cell)
-        none = with_derivative_of(jnp.zeros_like(before), take(table._below, cell) - before)
+        none = only_derivative(take(table._below, cell) - before)
         return before, jnp.where(logs > -np.inf, jnp.exp(logs), none), take(table._above, cell)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -115,6 +120,10 @@ class Piecewise(Distribution):
             r = along_a_slope(take(still._heights[0], cell), r)
         x = between(*still._bounds(cell), r)
         return implicit(self, jnp.zeros_like(x), x)
+
+    def _has_gap(self) -> Array:
+        table = self._cells
+        return _gaps(table._log_p == -np.inf, table._below, table._above).any()
 
     def _unseen(self) -> Array:
         table = self._cells

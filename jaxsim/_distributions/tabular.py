@@ -21,7 +21,7 @@ from jaxsim._distributions.moments import Integrand, weighted_sum
 from jaxsim._jax.control import scan
 from jaxsim._jax.debugging import entry
 from jaxsim._math.counts import comparable, saturate
-from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
+from jaxsim._math.elementary import log_or_minus_inf, only_derivative, with_derivative_of
 from jaxsim._math.search import search, take
 from jaxsim._math.weights import Masses, masses
 
@@ -185,9 +185,7 @@ class Discrete(Distribution):
         """The cells' probabilities. Unlike their logs, they have a derivative at 0."""
         steps = jnp.diff(self._below, axis=-1, prepend=jnp.zeros_like(self._below[..., :1]))
         none = self._log_p == -np.inf
-        return jnp.where(
-            none, with_derivative_of(jnp.zeros_like(steps), steps), jnp.exp(self._log_p)
-        )
+        return jnp.where(none, only_derivative(steps), jnp.exp(self._log_p))
 
     def _edge_mass(self, x: Array) -> Array:
         cell = self._find(

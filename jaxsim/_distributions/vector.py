@@ -28,7 +28,7 @@ def without_path(what: str, tree: T) -> T:
     def refuse() -> NoReturn:
         raise TypeError(
             f"draws have no derivative in {what}; differentiate a mean with estimate, which uses "
-            "their score, or wrap them in jax.lax.stop_gradient"
+            "the score, or wrap those parameters in jax.lax.stop_gradient"
         )
 
     return when_differentiated(refuse, tree)

@@ -116,6 +116,13 @@ class Local(Numerical):
         x = self._quantile(Level.of(*materialised(lambda: standard.tail(source), source.key.high)))
         return clamp(x, *self._support)
 
+    @property
+    def _typical(self) -> Array:
+        return lax.stop_gradient(self._chart.centre)
+
+    def _has_gap(self) -> Array:
+        return jnp.asarray(False)
+
     def _terms(self, cell: Array, mirrored: Array | bool) -> list[Array]:
         series = jnp.expand_dims(self._series, range(cell.ndim + 2 - self._series.ndim))
         terms = jnp.unstack(

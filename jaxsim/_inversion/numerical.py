@@ -23,9 +23,11 @@ from jaxsim._inversion.mesh import nodes_of
 from jaxsim._inversion.pieces import Pieces, look_closely, look_up
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.fusion import materialised
-from jaxsim._math.elementary import log_or_minus_inf
+from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
 
 _ERRORS_FROM_ONE = 30
+# A stretch without mass is a gap if it is over this share of the range between the quartiles.
+_GAP = 1e-4
 
 
 class Numerical(Distribution):
@@ -137,8 +139,38 @@ class Numerical(Distribution):
             return (
                 tabled if self._logs is None else interpolated(self._curve, self._logs, x, tabled)
             )
-        value = self._density.log(x, self._float) - self._log_total
-        return jnp.where(jnp.isnan(value), -np.inf, value)  # set-up found no mass at any NaN
+        plain = lax.stop_gradient(self._density.log(x, self._float) - self._log_total)
+        # Where the log is not finite its derivative is taken elsewhere, so that none is NaN.
+        some = jnp.isfinite(plain)
+        moved = self._density.log(jnp.where(some, x, self._typical), self._float) - self._log_total
+        value = with_derivative_of(plain, jnp.where(some, moved, 0))
+        return jnp.where(jnp.isnan(plain), -np.inf, value)  # set-up found no mass at any NaN
+
+    @property
+    def _typical(self) -> Array:
+        """A point with mass."""
+        edges, marks = lax.stop_gradient((self._curve.edges, self._curve.marks))
+        most = jnp.diff(marks[: edges.size]).argmax()
+        return edges[most] / 2 + edges[most + 1] / 2
+
+    def _has_gap(self) -> Array:
+        below, above = jnp.split(self._curve.marks, 2, axis=-1)
+        empty = (
+            (jnp.diff(below) == 0)
+            & (jnp.diff(above) == 0)
+            & (jnp.diff(self._curve.edges) > _GAP * jnp.ptp(self._quartiles(), axis=0)[..., None])
+        )
+        return (
+            empty
+            & (below[..., 1:] > self.u_error[..., None])
+            & (-above[..., 1:] > self.u_error[..., None])
+        ).any()
+
+    def _quartiles(self) -> Array:
+        p = jnp.full((2, *self.batch_shape), 0.25, self._float)
+        return lax.stop_gradient(self)._search(
+            Level.of(p, lax.broadcasted_iota(np.int32, p.shape, 0) > 0)
+        )
 
     def __repr__(self) -> str:
         lower, upper = map(show, self._support)

@@ -17,13 +17,13 @@ from jaxsim._distributions.edges import log_prob, log_tails, quantile, tails
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.losses import LogNormal
 from jaxsim._distributions.normal import Normal, level_of_z
-from jaxsim._distributions.vector import Vector
+from jaxsim._distributions.vector import Vector, without_path
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.fusion import materialised
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._joint.copula import Copula, coordinates_first
 from jaxsim._joint.elliptical import Gaussian
-from jaxsim._math.elementary import with_derivative_of
+from jaxsim._math.elementary import unless, with_derivative_of
 
 T = TypeVar("T")
 
@@ -78,12 +78,8 @@ class Joint(Vector):
     copula: Copula | None
 
     @property
-    def _parts(self) -> tuple[Distribution, ...]:
-        return self.marginals if self.copula is None else (*self.marginals, self.copula)
-
-    @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(d.batch_shape for d in self._parts))
+        return np.broadcast_shapes(*(d.batch_shape for d in self._inner_laws))
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -108,21 +104,41 @@ class Joint(Vector):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._parts), key=lambda dtype: dtype.itemsize)
+        return max((d._float for d in self._inner_laws), key=lambda dtype: dtype.itemsize)
 
     @property
     def _has_atoms(self) -> bool:
         return any(d._has_atoms for d in self.marginals)
 
     @property
+    def _has_counts(self) -> bool:
+        return any(d.is_discrete for d in self.marginals)
+
+    @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
         return tuple(d._bounded for d in self.marginals)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
-        safe, valid = zip(*(d._checked(dtype) for d in self._parts), strict=True)
-        size = len(self.marginals)
-        new = self._replace(marginals=safe[:size], copula=safe[size] if safe[size:] else None)
-        return new, functools.reduce(jnp.logical_and, valid)
+        safe, valid = zip(*(d._checked(dtype) for d in self.marginals), strict=True)
+        copula, sound = self.copula._checked(dtype) if self.copula else (None, jnp.asarray(True))
+        return self._replace(marginals=safe, copula=copula), functools.reduce(
+            jnp.logical_and, valid, sound
+        )
+
+    def _along_paths(self) -> Self:
+        """The law for draws that have no score. A marginal that jumps hides the copula's effect."""
+        counts = [d for d in self.marginals if jnp.issubdtype(d.dtype, jnp.integer)]
+        without_path("the parameters of a count that is part of a vector", counts)
+        if self._has_counts:
+            return self._replace(
+                copula=without_path("a copula that has a discrete marginal", self.copula)
+            )
+        if not checks.is_traced(self.copula):
+            return self
+        smooth = ~jnp.array([d._has_gap() for d in self.marginals]).any()
+        return self._replace(
+            copula=jax.tree.map(lambda v: v if v.dtype == bool else unless(smooth, v), self.copula)
+        )
 
     def _at_levels(self, level: Level) -> Array:
         def one(law: Distribution, level: Level) -> Array:
@@ -137,7 +153,7 @@ class Joint(Vector):
         return _apart(self.copula._conditionals, level.astype(self.copula._float).inside())
 
     def _quantile(self, level: Level) -> Array:
-        return self._at_levels(self._tied(level))
+        return self._at_levels(self._along_paths()._tied(level))
 
     def _at_normals(self, z: Array) -> Array:
         def one(law: Distribution, z: Array) -> Array:
@@ -148,10 +164,11 @@ class Joint(Vector):
         return jnp.moveaxis(_each(self.marginals, one, z), 0, -1)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        if type(self.copula) is Gaussian:
-            return self._at_normals(self.copula._normals(self.copula._source(key, shape)))
-        if self.copula is not None:
-            return self._at_levels(self.copula._drawn(key, shape))
+        copula = self._along_paths().copula
+        if type(copula) is Gaussian:
+            return self._at_normals(copula._normals(copula._source(key, shape)))
+        if copula is not None:
+            return self._at_levels(copula._drawn(key, shape))
 
         def one(law: Distribution, key: Array) -> Array:
             return law._sample(key, shape).astype(self.dtype)
@@ -159,8 +176,10 @@ class Joint(Vector):
         return jnp.moveaxis(_each(self.marginals, one, subkeys(key, len(self.marginals))), 0, -1)
 
     def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        if self.copula is not None and not self._has_counts:
+            return self._sample(key, shape), None
         if self.copula is not None:
-            return self._scored_at(self.copula._drawn(key, shape))
+            return self._scored_at(lax.stop_gradient(self.copula)._drawn(key, shape))
 
         def one(law: Distribution, key: Array) -> Pair:
             x, score = law._scored_sample(key, shape)
@@ -172,12 +191,12 @@ class Joint(Vector):
         return jnp.moveaxis(x, 0, -1), scores.sum(0)
 
     def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        return self._scored_at(self._tied(level))
+        if not self._has_counts:
+            return self._quantile(level), None
+        return self._scored_at(lax.stop_gradient(self)._tied(level))
 
     def _scored_at(self, level: Level) -> tuple[Array, Array | None]:
         """Hold each count still, with its level's place within its step. The copula then has a score too."""
-        if not any(d.is_discrete for d in self.marginals):
-            return self._at_levels(level), None
 
         def one(law: Distribution, level: Level) -> tuple[Array, Array, Level]:
             own = level.astype(law._float)
@@ -199,10 +218,9 @@ class Joint(Vector):
         return jnp.moveaxis(x, 0, -1), scores.sum(0) + self._dependence(level)
 
     def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
-        scored = any(d.is_discrete for d in self.marginals)
         return self._replace(
             marginals=tuple(d._with_paths_watched(speak) for d in self.marginals),
-            copula=self.copula if scored else when_differentiated(speak, self.copula),
+            copula=self.copula if self._has_counts else when_differentiated(speak, self.copula),
         )
 
     def _dependence(self, level: Level) -> Array:

@@ -13,6 +13,7 @@ from jaxsim._checks.types import Numbers
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.normal import z_score
 from jaxsim._distributions.vector import Vector
+from jaxsim._math.elementary import norm
 from jaxsim._math.matrices import Factored, factored, times
 from jaxsim._math.stirling import HALF_LOG_2PI
 
@@ -88,6 +89,9 @@ class MultivariateNormal(Vector):
 
     def _variance(self) -> Array:
         return (self._matrix.lower**2).sum(-1)
+
+    def _std(self) -> Array:
+        return norm(jnp.moveaxis(self._matrix.lower, -1, 0))
 
     def _entropy(self) -> Array:
         return self._matrix.log_volume + self.event_shape[0] * (HALF_LOG_2PI + 0.5)

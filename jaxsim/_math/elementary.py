@@ -172,6 +172,21 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return with_derivative_of(*primals), tangents[1]
 
 
+def only_derivative(x: Array) -> Array:
+    """Zeros, differentiated as if they were x.
+
+    They are computed from x because JAX cannot differentiate a `vmap` of a custom rule whose value
+    is not mapped and whose derivative is.
+    """
+    return with_derivative_of(jnp.where(jnp.zeros(x.shape, bool), x, 0), x)
+
+
+def unless(sound: ArrayLike, x: Array) -> Array:
+    """x, with a derivative of NaN where that is not sound."""
+    poisoned = x * jnp.where(sound, 1, np.nan).astype(x.dtype)
+    return with_derivative_of(jnp.where(sound, x, x), poisoned)
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     near = x > -math.log(2)

@@ -13,6 +13,7 @@ from jaxsim._math.elementary import log
 
 # For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
 _UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
+_IF_SINGULAR = "leave out a coordinate that the others determine"
 _NOT_COVARIANCE = (
     "cov is not positive semi-definite, so no method can factor it: it has the eigenvalue {}"
 )
@@ -104,7 +105,12 @@ def factored(name: str, given: Numbers, dtype: np.dtype, *, correlation: bool = 
             message = f"{name} must have 1 on its diagonal, got {{}}; divide a covariance by the standard deviations"
             valid &= checks.require(abs(diagonal - 1) <= 1e-5, message, diagonal).all(-1)
             matrix = matrix / xp.sqrt(diagonal[..., :, None] * diagonal[..., None, :])
-        lower, definite = cholesky(name, matrix, "leave out a coordinate that the others determine")
+        lower, definite = cholesky(name, matrix, _IF_SINGULAR)
+        pivots = xp.diagonal(lower, axis1=-2, axis2=-1) ** 2 / xp.diagonal(
+            matrix, axis1=-2, axis2=-1
+        )
+        message = f"{name} is singular: its least eigenvalue is 0 to rounding; {_IF_SINGULAR}"
+        definite &= checks.require(~(pivots <= 2 * np.finfo(matrix.dtype).eps), message).all(-1)
         valid, identity = valid & definite, np.eye(matrix.shape[-1], dtype=matrix.dtype)
         if xp is np:
             inverse = jnp.asarray(np.tril(np.linalg.inv(lower)), dtype)

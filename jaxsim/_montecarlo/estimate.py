@@ -24,7 +24,7 @@ from jaxsim._montecarlo.job import Job, Layout, Passes, evaluate
 from jaxsim._montecarlo.ranks import order_statistics
 from jaxsim._montecarlo.report import report
 from jaxsim._montecarlo.result import Estimate
-from jaxsim._montecarlo.sums import Sums
+from jaxsim._montecarlo.sums import Sums, about_quantiles
 from jaxsim._montecarlo.tally import Sum, Tally
 from jaxsim._montecarlo.variables import Ready, Scoring, guarded, prepared
 
@@ -131,7 +131,7 @@ def _baselines(job: Job, layout: Layout) -> list[Array] | None:
 def _summed(
     passes: Passes,
     edges: Array | None = None,
-    cuts: list[list[Array]] | None = None,
+    cuts: list[Array] | None = None,
     tolerance: tuple[Array, Array] | None = None,
     last_step: Array | None = None,
 ) -> Sums:
@@ -141,7 +141,10 @@ def _summed(
         Tally.start(design, job.extent.mark_cells.size, v.shape, edges, watch)
         for v in job.function.program.results
     ]
-    tallies += [Tally.start(design, 0, cut.shape, None, False) for own in cuts or () for cut in own]
+    for own in cuts or ():
+        tallies += [Tally.start(design, 0, own.shape[1:], None, False)] * len(
+            about_quantiles(own[0, 0], own, 0)
+        )
     none = jnp.zeros(design.rows if design.replicated else 1)
     return passes.run(
         Sums(
@@ -247,10 +250,7 @@ def estimate(
                 else jnp.asarray(float(n))
             )
             found = order_statistics(passes, levels, made, steps)
-            # The excesses beside a level serve only the derivative of its quantile.
-            sides = (1, 0, 2) if checks.is_traced((function, ready)) else (1,)
-            sums = _summed(
-                passes, edges, [[values[i] for i in sides] for values, _ in found], last_step=steps
-            )
+            sides = np.array([1, 0, 2] if checks.is_traced((function, ready)) else [1])
+            sums = _summed(passes, edges, [values[sides] for values, _ in found], last_step=steps)
     assert sums is not None
     return report(passes, sums, first if tolerance else None, levels, found)

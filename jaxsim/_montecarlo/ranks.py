@@ -115,6 +115,7 @@ class Ranks(Pytree):
             lambda y: self._bin(y) >= jnp.stack([cell, cell + 1]), (2, *cell.shape), dtype
         )
         last, inside = of_rank(rank_of(after) - 1, dtype), counts[cell]
+        last = jnp.where(self._bin(jnp.full_like(last, np.inf)) <= cell, np.inf, last)
         past = jnp.where(
             upper,
             above[cell] + inside - n * (1 - self.shares),
@@ -128,9 +129,10 @@ class Ranks(Pytree):
         if len(by_group) > 1:
             own = jnp.cumsum(by_group, axis=1)[:, cell[1]]
             gaps = own - by_group.sum(1, keepdims=True) * (own.sum(0) / n)[None]
-            spread = jnp.sqrt(
-                (gaps**2).sum(0) * len(own) / (len(own) - 1) + 1 / 4
-            )  # a rank is whole
+            # The gap between neighbouring values is random too, which counts where pairs cancel all else.
+            spread = jnp.maximum(
+                jnp.sqrt((gaps**2).sum(0) * len(own) / (len(own) - 1) + 1 / 4), 1.5
+            )
         spread = independent if spread is None else spread
         # A bin is fine enough if it holds few values, and is narrow beside the error that it serves.
         error = (value[2] - value[0]) / (2 * REACH) * spread / independent

@@ -23,15 +23,15 @@ from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import Distribution, invert
-from jaxsim._distributions.level import Level
+from jaxsim._distributions.base import Distribution, invert, marked
+from jaxsim._distributions.mixture import VectorMixture
+from jaxsim._distributions.normal import level_of_z
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import branch, counted_loop, scan
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tracing import when_differentiated
-from jaxsim._math import gaussian
 from jaxsim._math.elementary import log_or_minus_inf
 from jaxsim._montecarlo.result import check_level
 from jaxsim._montecarlo.variables import prepared, trusted
@@ -107,6 +107,24 @@ class _Cloud(NamedTuple):
     sound: Array  # no value so far was NaN
 
 
+def _shape_of_normals(law: Distribution) -> tuple[int, ...]:
+    """A mixture of vectors has one more for its choice, or else small moves would keep changing that."""
+    if isinstance(law, VectorMixture):
+        return (*law.batch_shape, law.event_shape[0] + 1)
+    return law.batch_shape + law.event_shape
+
+
+def _drawn(law: Distribution, z: Array) -> Array:
+    if not isinstance(law, VectorMixture):
+        return invert(law, level_of_z(z.astype(law._float)), False)
+    parts = [
+        (invert(d, level_of_z(z[..., 1:].astype(d._float)), False), None) for d in law._components
+    ]
+    with jax.numpy_rank_promotion("allow"):
+        x = law._chosen(_drawn(law._choice, z[..., 0]), parts)[0]
+        return marked(law, law._checked(checks.working_dtype(law._float))[1], x)
+
+
 class _Walk(NamedTuple):
     """What all stages share."""
 
@@ -116,7 +134,7 @@ class _Walk(NamedTuple):
     chains: int
 
     def _sizes(self) -> list[int]:
-        return [math.prod(law.batch_shape + law.event_shape) for law in self.laws]
+        return [math.prod(_shape_of_normals(law)) for law in self.laws]
 
     def _normals(self, stage: Array, move: ArrayLike, count: int) -> Array:
         key = self.source.fork("moves").at(stage.astype(U32), jnp.asarray(move, U32)).keys()
@@ -127,10 +145,7 @@ class _Walk(NamedTuple):
         for law, own in zip(
             self.laws, jnp.split(z, np.cumsum(self._sizes()[:-1], dtype=int), 1), strict=True
         ):
-            own = own.reshape(len(z), *law.batch_shape, *law.event_shape).astype(law._float)
-            draws.append(
-                invert(law, Level(gaussian.sf(abs(own)), gaussian.log_sf(abs(own)), own > 0), False)
-            )
+            draws.append(_drawn(law, own.reshape(len(z), *_shape_of_normals(law))))
         sound = functools.reduce(
             jnp.logical_and, (trusted(law, x, 1) for law, x in zip(self.laws, draws, strict=True))
         )

@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
-from jaxsim._math.elementary import with_derivative_of
+from jaxsim._math.elementary import only_derivative
 from jaxsim._montecarlo.job import Passes
-from jaxsim._montecarlo.ranks import REACH
 from jaxsim._montecarlo.result import Estimate, Histogram, Quantiles
 from jaxsim._montecarlo.sums import Sums
 from jaxsim._montecarlo.tally import Tally, as_counts, looks_heavy
@@ -50,13 +49,13 @@ def _quantile(
     (values, error), (excess, excess_error, *_) = found, excesses[0]
     levels = jnp.expand_dims(levels, range(1, error.ndim))
     value = jnp.round(values[1]) if whole else values[1]
-    tail_mean = values[1] + excess / (
-        1 - levels
-    )  # level in the quantile, which so needs no derivative
-    if len(excesses) > 1:  # the quantile moves as the mean of the values between the two beside it
-        gap = REACH * jnp.sqrt(levels * (1 - levels) / n)
-        share = jnp.minimum(levels + gap, 1) - jnp.maximum(levels - gap, 0)
-        value = with_derivative_of(value, (excesses[1][0] - excesses[2][0]) / share)
+    tail_mean = values[1] + excess / (1 - levels)
+    if len(excesses) > 1:
+        # The quantile moves as the mean of the values in its window. Some of the tail may be tied with it.
+        held, above, inside = (own[0] for own in excesses[1:])
+        shift = only_derivative(held) / lax.stop_gradient(jnp.maximum(inside, 1 / n))
+        value += shift
+        tail_mean += shift * lax.stop_gradient(1 - above / (1 - levels))
     rounding = 0 if whole else abs(values[1]) * (np.finfo(error.dtype).eps / 2)
     sound = ~jnp.isnan(excess)
     return tuple(

@@ -15,24 +15,37 @@ from jaxsim._montecarlo.tally import Sum, Tally
 _LEVEL = 0.975
 
 
+def about_quantiles(y: Array, cuts: Array, axes: int) -> list[Array]:
+    """What a tail mean needs of the values, which have this many leading axes: their excess.
+
+    `cuts` has the axes (1 or 3, level, ...): the quantile, and for a derivative the ends of a window
+    about it. The values held to that window follow, with whether each is above the quantile, and in
+    the window. A tie is inside the window and not above the quantile, which counts for an atom.
+    """
+    y, (quantile, *window) = jnp.expand_dims(y, axes), jnp.expand_dims(cuts, range(1, axes + 1))
+    excess = jnp.where(y <= quantile, 0, y - quantile)
+    if not window:
+        return [excess]
+    low, high = window
+    inside = (y >= low) & (y <= high)
+    held = jnp.where(inside, y, jnp.where(y > high, high, low)) - low
+    return [excess, held, (y > quantile).astype(y.dtype), inside.astype(y.dtype)]
+
+
 class Sums(Pytree):
-    tallies: list[Tally]  # of each leaf, and then of its excess over each of `cuts`
+    tallies: list[Tally]  # of each leaf, and then of what `about_quantiles` makes of each
     cells: Sum  # in use so far, in each replicate
     steps: Array  # taken so far
     edges: Array | None
     baselines: list[Array] | None  # values of each leaf at other points, for gradients by the score
-    cuts: list[list[Array]] | None  # for each leaf, arrays of shape (levels, ...)
+    cuts: list[Array] | None  # for each leaf, what `about_quantiles` takes
     tolerance: tuple[Array, Array] | None  # relative and absolute
     last_step: Array | None  # where an earlier pass stopped
     finished: Array | None
 
     def _extended(self, leaves: list[Array], axes: int) -> list[Array]:
-        excesses = (
-            jnp.maximum(jnp.expand_dims(y, axes) - jnp.expand_dims(cut, range(axes)), 0)
-            for y, own in zip(leaves, self.cuts or (), strict=False)
-            for cut in own
-        )
-        return [*leaves, *excesses]
+        own = zip(leaves, self.cuts or (), strict=False)
+        return [*leaves, *(v for y, cuts in own for v in about_quantiles(y, cuts, axes))]
 
     def plus(self, design: Design, extent: Extent, batch: Batch) -> "Sums":
         sets = [self._extended(leaves, 2) for leaves in batch.values]

@@ -16,12 +16,13 @@ from jax.core import ShapedArray
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
-from jaxsim._distributions.base import Distribution, converted, invert, marked
+from jaxsim._distributions.base import Distribution, Unavailable, converted, invert, marked
 from jaxsim._distributions.level import Level
 from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.programs import Program
 from jaxsim._jax.tracing import when_differentiated
+from jaxsim._math.elementary import unless
 from jaxsim._rejection.sampler import Rejection
 
 Ready: TypeAlias = Distribution | Rejection | Traced
@@ -30,6 +31,10 @@ Scoring: TypeAlias = Literal["none", "atoms", "all"]  # what goes by its score
 _MOVING_SUPPORT = (
     'gradient="score" cannot follow a parameter that moves the support of variable {}; write that '
     "variable as a function of one whose support stays, inside fn"
+)
+_NO_DENSITY = (
+    'gradient="score" needs log_prob of every variable; make a variable of a law that has one, and '
+    "clip or combine its draws inside fn"
 )
 _NO_PATH = (
     "{} reaches {} only through a comparison or a rounding, where autodiff sees a gradient of 0; {}"
@@ -89,14 +94,20 @@ def _scored(
     """Draws, and the log probability whose derivative is their score if they have one."""
     if how == "all" and not law.is_discrete:
         x = plain(lax.stop_gradient(law))
-        logs = law.log_prob(x)
-        return x, jnp.where(jnp.isfinite(logs), logs, 0)  # x may have rounded onto a pole
+        try:
+            logs = law.log_prob(x)
+        except Unavailable as error:
+            raise ValueError(_NO_DENSITY) from error
+        logs = jnp.where(jnp.isfinite(logs), logs, 0)  # x may have rounded onto a pole
+        return x, unless(law._score_holds(), logs)
     if how == "none" or not law._is_scored:
         return plain(law), None
     with jax.numpy_rank_promotion("allow"):
         safe, valid = law._checked(checks.working_dtype(law._float))
         x, score = with_score(safe)
-        return marked(law, valid, x.astype(law.dtype)), score
+        return marked(law, valid, x.astype(law.dtype)), None if score is None else unless(
+            safe._score_holds(), score
+        )
 
 
 def scored_quantile(law: Distribution, how: Scoring, level: Level) -> tuple[Array, Array | None]:

@@ -46,7 +46,7 @@ _DOUBT = 10.0
 _UNITS = 2**20
 
 _NAN = "the density is NaN or negative at x = {}; return 0 (or -inf in logs) where it has no mass"
-_POLE = "the density is infinite at x = {}, so no envelope covers it; use mcmc"
+_POLE = "the density is infinite at x = {}, so no envelope covers it; pass logpdf if it overflows, or use mcmc"
 _NOTHING = (
     "the density is zero wherever it was looked at; check it, or pass logpdf or a narrower support"
 )

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxsim as js
 from tests.keys import key
@@ -62,3 +62,13 @@ def test_memory_of_a_density_in_every_slot(support):
     total = jax.jit(jax.grad(lambda a, keys: jax.vmap(draw)(a, keys).sum()))
     compiled = total.lower(jnp.ones(10**4), jax.random.split(key(), 10**4)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 20e3 * 10**4
+
+
+@pytest.mark.parametrize("near", [(1, 1), None])
+@pytest.mark.typical("near0")
+def test_a_zero_of_the_density_sends_back_no_nan(near):
+    def logs(a):
+        law = js.from_pdf(logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, np.inf), near=near)
+        return law.log_prob([0.0, 1.0])
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(logs))(2.5), [0, -special.digamma(2.5)], 1e-4)

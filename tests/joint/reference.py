@@ -21,7 +21,7 @@ def logistic(x):
 
 def _slope(name, theta, t, order):
     psi = GENERATORS[name][0]
-    return abs(mp.diff(lambda s: psi(s, theta), t, order, h=min(t, 1) * mp.mpf(10) ** -25))
+    return abs(mp.diff(lambda s: psi(s, theta), t, order, h=t * mp.mpf(10) ** -25))
 
 
 def _summands(name, theta, x):

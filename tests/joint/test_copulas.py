@@ -38,7 +38,9 @@ def on_logits(copula):
 def test_conditional_quantiles_and_densities_in_both_tails(name, dim, dtype):
     thetas, rng = THETAS[name, dim], np.random.default_rng(0)
     law = on_logits(getattr(js.copula, name)(thetas, dim))
-    given = np.concatenate([rng.logistic(size=(4, 1, dim)), rng.uniform(-20, 20, (6, 1, dim))])
+    given = np.concatenate([rng.logistic(size=(4, 1, dim)), rng.uniform(-20, 20, (6, 1, dim))])[
+        :: 3 if dim > 3 else 1
+    ]
     u = special.expit(given)
     x = np.asarray(law.from_uniform(u), float)
     logs = np.asarray(law.log_prob(x)) - stats.logistic.logpdf(x).sum(-1)

@@ -66,7 +66,7 @@ def test_batches_and_numpyro(name):
         if not build(at)._has_atoms:
             inside = biject_to(theirs.support)(jnp.array([[-3.0, 3.0], [2.0, -2.0]]))
             assert theirs.support(inside).tolist() == [True, True]
-            assert np.isfinite(theirs.log_prob(inside)).all()
+            close(theirs.log_prob(inside), build(at).log_prob(inside))
     each = jax.vmap(lambda a: build(a).from_uniform([0.3, 0.8]))(jnp.array([at, at / 2]))
     close(each[1], build(at / 2).from_uniform([0.3, 0.8]), 1e-4)
 
@@ -149,3 +149,49 @@ def test_what_has_no_meaning_says_so():
     with pytest.raises(ValueError, match='gradient="score"'):
         two = lambda m: js.mixture([js.MultivariateNormal(jnp.full(2, m), COV), law], [1, 1])  # noqa: E731
         jax.grad(lambda m: js.estimate(key(), lambda x: x[0] > 0, [two(m)], 100).mean)(0.0)
+
+
+GAPS = {
+    "histogram": lambda w: js.from_histogram([1, w, 1], [0, 1, 2, 3]),
+    "mixture": lambda w: js.mixture([js.Uniform(0, 1 + 2 * w), js.Uniform(2, 3)], [1, 1]),
+    "density": lambda w: js.from_pdf(
+        lambda x: jnp.where(abs(x - 1.5) < 0.5, w, 1.0), support=(0, 3)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GAPS)
+@pytest.mark.typical("histogram")
+def test_a_gradient_in_the_copula_is_marked_across_a_gap(name):
+    def slope(marginal, gradient="auto"):
+        def mean(r):
+            law = js.joint([js.Normal(), marginal], js.copula.gaussian(r))
+            return js.estimate(key(), jnp.prod, [law], 2**17, gradient=gradient).mean
+
+        return jax.grad(mean)(0.3)
+
+    assert np.isnan(slope(GAPS[name](0.0)))
+    close(slope(GAPS[name](0.0), "score"), (1 + 0.5**0.5) / np.sqrt(np.pi), 0.05)
+    smooth = GAPS[name](1.0)
+    z = np.linspace(-6, 6, 2001)
+    close(
+        slope(smooth),
+        np.trapezoid(z * stats.norm.pdf(z) * np.asarray(smooth.ppf(stats.norm.cdf(z))), z),
+        0.03,
+    )
+
+
+def test_gradients_that_a_count_hides_are_refused_or_marked():
+    def product(law):
+        return js.estimate(key(), jnp.prod, [law], 1000).mean
+
+    coins = [js.Bernoulli(0.5)] * 2
+    assert np.isnan(jax.grad(lambda t: product(js.joint(coins, js.copula.clayton(t))))(-0.7))
+    for build in (
+        lambda a: js.joint(coins, js.copula.gaussian(a)),
+        lambda a: js.joint([js.Normal(), js.Poisson(a)]),
+    ):
+        with pytest.raises(TypeError, match="no derivative.*estimate"):
+            jax.grad(lambda a, build=build: 1.0 * build(a).sample(key()).astype(float).sum())(0.3)
+    with pytest.raises(ValueError, match="singular"):
+        js.MultivariateNormal(0, [[2, 2], [2, 2]])

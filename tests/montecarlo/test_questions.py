@@ -51,6 +51,23 @@ def test_quantiles_are_those_of_the_draws(case):
 
 
 @pytest.mark.unoptimised
+def test_gradients_of_quantiles_on_atoms_and_off_them():
+    def figures(t):
+        def fn(z, k):
+            return jnp.stack([jnp.minimum(z, t), t * k.astype(float), jnp.where(z > 2, np.inf, z)])
+
+        q = js.estimate(
+            key(), fn, [js.Normal(), js.Poisson(3)], 10**5, quantiles=[0.5, 0.99]
+        ).quantiles
+        return jnp.stack([q.value, q.tail_mean])[..., :2], q.value[1, 2]
+
+    slopes, infinite = jax.jit(jax.jacfwd(figures, has_aux=True))(1.0)
+    want = [[[0, 3], [1, 8]], [[2 * stats.norm.sf(1), 4.344], [1, 8.529]]]
+    np.testing.assert_allclose(slopes, want, 0.02)
+    assert infinite == np.inf
+
+
+@pytest.mark.unoptimised
 def test_an_extreme_level_is_warned_of():
     with pytest.warns(RuntimeWarning, match="0.9999 is too extreme"):
         js.estimate(key(), lambda x: x, [js.Normal()], 10**4, quantiles=[0.9999])

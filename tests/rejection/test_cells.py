@@ -89,7 +89,7 @@ def test_built_under_jit():
         (jnp.sum, 5, "up to 4 coordinates.*mcmc"),
         (jnp.sum, 2, "NaN or negative at x = \\["),
         (lambda p: 0 * p[0], 2, "zero wherever"),
-        (lambda p: 1 / jnp.hypot(*p), 2, "infinite at"),
+        (lambda p: jnp.exp(100 * p[0]), 2, "infinite at"),
     ],
 )
 @pytest.mark.typical("mcmc|NaN")

@@ -10,6 +10,7 @@ from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
 from jaxsim._core.wide import in_pairs, wide
 from jaxsim._core.words import Words
+from jaxsim._jax.control import shortcut
 from jaxsim._math.elementary import log_positive
 
 
@@ -65,19 +66,34 @@ def signs(source: Source) -> Array:
 def below(source: Source, span: Array) -> Array:
     """Uniform on [0, span), or on the whole unsigned dtype if span is 0.
 
-    It scales twice as many random bits as it returns, so the bias is under 2**-32.
+    It scales at least twice as many random bits as the span has, so the bias is under 2**-32.
     """
-    if span.size == 1:
-        return wide(_below, source, span, dtype=span.dtype)
-    return _below(source, span)
 
+    def drawn(method: Callable[[Source, Array], Array]) -> Array:
+        return (
+            wide(method, source, span, dtype=span.dtype) if span.size == 1 else method(source, span)
+        )
 
-def _below(source: Source, span: Array) -> Array:
-    bits = source.bits()
     if span.dtype == np.uint32:
-        return jnp.where(span == 0, bits.high, words.whole_part(bits.high, bits.low, span))
+        return drawn(_below_one_word)
+    return shortcut(_is_long(span), lambda: drawn(_below_two_words), lambda: drawn(_below_one_word))
+
+
+def _is_long(span: Array) -> Array:
+    return (span == 0) | (span >> 32 != 0)
+
+
+def _below_one_word(source: Source, span: Array) -> Array:
+    bits = source.bits()
+    return jnp.where(span == 0, bits.high, words.whole_part(*bits, span.astype(np.uint32))).astype(
+        span.dtype
+    )
+
+
+def _below_two_words(source: Source, span: Array) -> Array:
     high, low = (
         w.high.astype(np.uint64) << 32 | w.low.astype(np.uint64)
-        for w in (bits, source.fork("more").bits())
+        for w in (source.bits(), source.fork("more").bits())
     )
-    return jnp.where(span == 0, high, words.whole_part(high, low, span))
+    long = jnp.where(span == 0, high, words.whole_part(high, low, span))
+    return jnp.where(_is_long(span), long, _below_one_word(source, span))

@@ -609,7 +609,13 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     def draw(dist: Distribution, key: Array) -> Array:
         with jax.numpy_rank_promotion("allow"):
             safe, valid = dist._checked(checks.working_dtype(dist._float))
-            x = in_blocks(safe._sample, key, shape, whole_axes=len(dist.batch_shape))
+            own = len(dist.event_shape)
+            x = in_blocks(
+                lambda key, whole: safe._sample(key, whole[: len(whole) - own]),
+                key,
+                shape + dist.event_shape,
+                whole_axes=len(dist.batch_shape) + own,
+            )
             return marked(dist, valid, x.astype(dist.dtype))
 
     return sharded(draw, (dist, key), shape)

@@ -5,6 +5,7 @@ small mean, and transformed rejection (Hörmann 1993) otherwise. A count is retu
 number near the mean plus an offset, so that its last digits survive in float32.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,9 +15,20 @@ from jax import Array, lax
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import invert_or_refill, refill
+from jaxsim._core.wide import wide
 from jaxsim._jax.control import branch, shortcut
 from jaxsim._math import counts, stirling
-from jaxsim._math.elementary import exp, log, log1p, power_below, quotient, sqrt
+from jaxsim._math.elementary import (
+    by_precision,
+    exp,
+    log,
+    log1p,
+    log_positive,
+    polynomial,
+    power_below,
+    quotient,
+    sqrt,
+)
 from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
@@ -237,6 +249,29 @@ def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
     )
 
 
+def logseries(source: Source, p: Array) -> Terms:
+    """A geometric count whose success probability is (1 - p)**U (Kemp 1981)."""
+    log_q = log1p(-p)
+
+    def rate(source: Source, log_q: Array) -> Array:
+        y = variates.uniform(source.fork("mix").single(), source.dtype) * log_q
+        near = -y * polynomial(
+            y, [1 / math.factorial(k + 1) for k in range(by_precision(y, 8, 15))]
+        )
+        success = exp(y)
+        failure = jnp.where(y > -0.4, jnp.maximum(near, np.finfo(y.dtype).tiny), 1 - success)
+        return -log_positive(failure, -success)
+
+    def one_digit(source: Source, log_q: Array) -> Array:
+        return jnp.floor(variates.exponential(source.single(), source.dtype) / rate(source, log_q))
+
+    return shortcut(
+        p > 1 - 2 * _TWO_DIGITS_BELOW,
+        lambda: two_digit_geometric(source, wide(rate, source, log_q)),
+        lambda: (wide(one_digit, source, log_q), jnp.ones(source.shape, source.dtype)),
+    )
+
+
 def two_digit_geometric(source: Source, rate: Array) -> Terms:
     """The count with P(X > k) = exp(-rate k), in two digits, which are independent."""
     # A power of two near sqrt(1 / rate) shares the digits evenly between the two uniforms.
@@ -245,8 +280,7 @@ def two_digit_geometric(source: Source, rate: Array) -> Terms:
         power_below(jnp, lax.rsqrt(jnp.maximum(rate, np.finfo(rate.dtype).tiny))),
         1,
     )
-    first, second = source.two()
-    whole = jnp.floor(variates.exponential(first, source.dtype) / (radix * rate))
-    u = variates.uniform(second, source.dtype)
+    whole = jnp.floor(standard.exponential(source) / (radix * rate))
+    u = standard.uniform(source.fork("low digits"))
     remainder = jnp.minimum(jnp.floor(-log1p(u * jnp.expm1(-radix * rate)) / rate), radix - 1)
     return jnp.minimum(whole * radix, np.finfo(source.dtype).max), remainder + 1

@@ -10,7 +10,7 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
-from jaxsim._math.elementary import by_precision, exp, log1mexp, log1p, log_positive
+from jaxsim._math.elementary import by_precision, exp, log_positive
 from jaxsim.random import _count_kernels as kernels
 from jaxsim.random._sampler import Sampler, check_method
 
@@ -148,13 +148,8 @@ def negative_binomial(
     return _negative_binomial(key, shape, dtype, out_sharding, n, p)
 
 
-def _logseries_kernel(source: Source, p: Array) -> kernels.Terms:
-    u = variates.uniform(source.fork("mix").bits(), source.dtype)
-    return kernels.two_digit_geometric(source, -log1mexp(u * log1p(-p)))
-
-
 _logseries = Sampler(
-    _logseries_kernel, "count", p=Range("in [0, 1)", lambda p: (p >= 0) & (p < 1), 0.5)
+    kernels.logseries, "count", p=Range("in [0, 1)", lambda p: (p >= 0) & (p < 1), 0.5)
 )
 
 

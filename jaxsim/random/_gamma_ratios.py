@@ -225,7 +225,10 @@ def _noncentral_f_kernel(source: Source, dfnum: Array, dfden: Array, nonc: Array
         parts = jnp.where(a > 0, x.log, -np.inf), log_or_minus_inf(rest / 2)
         return sum((exp(part - y.log + shift) for part in parts), jnp.zeros_like(rest))
 
-    x = from_gammas(source, [jnp.where(a > 0, a, 1), dfden / 2], finish)
+    def from_values(x: Array, y: Array) -> Array:
+        return (jnp.where(a > 0, x, 0) + rest / 2) / y * (dfden / dfnum)
+
+    x = from_gammas(source, [jnp.where(a > 0, a, 1), dfden / 2], finish, from_values=from_values)
     return _marking_derivatives(x, dfnum, nonc)
 
 

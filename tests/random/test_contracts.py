@@ -153,3 +153,14 @@ def test_a_covariance_on_the_host_or_traced_gives_the_same_draws():
         return random.multivariate_normal(key(), np.zeros(4), cov, (4,), method="eigh")
 
     np.testing.assert_allclose(draws(np.eye(4) + 1), jax.jit(draws)(np.eye(4) + 1), atol=1e-5)
+
+
+def test_a_slot_draws_the_same_whatever_its_neighbours_need():
+    with jax.enable_x64():
+        for sampler, own, other in (
+            (lambda p: random.geometric(key(), p), 0.1, 1e-5),
+            (lambda p: random.logseries(key(), p), 0.9, 1 - 1e-9),
+            (lambda n: random.randint(key(), n.shape, 0, n), 1000, 2**50),
+        ):
+            alone, beside = (sampler(np.array([own] * 30 + [last])) for last in (own, other))
+            np.testing.assert_array_equal(alone[:-1], beside[:-1])

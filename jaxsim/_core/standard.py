@@ -69,14 +69,18 @@ def below(source: Source, span: Array) -> Array:
     It scales at least twice as many random bits as the span has, so the bias is under 2**-32.
     """
 
-    def drawn(method: Callable[[Source, Array], Array]) -> Array:
+    def drawn(method: Callable[[Source, Array], Array], span: Array) -> Array:
         return (
             wide(method, source, span, dtype=span.dtype) if span.size == 1 else method(source, span)
         )
 
     if span.dtype == np.uint32:
-        return drawn(_below_one_word)
-    return shortcut(_is_long(span), lambda: drawn(_below_two_words), lambda: drawn(_below_one_word))
+        return drawn(_below_one_word, span)
+    return shortcut(
+        _is_long(span),
+        lambda: drawn(_below_two_words, span),
+        lambda: drawn(_below_one_word, span.astype(np.uint32)).astype(span.dtype),
+    )
 
 
 def _is_long(span: Array) -> Array:
@@ -85,9 +89,7 @@ def _is_long(span: Array) -> Array:
 
 def _below_one_word(source: Source, span: Array) -> Array:
     bits = source.bits()
-    return jnp.where(span == 0, bits.high, words.whole_part(*bits, span.astype(np.uint32))).astype(
-        span.dtype
-    )
+    return jnp.where(span == 0, bits.high, words.whole_part(*bits, span))
 
 
 def _below_two_words(source: Source, span: Array) -> Array:
@@ -96,4 +98,6 @@ def _below_two_words(source: Source, span: Array) -> Array:
         for w in (source.bits(), source.fork("more").bits())
     )
     long = jnp.where(span == 0, high, words.whole_part(high, low, span))
-    return jnp.where(_is_long(span), long, _below_one_word(source, span))
+    return jnp.where(
+        _is_long(span), long, _below_one_word(source, span.astype(np.uint32)).astype(span.dtype)
+    )

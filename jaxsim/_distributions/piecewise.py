@@ -16,13 +16,13 @@ from jaxsim._distributions.moments import Integrand, weighted_sum
 from jaxsim._distributions.solve import implicit, solved
 from jaxsim._distributions.tabular import Discrete
 from jaxsim._math.elementary import (
+    clamp,
     gauss_legendre,
     log_or_minus_inf,
     only_derivative,
     polynomial,
     root,
     times_log,
-    with_derivative_of,
 )
 from jaxsim._math.search import search, take
 
@@ -38,8 +38,9 @@ def along_a_slope(start: Array, share: Array) -> Array:
 
 def between(left: Array, right: Array, r: Array) -> Array:
     """The point this far along a cell. It stays off the right edge, which belongs to the next."""
-    x, last = left + r * (right - left), jnp.nextafter(*lax.stop_gradient((right, left)))
-    return with_derivative_of(jnp.minimum(lax.stop_gradient(x), last), x)
+    x, info = left + r * (right - left), np.finfo(left.dtype)
+    last = right - jnp.maximum(abs(right) * (0.6 * float(info.eps)), info.tiny)  # the float before
+    return clamp(x, left, jnp.maximum(last, left))
 
 
 def cell_of(edges: Array, x: Array, last: Array) -> tuple[Array, Array, Array]:

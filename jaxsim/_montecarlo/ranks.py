@@ -23,7 +23,8 @@ from jaxsim._montecarlo.design import REPLICATES, Design, Extent
 from jaxsim._montecarlo.job import Batch, Job, Layout, Passes, evaluate
 from jaxsim._montecarlo.tally import Sum
 
-_BIN_BITS = 11
+# A bracket has 2**11 bins, or 2**13 if there are few in all: one pass then serves 10**8 values.
+_BIN_BITS, _FEW_BRACKETS = (11, 13), 12
 _PILOT = 2**14
 # The pilot's bracket reaches this many standard deviations of its rank on each side.
 _PILOT_REACH = 4.5
@@ -31,6 +32,10 @@ _PILOT_REACH = 4.5
 REACH = 2.0
 # Enough to narrow any bracket to one float64, after a first one that missed.
 _MOST_PASSES = 8
+
+
+def _bin_bits(shares: Array, groups: int) -> int:
+    return _BIN_BITS[groups * shares.size <= _FEW_BRACKETS]
 
 
 class Ranks(Pytree):
@@ -51,12 +56,14 @@ class Ranks(Pytree):
         )
         first, last = rank_of(low + shift), rank_of(high + shift)
         bits = 8 * first.dtype.itemsize + 1 - lax.clz((last >> 1) - (first >> 1) + 1)
-        zeros = jnp.zeros((groups, shares.size * (2**_BIN_BITS + 1) + 1), low.dtype)
+        zeros = jnp.zeros(
+            (groups, shares.size * (2 ** _bin_bits(shares, groups) + 1) + 1), low.dtype
+        )
         return cls(
             shares=shares,
             shift=shift,
             low=first,
-            coarseness=jnp.maximum(bits - _BIN_BITS, 0),
+            coarseness=jnp.maximum(bits - _bin_bits(shares, groups), 0),
             counts=Sum(zeros, zeros),
         )
 
@@ -82,7 +89,7 @@ class Ranks(Pytree):
             own = (
                 jnp.minimum(
                     lax.shift_right_logical(rank - low, bits).astype(f"u{y.dtype.itemsize}"),
-                    2**_BIN_BITS,
+                    2 ** _bin_bits(self.shares, len(self.counts.total)),
                 )
                 + 1
             )

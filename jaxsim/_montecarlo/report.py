@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
-from jaxsim._math.elementary import only_derivative
+from jaxsim._math.elementary import with_derivative_of
 from jaxsim._montecarlo.job import Passes
 from jaxsim._montecarlo.result import Estimate, Histogram, Quantiles
 from jaxsim._montecarlo.sums import Sums
@@ -53,9 +53,10 @@ def _quantile(
     if len(excesses) > 1:
         # The quantile moves as the mean of the values in its window. Some of the tail may be tied with it.
         held, above, inside = (own[0] for own in excesses[1:])
-        shift = only_derivative(held) / lax.stop_gradient(jnp.maximum(inside, 1 / n))
-        value += shift
-        tail_mean += shift * lax.stop_gradient(1 - above / (1 - levels))
+        shift = held / lax.stop_gradient(jnp.maximum(inside, 1 / n))
+        value = with_derivative_of(value, shift)
+        tied = lax.stop_gradient(1 - above / (1 - levels))
+        tail_mean = with_derivative_of(tail_mean, tail_mean + shift * tied)
     rounding = 0 if whole else abs(values[1]) * (np.finfo(error.dtype).eps / 2)
     sound = ~jnp.isnan(excess)
     return tuple(

@@ -304,6 +304,7 @@ def test_matrix_products_ask_for_full_precision():
 
 
 @pytest.mark.parametrize("error", [1e-3, -1e-3])
+@pytest.mark.typical("^0")
 def test_counts_survive_an_inexact_log_and_exp(error, monkeypatch):
     for name in "exp", "log", "exp2", "ldexp":
         monkeypatch.setattr(jnp, name, lambda *x, exact=getattr(jnp, name): exact(*x) * (1 + error))  # noqa: B008

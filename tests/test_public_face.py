@@ -83,6 +83,7 @@ e.average  # wrong
 """
 
 
+@pytest.mark.exhaustive
 def test_mypy_catches_wrong_calls_and_passes_right_ones():
     command = [
         sys.executable,

@@ -11,6 +11,7 @@ from tests.laws import N, assert_counts, assert_law, assert_mean
 pytestmark = pytest.mark.unoptimised
 
 
+@pytest.mark.exhaustive
 def test_truncated_normals():
     lower, upper = (
         np.array([5.5, 6, 38, -1, 0, -np.inf]),

@@ -18,7 +18,7 @@ close = np.testing.assert_allclose
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(GeneralizedPareto$|grid|near-half)")
+@pytest.mark.typical("^f32-(GeneralizedPareto$|grid)")
 def test_methods(name, dtype):
     build, twin, at, depth = CONTINUOUS[name]
     dist, law = build(at), twin(at)

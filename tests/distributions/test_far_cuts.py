@@ -170,6 +170,7 @@ def test_quantiles_beside_a_bound_keep_their_digits():
     )
 
 
+@pytest.mark.exhaustive
 def test_infinite_degrees_of_freedom_are_normal():
     dist, x = js.StudentT([np.inf, 5], 1, 2), np.array([[-20.0], [0.5]])
     law = stats.t([np.inf, 5], 1, 2)

@@ -93,7 +93,7 @@ def exact_tail(name, parameters, x, upper):
 
 @mp.workdps(80)
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(?!Chi|Student)|^f64-Normal")
+@pytest.mark.typical("^f32-(Gamma|Normal|Uniform)")
 def test_continuous_methods(name, dtype):
     dist, law, parameters = pair(name, dtype)
     info, rtol = np.finfo(dtype), tolerance(dtype)

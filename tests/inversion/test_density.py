@@ -235,6 +235,7 @@ def test_an_atom_on_the_lower_end():
 
 
 @pytest.mark.unoptimised
+@pytest.mark.exhaustive
 def test_from_cdf_is_differentiable():
     gradient = jax.jit(
         jax.grad(lambda r: js.from_cdf(lambda x: -jnp.expm1(-r * x), support=(0, INF)).ppf(0.6))

@@ -20,7 +20,7 @@ def test_scipys_own_examples(name, shapes):
 
 
 @pytest.mark.parametrize("name", ["geninvgauss", "jf_skew_t", "ncf"])
-@pytest.mark.typical("^f64")
+@pytest.mark.exhaustive
 def test_from_the_density_alone(name, dtype):
     law = getattr(stats, name)(*dict(distcont)[name])
     u_error = 1e-9 if dtype is np.float64 else 1e-6

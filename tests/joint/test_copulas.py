@@ -34,7 +34,7 @@ def on_logits(copula):
 
 
 @families
-@pytest.mark.typical("^f32-.*-3")
+@pytest.mark.typical("^f32-(clayton-3|frank-2)")
 def test_conditional_quantiles_and_densities_in_both_tails(name, dim, dtype):
     thetas, rng = THETAS[name, dim], np.random.default_rng(0)
     law = on_logits(getattr(js.copula, name)(thetas, dim))
@@ -69,7 +69,7 @@ def test_conditional_quantiles_and_densities_in_both_tails(name, dim, dtype):
 
 
 @families
-@pytest.mark.typical("-3")
+@pytest.mark.typical("(gumbel|frank)-3")
 def test_draws_fill_each_box_as_the_cdf_says(name, dim):
     thetas, cuts = THETAS[name, dim], [0.01, 0.3, 0.6, 0.99]
     u = np.asarray(getattr(js.copula, name)(thetas, dim).sample(key(), 2 * 10**5))
@@ -86,7 +86,7 @@ def test_draws_fill_each_box_as_the_cdf_says(name, dim):
 
 
 @pytest.mark.parametrize("df", [0.05, 1, 4, 1e6, np.inf, None])
-@pytest.mark.typical("^f32-(4|None)")
+@pytest.mark.typical("^f32-None")
 def test_elliptical_copulas(df, dtype):
     copula = js.copula.gaussian(CORR) if df is None else js.copula.student(CORR, df)
     normal = df in (None, np.inf)
@@ -131,7 +131,7 @@ BUILDS = {
 
 
 @pytest.mark.parametrize("name", BUILDS)
-@pytest.mark.typical("gaussian|gumbel")
+@pytest.mark.typical("gaussian")
 def test_gradients_are_the_scores_even_at_independence(name):
     build, at = BUILDS[name]
 

@@ -20,7 +20,7 @@ every = pytest.mark.parametrize("name", VECTORS)
 
 
 @every
-@pytest.mark.typical("^f32-(mixture|grid|histogram|Gaussian)")
+@pytest.mark.typical("^f32-(mixture|grid)")
 def test_draws_uniforms_densities_and_moments_agree(name, dtype):
     build, at, product = VECTORS[name]
     law, u = build(at), np.random.default_rng(0).random((10**5, 2))
@@ -43,7 +43,7 @@ def test_draws_uniforms_densities_and_moments_agree(name, dtype):
 
 @every
 @pytest.mark.parametrize("method", ["iid", "antithetic", "stratified", "sobol"])
-@pytest.mark.typical("^(sobol-(mixture|count tied)|iid-(grid|histogram))")
+@pytest.mark.typical("^iid-(histogram|independent)")
 def test_estimates_and_their_gradients(name, method):
     build, at, product = VECTORS[name]
 
@@ -80,6 +80,7 @@ def test_the_multivariate_normal_against_scipy():
     close(law.log_prob([[np.inf, 0], [np.nan, 0]]), [-np.inf, np.nan])
 
 
+@pytest.mark.exhaustive
 def test_marginals_of_every_kind_keep_their_laws():
     twins = [stats.poisson(4), stats.expon(), stats.uniform(0, 2), *map(stats.norm, range(3))]
     own = [
@@ -103,6 +104,7 @@ def test_independent_counts_are_whole_and_have_a_mass():
     close(law.prob([[0, 1], [0, 2]]), [np.exp(-2) / 4, 0], 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_as_proposals():
     proposal = js.joint([js.StudentT(4)] * 2, js.copula.gaussian(0.3))
     target = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
@@ -115,7 +117,7 @@ def test_as_proposals():
 
 
 @pytest.mark.parametrize("name", ["copula", "mixture"])
-@pytest.mark.typical("copula")
+@pytest.mark.exhaustive
 def test_rare_events(name):
     if name == "copula":
         law = js.joint([js.Exponential()] * 2, js.copula.gumbel(2))
@@ -181,6 +183,7 @@ def test_a_gradient_in_the_copula_is_marked_across_a_gap(name):
     )
 
 
+@pytest.mark.exhaustive
 def test_gradients_that_a_count_hides_are_refused_or_marked():
     def product(law):
         return js.estimate(key(), jnp.prod, [law], 1000).mean

@@ -34,7 +34,7 @@ def test_quantiles_cover_the_truth(method):
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("case", ["atoms", "large mean", "mesh"])
-@pytest.mark.typical("atoms")
+@pytest.mark.exhaustive
 def test_quantiles_are_those_of_the_draws(case):
     law = js.compound(js.Poisson(3), js.Exponential()) if case == "atoms" else js.Normal(1e4)
     mesh = jax.make_mesh((4,), ("d",)) if case == "mesh" else None

@@ -40,7 +40,7 @@ def test_error_and_coverage(name):
     ("fn", "message"),
     [(lambda z: z > 6, "flat"), (lambda z: z / 100, "not reached"), (jnp.log, "NaN")],
 )
-@pytest.mark.typical("flat")
+@pytest.mark.exhaustive
 def test_no_number_without_a_way_there(fn, message):
     with pytest.raises(ValueError, match=message):
         js.rare_event(key(), fn, [js.Normal()], 0.5, 10**4)

@@ -137,6 +137,7 @@ def test_temporaries_stay_under_four_times_the_output(name):
     assert memory.temp_size_in_bytes < 4 * memory.output_size_in_bytes
 
 
+@pytest.mark.exhaustive
 def test_counts_in_narrow_integer_arrays():
     assert random.hypergeometric(key(), jnp.int16(100), 0, 50) == 50
     assert random.multinomial(key(), jnp.uint8(200), [0, 1]).tolist() == [0, 200]

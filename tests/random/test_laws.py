@@ -28,7 +28,7 @@ def test_law(name, dtype):
 
 
 @pytest.mark.parametrize("name", ["gamma", "geometric", "poisson", "binomial", "negative_binomial"])
-@pytest.mark.typical("f32|gamma")
+@pytest.mark.typical("^f32-(poisson|gamma|geometric)$")
 def test_law_with_parameters_for_each_slot(name, dtype):
     regimes = ROWS[name].regimes
     columns = {k: [r[k] for r in regimes] for k in regimes[0]}
@@ -89,6 +89,7 @@ def test_large_counts_keep_their_last_digits(name, parameters):
 
 
 @pytest.mark.parametrize("shape", [(3,), (N,)])
+@pytest.mark.typical("shape0")
 def test_degenerate_counts(shape):
     for name, parameters, value in [
         ("poisson", {"lam": 0.0}, 0),
@@ -126,6 +127,7 @@ def test_bernoulli():
         assert_counts(np.bincount(random.bernoulli(key(), p, (N,)), minlength=2), [1 - p, p])
 
 
+@pytest.mark.exhaustive
 def test_rare_events_have_their_rates():
     """4e8 draws: a 23-bit uniform would give 48 true, and none of the others."""
 
@@ -183,7 +185,7 @@ def test_loggamma_gradient_at_small_shapes():
 
 @pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.bad and not row.counts])
 @pytest.mark.unoptimised
-@pytest.mark.typical("^(?!noncentral_f|f$|chisquare|loggamma|generalized)")
+@pytest.mark.typical("^(gamma|beta|normal|truncated_normal)$")
 def test_gradient_of_the_second_moment(name):
     row, n = ROWS[name], 100_000
     point = row.regimes[0]
@@ -195,6 +197,7 @@ def test_gradient_of_the_second_moment(name):
 
 
 @pytest.mark.unoptimised
+@pytest.mark.exhaustive
 def test_second_derivative_of_gamma_draws():
     def first(a):
         return jax.grad(lambda a: (random.gamma(key(), a) ** 2).sum())(a)
@@ -212,6 +215,7 @@ def test_zipf_keeps_its_digits_and_saturates():
 
 
 @pytest.mark.unoptimised
+@pytest.mark.exhaustive
 def test_hypergeometric_extremes():
     good, bad, n = np.array(
         [

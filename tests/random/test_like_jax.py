@@ -148,6 +148,7 @@ def test_randint_has_no_modulo_bias(dtype):
     assert_counts(np.bincount(random.randint(key(), (N,), 0, 2**32, np.uint32) >> 30), [0.25] * 4)
 
 
+@pytest.mark.exhaustive
 def test_dirichlet():
     x = np.asarray(random.dirichlet(key(), [0.05, 0, 2, 7], (N,)))
     assert (x[:, 1] == 0).all()
@@ -160,6 +161,7 @@ def test_dirichlet():
     assert np.isnan(rows).tolist() == [[True] * 2, [True] * 2, [False] * 2]
 
 
+@pytest.mark.exhaustive
 def test_multinomial():
     assert random.multinomial(key(), [5, 6], V, shape=(2, 3)).sum(1).tolist() == [5, 6]
     x = np.asarray(random.multinomial(key(), 100, [2, 0, 90, 8], shape=(N // 4, 4), dtype=int))

@@ -39,6 +39,7 @@ def test_law(name):
     assert_draws(*CONCAVE[name], key())
 
 
+@pytest.mark.exhaustive
 def test_law_in_float64():
     with jax.enable_x64():
         assert_draws(
@@ -49,6 +50,7 @@ def test_law_in_float64():
 
 
 @pytest.mark.unoptimised
+@pytest.mark.exhaustive
 def test_one_draw_for_each_of_many_densities():
     def draw(key, a):
         return js.adaptive_rejection(

@@ -104,6 +104,7 @@ def test_refusals(arguments, message):
         js.rejection(**arguments())
 
 
+@pytest.mark.exhaustive
 def test_each_member_of_a_batch_gets_its_own_bound():
     def draw(a):
         r = js.rejection(lambda x: a * x ** (a - 1), support=(0, 1))
@@ -116,6 +117,7 @@ def test_each_member_of_a_batch_gets_its_own_bound():
     assert np.isnan(x[2]).all()
 
 
+@pytest.mark.exhaustive
 def test_a_disc_from_a_square():
     def disc(x):
         return x @ x < 1
@@ -133,6 +135,7 @@ def test_a_disc_from_a_square():
 
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
+@pytest.mark.exhaustive
 def test_proposals_from_other_libraries():
     def ordered(x):
         return jnp.where(x[0] < x[1], -x @ x / 2, -np.inf)

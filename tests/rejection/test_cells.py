@@ -38,7 +38,7 @@ def test_a_curved_ridge(dtype):
 
 
 @pytest.mark.parametrize("kind", ["smooth", "sharp"])
-@pytest.mark.typical("sharp")
+@pytest.mark.exhaustive
 def test_a_thin_ring(kind):
     def ring(p):
         z = (jnp.hypot(*p) - 1) / 0.005
@@ -51,7 +51,7 @@ def test_a_thin_ring(kind):
 
 
 @pytest.mark.parametrize("size", [3, 4])
-@pytest.mark.typical("4")
+@pytest.mark.exhaustive
 def test_a_correlated_normal(size):
     law = js.MultivariateNormal(0, 0.8 + 0.2 * np.eye(size))
     x, _ = accepted(js.rejection(logpdf=law.log_prob, support=box(size, 8.0)), 10**5)
@@ -72,6 +72,7 @@ def test_a_peak_that_the_envelope_missed_is_reported():
         flat._replace(_density=hidden._density).sample(key(), 10**5)
 
 
+@pytest.mark.exhaustive
 def test_built_under_jit():
     def mean(centre):
         sampler = js.rejection(
@@ -92,7 +93,7 @@ def test_built_under_jit():
         (lambda p: jnp.exp(100 * p[0]), 2, "infinite at"),
     ],
 )
-@pytest.mark.typical("mcmc|NaN")
+@pytest.mark.typical("mcmc")
 def test_refusals(pdf, size, message):
     with pytest.raises(ValueError, match=message):
         js.rejection(pdf, support=box(size, 1.0))

@@ -7,13 +7,16 @@ OLDEST_JAX := 0.8.2
 # The tests that lean most on the version of JAX.
 QUICK := tests/jax_inside tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
 
-.PHONY: demo test test-all test-quick test-3.11 test-oldest versions lint docs bench
+.PHONY: demo test test-docs test-all test-quick test-3.11 test-oldest versions lint docs bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/demo.py
 
 test: versions
-	$(PYTEST)
+	$(PYTEST) --ignore tests/test_docs.py
+
+test-docs: versions
+	$(PYTEST) tests/test_docs.py
 
 test-all: versions
 	$(PYTEST) -m ""

@@ -35,16 +35,12 @@ def _as_users_run_it():
     [m for m in MODULES if ">>>" in Path(m.__file__).read_text()],
     ids=lambda m: m.__name__,
 )
-@pytest.mark.typical(
-    "^(?!.*(gamma_ratios|_counts|hypergeometric|\\.rare|mcmc._chains|_metropolis|_gamma$|lattice|truncated|gamma_family))"
-)
 def test_docstrings(module):
     failed, tried = doctest.testmod(module, globs={"js": js, "random": js.random, "jnp": jnp})
     assert tried and not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-@pytest.mark.typical("^(?!README)")
 def test_pages(page, capsys):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
     assert "nan" not in capsys.readouterr().out
@@ -62,7 +58,7 @@ def test_pages(page, capsys):
         "portfolio",
     ],
 )
-@pytest.mark.exhaustive
+@pytest.mark.typical("demo")
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert capsys.readouterr().out

@@ -189,7 +189,7 @@ class Mixture(Distribution):
         if self._has_atoms and not self.is_discrete:
             raise Unavailable(
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
-                "function; use log_prob of each component, or for a law of one number cdf"
+                "function; for a law of one number use cdf, or else log_prob of each component"
             )
         return self._weighted(
             *zip(*((log_prob(d, x), d._edge_mass(x)) for d in self._components), strict=True)

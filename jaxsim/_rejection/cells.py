@@ -101,6 +101,9 @@ class _Found(NamedTuple):
     def log_volume(self) -> Array:
         return log(self.upper - self.lower).sum(0)
 
+    def in_doubt(self, floor: Array) -> Array:
+        return (self.idle == np.inf) & (self.top > floor - _DOUBT)
+
 
 class _Tree(NamedTuple):
     """How cells were halved. The first nodes are the grid's."""
@@ -134,8 +137,8 @@ class _Search(NamedTuple):
         place = jnp.take_along_axis(x, logs.argmax(0)[None, None], 1)[:, 0]
         return jnp.where(logs.max(0) > top, place, witness), jnp.maximum(logs.max(0), top), raw
 
-    def scanned(self) -> tuple[Array, Array, Array, Array]:
-        """The grid's corners, each cell's best point, and a point at which the density is NaN, if any."""
+    def scanned(self) -> tuple[_Found, Array]:
+        """The first grid, and a point at which the density is NaN, if any."""
         size, dtype = len(self.lower), self.lower.dtype
         index = np.indices((self.side,) * size).reshape(size, -1)
         shares = np.linspace(0, 1, self.side + 1, dtype=dtype)
@@ -158,8 +161,12 @@ class _Search(NamedTuple):
             ), None
 
         start = (lower + upper) / 2, jnp.full(_FIRST, -np.inf, dtype), jnp.full(size, np.nan, dtype)
-        witness, _, bad = scan(step, start, np.arange(_SCAN, dtype=U32).reshape(-1, _SCAN_STEP))[0]
-        return lower, upper, witness, bad
+        witness, top, bad = scan(step, start, np.arange(_SCAN, dtype=U32).reshape(-1, _SCAN_STEP))[
+            0
+        ]
+        return _Found(
+            lower, upper, witness, top, jnp.ones_like(top), jnp.zeros(_FIRST, np.int32)
+        ), bad
 
     def climbed(self, lower: Array, upper: Array, witness: Array) -> _Found:
         size, width = len(lower), upper - lower
@@ -262,8 +269,8 @@ def _floor(found: _Found, search: _Search) -> tuple[Array, Array]:
 
 
 def _refined(search: _Search) -> tuple[_Found, Array]:
-    lower, upper, witness, bad = search.scanned()
-    size, dtype = len(lower), lower.dtype
+    grid, bad = search.scanned()
+    size, dtype = len(grid.lower), grid.lower.dtype
 
     def padded(x: Array, fill: float) -> Array:
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, _CELLS - _FIRST)], constant_values=fill)
@@ -271,10 +278,13 @@ def _refined(search: _Search) -> tuple[_Found, Array]:
     def round_(state: tuple[_Found, _Tree], count: Array) -> tuple[tuple[_Found, _Tree], Array]:
         (found, tree), done = state, count.astype(np.int32) * _HALVED
         share, floor = _floor(found, search)
-        doubtful = (found.idle == np.inf) & (found.top > floor - _DOUBT)
         waste = jnp.where(share > 0, share * jnp.minimum(found.idle, 1), 0)
         used = lax.iota(np.int32, _CELLS) < _FIRST + done
-        old = lax.top_k(jnp.where(used, jnp.where(doubtful, 2, waste), -1), _HALVED)[1]
+        old = lax.top_k(jnp.where(used, jnp.where(found.in_doubt(floor), 2, waste), -1), _HALVED)[1]
+        order = lax.iota(np.int32, _HALVED)
+        old = jnp.where(
+            done < _FIRST, done + order, old
+        )  # each cell of the grid is halved, to be climbed
         own = jax.tree.map(lambda v: v[..., old], found)
         along, middle = (
             own.axis == np.arange(size, dtype=np.int32)[:, None],
@@ -285,7 +295,6 @@ def _refined(search: _Search) -> tuple[_Found, Array]:
             jnp.concatenate([jnp.where(along, middle, own.upper), own.upper], 1),
             jnp.tile(own.witness, (1, 2)),
         )
-        order = lax.iota(np.int32, _HALVED)
         cells, first = jnp.concatenate([old, _FIRST + done + order]), _FIRST + 2 * (done + order)
         nodes, parents = jnp.concatenate([first, first + 1]), tree.node[old]
         tree = _Tree(
@@ -295,11 +304,11 @@ def _refined(search: _Search) -> tuple[_Found, Array]:
         )
         found = jax.tree.map(lambda whole, part: whole.at[..., cells].set(part), found, new)
         found = search.probed(found, tree, new, count)
-        doubtful = (found.idle == np.inf) & (found.top > floor - _DOUBT)
-        return (found, tree), (waste.sum() > _WASTE) | doubtful.any() | (count < _LEAST_ROUNDS)
+        return (found, tree), (waste.sum() > _WASTE) | found.in_doubt(floor).any() | (
+            count < _LEAST_ROUNDS
+        )
 
-    first = search.climbed(lower, upper, witness)
-    found = _Found(*map(padded, first, (0, 0, 0, -np.inf, 0, 0)))
+    found = _Found(*map(padded, grid, (0, 0, 0, -np.inf, 0, 0)))
     order = lax.iota(np.int32, 2 * _CELLS)
     tree = _Tree(~order, jnp.zeros(2 * _CELLS, dtype), order[:_CELLS])
     return counted_loop(round_, (found, tree), _ROUNDS)[0][0], bad

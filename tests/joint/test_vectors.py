@@ -43,7 +43,7 @@ def test_draws_uniforms_densities_and_moments_agree(name, dtype):
 
 @every
 @pytest.mark.parametrize("method", ["iid", "antithetic", "stratified", "sobol"])
-@pytest.mark.typical("^iid-(histogram|independent)")
+@pytest.mark.typical("^iid-histogram")
 def test_estimates_and_their_gradients(name, method):
     build, at, product = VECTORS[name]
 

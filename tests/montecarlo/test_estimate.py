@@ -89,7 +89,7 @@ def test_counts_pass_32_bits():
     design = Design.plan("iid", n, 2**16, 2**19, 2**19, 1, False)
     extent, last = design.extent(n), design.steps(n) - 1
     assert design.lengths(extent, jnp.int32(last)).sum() == n - last * 2**19
-    start = tally.Tally.start(design, extent, (), None, False)._replace(
+    start = tally.Tally.start(design, extent.mark_cells.size, (), None, False)._replace(
         nonfinite=words.of(2**32 - 1)
     )
     values, step = jnp.full((design.rows, design.columns), np.nan), jnp.int32(9000)

@@ -11,7 +11,7 @@ from jaxsim._distributions.gamma_family import Beta, ChiSquare, Gamma
 from jaxsim._distributions.lattice import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
 from jaxsim._distributions.located import Cauchy, Gumbel, Laplace, Logistic
 from jaxsim._distributions.losses import GeneralizedPareto, LogNormal, Pareto
-from jaxsim._distributions.mixture import mixture
+from jaxsim._distributions.mixing import mixture
 from jaxsim._distributions.normal import Normal
 from jaxsim._distributions.order import order_statistic
 from jaxsim._distributions.student import StudentT

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.messages import show
-from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
-from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
-from jaxsim._distributions.edges import event_axes, log_prob, log_tails, quantile
+from jaxsim._distributions.base import Distribution, Unavailable
+from jaxsim._distributions.edges import event_axes, log_prob, log_tails
 from jaxsim._distributions.level import Level, Pair
 from jaxsim._distributions.moments import Integrand, weighted_sum, widened_expectation
 from jaxsim._distributions.solve import implicit, solved
-from jaxsim._distributions.tabular import Discrete, discrete
-from jaxsim._distributions.vector import Vector, without_path
-from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._distributions.tabular import Discrete
 from jaxsim._math.counts import comparable
-from jaxsim._math.elementary import log, log_add, power_below, with_derivative_of
-from jaxsim._math.search import first_value, search, take
+from jaxsim._math.elementary import log_add, with_derivative_of
+from jaxsim._math.search import first_value
 
 # A derivative is held under the exponential of this, so that an unused one is 0 and not NaN.
 _LOG_LARGEST = 80.0
-_WEIGHTS = "the weights of a mixture of vectors"
 
 
 class Mixture(Distribution):
@@ -252,93 +247,3 @@ class Mixture(Distribution):
 
     def __repr__(self) -> str:
         return f"mixture({list(self._components)!r}, weights={show(jnp.exp(self._choice._log_p))})"
-
-
-class VectorMixture(Vector, Mixture):
-    """A mixture of laws of vectors. Its weights reach a mean by their score."""
-
-    _is_scored = True
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self._components[0].event_shape
-
-    @property
-    def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        ends = np.all([cast(Vector, d)._bounded_axes for d in self._components], axis=0)
-        return tuple((bool(lower), bool(upper)) for lower, upper in ends)
-
-    def _chosen_by(self, level: Level) -> tuple[Array, Level]:
-        """A component, and a level whose first coordinate is uniform again.
-
-        The choice goes by the place of that coordinate within its octave, so every component
-        keeps both its tails at the ends of the unit interval.
-        """
-        choice, level = lax.stop_gradient(self._choice), level.inside()
-        first = lax.stop_gradient(level.p[..., 0])
-        octave = power_below(jnp, jnp.maximum(first, np.finfo(first.dtype).tiny))
-        place = jnp.clip(first / octave - 1, 0, 1).astype(choice._float)
-        cell = search(lambda read: read(choice._below) > place, choice._cells, place.shape)
-        start = jnp.where(cell > 0, take(choice._below, cell - 1), 0)
-        stretch = 1 / (take(choice._below, cell) - start).astype(first.dtype)
-        p = jnp.minimum(
-            octave + (level.p[..., 0] - octave * (1 + start.astype(first.dtype))) * stretch,
-            2 * octave,
-        )
-        p = jnp.maximum(p, octave)
-        return cell, Level(
-            level.p.at[..., 0].set(p), level.log_p.at[..., 0].set(log(p)), level.upper
-        )
-
-    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        cell, own = self._chosen_by(level)
-        return self._chosen(
-            cell, [d._scored_quantile(own.astype(d._float)) for d in self._components]
-        )
-
-    def _quantile(self, level: Level) -> Array:
-        without_path(_WEIGHTS, self._choice)
-        cell, own = self._chosen_by(level)
-        return self._chosen(
-            cell, [(quantile(d, own.astype(d._float)), None) for d in self._components]
-        )[0]
-
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        without_path(_WEIGHTS, self._choice)
-        keys = subkeys(key, len(self._components) + 1)
-        draws = [(d._sample(keys[i], shape), None) for i, d in enumerate(self._components)]
-        return self._chosen(self._choice._sample(keys[-1], shape), draws)[0]
-
-    def _expect(self, values: Integrand) -> Array:
-        return Distribution._expect(self, values)
-
-
-def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> Distribution:
-    """The law of a draw from `components[i]`, chosen in proportion to `weights[i]`.
-
-    Components may be of any kind, and their batch shapes broadcast with the weights' leading
-    axes. A draw costs one draw from every component. Quantiles bisect the CDF.
-
-    Args:
-        components: a list of distributions, all of numbers or all of vectors of one length.
-        weights: a non-negative weight for each, along a last axis.
-
-    Returns:
-        The mixture, which is discrete if every component is.
-
-    Example:
-        >>> two = js.mixture([js.Normal(0, 1), js.Normal(20, 1)], [1, 3])
-        >>> round(float(two.cdf(10)), 6)
-        0.25
-    """
-    if isinstance(components, Distribution):
-        raise TypeError("components must be a list of distributions")
-    parts = tuple(as_distribution("each component", d, vectors=True) for d in components)
-    choice = discrete(as_weights("weights", weights))
-    if choice._cells != len(parts):
-        raise ValueError(f"got {len(parts)} components but {choice._cells} weights")
-    shapes = {f"component {i}": d.batch_shape for i, d in enumerate(parts)}
-    checks.broadcast_shape({"weights": choice.batch_shape, **shapes})
-    if len(events := {d.event_shape for d in parts}) > 1:
-        raise ValueError(f"components must have one event_shape, got {sorted(events)}")
-    return (VectorMixture if parts[0].event_shape else Mixture)(_components=parts, _choice=choice)

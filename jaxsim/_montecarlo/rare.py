@@ -24,8 +24,8 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
 from jaxsim._distributions.base import Distribution, invert, marked
-from jaxsim._distributions.mixture import VectorMixture
 from jaxsim._distributions.normal import level_of_z
+from jaxsim._distributions.vector_mixture import VectorMixture
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import branch, counted_loop, scan

@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +19,7 @@ from jaxsim._functions.peaks import count_grid
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, Given, plain_or_logs
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tracing import promotion_error
 from jaxsim._math.counts import comparable, saturate
 from jaxsim._math.search import take
 from jaxsim._math.weights import Masses, device_masses, host_masses
@@ -164,7 +164,7 @@ def _window(
 def _trace(given: Given, dtype: np.dtype, ends: Any) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
     for kind in dtype, checks.default_int():
-        with contextlib.suppress(TypeError, IndexError, jax.dtypes.TypePromotionError):
+        with contextlib.suppress(TypeError, IndexError, promotion_error()):
             return probes.trace(given, kind, ends)
     return probes.trace(given, dtype, ends) if checks.is_traced(ends) else None
 

@@ -53,3 +53,13 @@ def when_differentiated(speak: Callable[[], object], tree: T) -> T:
 
 def _is_traced_float(x: object) -> bool:
     return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def promotion_error() -> type[Exception]:
+    """What strict dtype promotion raises, which has no public name in JAX 0.8."""
+    try:
+        with jax.numpy_dtype_promotion("strict"):
+            jnp.result_type(jnp.int32, jnp.float32)
+    except ValueError as error:
+        return type(error)
+    return TypeError

@@ -181,4 +181,5 @@ def test_a_bad_traced_parameter_marks_its_own_draws():
 
     u = jax.jit(jax.vmap(draws))(jnp.array([0.5, -1.5]))
     assert np.isfinite(u[0]).all() and np.isnan(u[1]).all()
-    assert "positive definite" in checkify.checkify(jax.jit(draws))(-1.5)[0].get()
+    gaussian = checkify.checkify(jax.jit(lambda a: js.copula.gaussian(a).sample(key())))
+    assert "positive definite" in gaussian(-1.5)[0].get()

@@ -37,7 +37,11 @@ def test_quantiles_cover_the_truth(method):
 @pytest.mark.exhaustive
 def test_quantiles_are_those_of_the_draws(case):
     law = js.compound(js.Poisson(3), js.Exponential()) if case == "atoms" else js.Normal(1e4)
-    mesh = jax.make_mesh((4,), ("d",)) if case == "mesh" else None
+    mesh = (
+        jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
+        if case == "mesh"
+        else None
+    )
     q = js.estimate(key(), lambda x: x, [law], 10**6, quantiles=[0.03, 0.995], mesh=mesh).quantiles
     if case == "atoms":  # 4.98 % of the totals are 0
         assert q.value[0] == 0

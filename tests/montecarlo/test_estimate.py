@@ -53,7 +53,12 @@ def test_batches_and_devices_do_not_change_the_draws(method):
         == first.trace_n[-1]
         == first.histogram.counts.sum() + first.histogram.below + first.histogram.above
     )
-    for other in run(batch_size=100), run(mesh=jax.make_mesh((2, 2), ("a", "b"))):
+    for other in (
+        run(batch_size=100),
+        run(
+            mesh=jax.make_mesh((2, 2), ("a", "b"), axis_types=(jax.sharding.AxisType.Explicit,) * 2)
+        ),
+    ):
         np.testing.assert_array_equal(other.histogram.counts, first.histogram.counts)
         np.testing.assert_allclose(other.trace, first.trace, atol=1e-6)
 

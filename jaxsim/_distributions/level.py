@@ -29,6 +29,10 @@ class Level(NamedTuple):
         log_p = jnp.minimum(jnp.where(log_above < log_below, log_above, log_below), -math.log(2))
         return cls(jnp.exp(log_p), log_p, log_above < log_below)
 
+    def tails(self) -> Pair:
+        """The mass below and above."""
+        return jnp.where(self.upper, 1 - self.p, self.p), jnp.where(self.upper, self.p, 1 - self.p)
+
     def log_tails(self) -> Pair:
         """The logs of the mass below and above."""
         return both_tails(self.log_p, self.upper)

@@ -51,10 +51,6 @@ class Archimedean(Copula):
         holds = allowed.check("theta", self._theta)
         return self._replace(_theta=jnp.where(holds, self._theta, allowed.example)), holds
 
-    def _counting(self, like: Array) -> Array:
-        """0, 1, ..., d - 1, on an axis ahead of those of this array."""
-        return jnp.expand_dims(jnp.arange(self._dim, dtype=self._float), range(1, like.ndim + 1))
-
     def __repr__(self) -> str:
         return f"copula.{type(self).__name__.lower()}(theta={show(self._theta)}, dim={self._dim})"
 

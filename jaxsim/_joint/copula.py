@@ -48,6 +48,12 @@ class Copula(Vector):
     def _log_density(self, level: Level) -> Array:
         raise NotImplementedError
 
+    def _counting(self, like: Array) -> Array:
+        """0, 1, ..., d - 1, on an axis ahead of those of this array."""
+        return jnp.expand_dims(
+            jnp.arange(self.event_shape[0], dtype=self._float), range(1, like.ndim + 1)
+        )
+
     def _source(self, key: Array, shape: tuple[int, ...]) -> Source:
         return Source.create(key, self.event_shape + shape, self._float)
 
@@ -62,7 +68,7 @@ class Copula(Vector):
         return Level.of(abs(p), p > 0)
 
     def _points(self, level: Level) -> Array:
-        u, info = jnp.where(level.upper, 1 - level.p, level.p), np.finfo(self._float)
+        u, info = level.tails()[0], np.finfo(self._float)
         return jnp.moveaxis(clamp(u, float(info.tiny), 1 - float(info.epsneg)), 0, -1)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

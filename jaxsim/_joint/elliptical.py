@@ -39,10 +39,6 @@ class Gaussian(Copula):
     def _float(self) -> np.dtype:
         return self._matrix.lower.dtype
 
-    @property
-    def _corr(self) -> Array:
-        return jnp.matmul(self._matrix.lower, self._matrix.lower.mT, precision="highest")
-
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._matrix.valid
 
@@ -66,7 +62,7 @@ class Gaussian(Copula):
         return self._matrix.log_volume
 
     def __repr__(self) -> str:
-        return f"copula.gaussian(corr={show(self._corr)})"
+        return f"copula.gaussian(corr={show(self._matrix.whole)})"
 
 
 def _standard_t(df: Array) -> StudentT:
@@ -132,10 +128,7 @@ class Student(Gaussian):
 
     def _conditionals(self, level: Level) -> Level:
         # Given k others, a coordinate is a t with k more degrees of freedom, and a wider scale.
-        earlier = jnp.expand_dims(
-            jnp.arange(len(level.p), dtype=self._float), range(1, level.p.ndim)
-        )
-        s, log_factor = _scaled_quantile(self._df + earlier, level)
+        s, log_factor = _scaled_quantile(self._df + self._counting(level.p[0]), level)
         log_factor += sum_of_earlier(_log_one_plus(s * s, log_factor) / 2)
         common = jnp.maximum(log_factor[0], log_factor.max(0) - 2 * _FAR)
         own = _level_of_scaled(
@@ -161,4 +154,4 @@ class Student(Gaussian):
         return Copula._entropy(self)
 
     def __repr__(self) -> str:
-        return f"copula.student(corr={show(self._corr)}, df={show(self._df)})"
+        return f"copula.student(corr={show(self._matrix.whole)}, df={show(self._df)})"

@@ -46,10 +46,7 @@ class Frank(Frailty):
 
     def _place(self, level: Level) -> Array:
         theta, (below, above) = self._size, level.log_tails()
-        u, rest = (
-            jnp.where(level.upper, 1 - level.p, level.p),
-            jnp.where(level.upper, level.p, 1 - level.p),
-        )
+        u, rest = level.tails()
         return (
             above - below - theta * u + log_expm1_over(-theta * rest) - log_expm1_over(-theta * u)
         )
@@ -111,6 +108,6 @@ class Frank(Frailty):
     def _log_density(self, level: Level) -> Array:
         theta, level = self._size, self._reflected(level)
         total = log_expm1_of_exp(jax.nn.logsumexp(log_softplus(self._place(level)), axis=0))
-        u = jnp.where(level.upper, 1 - level.p, level.p)
+        u = level.tails()[0]
         own = (1 - self._dim) * log_expm1_over(-theta) - theta * u.sum(0) - self._log_rest(total)
         return own + self._log_polynomial(self._first_log_x(total))

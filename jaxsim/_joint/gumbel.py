@@ -37,8 +37,8 @@ class Gumbel(Frailty):
     def _drawn_places(self, source: Source) -> Array:
         # V is positive stable, by Kanter (1975). Its tail comes from an angle near pi.
         shared = source.with_shape(source.shape[1:])
-        p, upper = standard.tail(shared.fork("angle"))
-        w, rest = jnp.where(upper, 1 - p, p), jnp.where(upper, p, 1 - p)
+        angle = Level.of(*standard.tail(shared.fork("angle")))
+        w, rest = angle.tails()
         alpha, beta = 1 / self._theta, self._excess / self._theta
 
         def log_sine(share: Array, other: Array) -> Array:
@@ -49,7 +49,7 @@ class Gumbel(Frailty):
         log_e = log(standard.exponential(shared.fork("stable")))
         shift = (
             alpha * log_sine(alpha, beta)
-            - log(jnp.sin(math.pi * p))
+            - log(jnp.sin(math.pi * angle.p))
             + beta * (log_sine(beta, alpha) - log_e)
         )
         return alpha * log(standard.exponential(source)) - shift

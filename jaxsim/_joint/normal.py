@@ -47,7 +47,7 @@ class MultivariateNormal(Vector):
     @property
     def cov(self) -> Array:
         """The covariance."""
-        return jnp.matmul(self._matrix.lower, self._matrix.lower.mT, precision="highest")
+        return self._matrix.whole
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -85,6 +85,10 @@ class Factored(NamedTuple):
     valid: Array
 
     @property
+    def whole(self) -> Array:
+        return jnp.matmul(self.lower, self.lower.mT, precision="highest")
+
+    @property
     def log_volume(self) -> Array:
         return log(jnp.diagonal(self.lower, axis1=-2, axis2=-1)).sum(-1)
 

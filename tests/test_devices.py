@@ -230,7 +230,7 @@ def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
     with jax.default_matmul_precision("bfloat16"):  # any unusual setting makes jit trace afresh
         assert_same(sampler(name)(key(), MANY), on_a_cpu)
-    assert choices or name not in ("normal", "gamma", "poisson")
+    assert choices or name not in ("normal", "gamma", "poisson", "permutation", "from_pdf")
 
 
 @every

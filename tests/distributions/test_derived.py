@@ -54,6 +54,15 @@ def test_refusals(call, message):
         call()
 
 
+def test_known_medians_and_moments():
+    close(js.from_histogram([1, 0, 3], [0, 1, 2, 4]).ppf(0.5), 2.666667, 1e-6)
+    close(js.from_grid([0, 1, 3], [0, 2, 0]).mean(), 4 / 3, 1e-6)
+    close(js.order_statistic(js.Normal(), 10, 10).ppf(0.5), 1.498767, 1e-5)
+    close(
+        [js.Cauchy().mean(), js.Pareto(1.5).mean(), js.Pareto(1.5).variance()], [np.nan, 3, np.inf]
+    )
+
+
 def test_kernel_estimate_is_scipys():
     data, weights = np.random.default_rng(0).gamma(2, size=(2, 300))
     ours, theirs = (

@@ -51,11 +51,13 @@ def test_refusals(logpdf, near, message):
 @pytest.mark.skipif(
     jax.__version_info__ < (0, 12), reason="the target is for the newest XLA; 0.8.2 needs 20.4 kB"
 )
-@pytest.mark.parametrize("support", [(-np.inf, np.inf), (0, np.inf)], ids=["line", "half"])
+@pytest.mark.parametrize(
+    ("support", "near"), [((-np.inf, np.inf), (0, 1)), ((0, np.inf), (1, 1))], ids=["line", "half"]
+)
 @pytest.mark.typical("half")
-def test_memory_of_a_density_in_every_slot(support):
+def test_memory_of_a_density_in_every_slot(support, near):
     def draw(a, key):
-        return js.from_pdf(logpdf=lambda x: -a * x**4 - x * x, support=support, near=(1, 1)).sample(
+        return js.from_pdf(logpdf=lambda x: -a * x**4 - x * x, support=support, near=near).sample(
             key
         )
 

@@ -113,6 +113,12 @@ def test_elliptical_copulas(df, dtype):
     assert stats.ks_2samp(drawn.max(1), theirs.max(1)).pvalue > 1e-6
 
 
+def test_claytons_rank_correlation_and_lower_corner():
+    u = np.asarray(js.copula.clayton(2).sample(key(), 2 * 10**5))
+    assert_mean((u < 0.01).all(1), 0.00707124)
+    assert_mean(np.sign(u[::2] - u[1::2]).prod(1), 0.5)  # Kendall's tau, from independent pairs
+
+
 def test_near_perfect_correlation_and_far_upper_tails():
     law = js.joint([js.Normal(), js.Exponential()], js.copula.gaussian(1 - 1e-9))
     x = np.asarray(law.from_uniform([[1 - 1e-14, 0.5], [0.5, 0.975]]), float)

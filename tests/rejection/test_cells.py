@@ -33,6 +33,8 @@ def test_a_curved_ridge(dtype):
     sampler = js.rejection(ridge, support=(np.array([-6, -200], dtype), np.array([6, 5], dtype)))
     x, rate = accepted(pickle.loads(pickle.dumps(sampler)))
     assert rate > 0.5
+    assert_mean(x[:, 1], -10)
+    assert_mean((x[:, 1] + 10) ** 2, 51)
     assert_law(x[:, 0], stats.norm())
     assert_law(x[:, 1] + 5 * (x[:, 0] ** 2 + 1), stats.norm())
 

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.axes import Axes
 
 import jaxsim as js
-from tests.released import record
+from tests.released import objects, record
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,10 +53,10 @@ def test_arguments_are_typed_and_described_with_an_example(name, documented, fun
 def test_every_type_that_is_handed_out_can_be_imported():
     exported = [v for m in record.MODULES.values() for v in map(vars(m).get, m.__all__)]
     for label in "estimate", "importance", "expectation", "run", "test", "discrete":
-        assert type(jax.eval_shape(record.STORED[label])) in exported
+        assert type(jax.eval_shape(objects.EVERY[label])) in exported
     for label in "histogram", "rejection", "rejection info", "state", "step info":
-        assert type(jax.eval_shape(record.OTHERS[label])) in exported
-    assert isinstance(record.OTHERS["kernel"](), js.mcmc.Kernel)
+        assert type(jax.eval_shape(objects.EVERY[label])) in exported
+    assert isinstance(objects.EVERY["kernel"](), js.mcmc.Kernel)
     assert re.fullmatch(r"\d+\.\d+\.\d+", js.__version__)
 
 

@@ -1,5 +1,5 @@
-"""Record what a release offers and stores: `python tests/released/record.py NAME`, with that
-release on the import path. It writes NAME.json and NAME.pickles.xz beside this file."""
+"""Record what a release offers and stores: `python -m tests.released.record NAME`, in a checkout of
+that release. It writes NAME.json and NAME.pickles.xz beside this file."""
 
 import inspect
 import json
@@ -10,71 +10,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from scipy import stats
 
 import jaxsim as js
+from tests.released import objects
 
 MODULES = {
     "js": js,
-    **{n: getattr(js, n) for n in ("random", "mcmc", "diagnostics", "plot", "interop")},
+    **{n: getattr(js, n) for n in js.__all__ if inspect.ismodule(getattr(js, n))},
 }
 POINTS, LEVELS = [0.0, 0.4, 1.0, 3.0, 17.0], [1e-6, 0.3, 0.5, 0.99]
-
-
-def key():
-    return jax.random.key(1)
-
-
-def normal(x):
-    return -(x * x).sum() / 2
-
-
-def run(kernel, start):
-    return js.mcmc.run(key(), kernel, start, 20, warmup=5, chains=2)
-
-
-def weighted():
-    return js.importance(key(), js.Normal(0, 2), 50, logpdf=normal)
-
-
-def die():
-    return js.discrete([1, 2, 3], values=[3.0, 0.4, 1.0])
-
-
-# What can be stored, and then the other kinds of object that a user is handed.
-STORED = {
-    "discrete": lambda: js.discrete(logits=np.arange(20) / -5),
-    "discrete with values": die,
-    "from_pdf": lambda: js.from_pdf(stats.gamma(2).pdf, support=(0, np.inf), u_error=1e-4),
-    "from_cdf": lambda: js.from_cdf(stats.expon.cdf, support=(0, np.inf), u_error=1e-4),
-    "from_pmf": lambda: js.from_pmf(stats.poisson(3).pmf),
-    "from_ppf": lambda: js.from_ppf(stats.uniform(0, 4).ppf),
-    "truncate": lambda: js.truncate(die(), 0.5),
-    "mixture": lambda: js.mixture([die(), js.discrete([1, 1])], [1, 3]),
-    "estimate": lambda: js.estimate(key(), abs, [js.Normal()], 64, bins=[0, 1, 2]),
-    "importance": weighted,
-    "expectation": lambda: weighted().expectation(abs),
-    "run": lambda: run(js.mcmc.random_walk(normal), [0.0, 0.0]),
-    "test": lambda: js.diagnostics.ks_test([0.1, 0.5, 0.7], js.Uniform()),
-    "congruential": lambda: js.Congruential(5, 16, 3),
-}
-OTHERS = {
-    "histogram": lambda: STORED["estimate"]().histogram,
-    "rejection": lambda: js.rejection(abs, support=(0, 1), bound=1),
-    "rejection info": lambda: OTHERS["rejection"]().sample_with_info(key())[1],
-    "kernel": lambda: js.mcmc.random_walk(normal),
-    "state": lambda: OTHERS["kernel"]().init(0.0),
-    "step info": lambda: OTHERS["kernel"]().step(key(), OTHERS["state"]())[1],
-    **{
-        name: lambda name=name, parameters=parameters: getattr(js, name)(*parameters)
-        for parameters, names in {
-            (): "Uniform Normal Exponential",
-            (1,): "Weibull Power Gamma ChiSquare StudentT Poisson Geometric",
-            (1, 1): "Beta Binomial NegativeBinomial",
-        }.items()
-        for name in names.split()
-    },
-}
+PAIRS = [[0.1, 0.7], [0.6, 0.2]]
 
 
 def signature(function):
@@ -94,59 +39,75 @@ def described(owner, name):
     return ", ".join(signature(getattr(owner, name))) if ours and not abstract else None
 
 
-def offered():
-    """Each public name of the modules and of the objects that they return."""
-    found = {
-        label: {
-            n: described(module, n)
-            for n in module.__all__
-            if n not in ("Key", "key_dtype", "random_gamma_p")
-        }
-        for label, module in MODULES.items()
-    }
-    for label, build in {**STORED, **OTHERS}.items():
-        thing = build()
-        found[f"the result of {label}"] = {
-            n: described(thing, n) for n in dir(thing) if n[0] != "_"
-        }
-        found[f"the result of {label}"]["fields"] = " ".join(getattr(thing, "_fields", ()))
-    return found
+def offered(owner):
+    """Each public name of a module, or of "the result of" a label of `objects`."""
+    if owner in MODULES:
+        module = MODULES[owner]
+        names = [n for n in module.__all__ if n not in ("Key", "key_dtype", "random_gamma_p")]
+        return {n: described(module, n) for n in names}
+    thing = objects.built(owner.removeprefix("the result of "))
+    found = {n: described(thing, n) for n in dir(thing) if n[0] != "_"}
+    return {**found, "fields": " ".join(getattr(thing, "_fields", ()))}
+
+
+def of_a_law(label, law):
+    if label == "compound":
+        return [law.mean(), law.variance()]
+    if label == "from_ppf in JAX":
+        return [law.ppf(LEVELS), law.support]
+    found = [law.cdf(POINTS), law.sf(POINTS), law.ppf(LEVELS), law.support]
+    found += [] if label.startswith(("from_cdf", "from_ppf", "clip")) else [law.log_prob(POINTS)]
+    return found + [getattr(law, name, 0) for name in ("u_error", "left_out")]
+
+
+def of_an_estimate(e):
+    return [e.interval(), e.variance, e.histogram, e.trace, e.trace_n, e.nonfinite]
+
+
+def start_of(label):
+    return {"a": 1.0, "b": 2.0} if label == "gibbs" else 2.0
+
+
+OF_RESULTS = {
+    "estimate": of_an_estimate,
+    "estimate with quantiles": lambda e: [of_an_estimate(e), e.quantiles],
+    "estimate to a tolerance": lambda e: [of_an_estimate(e), e.n, e.converged],
+    "importance": lambda w: [
+        w.samples,
+        w.ess,
+        w.pareto_k,
+        w.log_normalizer,
+        w.expectation(abs).mean,
+    ],
+    "expectation": lambda e: [e.interval(), e.n],
+    "rare_event": lambda r: [r.probability, r.stderr, r.evaluations, r.interval()],
+    "run": lambda c: [c.samples, c.state, c.acceptance_rate, c.invalid, c.capped, c.ess],
+    "congruential": lambda g: g.states(1, 4),
+}
 
 
 def answers(label, thing):
-    """The numbers that a stored object must still give."""
-    if isinstance(thing, js.Distribution):
-        found = [thing.cdf(POINTS), thing.sf(POINTS), thing.ppf(LEVELS), thing.support]
-        found += [] if label in ("from_cdf", "from_ppf") else [thing.log_prob(POINTS)]
-        found += [getattr(thing, name, 0) for name in ("u_error", "left_out")]
+    """The numbers that a stored object must still give. None of them is a draw."""
+    if label in objects.LAWS:
+        found = of_a_law(label, thing)
+    elif label in objects.VECTORS:
+        found = [thing.log_prob(PAIRS), thing.from_uniform(PAIRS), thing.mean(), thing.support]
+    elif label in objects.SAMPLERS:
+        found = [thing.log_bound, thing.max_trials]
+    elif label in objects.KERNELS:
+        found = thing.init(start_of(label))
     else:
-        found = {
-            "estimate": lambda e: [
-                e.interval(),
-                e.variance,
-                e.histogram,
-                e.trace,
-                e.trace_n,
-                e.nonfinite,
-            ],
-            "importance": lambda w: [
-                w.samples,
-                w.ess,
-                w.pareto_k,
-                w.log_normalizer,
-                w.expectation(abs).mean,
-            ],
-            "expectation": lambda e: [e.interval(), e.n],
-            "run": lambda c: [c.samples, c.state, c.acceptance_rate, c.invalid, c.capped, c.ess],
-            "test": list,
-            "congruential": lambda g: g.states(1, 4),
-        }[label](thing)
+        found = OF_RESULTS.get(label, list)(thing)
     return np.concatenate([np.ravel(v).astype(float) for v in jax.tree.leaves(found)])
 
 
 if __name__ == "__main__":
     stem = Path(__file__).with_name(sys.argv[1])
-    stem.with_suffix(".json").write_text(json.dumps(offered(), indent=1) + "\n")
-    things = {label: build() for label, build in STORED.items()}
-    stored = {label: (pickle.dumps(v), answers(label, v).tolist()) for label, v in things.items()}
+    owners = [*MODULES, *(f"the result of {label}" for label in objects.EVERY)]
+    names = {owner: offered(owner) for owner in owners}
+    stem.with_suffix(".json").write_text(json.dumps(names, indent=1) + "\n")
+    stored = {}
+    for label in objects.EVERY:
+        data = pickle.dumps(objects.built(label))
+        stored[label] = data, answers(label, pickle.loads(data)).tolist()
     stem.with_suffix(".pickles.xz").write_bytes(lzma.compress(pickle.dumps(stored)))

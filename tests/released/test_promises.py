@@ -6,12 +6,15 @@ import pickle
 import re
 from pathlib import Path
 
+import chex
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsim as js
 from tests.keys import key
-from tests.released import record
+from tests.laws import assert_law, assert_mean
+from tests.released import objects, record
 
 pytestmark = pytest.mark.unoptimised
 
@@ -20,6 +23,13 @@ STORED = {
     (path.name.split(".")[0], label): entry
     for path in sorted(HERE.glob("*.pickles.xz"))
     for label, entry in pickle.loads(lzma.decompress(path.read_bytes())).items()
+}
+NAMES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
+SAMPLED = {
+    "rejection": stats.powerlaw(2),
+    "rejection with a proposal": stats.beta(2, 4),
+    "rejection in cells": stats.truncnorm(0, 1),
+    "adaptive_rejection": stats.norm(),
 }
 
 
@@ -39,27 +49,49 @@ def test_the_check_of_signatures_sees_a_break():
         assert not accepts(broken, "a, b=1, *d=3")
 
 
-def test_released_names_arguments_and_attributes():
-    now = record.offered()
-    for path in HERE.glob("*.json"):
-        for owner, names in json.loads(path.read_text()).items():
-            for name, old in names.items():
-                new = now[owner][name]
-                assert old in (None, new) or (name != "fields" and accepts(new, old)), (owner, name)
+@pytest.mark.parametrize("release", NAMES)
+def test_released_names_arguments_and_attributes(release):
+    for owner, names in NAMES[release].items():
+        now = record.offered(owner)
+        for name, old in names.items():
+            new = now[name]
+            assert old in (None, new) or (name != "fields" and accepts(new, old)), (owner, name)
+
+
+def test_the_record_has_an_object_of_every_class_of_law_and_kernel():
+    def family(kind):
+        return {kind}.union(*map(family, kind.__subclasses__()))
+
+    ours = family(js.Distribution) | family(js.mcmc.Kernel)
+    leaves = {k for k in ours if not k.__subclasses__() and k.__module__.startswith("jaxsim")}
+    assert leaves <= {type(objects.built(label)) for label in objects.EVERY}
+
+
+def assert_draws(label, thing):
+    if label == "compound":
+        assert_mean(thing.sample(key(), 5000), 2)
+    elif label in objects.LAWS:
+        middle = thing.ppf(0.5)
+        share = 0.5 if label == "from_ppf in JAX" else thing.cdf(middle)
+        assert abs(np.mean(thing.sample(key(), 5000) <= middle) - share) < 0.04
+    elif label in objects.VECTORS:
+        assert_mean(thing.sample(key(), 5000)[:, 0], thing.mean()[0])
+    elif label in objects.SAMPLERS:
+        assert_law(thing.sample(key(), 5000), SAMPLED[label])
+    elif label in objects.KERNELS:
+        start = record.start_of(label)
+        moved = [k.step(key(), k.init(start))[0].position for k in (thing, objects.built(label))]
+        chex.assert_trees_all_close(*moved)
+    elif label == "run":
+        more = js.mcmc.run(key(), objects.walk(), thing.state, 3, warmup=0)
+        assert more.samples.shape == (2, 3, 2)
 
 
 @pytest.mark.parametrize(("release", "label"), STORED)
 def test_released_pickles_open_with_their_answers(release, label):
     data, expected = STORED[release, label]
     thing = pickle.loads(data)
-    np.testing.assert_allclose(record.answers(label, thing), expected, 1e-5)
-    np.testing.assert_allclose(
-        record.answers(label, pickle.loads(pickle.dumps(thing))), expected, 1e-5
-    )
-    assert repr(thing)
-    if isinstance(thing, js.Distribution):
-        middle = thing.ppf(0.5)
-        assert abs(np.mean(thing.sample(key(), 5000) <= middle) - thing.cdf(middle)) < 0.04
-    if label == "run":
-        more = js.mcmc.run(key(), js.mcmc.random_walk(record.normal), thing.state, 3, warmup=0)
-        assert more.samples.shape == (2, 3, 2)
+    for opened in thing, pickle.loads(pickle.dumps(thing)):
+        np.testing.assert_allclose(record.answers(label, opened), expected, 1e-5)
+    assert " at 0x" not in repr(thing)
+    assert_draws(label, thing)

@@ -5,29 +5,32 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 OLDEST_JAX := 0.8.2
 # The tests that lean most on the version of JAX.
-QUICK := tests/jax_inside tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
+NEAR_JAX := tests/jax_inside tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
 
-.PHONY: demo test test-docs test-all test-quick test-3.11 test-oldest versions lint docs bench
+.PHONY: demo test test-quick test-all test-3.11 test-near-jax test-oldest coverage versions lint docs bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/demo.py
 
 test: versions
-	$(PYTEST) --ignore tests/test_docs.py
+	$(PYTEST)
 
-test-docs: versions
-	$(PYTEST) tests/test_docs.py
+test-quick: versions
+	$(PYTEST) -m "quick and not slow"
 
 test-all: versions
 	$(PYTEST) -m ""
 
-test-quick: versions
-	$(PYTEST) $(QUICK)
+coverage: versions
+	COVERAGE_CORE=sysmon $(PYTEST) --cov jaxsim --cov-report term-missing:skip-covered
+
+test-near-jax: versions
+	$(PYTEST) $(NEAR_JAX)
 
 test-3.11:
 	@python=$$(sh tools/find-python 3.11); \
 	if [ -z "$$python" ]; then echo "no Python 3.11 here, so its JAX is not tested"; \
-	else $(MAKE) test-quick PYTHON="$$python" VENV=.venv-3.11; fi
+	else $(MAKE) test-near-jax PYTHON="$$python" VENV=.venv-3.11; fi
 
 test-oldest:
 	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"

@@ -1,5 +1,4 @@
 import gc
-import re
 from pathlib import Path
 
 import jax
@@ -10,14 +9,10 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_debug_key_reuse", True)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        typical = item.get_closest_marker("typical")
-        if typical and not re.search(typical.args[0], item.callspec.id):
-            item.add_marker("exhaustive")
+# Workers, modules and runs share their compiled programs, which are keyed by all that they hold.
+if not jax.config.jax_compilation_cache_dir:
+    jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build" / "xla"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

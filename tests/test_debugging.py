@@ -7,6 +7,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim import random
+from tests.cases import cases, slow
 from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
@@ -50,15 +51,19 @@ CALLS = {
 
 @pytest.mark.parametrize(
     "mode",
-    [jax.disable_jit, jax.debug_nans, jax.checking_leaks],
-    ids=["disable_jit", "debug_nans", "checking_leaks"],
+    [
+        pytest.param(jax.disable_jit, id="disable_jit"),
+        pytest.param(jax.debug_nans, id="debug_nans"),
+        slow(jax.checking_leaks, id="checking_leaks"),
+    ],
 )
-@pytest.mark.parametrize("name", CALLS)
-@pytest.mark.typical("^(gamma|from_pdf|rejection|estimate|run|step)-(dis|deb)")
+@pytest.mark.parametrize(
+    "name", cases(CALLS, in_ci=["gamma", "from_pdf", "rejection", "estimate", "run", "step"])
+)
 def test_the_answers_stay(name, mode):
     with mode(True) if mode is jax.debug_nans else mode():
         got = CALLS[name]()
-    np.testing.assert_allclose(got, CALLS[name](), 1e-4)
+    np.testing.assert_allclose(got, CALLS[name](), 1e-4, equal_nan=False)
 
 
 def test_debug_nans_still_sees_a_marked_result():

@@ -15,6 +15,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim._montecarlo.design import METHODS
+from tests.cases import cases
 from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.joint.registry import VECTORS
 from tests.keys import key
@@ -74,9 +75,25 @@ def sampler(name):
     return OTHERS[name] if name in OTHERS else OBJECTS[name]().sample
 
 
-every = pytest.mark.parametrize("name", [*ROWS, *OTHERS, *OBJECTS])
-# Between them these use every part of the core.
-typical = pytest.mark.typical("^(normal|gamma|from_pdf)$")
+NAMES = [*ROWS, *OTHERS, *OBJECTS]
+every = pytest.mark.parametrize("name", NAMES)
+# For the tests that compile. Between them, those in CI use every part of the engine.
+each_part_of_the_engine = pytest.mark.parametrize(
+    "name",
+    cases(
+        NAMES,
+        in_ci=[
+            "normal",
+            "gamma",
+            "geometric",
+            "logseries",
+            "poisson",
+            "permutation",
+            "categorical",
+            "from_pdf",
+        ],
+    ),
+)
 
 
 def mesh(kind=AxisType.Auto):
@@ -103,7 +120,6 @@ def test_every_sampler_is_listed():
 
 
 @every
-@pytest.mark.typical("^(?!law )|grid|near-line|gumbel")
 def test_samplers_export(name):
     draws = sampler(name)
     assert_exports(lambda k: draws(k, MANY), key())
@@ -156,8 +172,7 @@ def test_kernels_export(name):
     assert_exports(lambda k: chains(name, k, 10), key())
 
 
-@every
-@typical
+@each_part_of_the_engine
 def test_sharded_draws_equal_unsharded_ones(name):
     draws = sampler(name)
     split = jax.jit(lambda k: draws(k, MANY), out_shardings=NamedSharding(mesh(), P("i")))
@@ -183,14 +198,12 @@ def on_each_device(draws, n):
 
 
 @every
-@pytest.mark.typical("gamma|binomial|categorical|multi.*normal|from_|rejection")
 def test_types_agree_inside_shard_map(name):
     x = jax.eval_shape(on_each_device(sampler(name), MANY), random.split(key(), 4))
     assert len(x) == 4 * MANY
 
 
-@every
-@typical
+@each_part_of_the_engine
 def test_draws_inside_shard_map(name):
     x = jax.jit(on_each_device(sampler(name), 3))(random.split(key(), 4))
     assert_same(x[3:6], sampler(name)(random.split(key(), 4)[1], 3))
@@ -218,8 +231,7 @@ def test_densities_and_their_gradients_inside_shard_map():
     chex.assert_trees_all_close(got, want, rtol=1e-5)
 
 
-@every
-@pytest.mark.typical("^(normal|gamma|geometric|logseries|poisson|permutation|from_pdf)$")
+@each_part_of_the_engine
 def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
     on_a_cpu, choices = sampler(name)(key(), MANY), []
 
@@ -234,7 +246,6 @@ def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
 
 
 @every
-@pytest.mark.typical("^(normal|gamma|choice|dirichlet|multi.*normal|randint|from_pdf|rejection)$")
 def test_shapes_of_any_size(name, size=2**40 + 1):
     if name == "permutation":
         with pytest.raises(ValueError, match="x must be in"):
@@ -261,8 +272,7 @@ def test_blocks_are_independent_and_keep_their_own_parameters(shape, monkeypatch
     assert len(np.unique(u)) > 0.99 * u.size
 
 
-@every
-@typical
+@each_part_of_the_engine
 def test_a_symbolic_size_is_refused_and_a_symbolic_batch_of_keys_exports(name):
     draws, (n,) = sampler(name), jax.export.symbolic_shape("n")
     keys = jax.ShapeDtypeStruct((n, 2), np.uint32)
@@ -304,7 +314,6 @@ def test_matrix_products_ask_for_full_precision():
 
 
 @pytest.mark.parametrize("error", [1e-3, -1e-3])
-@pytest.mark.typical("^0")
 def test_counts_survive_an_inexact_log_and_exp(error, monkeypatch):
     for name in "exp", "log", "exp2", "ldexp":
         monkeypatch.setattr(jnp, name, lambda *x, exact=getattr(jnp, name): exact(*x) * (1 + error))  # noqa: B008

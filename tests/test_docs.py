@@ -1,4 +1,4 @@
-"""The examples in docstrings, in the docs and in examples/ all run."""
+"""The code in docstrings, in the docs and in examples/ gives the values that it should."""
 
 import doctest
 import importlib
@@ -9,18 +9,19 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import jaxsim as js
+from tests.claims import NUMBER, assert_claims, code_of
 
 pytestmark = pytest.mark.unoptimised
 
 ROOT = Path(__file__).parents[1]
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(js.__path__, "jaxsim.")]
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
-]
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(p.read_text())]
 
 
 @pytest.fixture(autouse=True)
@@ -41,24 +42,73 @@ def test_docstrings(module):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_pages(page, capsys):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
-    assert "nan" not in capsys.readouterr().out
+def test_pages(page):
+    assert_claims(code_of(page.read_text()))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "demo",
-        "textbook",
-        "gamma_poisson",
-        "aggregate_loss",
-        "fit_by_gradient",
-        "variational",
-        "portfolio",
+def test_the_check_of_claims_sees_a_wrong_one():
+    assert_claims("print([0.244, 7], 'text', 3)  # about 0.24, 7.0: the rest is free")
+    for wrong in (
+        "print(0.251)  # about 0.24",
+        "print(2.1)  # 2",
+        "print(1, float('nan'))  # 1",
+        "print(1)",
+        "print(1)  # 1\nx = 2  # 3",
+    ):
+        with pytest.raises(AssertionError):
+            assert_claims(wrong)
+
+
+CLAIM = stats.betaprime(2, 2.5, scale=10)
+# For each example: the text before some numbers, their true values, and how far they may be off.
+# The tolerances of simulated values are 5 standard errors.
+EXAMPLES = {
+    "demo": [("limit", 1.3e-3, 1e-4)],
+    "textbook": [
+        ("0.03:", [1, 5, 4, 1], 0),
+        ("1/6:", [2 / 6, 3 / 6, 1 / 6], 0.008),
+        ("5/8):", stats.binom(4, 5 / 8).cdf(range(4)), 1e-6),
+        ("u = 0.5:", 0.5 ** (1 / 3), 1e-6),
+        ("x^2.5):", (np.log(2) / 0.3) ** 0.4, 1e-6),
+        ("generator:", stats.expon.ppf([16807**k % (2**31 - 1) / 2**31 for k in (1, 2, 3)]), 1e-6),
+        ("in a box:", [135 / 64] * 2, 0.03),
+        ("an exponential:", [1.2573] * 2, 0.015),
+        ("fair choice:", [1.6] * 2, 0.02),
+        ("rate 1.05:", 0, 1e-6),
+        ("E[XY + Z]:", 0.5, 0.02),
     ],
-)
-@pytest.mark.typical("demo")
+    "gamma_poisson": [("mean of beta:", 3.897, 0.08)],
+    "aggregate_loss": [
+        ("median claim", [CLAIM.median(), CLAIM.isf(1e-6)], [0.05, 5]),
+        ("expected loss", [56.739] * 2, [0.01, 0.3]),
+        ("value at risk", 316.6, 10),  # this and the next are from a Fourier transform of the law
+        ("shortfall", 426.1, 10),
+    ],
+    "fit_by_gradient": [("step 30:", 1.5, 0.25)],
+    "variational": [("a is within", [0, 0.5], [0.05, 0.02])],
+    "portfolio": [  # from 4e6 draws in NumPy, and for the Gaussian crash from importance sampling
+        ("Gaussian 95.0%:", [5.197, 0.01, 6.796], [0.05, 0.01, 0.06]),
+        ("Gaussian 99.9%:", [10.94, 0.04, 12.19], [0.25, 0.03, 0.3]),
+        ("Student  95.0%:", [5.051, 0.01, 7.118], [0.05, 0.01, 0.07]),
+        ("Student  99.9%:", [13.34, 0.07, 15.56], [0.4, 0.04, 0.55]),
+        ("Gaussian P(loss > 25)", 1.67e-9, 1.5e-9),
+        ("Student  P(loss > 25)", 4.75e-6, 4e-6),
+        ("correlation adds", 0.1254, 0.005),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert capsys.readouterr().out
+    out = re.sub(r"(?<=\d),(?=\d{3})", "", capsys.readouterr().out)
+    for label, want, tolerance in EXAMPLES[name]:
+        found = np.array(re.findall(NUMBER, out.split(label, 1)[1])[: np.size(want)], float)
+        assert len(found) == np.size(want) and (abs(found - want) <= tolerance).all(), (label, out)
+    if name == "demo":  # which compares each law with SciPy's itself
+        assert out.count(" ok\n") == 5
+
+
+def test_every_example_is_checked():
+    # The figure is looked at, and the README shows it.
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, "figure"}

@@ -46,7 +46,6 @@ class Model(eqx.Module):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.typical("^(?!truncate)")
 def test_objects_are_pytrees_that_print(kind):
     build, printed = KINDS[kind]
     first, second = (build(jnp.float32(a)) for a in (2, 3))
@@ -59,7 +58,7 @@ def test_objects_are_pytrees_that_print(kind):
         mapped = eqx.filter_vmap(lambda model: model(key()))(models)
         return mapped, jax.lax.map(lambda dist: dist.sample(key(), 3), models.noise)
 
-    np.testing.assert_allclose(both_ways(stacked), [want, want], 1e-5)
+    np.testing.assert_allclose(both_ways(stacked), [want, want], 1e-5, equal_nan=False)
 
 
 def test_a_distribution_as_the_carry_of_a_scan():

@@ -61,16 +61,21 @@ def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
     shutil.unpack_archive(next(source.glob("dist/*.whl")), site, "zip")
     assert (site / "jaxsim" / "py.typed").exists()
 
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    script = f"""
+import jaxsim, pathlib, runpy
+claims = runpy.run_path({str(ROOT / "tests" / "claims.py")!r})
+claims["assert_claims"](claims["code_of"](pathlib.Path({str(ROOT / "README.md")!r}).read_text()))
+print(jaxsim.__file__)
+"""
     done = subprocess.run(
-        [sys.executable, "-c", f"{example}\nprint(js.__file__)"],
+        [sys.executable, "-c", script],
         cwd=site,
         env={**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert "nan" not in done.stdout and str(site) in done.stdout
+    assert str(site) in done.stdout
 
 
 def test_each_file_that_relies_on_the_inside_of_jax_says_how_and_names_its_test():

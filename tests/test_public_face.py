@@ -21,41 +21,71 @@ def ours(thing):
     return callable(thing) and getattr(thing, "__module__", "").startswith("jaxsim")
 
 
+# What a user is handed, and never builds. Any other class is documented as a function is.
+HANDED_OUT = """Chains Copula Discrete Distribution Estimate FromMasses Histogram Info Joint Kernel Mean
+    Numerical Quantiles RareEvent Rejection RejectionInfo State TestResult Weighted""".split()  # noqa: SIM905
+
+
+def exported():
+    for module in record.MODULES.values():
+        for name in module.__all__:
+            if ours(thing := getattr(module, name)) and thing is not js.Proposal:  # a type alone
+                yield name, thing
+
+
+def members(kind):
+    """Each public method and property of ours that a class has, as a function, with its name."""
+    for part in dir(kind):
+        found = inspect.getattr_static(kind, part)
+        found = found.fget if isinstance(found, property) else found
+        if part[0] != "_" and inspect.isfunction(found) and ours(found):
+            yield part, found
+
+
 def public():
-    """Each public function and constructor, and each method where it is first defined."""
-    for module in (js, *filter(inspect.ismodule, map(vars(js).get, js.__all__))):
-        for name, thing in ((n, getattr(module, n)) for n in module.__all__):
-            if inspect.isfunction(thing) and ours(thing):
-                yield name, thing, thing
-            elif inspect.isclass(thing) and ours(thing):
-                if ">>>" in (thing.__doc__ or ""):
-                    yield name, thing, thing.__init__
-                for part, method in vars(thing).items():
-                    if part[0] != "_" and inspect.isfunction(method) and method.__doc__:
-                        yield f"{name}.{part}", method, method
+    """Each public function, constructor and method once, with its own or its inherited docstring."""
+    seen = set()
+    for name, thing in exported():
+        if not inspect.isclass(thing):
+            yield pytest.param(inspect.getdoc(thing), thing, id=name)
+            continue
+        if name not in HANDED_OUT:
+            yield pytest.param(inspect.getdoc(thing), thing.__init__, id=name)
+        for part, method in members(thing):
+            if method not in seen and getattr(thing, part) is method:
+                seen.add(method)
+                yield pytest.param(inspect.getdoc(method), method, id=f"{name}.{part}")
 
 
-@pytest.mark.parametrize(
-    ("name", "documented", "function"), public(), ids=lambda v: v if isinstance(v, str) else ""
-)
-def test_arguments_are_typed_and_described_with_an_example(name, documented, function):
-    text, signature = inspect.getdoc(documented), inspect.signature(function)
+def test_every_class_and_property_has_a_docstring():
+    for name, kind in exported():
+        if inspect.isclass(kind):
+            assert kind.__doc__, name
+            for part, _ in members(kind):
+                assert inspect.getdoc(getattr(kind, part)), f"{name}.{part}"
+
+
+@pytest.mark.parametrize(("text", "function"), list(public()))
+def test_arguments_are_typed_and_described_with_an_example(text, function):
+    assert text, "it has no docstring"
+    signature = inspect.signature(function)
     parameters = [p for p in signature.parameters.values() if p.name != "self"]
     described = re.findall(r"^    (\w+): ", text.partition("\nArgs:\n")[2].split("\n\n")[0], re.M)
     assert described == [p.name for p in parameters]
     assert ">>>" in text and ("\nReturns:\n" in text or signature.return_annotation is None)
-    assert typing.get_type_hints(function, localns={"Axes": Axes, "NumPyroDistribution": object})
+    hints = typing.get_type_hints(function, localns={"Axes": Axes, "NumPyroDistribution": object})
+    assert set(hints) == {*described, "return"}
     assert not re.search(
         r"(:|->) Any\b", inspect.getsource(function).partition('"""')[0].partition(":\n")[0]
     )
 
 
 def test_every_type_that_is_handed_out_can_be_imported():
-    exported = [v for m in record.MODULES.values() for v in map(vars(m).get, m.__all__)]
+    kinds = [thing for _, thing in exported()]
     for label in "estimate", "importance", "expectation", "run", "test", "discrete":
-        assert type(jax.eval_shape(objects.EVERY[label])) in exported
+        assert type(jax.eval_shape(objects.EVERY[label])) in kinds
     for label in "histogram", "rejection", "rejection info", "state", "step info":
-        assert type(jax.eval_shape(objects.EVERY[label])) in exported
+        assert type(jax.eval_shape(objects.EVERY[label])) in kinds
     assert isinstance(objects.EVERY["kernel"](), js.mcmc.Kernel)
     assert re.fullmatch(r"\d+\.\d+\.\d+", js.__version__)
 
@@ -83,7 +113,6 @@ e.average  # wrong
 """
 
 
-@pytest.mark.exhaustive
 def test_mypy_catches_wrong_calls_and_passes_right_ones():
     command = [
         sys.executable,

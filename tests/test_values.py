@@ -78,7 +78,7 @@ things = pickle.loads((folder / "in").read_bytes())
         want = jax.tree.leaves(answers(name, thing))
         for other in there[name], answers(name, copies[name]):
             for a, b in zip(jax.tree.leaves(other), want, strict=True):
-                np.testing.assert_allclose(a, b, 1e-5, 1e-5, err_msg=name)
+                np.testing.assert_allclose(a, b, 1e-5, 1e-5, equal_nan=False, err_msg=name)
 
 
 def test_a_lambda_needs_cloudpickle_and_the_error_says_so():

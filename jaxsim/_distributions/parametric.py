@@ -103,8 +103,10 @@ class Scaled(Parametric):
 
     @property
     def rate(self) -> Array:
+        """The reciprocal of the scale."""
         return vars(self)["rate"] if "rate" in vars(self) else 1 / self.scale
 
     @property
     def scale(self) -> Array:
+        """The reciprocal of the rate."""
         return vars(self)["scale"] if "scale" in vars(self) else 1 / self.rate

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxsim._distributions.base import Distribution
 from jaxsim._distributions.edges import log_prob, log_tails
 from jaxsim._distributions.level import Level
-from jaxsim._jax.control import loop
+from jaxsim._jax.control import counted_loop
 from jaxsim._math.implicit import moving
 from jaxsim._math.search import of_rank, rank_of
 
@@ -51,15 +51,17 @@ def solved(dist: D, level: Level, solve: Callable[[D, Level], Array]) -> Array:
 def newton(dist: Distribution, level: Level, start: Array, wanted: ArrayLike = True) -> Array:
     """A quantile by Newton's method on the log of its tail, where it is `wanted`.
 
-    A step that would leave the bracket so far halves the floats in it instead, so this ends.
+    A step that would leave the bracket so far halves the floats in it instead. So does each step of
+    the loop's second half, which is long enough to close any bracket: no search is cut short.
     """
     dtype = start.dtype
     close = math.sqrt(np.finfo(dtype).eps) / 4  # a step from here leaves only rounding
+    patience = 16 * dtype.itemsize  # twice the bits of a float
     underflows = 2**24 * float(np.finfo(dtype).tiny)  # under this a step may read as 0
     low, high = (rank_of(jnp.broadcast_to(end.astype(dtype), start.shape)) for end in dist.support)
 
     def step(
-        state: tuple[Array, Array, Array, Array],
+        state: tuple[Array, Array, Array, Array], count: Array
     ) -> tuple[tuple[Array, Array, Array, Array], Array]:
         x, low, high, going = state
         tail = jnp.where(level.upper, *log_tails(dist, x)[::-1])
@@ -73,7 +75,8 @@ def newton(dist: Distribution, level: Level, start: Array, wanted: ArrayLike = T
             | (middle == low)
             | (miss == 0)
         )
-        onward = jnp.where(inside & (rank > low) & (rank < high), new, of_rank(middle, dtype))
+        trusted = inside & (rank > low) & (rank < high) & (count < patience)
+        onward = jnp.where(trusted, new, of_rank(middle, dtype))
         last = jnp.where(inside, new, jnp.where(level.upper | (miss == 0), x, of_rank(high, dtype)))
         x = jnp.where(going, jnp.where(settled, last, onward), x)
         return (x, low, high, going & ~settled), going & ~settled
@@ -81,7 +84,7 @@ def newton(dist: Distribution, level: Level, start: Array, wanted: ArrayLike = T
     going = jnp.broadcast_to(wanted, start.shape)
     # On an end itself a tail is 0, and Newton's method has nothing to go by.
     first = jnp.where(going, of_rank(jnp.clip(rank_of(start), low + 1, high - 1), dtype), start)
-    x = loop(step, (first, low, high, going), 32 * dtype.itemsize, going)[0]
+    x = counted_loop(step, (first, low, high, going), 2 * patience, going)[0][0]
     # So a start on an end stands if the first float inside is already past the quantile.
     return jnp.where(
         (rank_of(start) <= low) & (rank_of(x) <= low + 1)

@@ -119,80 +119,110 @@ def bump(x):
 
 
 POSITIVE = {"support": (0, np.inf)}
-# A call that is refused, the remedy that its message names, and the call that follows it.
+# A call that is refused, the remedy that its message names, the call that follows it, and a point
+# with that law's CDF there.
 REMEDIES = [
     (
         lambda: js.from_pdf(jnp.sin, support=(0, 5)),
         "pass a support",
         lambda: js.from_pdf(jnp.sin, support=(0, 3)),
+        np.pi / 2,
+        1 / (1 - np.cos(3)),
     ),
     (
         lambda: js.from_pdf(lambda x: 1e-35 * bump(x)),
         "logpdf",
         lambda: js.from_pdf(logpdf=lambda x: -80 - x * x),
+        0.5,
+        0.7602,
     ),
     (
         lambda: js.from_pdf(lambda x: x**400 * jnp.exp(-x), **POSITIVE),
         "logpdf",
         lambda: js.from_pdf(logpdf=lambda x: 400 * jnp.log(x) - x, **POSITIVE),
+        401,
+        0.5066,
     ),
     (
         lambda: js.from_pdf(lambda x: bump((x - 71234.5) * 100)),
         "points=",
         lambda: js.from_pdf(lambda x: bump((x - 71234.5) * 100), points=[71234.5]),
+        71234.504,
+        0.71,
     ),
     (
         lambda: js.from_pdf(lambda x: 1 / (1 + abs(x))),
         "finite support",
         lambda: js.from_pdf(lambda x: 1 / (1 + abs(x)), support=(-9, 9)),
+        1,
+        0.6505,
     ),
     (
         lambda: js.from_pdf(logpdf=lambda x: -x * x - 1e6),
         "larger u_error",
         lambda: js.from_pdf(logpdf=lambda x: -x * x - 1e6, u_error=0.01),
+        0.5,
+        0.7602,
     ),
     (
         lambda: js.from_cdf(stats.norm.cdf, **POSITIVE),
         "use truncate",
         lambda: js.truncate(js.from_cdf(stats.norm.cdf), 0),
+        1,
+        0.6827,
     ),
     (
         lambda: js.from_pmf(lambda k: 1 / (1 + k) ** 2),
         "finite support",
         lambda: js.from_pmf(lambda k: 1 / (1 + k) ** 2, support=(0, 999)),
+        0,
+        0.6083,
     ),
     (
         lambda: js.truncate(js.from_pdf(bump), 7),
         "as its support",
         lambda: js.from_pdf(bump, support=(7, np.inf)),
+        7.05,
+        0.5080,
     ),
     (
         lambda: js.adaptive_rejection(lambda x: bump(x) + bump(x - 4)),
         "from_pdf",
         lambda: js.from_pdf(lambda x: bump(x) + bump(x - 4)),
+        2,
+        0.5,
     ),
     (
         lambda: js.rejection(bump, proposal=js.Normal(0, 0.1)),
         "heavier tails",
         lambda: js.rejection(bump, proposal=js.Normal()),
+        0.5,
+        0.7602,
     ),
     (
         lambda: js.rejection(bump, proposal=js.Exponential()),
         "support=",
         lambda: js.rejection(bump, proposal=js.Exponential(), **POSITIVE),
+        0.5,
+        0.5205,
     ),
     (
         lambda: js.discrete([1, 1], values=[1, 2**40]),
         "x64",
         jax.enable_x64()(lambda: js.discrete([1, 1], values=[1, 2**40])),
+        1,
+        0.5,
     ),
 ]
 
 
-@pytest.mark.parametrize(("refused", "remedy", "followed"), REMEDIES, ids=[r[1] for r in REMEDIES])
-def test_remedies_work(refused, remedy, followed):
+@pytest.mark.parametrize(
+    ("refused", "remedy", "followed", "middle", "share"), REMEDIES, ids=[r[1] for r in REMEDIES]
+)
+def test_remedies_work(refused, remedy, followed, middle, share):
     with pytest.raises(ValueError, match=remedy):
         refused()
     law = followed()
     with jax.enable_x64(remedy == "x64"):
-        assert np.isfinite(law.sample(key(), 3)).all()
+        x = np.asarray(law.sample(key(), 2000))
+    assert abs(np.mean(x <= middle) - share) < 0.05

@@ -62,7 +62,6 @@ def test_p_values_are_uniform(test, dist, n):
     assert stats.kstest(p, "uniform").pvalue > 1e-6
 
 
-@pytest.mark.exhaustive
 def test_ten_million_draws_in_float32():
     x = jax.random.uniform(key(), (10**7,)).at[0].set(0)
     u = np.sort(np.asarray(x, float)).clip(1e-8)

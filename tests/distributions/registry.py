@@ -21,6 +21,15 @@ def near(logpdf, hint, support=(-np.inf, np.inf)):
 
 
 CONTINUOUS = {
+    "Uniform": Row(lambda b: js.Uniform(0, b), lambda b: stats.uniform(0, b), depth=1e-4),
+    "Normal": Row(lambda s: js.Normal(2, s), lambda s: stats.norm(2, s)),
+    "Exponential": Row(lambda r: js.Exponential(rate=r), lambda r: stats.expon(scale=1 / r)),
+    "Weibull": Row(js.Weibull, stats.weibull_min),
+    "Power": Row(js.Power, stats.powerlaw, depth=1e-4),
+    "Gamma": Row(js.Gamma, stats.gamma),
+    "ChiSquare": Row(js.ChiSquare, stats.chi2, 3.0),
+    "Beta": Row(lambda a: js.Beta(a, 4), lambda a: stats.beta(a, 4), depth=1e-6),
+    "StudentT": Row(lambda df: js.StudentT(df, 2), lambda df: stats.t(df, 2), 5.0),
     "LogNormal": Row(lambda s: js.LogNormal(1, s), lambda s: stats.lognorm(s, scale=np.e)),
     "Gumbel": Row(lambda s: js.Gumbel(2, s), lambda s: stats.gumbel_r(2, s)),
     "Laplace": Row(lambda s: js.Laplace(2, s), lambda s: stats.laplace(2, s)),
@@ -51,6 +60,14 @@ CONTINUOUS = {
         stats.invweibull,
         5.0,
     ),
+    "truncate": Row(
+        lambda a: js.truncate(js.Normal(), a), lambda a: stats.truncnorm(a, np.inf), depth=1e-2
+    ),
+    "mixture": Row(
+        lambda w: js.mixture([js.Uniform(0, 1), js.Uniform(1, 3)], jnp.array([w, 1])),
+        lambda w: stats.rv_histogram(([w, 1], [0, 1, 3]), density=False)(),
+        depth=1e-2,
+    ),
     "smallest": Row(
         lambda s: js.order_statistic(js.Exponential(scale=s), 10**9, 1),
         lambda s: stats.expon(scale=s / 1e9),
@@ -80,6 +97,10 @@ CONTINUOUS = {
 
 DISCRETE = {
     "Bernoulli": Row(js.Bernoulli, stats.bernoulli, 0.3),
+    "Poisson": Row(js.Poisson, stats.poisson),
+    "Binomial": Row(lambda p: js.Binomial(6, p), lambda p: stats.binom(6, p), 0.3),
+    "Geometric": Row(js.Geometric, stats.geom, 0.3),
+    "NegativeBinomial": Row(lambda n: js.NegativeBinomial(n, 0.4), lambda n: stats.nbinom(n, 0.4)),
     "weighted data": Row(
         lambda w: js.from_samples([3, 1, 3, 7], weights=jnp.array([w, 1, 1, 2])),
         lambda w: stats.rv_discrete(values=([1, 3, 7], np.array([1, w + 1, 2]) / (w + 4)))(),

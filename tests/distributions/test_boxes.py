@@ -7,6 +7,7 @@ import pytest
 from scipy import interpolate
 
 import jaxsim as js
+from tests.cases import float64_is_slow
 from tests.keys import key
 from tests.laws import assert_counts, assert_mean
 
@@ -15,7 +16,6 @@ close = np.testing.assert_allclose
 
 
 @pytest.mark.parametrize("density", [False, True])
-@pytest.mark.typical("True")
 def test_what_histogramdd_returns(density):
     rng = np.random.default_rng(0)
     data, bins = (
@@ -34,7 +34,7 @@ def test_what_histogramdd_returns(density):
     assert law.log_prob([5, 0, 0]) == -np.inf
 
 
-@pytest.mark.typical("f32")
+@float64_is_slow
 def test_a_grid_is_multilinear_and_its_draws_are_exact(dtype):
     rng = np.random.default_rng(0)
     axes = np.array([0, 1, 1.5, 4]), np.array([2.0, 0, -1]), np.array([0.0, 1])

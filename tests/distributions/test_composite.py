@@ -11,7 +11,6 @@ from tests.laws import N, assert_counts, assert_law, assert_mean
 pytestmark = pytest.mark.unoptimised
 
 
-@pytest.mark.exhaustive
 def test_truncated_normals():
     lower, upper = (
         np.array([5.5, 6, 38, -1, 0, -np.inf]),
@@ -32,7 +31,6 @@ def test_quantiles_end_on_the_bounds():
     assert js.truncate(js.Normal(1, 0.1), 0, 10).ppf([0, 1]).tolist() == [0, 10]
 
 
-@pytest.mark.exhaustive
 def test_gamma_beyond_underflow():
     law = stats.gamma(2)
     assert_law(
@@ -40,7 +38,6 @@ def test_gamma_beyond_underflow():
     )
 
 
-@pytest.mark.exhaustive
 def test_discrete_bounds_are_included():
     dist = js.truncate(js.Poisson(4), [1, 100], [6, 200])
     x = np.asarray(dist.sample(key(), 10**5))
@@ -51,7 +48,6 @@ def test_discrete_bounds_are_included():
     assert table.ppf([0, 0.39, 0.41, 1]).tolist() == [1.5, 1.5, 2.5, 2.5]
 
 
-@pytest.mark.exhaustive
 def test_truncated_gradient():
     gradient = jax.grad(lambda a: js.truncate(js.Normal(), a).ppf(0.3))(2.0)
     want = (

@@ -10,15 +10,17 @@ from numpyro.distributions import biject_to
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import float64_is_slow
 from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.keys import key
+from tests.laws import assert_law
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(GeneralizedPareto$|grid)")
+@float64_is_slow
 def test_methods(name, dtype):
     build, twin, at, depth = CONTINUOUS[name]
     dist, law = build(at), twin(at)
@@ -27,6 +29,7 @@ def test_methods(name, dtype):
     x = np.concatenate([dist.ppf(levels), dist.isf(levels)]).astype(float)
     close(x, np.concatenate([law.ppf(levels), law.isf(levels)]), rtol)
     inside = (x > law.support()[0]) & (x < law.support()[1])
+    assert inside.sum() >= 12
     for ours, theirs in ("cdf", "cdf"), ("sf", "sf"), ("prob", "pdf"):
         found, want = getattr(dist, ours)(x)[inside], getattr(law, theirs)(x)[inside]
         close(found, want, 2 * rtol, np.finfo(dtype).tiny)  # XLA reads subnormal numbers as 0
@@ -37,7 +40,9 @@ def test_methods(name, dtype):
         rtol,
         1e-12,
     )
-    assert stats.kstest(np.asarray(dist.sample(key(), 10**5), float), law.cdf).pvalue > 1e-4
+    draws = dist.sample(key(), 10**5)
+    assert stats.kstest(np.asarray(draws, float), law.cdf).pvalue > 1e-4
+    assert_law(draws, law)
     close(
         pickle.loads(cloudpickle.dumps(dist)).log_prob(x)[inside],
         law.logpdf(x)[inside],
@@ -46,7 +51,6 @@ def test_methods(name, dtype):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("histogram|near-half")
 def test_gradients_under_jit_and_vmap(name):
     build, twin, at, _ = CONTINUOUS[name]
 
@@ -62,7 +66,6 @@ def test_gradients_under_jit_and_vmap(name):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^Laplace")
 def test_inside_other_laws(name):
     build, twin, at, depth = CONTINUOUS[name]
     dist, law = build(at), twin(at)
@@ -73,7 +76,6 @@ def test_inside_other_laws(name):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
-@pytest.mark.typical("Bernoulli")
 def test_discrete_methods_and_scores(name):
     build, twin, at, _ = DISCRETE[name]
     dist, law, k, u = build(at), twin(at), np.arange(-5, 9), np.array([0.01, 0.4, 0.95])
@@ -88,7 +90,6 @@ def test_discrete_methods_and_scores(name):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("ending")
 def test_with_fits_plots_and_numpyro(name):
     build, twin, at, _ = CONTINUOUS[name]
     dist, x = build(at), twin(at).rvs(500, random_state=0)
@@ -112,6 +113,5 @@ def test_with_fits_plots_and_numpyro(name):
         (js.GeneralizedPareto(0, -1, 1e-6), 0, 1e-6),
     ],
 )
-@pytest.mark.typical("law2")
 def test_a_far_cut_leaves_an_exponential(law, cut, gap):
     close(js.truncate(law, cut).ppf(0.5), gap * np.log(2), 1e-4)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import slow
 from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
@@ -74,8 +75,7 @@ def test_kernel_estimate_is_scipys():
     close(theirs.integrate_box_1d(-np.inf, float(ours.ppf(0.3))), 0.3, 1e-5)
 
 
-@pytest.mark.parametrize(("a", "b"), [(2, 1), (-1, 0), (0.1, 0.3), (-0.7, 2.0)])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize(("a", "b"), [slow(2, 1), (-1, 0), (0.1, 0.3), slow(-0.7, 2.0)])
 def test_a_line_through_counts(a, b):
     dist, k, law = a * js.Binomial(4, 0.5) + b, np.arange(5), stats.binom(4, 0.5)
     assert jnp.issubdtype(dist.dtype, jnp.integer) == (a == -1)
@@ -101,7 +101,6 @@ def test_clip():
     )
 
 
-@pytest.mark.exhaustive
 def test_order_statistics():
     close(js.order_statistic(js.Normal(), 10, 10).mean(), 1.538753, 1e-5)
     middle = js.order_statistic(js.Normal(), 10**9, 5 * 10**8)

@@ -153,7 +153,6 @@ def one_sided(f, given, i, way):
 
 @mp.workdps(150)
 @pytest.mark.parametrize("name", GRID)
-@pytest.mark.typical("^(?!Binomial at 0|Neg|Beta|truncated|mixture with)")
 def test_every_method_on_every_edge(name):
     build, (log_prob, cdf), points, parameters = GRID[name]
     whole = not isinstance(points[0], tuple)

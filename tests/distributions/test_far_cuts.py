@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import cases, float64_is_slow
 from tests.keys import key
 from tests.laws import assert_law
 
@@ -106,8 +107,10 @@ def built(law, rows):
 
 
 @mp.workdps(40)
-@pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("f32-Normal")
+@pytest.mark.parametrize(
+    "name", cases(CONTINUOUS, in_ci=["Normal", "Exponential", "Gamma", "Weibull", "Power"])
+)
+@float64_is_slow
 def test_continuous_laws(name, dtype):
     law, logs, rows = CONTINUOUS[name]
     (dist, rows), eps = built(law, rows), float(np.finfo(dtype).eps)
@@ -135,8 +138,8 @@ def test_continuous_laws(name, dtype):
 
 
 @mp.workdps(40)
-@pytest.mark.parametrize("name", DISCRETE)
-@pytest.mark.typical("f32-Geometric")
+@pytest.mark.parametrize("name", cases(DISCRETE, in_ci=["Poisson", "Geometric"]))
+@float64_is_slow
 def test_discrete_laws(name, dtype):
     law, logs, rows = DISCRETE[name]
     (dist, rows), eps = built(law, rows), float(np.finfo(dtype).eps)
@@ -153,7 +156,6 @@ def test_discrete_laws(name, dtype):
         np.testing.assert_array_equal(i, np.searchsorted(np.cumsum(p), LEVELS[:, 0] - 1e-9))
 
 
-@pytest.mark.exhaustive
 def test_a_law_narrower_than_the_floats_at_its_cut():
     def cut(upper):
         return js.truncate(js.truncate(js.Normal(2, 1e-4), -5, 3), 0, upper)
@@ -170,7 +172,6 @@ def test_quantiles_beside_a_bound_keep_their_digits():
     )
 
 
-@pytest.mark.exhaustive
 def test_infinite_degrees_of_freedom_are_normal():
     dist, x = js.StudentT([np.inf, 5], 1, 2), np.array([[-20.0], [0.5]])
     law = stats.t([np.inf, 5], 1, 2)

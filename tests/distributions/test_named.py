@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import float64_is_slow
 from tests.keys import key
 from tests.laws import assert_law
 
@@ -93,7 +94,7 @@ def exact_tail(name, parameters, x, upper):
 
 @mp.workdps(80)
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.typical("^f32-(Gamma|Normal|Uniform)")
+@float64_is_slow
 def test_continuous_methods(name, dtype):
     dist, law, parameters = pair(name, dtype)
     info, rtol = np.finfo(dtype), tolerance(dtype)
@@ -116,6 +117,7 @@ def test_continuous_methods(name, dtype):
         # SciPy is the looser of the two here, and a float32 x is itself rounded.
         loose = 1e-3 if dtype is np.float32 else 1e-7
         usable &= abs(law.support()[1] - wide) > 1e-8
+        assert usable.mean() > 0.4
         np.testing.assert_allclose(
             np.asarray(getattr(dist, tail)(x))[usable], getattr(law, tail)(wide)[usable], rtol=loose
         )
@@ -125,7 +127,7 @@ def test_continuous_methods(name, dtype):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
-@pytest.mark.typical("f32-(Poisson|Geometric)")
+@float64_is_slow
 def test_discrete_methods(name, dtype):
     dist, law, _ = pair(name, dtype)
     k, j = np.asarray(dist.ppf(LEVELS)), np.asarray(dist.isf(LEVELS))
@@ -140,7 +142,6 @@ def test_discrete_methods(name, dtype):
 
 @pytest.mark.parametrize("name", [*CONTINUOUS, *DISCRETE])
 @pytest.mark.unoptimised
-@pytest.mark.typical("^(?!Chi|Student|Negative|Binomial)")
 def test_batched_draws_and_edges(name):
     dist, law, parameters = pair(name, np.float32)
     x = dist.sample(key(), (10**5,))
@@ -194,7 +195,6 @@ def test_textbook_inverses():
     ],
 )
 @pytest.mark.unoptimised
-@pytest.mark.typical("Gamma")
 def test_quantile_gradients(ours, theirs, point):
     u = np.array([1e-6, 0.2, 0.5, 0.9])
     gradient = jax.jit(jax.vmap(jax.grad(lambda p, u: ours(*p).ppf(u), (0, 1)), (None, 0)))

@@ -113,7 +113,6 @@ def assert_inverts(dist, law, dtype, tails=True):
 
 
 @pytest.mark.parametrize("name", DENSITIES)
-@pytest.mark.typical("f32|SciPy pole")
 def test_awkward_densities(name, dtype):
     arguments, law = DENSITIES[name]
     with jax.numpy_dtype_promotion("standard"):
@@ -168,7 +167,6 @@ def test_refusals(arguments, message):
 
 
 @pytest.mark.unoptimised
-@pytest.mark.exhaustive
 def test_traced_parameters():
     def build(a):
         return js.from_pdf(logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, INF))
@@ -235,7 +233,6 @@ def test_an_atom_on_the_lower_end():
 
 
 @pytest.mark.unoptimised
-@pytest.mark.exhaustive
 def test_from_cdf_is_differentiable():
     gradient = jax.jit(
         jax.grad(lambda r: js.from_cdf(lambda x: -jnp.expm1(-r * x), support=(0, INF)).ppf(0.6))

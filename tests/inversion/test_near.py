@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsim as js
+from tests.cases import slow
 from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
@@ -42,7 +43,6 @@ def test_it_is_right_or_it_says_so():
         (lambda x: -x * x, 0, "two numbers"),
     ],
 )
-@pytest.mark.typical("outside|scale|two")
 def test_refusals(logpdf, near, message):
     with pytest.raises(ValueError, match=message):
         js.from_pdf(logpdf=logpdf, near=near)
@@ -52,9 +52,9 @@ def test_refusals(logpdf, near, message):
     jax.__version_info__ < (0, 12), reason="the target is for the newest XLA; 0.8.2 needs 20.4 kB"
 )
 @pytest.mark.parametrize(
-    ("support", "near"), [((-np.inf, np.inf), (0, 1)), ((0, np.inf), (1, 1))], ids=["line", "half"]
+    ("support", "near"),
+    [slow((-np.inf, np.inf), (0, 1), id="line"), pytest.param((0, np.inf), (1, 1), id="half")],
 )
-@pytest.mark.typical("half")
 def test_memory_of_a_density_in_every_slot(support, near):
     def draw(a, key):
         return js.from_pdf(logpdf=lambda x: -a * x**4 - x * x, support=support, near=near).sample(
@@ -66,8 +66,7 @@ def test_memory_of_a_density_in_every_slot(support, near):
     assert compiled.memory_analysis().temp_size_in_bytes < 20e3 * 10**4
 
 
-@pytest.mark.parametrize("near", [(1, 1), None])
-@pytest.mark.typical("near0")
+@pytest.mark.parametrize("near", [(1, 1), slow(None)])
 def test_a_zero_of_the_density_sends_back_no_nan(near):
     def logs(a):
         law = js.from_pdf(logpdf=lambda x: (a - 1) * jnp.log(x) - x, support=(0, np.inf), near=near)

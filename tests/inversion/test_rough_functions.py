@@ -25,7 +25,6 @@ def jitter(x):
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-4])
-@pytest.mark.exhaustive
 def test_noise_is_reported_and_an_error_that_was_asked_for_binds(noise, dtype):
     def cdf(x):
         return stats.norm.cdf(x) * (1 + noise * jitter(x))
@@ -39,7 +38,6 @@ def test_noise_is_reported_and_an_error_that_was_asked_for_binds(noise, dtype):
         js.from_cdf(cdf, u_error=max(noise / 2, 5e-7))
 
 
-@pytest.mark.exhaustive
 def test_a_power_of_a_cdf_eagerly_and_traced():
     def largest(n):
         return js.from_cdf(lambda x: jax.scipy.special.ndtr(x) ** n)
@@ -55,7 +53,6 @@ def test_a_formula_that_starts_above_zero_has_an_atom_there():
     )
 
 
-@pytest.mark.exhaustive
 def test_a_thousand_steps_and_thousands_of_knots():
     rng = np.random.default_rng(0)
     heights, edges = rng.random(1000) + 0.1, np.linspace(0, 1, 1001)
@@ -74,7 +71,6 @@ def test_a_table_of_masses_ends_where_its_support_does():
     ).tolist() == [0, 1000]
 
 
-@pytest.mark.exhaustive
 def test_a_density_that_is_rounded_into_stairs():
     x = np.linspace(-5, 5, 2 * 10**6)
     areas = integrate.cumulative_trapezoid(stats.norm.pdf(x).round(4), x, initial=0)

@@ -4,23 +4,27 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import jaxsim as js
+from tests.cases import slow
 from tests.keys import key
 
 pytestmark = pytest.mark.unoptimised
 LEVELS = np.array([0.013, 0.31, 0.52, 0.93])
-CASES = [(name, shapes) for name, shapes in distcont + distdiscrete if isinstance(name, str)]
+IN_CI = ["lognorm", "jf_skew_t", "nbinom", "skellam"]  # with a named twin and without, of each kind
+CASES = [
+    (pytest.param if name in IN_CI else slow)(name, shapes, id=name)
+    for name, shapes in distcont + distdiscrete
+    if isinstance(name, str)
+]
 
 
-@pytest.mark.parametrize(("name", "shapes"), CASES, ids=[name for name, _ in CASES])
-@pytest.mark.typical("jf_skew_t|^lognorm")
+@pytest.mark.parametrize(("name", "shapes"), CASES)
 def test_scipys_own_examples(name, shapes):
     law = getattr(stats, name)(*shapes, loc=2)
     x = np.asarray(js.from_scipy(law).ppf(LEVELS), float)
     np.testing.assert_allclose(x, law.ppf(LEVELS), 2e-4, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["geninvgauss", "jf_skew_t", "ncf"])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", [slow("geninvgauss"), "jf_skew_t", slow("ncf")])
 def test_from_the_density_alone(name, dtype):
     law = getattr(stats, name)(*dict(distcont)[name])
     u_error = 1e-9 if dtype is np.float64 else 1e-6

@@ -4,6 +4,7 @@ import platform
 import re
 import shutil
 import subprocess
+import uuid
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,9 @@ def generators(call, parameter, folder):
     """The program, and for each kernel that holds Threefry's rounds whether they run on vectors."""
     if platform.machine() != "x86_64" or not shutil.which("objdump"):
         pytest.skip("reading the machine code needs objdump and an x86 CPU")
-    compiled = jax.jit(call).lower(key(), parameter).compile({"xla_dump_to": str(folder)})
+    # A constant that is new at each call keeps the compilation cache, which dumps nothing, out of it.
+    fresh = jax.jit(lambda *given: (call(*given), uuid.uuid4().int % 2**31))
+    compiled = fresh.lower(key(), parameter).compile({"xla_dump_to": str(folder)})
     code = subprocess.check_output(["objdump", "-d", *folder.glob("*.o")], text=True)
     found = []
     for kernel in re.split(r"\n(?=[0-9a-f]+ <)", code):

@@ -8,6 +8,7 @@ from jax.experimental import checkify
 from scipy import special, stats
 
 import jaxsim as js
+from tests.cases import float64_is_slow, slow
 from tests.joint import reference
 from tests.keys import key
 from tests.laws import assert_counts, assert_law, assert_mean
@@ -25,7 +26,9 @@ THETAS = {
     ("gumbel", 6): [1.125, 2, 3, 20],
     ("frank", 6): [0.125, 2, 10, 50],
 }
-families = pytest.mark.parametrize(("name", "dim"), THETAS)
+families = pytest.mark.parametrize(
+    ("name", "dim"), [slow(name, dim) if dim > 3 else (name, dim) for name, dim in THETAS]
+)
 CORR = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
 
 
@@ -34,7 +37,7 @@ def on_logits(copula):
 
 
 @families
-@pytest.mark.typical("^f32-(clayton-3|frank-2)")
+@float64_is_slow
 def test_conditional_quantiles_and_densities_in_both_tails(name, dim, dtype):
     thetas, rng = THETAS[name, dim], np.random.default_rng(0)
     law = on_logits(getattr(js.copula, name)(thetas, dim))
@@ -44,7 +47,7 @@ def test_conditional_quantiles_and_densities_in_both_tails(name, dim, dtype):
     u = special.expit(given)
     x = np.asarray(law.from_uniform(u), float)
     logs = np.asarray(law.log_prob(x)) - stats.logistic.logpdf(x).sum(-1)
-    eps = np.finfo(dtype).eps
+    eps, compared = np.finfo(dtype).eps, 0
     for i, (j, theta) in itertools.product(range(len(u)), enumerate(thetas)):
         # The references are for the rounded x, so allow for what moving it by a few floats does.
         point = x[i, j]
@@ -61,15 +64,16 @@ def test_conditional_quantiles_and_densities_in_both_tails(name, dim, dtype):
             if (
                 room.max() < 1
             ):  # or else x is within rounding of the edge of a negative Clayton's support
+                compared += 1
                 assert (abs(found - want) <= room + 1e3 * eps * (1 + abs(want))).all(), (
                     theta,
                     point,
                 )
+    assert compared >= 1.5 * len(u) * len(thetas)  # of two for each point and theta
     close(x[:, 0, 0], special.logit(u[:, 0, 0]), 100 * eps, 100 * eps)
 
 
 @families
-@pytest.mark.typical("(gumbel|frank)-3")
 def test_draws_fill_each_box_as_the_cdf_says(name, dim):
     thetas, cuts = THETAS[name, dim], [0.01, 0.3, 0.6, 0.99]
     u = np.asarray(getattr(js.copula, name)(thetas, dim).sample(key(), 2 * 10**5))
@@ -85,8 +89,8 @@ def test_draws_fill_each_box_as_the_cdf_says(name, dim):
         assert_mean((u[:, j] < 0.7).all(-1), reference.cdf(name, theta, [0.7] * dim))
 
 
-@pytest.mark.parametrize("df", [0.05, 1, 4, 1e6, np.inf, None])
-@pytest.mark.typical("^f32-None")
+@pytest.mark.parametrize("df", [slow(0.05), slow(1), 4, slow(1e6), slow(np.inf), None])
+@float64_is_slow
 def test_elliptical_copulas(df, dtype):
     copula = js.copula.gaussian(CORR) if df is None else js.copula.student(CORR, df)
     normal = df in (None, np.inf)
@@ -137,7 +141,6 @@ BUILDS = {
 
 
 @pytest.mark.parametrize("name", BUILDS)
-@pytest.mark.typical("gaussian")
 def test_gradients_are_the_scores_even_at_independence(name):
     build, at = BUILDS[name]
 

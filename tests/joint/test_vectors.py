@@ -10,6 +10,8 @@ from numpyro.distributions import biject_to
 from scipy import stats
 
 import jaxsim as js
+from jaxsim._montecarlo.design import METHODS
+from tests.cases import cases, float64_is_slow, slow
 from tests.joint.registry import COV, VECTORS
 from tests.keys import key
 from tests.laws import assert_law, assert_mean
@@ -20,7 +22,7 @@ every = pytest.mark.parametrize("name", VECTORS)
 
 
 @every
-@pytest.mark.typical("^f32-(mixture|grid)")
+@float64_is_slow
 def test_draws_uniforms_densities_and_moments_agree(name, dtype):
     build, at, product = VECTORS[name]
     law, u = build(at), np.random.default_rng(0).random((10**5, 2))
@@ -42,8 +44,7 @@ def test_draws_uniforms_densities_and_moments_agree(name, dtype):
 
 
 @every
-@pytest.mark.parametrize("method", ["iid", "antithetic", "stratified", "sobol"])
-@pytest.mark.typical("^iid-histogram")
+@pytest.mark.parametrize("method", cases(METHODS, in_ci=["iid"]))
 def test_estimates_and_their_gradients(name, method):
     build, at, product = VECTORS[name]
 
@@ -57,7 +58,6 @@ def test_estimates_and_their_gradients(name, method):
 
 
 @every
-@pytest.mark.typical("normal")
 def test_batches_and_numpyro(name):
     build, at, _ = VECTORS[name]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -80,7 +80,6 @@ def test_the_multivariate_normal_against_scipy():
     close(law.log_prob([[np.inf, 0], [np.nan, 0]]), [-np.inf, np.nan])
 
 
-@pytest.mark.exhaustive
 def test_marginals_of_every_kind_keep_their_laws():
     twins = [stats.poisson(4), stats.expon(), stats.uniform(0, 2), *map(stats.norm, range(3))]
     own = [
@@ -104,7 +103,6 @@ def test_independent_counts_are_whole_and_have_a_mass():
     close(law.prob([[0, 1], [0, 2]]), [np.exp(-2) / 4, 0], 1e-6)
 
 
-@pytest.mark.exhaustive
 def test_as_proposals():
     proposal = js.joint([js.StudentT(4)] * 2, js.copula.gaussian(0.3))
     target = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
@@ -116,8 +114,7 @@ def test_as_proposals():
     close(js.mcmc.run(key(), kernel, jnp.zeros(2), 5000).samples.prod(-1).mean(), 0.5, atol=0.06)
 
 
-@pytest.mark.parametrize("name", ["copula", "mixture"])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["copula", slow("mixture")])
 def test_rare_events(name):
     if name == "copula":
         law = js.joint([js.Exponential()] * 2, js.copula.gumbel(2))
@@ -162,8 +159,7 @@ GAPS = {
 }
 
 
-@pytest.mark.parametrize("name", GAPS)
-@pytest.mark.typical("histogram")
+@pytest.mark.parametrize("name", cases(GAPS, in_ci=["histogram"]))
 def test_a_gradient_in_the_copula_is_marked_across_a_gap(name):
     def slope(marginal, gradient="auto"):
         def mean(r):
@@ -183,7 +179,6 @@ def test_a_gradient_in_the_copula_is_marked_across_a_gap(name):
     )
 
 
-@pytest.mark.exhaustive
 def test_gradients_that_a_count_hides_are_refused_or_marked():
     def product(law):
         return js.estimate(key(), jnp.prod, [law], 1000).mean

@@ -88,7 +88,6 @@ def test_slice_caps_keep_the_target(monkeypatch):
 
 
 @pytest.mark.parametrize("scan", ["fixed", "random"])
-@pytest.mark.typical("fixed")
 def test_gibbs(scan):
     """x is Gamma(2), y is normal around it, and z around y."""
 

@@ -15,6 +15,7 @@ from jaxsim._core import words
 from jaxsim._montecarlo import job, tally
 from jaxsim._montecarlo.design import METHODS, Design
 from jaxsim._montecarlo.sobol import _directions, _reversed
+from tests.cases import slow
 from tests.keys import key
 from tests.laws import assert_counts, assert_law
 
@@ -26,7 +27,6 @@ def g(x, y, z):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.typical("iid|sobol")
 def test_intervals_cover(method):
     e = jax.vmap(lambda k: js.estimate(k, g, XYZ, 2010, method=method))(
         jax.random.split(key(), 2000)
@@ -38,9 +38,8 @@ def test_intervals_cover(method):
     assert e.stderr.mean() < (1.01 if method == "iid" else 0.6) * plain
 
 
-@pytest.mark.parametrize("method", ["iid", "sobol"])
+@pytest.mark.parametrize("method", ["iid", slow("sobol")])
 @pytest.mark.unoptimised
-@pytest.mark.typical("iid")
 def test_batches_and_devices_do_not_change_the_draws(method):
     def run(**options):
         return js.estimate(
@@ -160,7 +159,6 @@ def test_sobol_points():
     )
 
 
-@pytest.mark.exhaustive
 def test_two_processes_agree_with_one():
     """They talk over loopback, in a network namespace of their own."""
     unshare = ["unshare", "-n", "-u"]

@@ -50,7 +50,6 @@ def test_what_rests_on_heavy_weights_warns_and_a_rare_event_does_not():
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
-@pytest.mark.exhaustive
 def test_errors_scale_with_the_values(scale):
     def errors(scale):
         w = js.importance(key(), js.Normal(), 1000, logpdf=js.Normal().log_prob)

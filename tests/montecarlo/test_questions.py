@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import slow
 from tests.keys import key
 
 
@@ -16,8 +17,7 @@ def covered(value, stderr, truth):
     return np.mean(abs(np.asarray(value) - truth) < 1.96 * np.asarray(stderr))
 
 
-@pytest.mark.parametrize("method", ["iid", "antithetic", "stratified", "sobol"])
-@pytest.mark.typical("iid")
+@pytest.mark.parametrize("method", ["iid", slow("antithetic"), slow("stratified"), "sobol"])
 def test_quantiles_cover_the_truth(method):
     @jax.jit
     def run(key):
@@ -33,8 +33,7 @@ def test_quantiles_cover_the_truth(method):
 
 
 @pytest.mark.unoptimised
-@pytest.mark.parametrize("case", ["atoms", "large mean", "mesh"])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("case", ["atoms", slow("large mean"), "mesh"])
 def test_quantiles_are_those_of_the_draws(case):
     law = js.compound(js.Poisson(3), js.Exponential()) if case == "atoms" else js.Normal(1e4)
     mesh = (
@@ -78,7 +77,6 @@ def test_an_extreme_level_is_warned_of():
 
 
 @pytest.mark.parametrize("tolerance", [{"atol": 0.01}, {"rtol": 0.005}], ids=["atol", "rtol"])
-@pytest.mark.typical("atol")
 def test_a_run_that_stops_itself_covers_the_truth(tolerance):
     @jax.jit
     def run(key):

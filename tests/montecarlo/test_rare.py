@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import cases
 from tests.keys import key
 
 
@@ -22,8 +23,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.typical("both")
+@pytest.mark.parametrize("name", cases(CASES, in_ci=["both-sides"]))
 def test_error_and_coverage(name):
     fn, variables, threshold, truth = CASES[name]
     run = jax.jit(lambda key: js.rare_event(key, fn, variables, threshold, 10**5))
@@ -40,7 +40,6 @@ def test_error_and_coverage(name):
     ("fn", "message"),
     [(lambda z: z > 6, "flat"), (lambda z: z / 100, "not reached"), (jnp.log, "NaN")],
 )
-@pytest.mark.exhaustive
 def test_no_number_without_a_way_there(fn, message):
     with pytest.raises(ValueError, match=message):
         js.rare_event(key(), fn, [js.Normal()], 0.5, 10**4)

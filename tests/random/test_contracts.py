@@ -8,7 +8,7 @@ from jax.experimental import checkify
 
 from jaxsim import random
 from tests.keys import key
-from tests.random.registry import ROWS, draw
+from tests.random.registry import OTHERS, ROWS, draw
 
 pytestmark = pytest.mark.unoptimised
 
@@ -17,11 +17,10 @@ with_parameters = pytest.mark.parametrize("name", [n for n, row in ROWS.items() 
 
 
 def assert_same(a, b):
-    chex.assert_trees_all_close(np.asarray(a), np.asarray(b), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(a, np.asarray(b), 1e-5, 1e-6, equal_nan=False, strict=True)
 
 
 @every
-@pytest.mark.typical("^(uniform|normal|gamma|poisson)$")
 def test_same_eagerly_and_under_jit_and_vmap(name):
     point, keys = ROWS[name].regimes[0], random.split(key(), 3)
     eager = [draw(name, k, (3,), **point) for k in keys]
@@ -29,6 +28,14 @@ def test_same_eagerly_and_under_jit_and_vmap(name):
     chex.assert_shape(mapped, (3, 3))
     chex.assert_type(mapped, np.int32 if ROWS[name].counts else np.float32)
     assert_same(mapped, eager)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_the_other_samplers_are_the_same_eagerly_and_under_jit_and_vmap(name):
+    keys = random.split(key(), 2)
+    eager = [OTHERS[name](k, 40) for k in keys]
+    assert_same(jax.jit(jax.vmap(lambda k: OTHERS[name](k, 40)))(keys), eager)
+    assert (eager[0] != eager[1]).any() and len(OTHERS[name](key(), 0)) == 0
 
 
 @every
@@ -44,15 +51,12 @@ def test_empty_shapes_and_dtypes(name):
 
 
 @with_parameters
-@pytest.mark.typical(
-    "^(?!noncentral|f$|t$|negative|generalized|loggamma|hyper|chisq|vonmises|zipf)"
-)
 def test_bad_values(name):
     row = ROWS[name]
     sample = checkify.checkify(lambda p: draw(name, key(), (3,), **p))
     sample, good = jax.jit(sample), {k: jnp.full(3, v) for k, v in row.regimes[0].items()}
     error, clean = sample(good)
-    assert error.get() is None
+    assert error.get() is None and (clean >= 0 if row.counts else np.isfinite(clean)).all()
     for parameter, value in row.bad.items():
         with pytest.raises(ValueError, match=f"{parameter} must be .*got {value}") as raised:
             draw(name, key(), (3,), **{**row.regimes[0], parameter: value})
@@ -137,7 +141,6 @@ def test_temporaries_stay_under_four_times_the_output(name):
     assert memory.temp_size_in_bytes < 4 * memory.output_size_in_bytes
 
 
-@pytest.mark.exhaustive
 def test_counts_in_narrow_integer_arrays():
     assert random.hypergeometric(key(), jnp.int16(100), 0, 50) == 50
     assert random.multinomial(key(), jnp.uint8(200), [0, 1]).tolist() == [0, 200]

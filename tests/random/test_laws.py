@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from jaxsim import random
 from jaxsim.random import _count_kernels as kernels
+from tests.cases import float64_is_slow
 from tests.keys import key
 from tests.laws import N, assert_counts, assert_law, assert_mean
 from tests.random.registry import ROWS, draw
@@ -18,9 +19,6 @@ def as_stored(parameters, dtype):
 
 
 @pytest.mark.parametrize("name", ROWS)
-@pytest.mark.typical(
-    "^f32-(?!hyper|noncentral_f)|-(uniform|exponential|normal|cauchy|gamma|geometric|poisson)$"
-)
 def test_law(name, dtype):
     for i, parameters in enumerate(ROWS[name].regimes):
         x = draw(name, jax.random.fold_in(key(), i), (N,), **parameters)
@@ -28,7 +26,7 @@ def test_law(name, dtype):
 
 
 @pytest.mark.parametrize("name", ["gamma", "geometric", "poisson", "binomial", "negative_binomial"])
-@pytest.mark.typical("^f32-(poisson|gamma|geometric)$")
+@float64_is_slow
 def test_law_with_parameters_for_each_slot(name, dtype):
     regimes = ROWS[name].regimes
     columns = {k: [r[k] for r in regimes] for k in regimes[0]}
@@ -89,7 +87,6 @@ def test_large_counts_keep_their_last_digits(name, parameters):
 
 
 @pytest.mark.parametrize("shape", [(3,), (N,)])
-@pytest.mark.typical("shape0")
 def test_degenerate_counts(shape):
     for name, parameters, value in [
         ("poisson", {"lam": 0.0}, 0),
@@ -127,7 +124,6 @@ def test_bernoulli():
         assert_counts(np.bincount(random.bernoulli(key(), p, (N,)), minlength=2), [1 - p, p])
 
 
-@pytest.mark.exhaustive
 def test_rare_events_have_their_rates():
     """4e8 draws: a 23-bit uniform would give 48 true, and none of the others."""
 
@@ -185,7 +181,6 @@ def test_loggamma_gradient_at_small_shapes():
 
 @pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.bad and not row.counts])
 @pytest.mark.unoptimised
-@pytest.mark.typical("^(gamma|beta|normal|truncated_normal)$")
 def test_gradient_of_the_second_moment(name):
     row, n = ROWS[name], 100_000
     point = row.regimes[0]
@@ -197,7 +192,6 @@ def test_gradient_of_the_second_moment(name):
 
 
 @pytest.mark.unoptimised
-@pytest.mark.exhaustive
 def test_second_derivative_of_gamma_draws():
     def first(a):
         return jax.grad(lambda a: (random.gamma(key(), a) ** 2).sum())(a)
@@ -215,7 +209,6 @@ def test_zipf_keeps_its_digits_and_saturates():
 
 
 @pytest.mark.unoptimised
-@pytest.mark.exhaustive
 def test_hypergeometric_extremes():
     good, bad, n = np.array(
         [

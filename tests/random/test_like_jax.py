@@ -89,7 +89,6 @@ CALLS = [
 ]
 
 
-@pytest.mark.typical("f32")
 def test_shapes_and_dtypes(dtype):
     for name, args, options in CALLS:
         ours = jax.eval_shape(lambda: getattr(random, name)(key(), *args, **options))  # noqa: B023
@@ -148,7 +147,6 @@ def test_randint_has_no_modulo_bias(dtype):
     assert_counts(np.bincount(random.randint(key(), (N,), 0, 2**32, np.uint32) >> 30), [0.25] * 4)
 
 
-@pytest.mark.exhaustive
 def test_dirichlet():
     x = np.asarray(random.dirichlet(key(), [0.05, 0, 2, 7], (N,)))
     assert (x[:, 1] == 0).all()
@@ -161,7 +159,6 @@ def test_dirichlet():
     assert np.isnan(rows).tolist() == [[True] * 2, [True] * 2, [False] * 2]
 
 
-@pytest.mark.exhaustive
 def test_multinomial():
     assert random.multinomial(key(), [5, 6], V, shape=(2, 3)).sum(1).tolist() == [5, 6]
     x = np.asarray(random.multinomial(key(), 100, [2, 0, 90, 8], shape=(N // 4, 4), dtype=int))

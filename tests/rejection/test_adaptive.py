@@ -34,12 +34,10 @@ def assert_draws(arguments, law, key):
 
 
 @pytest.mark.parametrize("name", CONCAVE)
-@pytest.mark.typical("narrow|Cauchy|end$|lognormal")
 def test_law(name):
     assert_draws(*CONCAVE[name], key())
 
 
-@pytest.mark.exhaustive
 def test_law_in_float64():
     with jax.enable_x64():
         assert_draws(
@@ -50,7 +48,6 @@ def test_law_in_float64():
 
 
 @pytest.mark.unoptimised
-@pytest.mark.exhaustive
 def test_one_draw_for_each_of_many_densities():
     def draw(key, a):
         return js.adaptive_rejection(
@@ -101,7 +98,6 @@ def test_rounding_is_not_taken_for_curvature(logpdf, support, cdf):
     assert info.acceptance_rate > 0.97
 
 
-@pytest.mark.exhaustive
 def test_noisy_posteriors_under_vmap():
     def draw(key, a):
         return js.adaptive_rejection(

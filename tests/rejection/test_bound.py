@@ -104,7 +104,6 @@ def test_refusals(arguments, message):
         js.rejection(**arguments())
 
 
-@pytest.mark.exhaustive
 def test_each_member_of_a_batch_gets_its_own_bound():
     def draw(a):
         r = js.rejection(lambda x: a * x ** (a - 1), support=(0, 1))
@@ -117,25 +116,24 @@ def test_each_member_of_a_batch_gets_its_own_bound():
     assert np.isnan(x[2]).all()
 
 
-@pytest.mark.exhaustive
 def test_a_disc_from_a_square():
     def disc(x):
         return x @ x < 1
 
     for arguments in (
         {"support": ([-1, -1], [1, 1]), "bound": 1},
+        {"support": ([-1, -1], [1, 1])},
         {"proposal": js.Uniform([-1, -1], 1), "bound": 4},
     ):
         x = np.asarray(js.rejection(disc, **arguments).sample(key(), 10**5))
         assert x.shape == (10**5, 2)
         assert_law((x * x).sum(1), stats.uniform())
     with pytest.raises(ValueError, match="pass bound="):
-        js.rejection(disc, support=([-1, -1], [1, 1]))
+        js.rejection(disc, proposal=js.Uniform([-1, -1], 1))
 
 
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
-@pytest.mark.exhaustive
 def test_proposals_from_other_libraries():
     def ordered(x):
         return jnp.where(x[0] < x[1], -x @ x / 2, -np.inf)

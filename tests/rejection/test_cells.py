@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import float64_is_slow, slow
 from tests.keys import key
 from tests.laws import assert_law, assert_mean
 
@@ -28,7 +29,7 @@ def accepted(sampler, n=2 * 10**5):
     return np.asarray(x), info.acceptance_rate
 
 
-@pytest.mark.typical("f32")
+@float64_is_slow
 def test_a_curved_ridge(dtype):
     sampler = js.rejection(ridge, support=(np.array([-6, -200], dtype), np.array([6, 5], dtype)))
     x, rate = accepted(pickle.loads(pickle.dumps(sampler)))
@@ -39,8 +40,7 @@ def test_a_curved_ridge(dtype):
     assert_law(x[:, 1] + 5 * (x[:, 0] ** 2 + 1), stats.norm())
 
 
-@pytest.mark.parametrize("kind", ["smooth", "sharp"])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", [slow("smooth"), "sharp"])
 def test_a_thin_ring(kind):
     def ring(p):
         z = (jnp.hypot(*p) - 1) / 0.005
@@ -52,8 +52,7 @@ def test_a_thin_ring(kind):
     assert_mean((x.astype(float) ** 2).sum(1), 1 + 0.005**2 * (3 if kind == "smooth" else 1))
 
 
-@pytest.mark.parametrize("size", [3, 4])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("size", [3, slow(4)])
 def test_a_correlated_normal(size):
     law = js.MultivariateNormal(0, 0.8 + 0.2 * np.eye(size))
     x, _ = accepted(js.rejection(logpdf=law.log_prob, support=box(size, 8.0)), 10**5)
@@ -74,7 +73,6 @@ def test_a_peak_that_the_envelope_missed_is_reported():
         flat._replace(_density=hidden._density).sample(key(), 10**5)
 
 
-@pytest.mark.exhaustive
 def test_built_under_jit():
     def mean(centre):
         sampler = js.rejection(
@@ -95,7 +93,6 @@ def test_built_under_jit():
         (lambda p: jnp.exp(100 * p[0]), 2, "infinite at"),
     ],
 )
-@pytest.mark.typical("mcmc")
 def test_refusals(pdf, size, message):
     with pytest.raises(ValueError, match=message):
         js.rejection(pdf, support=box(size, 1.0))

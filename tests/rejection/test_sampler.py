@@ -74,7 +74,6 @@ def test_pure_under_jit_and_vmap():
         (lambda x: 0 * x, "exhausted", "ran out of trials"),
     ],
 )
-@pytest.mark.typical("^(?!.*exhausted)")
 def test_faults(pdf, field, message):
     r = js.rejection(pdf, support=(0, 1), bound=1)
     with pytest.raises(ValueError, match=message):
@@ -94,7 +93,6 @@ def test_only_exhausted_draws_are_marked():
     assert_law(np.asarray(x)[~marked], stats.beta(2, 4))
 
 
-@pytest.mark.exhaustive
 def test_cauchy_under_a_normal_is_caught():
     r = js.rejection(lambda x: 1 / (np.pi * (1 + x * x)), proposal=js.Normal(), bound=5)
     with pytest.raises(ValueError, match="heavier tails.*Metropolis"):

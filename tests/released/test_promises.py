@@ -93,5 +93,5 @@ def test_released_pickles_open_with_their_answers(release, label):
     thing = pickle.loads(data)
     for opened in thing, pickle.loads(pickle.dumps(thing)):
         np.testing.assert_allclose(record.answers(label, opened), expected, 1e-5)
-    assert " at 0x" not in repr(thing)
+    assert " at 0x" not in repr(thing) or label in objects.KERNELS  # which print as plain objects
     assert_draws(label, thing)

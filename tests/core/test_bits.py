@@ -50,12 +50,13 @@ LOWER = [0, 1, *(int(1.37**k) for k in range(3, 138))]
 
 
 @mp.workdps(60)
-@pytest.mark.parametrize("name", ["uniform", "exponential", "normal"])
+@pytest.mark.parametrize("name", ["uniform", "exponential", "normal", "cauchy"])
 def test_transforms_in_both_tails(name, dtype):
     exact = {
         "uniform": lambda u: u,
         "exponential": lambda u: -mp.log(1 - u),
         "normal": lambda u: mp.sqrt(2) * mp.erfinv(2 * u - 1),
+        "cauchy": lambda u: mp.tan(mp.pi * (u - 0.5)),
     }[name]
     bits = LOWER + [2**64 - 1 - b for b in LOWER]
     got = jax.jit(getattr(variates, name), static_argnums=1)(as_words(bits), np.dtype(dtype))

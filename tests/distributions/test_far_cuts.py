@@ -107,9 +107,7 @@ def built(law, rows):
 
 
 @mp.workdps(40)
-@pytest.mark.parametrize(
-    "name", cases(CONTINUOUS, in_ci=["Normal", "Exponential", "Gamma", "Weibull", "Power"])
-)
+@pytest.mark.parametrize("name", cases(CONTINUOUS, in_ci=["Normal", "Weibull"]))
 @float64_is_slow
 def test_continuous_laws(name, dtype):
     law, logs, rows = CONTINUOUS[name]
@@ -138,7 +136,7 @@ def test_continuous_laws(name, dtype):
 
 
 @mp.workdps(40)
-@pytest.mark.parametrize("name", cases(DISCRETE, in_ci=["Poisson", "Geometric"]))
+@pytest.mark.parametrize("name", cases(DISCRETE, in_ci=["Geometric"]))
 @float64_is_slow
 def test_discrete_laws(name, dtype):
     law, logs, rows = DISCRETE[name]

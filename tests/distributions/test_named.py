@@ -178,6 +178,18 @@ def test_degenerate_counts():
     assert js.Poisson(0).log_prob([0, 1]).tolist() == [0, -np.inf]
 
 
+@pytest.mark.unoptimised
+def test_moments_on_each_side_of_where_they_end():
+    student, pareto = js.StudentT([1, 1.5, 2, 2.5], 3), js.Pareto([1, 1.5, 2, 2.5])
+    excess = js.GeneralizedPareto([1, 0.75, 0.5, 0.25])
+    np.testing.assert_allclose(student.mean(), [np.nan, 3, 3, 3])
+    np.testing.assert_allclose(student.variance(), [np.nan, np.inf, np.inf, 5], 1e-6)
+    np.testing.assert_allclose(pareto.mean(), [np.inf, 3, 2, 5 / 3], 1e-6)
+    np.testing.assert_allclose(pareto.variance()[1:], [np.inf, np.inf, 20 / 9], 1e-6)
+    np.testing.assert_allclose(excess.mean(), [np.inf, 4, 2, 4 / 3], 1e-6)
+    np.testing.assert_allclose(excess.variance()[1:], [np.inf, np.inf, 32 / 9], 1e-6)
+
+
 def test_textbook_inverses():
     u = np.array([0.1, 0.7])
     np.testing.assert_allclose(js.Power(3).ppf(u), u ** (1 / 3), 1e-6)

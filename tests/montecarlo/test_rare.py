@@ -36,6 +36,12 @@ def test_error_and_coverage(name):
 
 
 @pytest.mark.unoptimised
+def test_a_value_on_the_threshold_is_not_past_it():
+    r = js.rare_event(key(), lambda k: k, [js.Geometric(0.5)], 12.0, 10**5)
+    assert abs(r.probability - 2.0**-12) < 5 * r.stderr < 0.5 * 2.0**-12
+
+
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("fn", "message"),
     [(lambda z: z > 6, "flat"), (lambda z: z / 100, "not reached"), (jnp.log, "NaN")],

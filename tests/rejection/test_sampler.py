@@ -52,6 +52,11 @@ def test_support_cuts_the_density():
     assert_law(r.sample(key(), N), stats.rayleigh(scale=0.5**0.5))
 
 
+def test_a_support_of_whole_numbers_includes_both_ends():
+    r = js.rejection(jnp.ones_like, proposal=js.discrete([1] * 8), support=(2, 5), bound=8)
+    assert_counts(np.bincount(r.sample(key(), 10**4), minlength=8), [0, 0, *[0.25] * 4, 0, 0])
+
+
 def test_low_acceptance():
     x, info = js.rejection(beta_2_4, support=(0, 1), bound=1000).sample_with_info(key(), 20_000)
     assert_law(x, stats.beta(2, 4))

@@ -10,7 +10,7 @@ import jaxsim as js
 from jaxsim import random
 from tests.keys import key
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 # How to build each kind from one parameter, and how it prints at 2.
 KINDS = {

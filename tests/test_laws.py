@@ -6,6 +6,8 @@ from scipy import stats
 
 from tests.laws import N, assert_law
 
+pytestmark = pytest.mark.quick
+
 WRONG = {
     "scale off by 1 %": (lambda g: g.normal(0, 1.01, N), stats.norm()),
     "tails cut at 3.7": (lambda g: g.normal(size=N).clip(-3.7, 3.7), stats.norm()),

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
@@ -35,12 +37,14 @@ def imports():
                 yield from ((path, prefix + alias.name) for alias in node.names)
 
 
+@pytest.mark.quick
 def test_no_private_module_of_another_library_is_used():
     private = [(p, name) for p, name in imports() if "._" in name and not name.startswith("jaxsim")]
     assert not private
     assert not [p for p in (ROOT / "jaxsim").rglob("*.py") if "._src" in p.read_text()]
 
 
+@pytest.mark.quick
 def test_imports_point_down():
     depth = {name: i for i, layer in enumerate(LAYERS) for name in layer}
     for path, name in imports():

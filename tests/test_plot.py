@@ -8,7 +8,7 @@ import jaxsim as js
 from jaxsim import plot
 from tests.keys import key
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 
 def axes():

@@ -57,6 +57,7 @@ def public():
                 yield pytest.param(inspect.getdoc(method), method, id=f"{name}.{part}")
 
 
+@pytest.mark.quick
 def test_every_class_and_property_has_a_docstring():
     for name, kind in exported():
         if inspect.isclass(kind):
@@ -65,6 +66,7 @@ def test_every_class_and_property_has_a_docstring():
                 assert inspect.getdoc(getattr(kind, part)), f"{name}.{part}"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("text", "function"), list(public()))
 def test_arguments_are_typed_and_described_with_an_example(text, function):
     assert text, "it has no docstring"

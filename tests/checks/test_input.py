@@ -216,6 +216,7 @@ REMEDIES = [
 ]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("refused", "remedy", "followed", "middle", "share"), REMEDIES, ids=[r[1] for r in REMEDIES]
 )

@@ -10,6 +10,8 @@ from jaxsim._core.words import Words
 from tests.keys import key
 from tests.laws import N, assert_counts
 
+pytestmark = pytest.mark.quick
+
 
 def as_words(numbers):
     numbers = np.array(numbers, np.uint64)

@@ -9,7 +9,7 @@ from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
 from tests.keys import key
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 
 def trial(source, rate):

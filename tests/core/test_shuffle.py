@@ -10,7 +10,7 @@ from jaxsim._core import shuffle
 from tests.keys import key
 from tests.laws import assert_counts
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 
 def inside_out(picks):

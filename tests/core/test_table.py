@@ -9,6 +9,8 @@ from jaxsim._core.words import Words
 from jaxsim._math import weights
 from tests.keys import key
 
+pytestmark = pytest.mark.quick
+
 rng = np.random.default_rng(1)
 WEIGHTS = {
     "ten million": lambda: rng.random(10**7, np.float32),

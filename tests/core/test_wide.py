@@ -8,6 +8,8 @@ from jaxsim._core.bits import Source
 from jaxsim._core.wide import wide
 from tests.keys import key
 
+pytestmark = pytest.mark.quick
+
 
 def scaled(source, scale):
     return variates.uniform(source.bits(), source.dtype) * scale

@@ -5,7 +5,7 @@ from scipy import signal
 from jaxsim import diagnostics
 from tests.with_arviz import arviz
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 
 def test_agreement_with_arviz():

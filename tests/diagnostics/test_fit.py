@@ -38,6 +38,7 @@ def test_agreement_with_scipy(n):
     np.testing.assert_allclose(anderson_darling_test(x, js.Normal()).statistic, direct, 1e-4)
 
 
+@pytest.mark.quick
 @pytest.mark.unoptimised
 def test_chisquare_agrees_with_scipy_and_pools():
     counts, p = np.array([30, 41, 22, 4, 2, 1]), np.array([0.3, 0.35, 0.25, 0.05, 0.03, 0.02])

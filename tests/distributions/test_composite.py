@@ -67,6 +67,7 @@ def test_empty_truncations():
     assert np.isnan(jax.jit(lambda a: js.truncate(js.Uniform(), a).sample(key()))(2.0))
 
 
+@pytest.mark.quick
 def test_continuous_mixture():
     dist = js.mixture([js.Normal(-3, 0.5), js.Exponential(), js.Uniform(50, 60)], [1, 3, 0])
 

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose
 
 
+@pytest.mark.quick
 def test_histogram():
     dist = js.from_histogram([1, 0, 3], [0, 1, 2, 4])
     x = np.asarray(dist.sample(key(), 10**5))
@@ -55,6 +56,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.quick
 def test_known_medians_and_moments():
     close(js.from_histogram([1, 0, 3], [0, 1, 2, 4]).ppf(0.5), 2.666667, 1e-6)
     close(js.from_grid([0, 1, 3], [0, 2, 0]).mean(), 4 / 3, 1e-6)
@@ -87,6 +89,7 @@ def test_a_line_through_counts(a, b):
     assert dist.prob(y[0] + abs(a) / 2) == 0
 
 
+@pytest.mark.quick
 def test_clip():
     dist = js.clip(js.Exponential(), 1, 4)
     close(
@@ -114,6 +117,7 @@ def test_order_statistics():
     close(dice.mean(), 161 / 36, 1e-5)
 
 
+@pytest.mark.quick
 def test_compound():
     x = np.asarray(js.compound(js.Poisson(3), js.Exponential()).sample(key(), 10**6))
     for share, p in ((x == 0).mean(), 0.049787), ((x > 11.913682).mean(), 0.005):

@@ -154,6 +154,7 @@ def test_batched_draws_and_edges(name):
     np.testing.assert_allclose(dist.log_prob(edges)[:-2], want, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.quick
 @pytest.mark.unoptimised
 def test_known_far_quantiles():
     np.testing.assert_allclose(js.Gamma(2).ppf(1e-30), 1.414214e-15, 1e-5)
@@ -178,6 +179,7 @@ def test_degenerate_counts():
     assert js.Poisson(0).log_prob([0, 1]).tolist() == [0, -np.inf]
 
 
+@pytest.mark.quick
 @pytest.mark.unoptimised
 def test_moments_on_each_side_of_where_they_end():
     student, pareto = js.StudentT([1, 1.5, 2, 2.5], 3), js.Pareto([1, 1.5, 2, 2.5])
@@ -219,6 +221,7 @@ def test_quantile_gradients(ours, theirs, point):
         )
 
 
+@pytest.mark.quick
 def test_bad_input():
     for build, message in [
         (lambda: js.Normal(0, jnp.array(-1.0)), "scale must be positive.*-1"),

@@ -10,7 +10,7 @@ import jaxsim as js
 from tests.keys import key
 from tests.laws import N, assert_counts
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 
 def test_a_die():

@@ -121,6 +121,7 @@ def test_awkward_densities(name, dtype):
     assert name == "histogram" or sum(leaf.nbytes for leaf in jax.tree.leaves(dist)) < 10**6
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["normal", "gap", "two poles", "SciPy"])
 def test_draws(name):
     arguments, law = DENSITIES[name]
@@ -138,6 +139,7 @@ def test_other_methods(pdf):
     np.testing.assert_allclose(dist.sf(x), law.sf(x), rtol=1e-4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -9,7 +9,7 @@ import jaxsim as js
 from tests.keys import key
 from tests.laws import N, assert_law
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 PMFS = {
     "Poisson": ({"pmf": lambda k: 4.0**k / jnp.exp(gammaln(k + 1))}, stats.poisson(4)),

@@ -82,6 +82,7 @@ def test_a_kernel_off_its_vectors_is_seen(tmp_path):
     assert generators(call, 0.0, tmp_path)[1] == [False]
 
 
+@pytest.mark.quick
 def test_a_shuffle_is_one_native_loop_that_copies_nothing():
     text = jax.jit(lambda k: random.permutation(k, SIZE)).lower(key()).compile().as_text()
     body = re.search(r"body=(%[\w.]+)", text)[1]

@@ -99,6 +99,7 @@ def test_functions_that_differ_in_one_place_keep_their_own_values(place, layers)
         np.testing.assert_allclose(shared(traced), right, rtol=1e-5)
 
 
+@pytest.mark.quick
 def test_batching_rules_are_compared():
     first, second, again = (
         Traced("f", with_vmap(jnp.sin, lambda x, c=c: c * x), POINT).program for c in (1, 2, 1)

@@ -117,6 +117,7 @@ def test_elliptical_copulas(df, dtype):
     assert stats.ks_2samp(drawn.max(1), theirs.max(1)).pvalue > 1e-6
 
 
+@pytest.mark.quick
 def test_claytons_rank_correlation_and_lower_corner():
     u = np.asarray(js.copula.clayton(2).sample(key(), 2 * 10**5))
     assert_mean((u < 0.01).all(1), 0.00707124)
@@ -161,6 +162,7 @@ def test_gradients_are_the_scores_even_at_independence(name):
     assert np.isfinite(jax.jit(jax.grad(lambda a: sum(both(a)).mean()))(float(at[0])))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("build", "message"),
     [

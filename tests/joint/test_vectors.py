@@ -71,6 +71,7 @@ def test_batches_and_numpyro(name):
     close(each[1], build(at / 2).from_uniform([0.3, 0.8]), 1e-4)
 
 
+@pytest.mark.quick
 def test_the_multivariate_normal_against_scipy():
     law, twin = js.MultivariateNormal([[1, 2], [0, 0]], COV), stats.multivariate_normal([1, 2], COV)
     x = law.sample(key(), 5)

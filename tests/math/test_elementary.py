@@ -1,8 +1,11 @@
 import jax
 import mpmath as mp
 import numpy as np
+import pytest
 
 from jaxsim._math import elementary
+
+pytestmark = pytest.mark.quick
 
 
 @jax.enable_x64()

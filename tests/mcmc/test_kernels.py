@@ -54,6 +54,7 @@ def exact(law, seed=0):
     return law.rvs(CHAINS, random_state=seed)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize(
     ("target", "law"), [(skewed, stats.gamma(2)), (bounded, stats.beta(0.5, 3))]

@@ -62,6 +62,7 @@ def test_batches_and_devices_do_not_change_the_draws(method):
         np.testing.assert_allclose(other.trace, first.trace, atol=1e-6)
 
 
+@pytest.mark.quick
 @pytest.mark.unoptimised
 def test_pytree_values_histogram_and_trace():
     edges = np.array([-1, 0, 0.5, 2])
@@ -102,6 +103,7 @@ def test_counts_pass_32_bits():
     assert tally.as_counts(added.nonfinite, n) == 2**32 - 1 + 2**19
 
 
+@pytest.mark.quick
 @pytest.mark.unoptimised
 def test_gradient():
     def mean(scale, power):

@@ -10,6 +10,7 @@ from tests import with_arviz
 from tests.keys import key
 
 
+@pytest.mark.quick
 def test_a_rare_event():
     w = js.importance(key(), js.Normal(6), 10**6, logpdf=js.Normal().log_prob)
     e = w.expectation(lambda x: x > 6, self_normalized=False)

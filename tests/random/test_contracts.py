@@ -90,6 +90,7 @@ def test_raw_keys():
     assert_same(random.normal(random.PRNGKey(3), (4,)), random.normal(random.key(3), (4,)))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "given",
     [
@@ -106,6 +107,7 @@ def test_input_as_people_bring_it(given):
     assert_same(random.gamma(key(), given), random.gamma(key(), jnp.array([1.0, 2.0, 3.0])))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -35,6 +35,7 @@ def test_law_with_parameters_for_each_slot(name, dtype):
         assert_law(column, ROWS[name].law(**as_stored(parameters, dtype)))
 
 
+@pytest.mark.quick
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.floats(-2, 6), st.floats(-4, -0.01), st.integers(0, 2**31 - 1))
 def test_laws_at_any_parameters(log_size, log_p, seed):
@@ -119,6 +120,7 @@ def test_binomial_ends_at_the_highest_bits(monkeypatch):
     assert count.item() == np.argmax(stats.binom.sf(np.arange(20), 1.6e7, 3.14e-10) < 2.0**-65)
 
 
+@pytest.mark.quick
 def test_bernoulli():
     for p in 0.0, 1e-4, 0.5, 0.9, 1.0:
         assert_counts(np.bincount(random.bernoulli(key(), p, (N,)), minlength=2), [1 - p, p])

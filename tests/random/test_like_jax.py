@@ -24,6 +24,7 @@ def test_every_name_of_jax_is_here():
     assert set(JAX_NAMES) <= set(random.__all__) <= set(vars(random))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", JAX_FUNCTIONS)
 def test_signature(name):
     if name == "t" and jax.__version_info__ < (0, 10, 2):
@@ -97,6 +98,7 @@ def test_shapes_and_dtypes(dtype):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), (name, options)
 
 
+@pytest.mark.quick
 def test_categorical():
     logits = jnp.array([0, -jnp.inf, 1, 2], jnp.bfloat16) + 128
     p = np.array([1, 0, np.e, np.e**2]) / (1 + np.e + np.e**2)
@@ -116,6 +118,7 @@ def test_categorical_memory_is_classes_plus_draws():
     assert compiled.memory_analysis().temp_size_in_bytes < 5e6
 
 
+@pytest.mark.quick
 def test_without_replacement():
     def pairs(p):
         x = jax.vmap(lambda k: random.choice(k, 3, (2,), False, p))(random.split(key(), 10**5))
@@ -174,6 +177,7 @@ def test_multivariate_hypergeometric():
     assert_law(x[:, 2], stats.hypergeom(45, 5, 20))
 
 
+@pytest.mark.quick
 def test_multivariate_normal():
     cov, singular = np.array([[4.0, 1.0], [1.0, 2.0]]), np.ones((2, 2))
     for given, method in (cov, "cholesky"), (jnp.asarray(cov), "svd"):

@@ -6,7 +6,7 @@ import pytest
 from tests.keys import key
 from tests.random.registry import draw
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 
 PINNED = [
     ("uniform", {}, 3, [0.1229015, 0.6964, 0.7671651]),

@@ -20,6 +20,7 @@ def gamma_3_2(x):
     return 2 / np.pi**0.5 * jnp.sqrt(x) * jnp.exp(-x)
 
 
+@pytest.mark.quick
 def test_box(dtype):
     x, info = js.rejection(beta_2_4, support=(0, 1), bound=135 / 64).sample_with_info(key(), N)
     assert x.dtype == dtype
@@ -36,6 +37,7 @@ def test_continuous_proposal(dtype):
     assert_law(info.trials, stats.geom(1 / 1.257317))
 
 
+@pytest.mark.quick
 def test_discrete_proposal():
     p = jnp.array([0.11, 0.12, 0.09, 0.08, 0.12, 0.1, 0.09, 0.0, 0.19, 0.1])
     r = js.rejection(lambda k: p[k], proposal=js.discrete([1] * 10), bound=1.9)
@@ -104,6 +106,7 @@ def test_cauchy_under_a_normal_is_caught():
         r.sample(key(), 10_000)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [

@@ -47,7 +47,11 @@ def assert_law(x, reference):
         info = np.finfo(x.dtype)
         edges = edges[(abs(edges) > 1e3 * info.tiny) & (abs(edges) < info.max / 1e3)]
         edges = edges[abs(1 - edges) > 64 * info.eps]
+        if hasattr(reference, "support"):  # what would round to an open end moves one float inside
+            lower, upper = np.array(reference.support(), x.dtype)
+            edges = edges[(edges > lower) & (np.nextafter(edges, np.inf) < upper)]
         cuts = edges.astype(np.float64) / 2 + np.nextafter(edges, np.inf).astype(np.float64) / 2
+    assert len(edges) > 50 or hasattr(reference, "ppf"), "the draws hardly vary"
     cdf = getattr(reference, "cdf", reference)(cuts)
     below = np.searchsorted(x, edges, side="right")
     assert_counts(np.diff(below, prepend=0, append=x.size), np.diff(cdf, prepend=0, append=1))
@@ -56,4 +60,6 @@ def assert_law(x, reference):
 def assert_mean(x, expected):
     """A sample mean within 5 standard errors."""
     x = np.asarray(x, np.float64)
+    squares = (x - x.mean()) ** 2
+    assert squares.max() <= 0.9 * squares.sum(), "one value sets the standard error"
     assert abs(x.mean() - expected) <= 5 * x.std() / np.sqrt(x.size), (x.mean(), expected)

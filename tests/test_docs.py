@@ -48,7 +48,11 @@ def test_pages(page):
 
 def test_the_check_of_claims_sees_a_wrong_one():
     assert_claims("print([0.244, 7], 'text', 3)  # about 0.24, 7.0: the rest is free")
+    assert_claims("print(\n    2\n)  # 2")
     for wrong in (
+        *(f"print(1)  # 1\nprint(1) # {text}" for text in ("7", "About 7", "[3]", "1,000", "1/3")),
+        "print(1, 'a nan')  # 1",
+        "for x in 2, 1: print(x)  # 1",
         "print(0.251)  # about 0.24",
         "print(2.1)  # 2",
         "print(1, float('nan'))  # 1",

@@ -15,13 +15,13 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._core.bits import Source
 from jaxsim._distributions.level import Level, Pair
-from jaxsim._jax.control import loop, scan
+from jaxsim._jax.control import counted_loop, scan
 from jaxsim._joint.copula import Copula
 from jaxsim._math.elementary import log, log_add, with_derivative_of
 from jaxsim._math.implicit import moving
 from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_of_exp, log_softplus
 
-# Enough for halving alone to settle a root.
+# Enough for halving alone to settle a root. It takes over if Newton's method has not by then.
 _MOST_STEPS = 80
 
 
@@ -91,18 +91,20 @@ def _solved(target: Array, given: tuple[Array, Array, Array | None]) -> Array:
         low = jnp.minimum(low - math.log(2), log_softplus(target - math.log(2) - log_x))
 
     def step(
-        state: tuple[Array, Array, Array, Array],
+        state: tuple[Array, Array, Array, Array], count: Array
     ) -> tuple[tuple[Array, Array, Array, Array], Array]:
         y, low, high, going = state
         value, slope = jax.jvp(lambda y: _drop(y, given), (y,), (jnp.ones_like(y),))
         low, high = jnp.where(value < target, y, low), jnp.where(value < target, high, y)
         new = y - (value - target) / slope
         settled = abs(new - y) < close
-        new = jnp.where(settled | (new > low) & (new < high), new, (low + high) / 2)
+        trusted = (new > low) & (new < high) & (count < _MOST_STEPS)
+        new = jnp.where(settled | trusted, new, (low + high) / 2)
         onward = going & ~settled & (high - low > close**2)
         return (jnp.where(going, new, y), low, high, onward), onward
 
-    return loop(step, (low, low - 1e-3, high + 1e-3, jnp.ones(low.shape, bool)), _MOST_STEPS)[0]
+    start = low, low - 1e-3, high + 1e-3, jnp.ones(low.shape, bool)
+    return counted_loop(step, start, 2 * _MOST_STEPS)[0][0]
 
 
 class Frailty(Archimedean):

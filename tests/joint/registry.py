@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsim as js
+from tests.joint import reference
 
 COV = [[2.0, 0.6], [0.6, 1.0]]
 
@@ -22,6 +23,17 @@ def _count_times_normal(mean, corr):
     return corr * stats.norm.pdf(stats.norm.isf(stats.poisson(mean).sf(np.arange(40)))).sum()
 
 
+def _copula(name, at):
+    """The mean of the product of two uniforms is the integral of their copula."""
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+
+    def product(theta):
+        u = (nodes + 1) / 2
+        return weights @ [[reference.cdf(name, theta, [a, b]) for a in u] for b in u] @ weights / 4
+
+    return Row(getattr(js.copula, name), at, product)
+
+
 VECTORS = {
     "normal": Row(
         lambda m: js.MultivariateNormal(jnp.array([m, 2]), COV), 1.0, lambda m: 2 * m + 0.6
@@ -35,6 +47,7 @@ VECTORS = {
     "Student": Row(
         lambda r: js.joint([js.StudentT(12)] * 2, js.copula.student(r, 12)), 0.5, lambda r: 1.2 * r
     ),
+    **{name: _copula(name, 2.5) for name in ("clayton", "gumbel", "frank")},
     "count tied": Row(
         lambda m: js.joint([js.Poisson(m), js.Normal()], js.copula.gaussian(0.6)),
         2.0,

@@ -65,6 +65,28 @@ def test_bad_values(name):
         np.testing.assert_array_equal(x, clean.at[1].set(-1 if row.counts else np.nan))
 
 
+@pytest.mark.parametrize(
+    ("call", "good", "bad"),
+    [
+        (lambda k, v: random.ball(k, 2, v), 2.0, -1.0),
+        (lambda k, v: random.categorical(k, [0.0, v]), 1.0, np.nan),
+        (lambda k, v: random.choice(k, 2, p=[1.0, v]), 1.0, -1.0),
+        (lambda k, v: random.dirichlet(k, [1.0, v]), 1.0, -1.0),
+        (lambda k, v: abs(random.double_sided_maxwell(k, 0.0, v)), 1.0, -1.0),
+        (lambda k, v: random.multinomial(k, 5, [1.0, v]), 1.0, -1.0),
+        (lambda k, v: random.multivariate_hypergeometric(k, [3, v], 2), 4, -1),
+        (lambda k, v: random.randint(k, (), 0, v), 5, -5),
+    ],
+)
+def test_bad_values_of_the_other_samplers(call, good, bad):
+    with pytest.raises(ValueError, match="must"):
+        call(key(), bad)
+    checked = jax.jit(checkify.checkify(call))
+    (fine, x), (error, marked) = checked(key(), good), checked(key(), bad)
+    assert fine.get() is None and np.isfinite(x).all() and (x != -1).all()
+    assert "must" in error.get() and (np.isnan(marked) | (marked == -1)).all()
+
+
 def test_checks_leave_no_effect_and_survive_vmap():
     assert not jax.make_jaxpr(random.power)(key(), 1.0).effects
     error, _ = checkify.checkify(jax.vmap(lambda a: random.power(key(), a)))(jnp.array([1.0, -2.0]))

@@ -5,6 +5,8 @@ import dataclasses
 import json
 import os
 import re
+import statistics
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,9 +18,11 @@ from benchmarks import (
     calls,
     chart,
     drop_in,
+    grid,
     inversion,
     laws,
     montecarlo,
+    programs,
     rejection,
     samplers,
     vectors,
@@ -27,8 +31,10 @@ from benchmarks.harness import APART, Result, bits_alone, measure
 
 GROUPS = {
     "samplers": samplers,
+    "programs": programs,
     "drop_in": drop_in,
     "calls": calls,
+    "grid": grid,
     "inversion": inversion,
     "laws": laws,
     "vectors": vectors,
@@ -51,7 +57,7 @@ _COLUMNS = (
 
 
 def _line(name: str, cells: Sequence[str], end: str) -> str:
-    return f"{name:42}{cells[0]:>14}" + "".join(f"{cell:>10}" for cell in cells[1:]) + f"  {end}"
+    return f"{name:60}{cells[0]:>14}" + "".join(f"{cell:>10}" for cell in cells[1:]) + f"  {end}"
 
 
 def _row(result: Result) -> str:
@@ -75,10 +81,27 @@ def _row(result: Result) -> str:
     return _line(result.name, cells, ", ".join(f"{k} {v:.1f}" for k, v in others.items()))
 
 
+def _summary(results: Sequence[Result]) -> str:
+    ratios = [result.ratio for result in results]
+    text = f"least ratio {min(ratios):.2f}, geometric mean {statistics.geometric_mean(ratios):.2f}"
+    compiles = [
+        result.peer_compile_seconds["jax"] / result.compile_seconds
+        for result in results
+        if result.compile_seconds and "jax" in result.peer_compile_seconds
+    ]
+    if compiles:
+        mean = statistics.geometric_mean(compiles)
+        text += f"; compiling against JAX: least {min(compiles):.2f}, geometric mean {mean:.2f}"
+    return text
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all by default")
+    parser.add_argument(
+        "groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all but grid by default"
+    )
     parser.add_argument("--only", default="", help="run the cases that match this pattern")
+    parser.add_argument("--share", type=float, default=1, help="run this share of the cases")
     parser.add_argument("--draws", type=float, default=1e6, help="draws in one call")
     parser.add_argument("--rounds", type=int, default=11, help="turns for each contestant")
     parser.add_argument("--float64", action="store_true", help="turn on x64 and draw float64")
@@ -104,16 +127,23 @@ def main() -> None:
     )
     print("floors: the time over that of the random bits alone\n")
     print(_line("case", _COLUMNS, "each peer"))
-    results, n = [], int(options.draws)
-    for group in options.groups or GROUPS:
+    results: list[Result] = []
+    n = int(options.draws)
+    groups = options.groups or [group for group in GROUPS if group != "grid"]
+    for group in groups:
+        before = len(results)
         for case in GROUPS[group].cases(n, dtype):
-            if re.search(options.only, case.name, re.IGNORECASE):
+            chosen = zlib.crc32(case.name.encode()) < options.share * 2**32
+            if chosen and re.search(options.only, case.name, re.IGNORECASE):
                 if options.float64 and group in ("samplers", "drop_in"):
                     case.target = 1  # the others are set for float32
-                floor = bits_alone(n) if case.draws == n and "ppf" not in case.name else None
+                bulk = case.draws == n and group != "grid" and "ppf" not in case.name
+                floor = bits_alone(n) if bulk else None
                 results.append(measure(case, options.rounds, floor))
                 print(_row(results[-1]), flush=True)
-        if options.chart and group == (options.groups or list(GROUPS))[0]:
+        if results[before:]:
+            print(f"{group}: {_summary(results[before:])}\n")
+        if options.chart and group == groups[0]:
             chart.draw(
                 results, f"{n:,} {dtype.__name__} draws, JAX {jax.__version__}", options.chart
             )

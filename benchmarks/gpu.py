@@ -15,6 +15,7 @@ from jax.experimental import topologies
 from jax.stages import Compiled
 
 import jaxsim as js
+from benchmarks.programs import PROGRAMS
 
 # The card's published figures, in the form that XLA reads.
 _CARD = {
@@ -73,6 +74,7 @@ class Row(NamedTuple):
 
 
 def count(compiled: Compiled, size: int) -> Counts:
+    """Kernels count if they write `size` numbers. A loop of a fixed length makes no one wait."""
     text = compiled.as_text() or ""
     fused = set(re.findall(r"(?:calls|to_apply)=(%[\w.-]+)", text))
     kernels = control = 0
@@ -81,18 +83,20 @@ def count(compiled: Compiled, size: int) -> Counts:
     ):
         if name in fused:
             continue
-        for result, operation in re.findall(
-            r"^ +(?:ROOT )?%\S+ = (.*?) ([a-z-]+)\(", computation, re.M
+        for result, operation, rest in re.findall(
+            r"^ +(?:ROOT )?%\S+ = (.*?) ([a-z-]+)\((.*)", computation, re.M
         ):
             sizes = [
                 math.prod(map(int, shape.split(",")))
                 for shape in re.findall(r"\[([\d,]+)\]", result)
             ]
             kernels += operation not in _NO_WORK and max(sizes, default=0) >= size
-            control += operation in ("while", "conditional")
+            control += operation in ("while", "conditional") and "known_trip_count" not in rest
     memory = compiled.memory_analysis()
     return Counts(
-        kernels, control, round(getattr(memory, "temp_size_in_bytes", math.nan) / (4 * size), 1)
+        kernels,
+        control,
+        round(getattr(memory, "temp_size_in_bytes", math.nan) / (4 * max(size, 1)), 1),
     )
 
 
@@ -171,12 +175,15 @@ def main() -> None:
         jax.sharding.Mesh(card.devices, ("card",)), jax.sharding.PartitionSpec()
     )
 
-    def counts(call: Call, arguments: tuple[object, ...]) -> Counts:
+    def compiled(call: Call, arguments: tuple[object, ...] = ()) -> Compiled:
         shapes = jax.tree.map(
             lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=there),
             (jax.random.key(0), *arguments),
         )
-        return count(jax.jit(call).lower(*shapes).compile(), options.draws)
+        return jax.jit(call).lower(*shapes).compile()
+
+    def counts(call: Call, arguments: tuple[object, ...]) -> Counts:
+        return count(compiled(call, arguments), options.draws)
 
     print(
         f"JAX {jax.__version__}, {options.draws:,} float32 draws, compiled for an H100; ! marks a missed target"
@@ -188,6 +195,18 @@ def main() -> None:
             missed = target and any(a > b for a, b in zip(own, target, strict=True))
             print(
                 f"{name:28}{own}{'! ' if missed else '  '}{counts(theirs, arguments) if theirs else ''}",
+                flush=True,
+            )
+
+    print(
+        "\nWhole programs: kernels of any size, and the loops and conditionals that depend on data"
+    )
+    for name, build in PROGRAMS.items():
+        if re.search(options.only, name):
+            own, twin = (count(compiled(build(m)), 0) for m in (js.random, jax.random))
+            mark = "!" if own.kernels > twin.kernels or own.control > twin.control else " "
+            print(
+                f"{name:28}{own.kernels:8}{own.control:8}{mark:>9} {twin.kernels:8}{twin.control:8}",
                 flush=True,
             )
 

@@ -94,7 +94,7 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
     def walk(scale: Any) -> Any:
         return blackjax.additive_step_random_walk.normal_random_walk(_normal, scale)
 
-    for chains, steps, target in (1024, 500, 4), (4, 20_000, 2):
+    for chains, steps, target in (1024, 500, 5), (4, 20_000, 2):
         peers: Any = {"blackjax": _theirs(walk, 0.75, chains, steps)}
         ours = _ours(js.mcmc.random_walk, chains, steps)
         yield Case(f"random walk, {chains} chains (a step)", chains * steps, ours, peers, target)

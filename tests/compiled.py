@@ -1,8 +1,16 @@
 """Watching the compiler."""
 
 import contextlib
+import platform
+import re
+import shutil
+import subprocess
+import uuid
 
 import jax
+import pytest
+
+from tests.keys import key
 
 
 @contextlib.contextmanager
@@ -19,3 +27,35 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def generators(call, parameter, folder):
+    """The program, and for each kernel that holds Threefry's rounds whether they run on vectors."""
+    if platform.machine() != "x86_64" or not shutil.which("objdump"):
+        pytest.skip("reading the machine code needs objdump and an x86 CPU")
+    # A constant that is new at each call keeps the compilation cache, which dumps nothing, out of it.
+    fresh = jax.jit(lambda *given: (call(*given), uuid.uuid4().int % 2**31))
+    compiled = fresh.lower(key(), parameter).compile({"xla_dump_to": str(folder)})
+    code = subprocess.check_output(["objdump", "-d", *folder.glob("*.o")], text=True)
+    found = []
+    for kernel in re.split(r"\n(?=[0-9a-f]+ <)", code):
+        scalar, vector = (len(re.findall(p, kernel)) for p in (r"\t(rol|ror)", r"\tv?p(slld|rold)"))
+        if max(scalar, vector) >= 10:
+            found.append(vector >= 10)
+    return compiled.as_text(), found
+
+
+@contextlib.contextmanager
+def elsewhere(monkeypatch):
+    """Run on this CPU what an accelerator would. The list gains an item for each choice made."""
+    choices = []
+
+    def choose(cpu, default):
+        choices.append(default)
+        return default()
+
+    with monkeypatch.context() as patch, jax.default_matmul_precision("bfloat16"):
+        patch.setattr(
+            jax.lax, "platform_dependent", choose
+        )  # the unusual setting makes jit retrace
+        yield choices

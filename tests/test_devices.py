@@ -16,6 +16,7 @@ import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim._montecarlo.design import METHODS
 from tests.cases import cases
+from tests.compiled import elsewhere
 from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.joint.registry import VECTORS
 from tests.keys import key
@@ -52,10 +53,6 @@ OBJECTS = {
         f"law of vectors {name}": functools.partial(row.build, row.at)
         for name, row in VECTORS.items()
     },
-    **{
-        f"law {name}": functools.partial(getattr(js.copula, name), 2)
-        for name in ("clayton", "gumbel", "frank")
-    },
     "clip": lambda: js.clip(js.Normal(), 0),
     "from_samples": lambda: js.from_samples(np.arange(99.0) % 40),
     "compound": lambda: js.compound(js.Poisson(3), js.LogNormal()),
@@ -91,6 +88,9 @@ each_part_of_the_engine = pytest.mark.parametrize(
             "permutation",
             "categorical",
             "from_pdf",
+            "rejection",
+            "compound",
+            "law of vectors Gaussian",
         ],
     ),
 )
@@ -116,7 +116,7 @@ def assert_exports(function, *arguments):
 
 def test_every_sampler_is_listed():
     ours = {n for n in random.__all__ if getattr(random, n) is not getattr(jax.random, n, None)}
-    assert ours == {*ROWS, *OTHERS}
+    assert ours == {*ROWS, *OTHERS, "split", "fold_in"}
 
 
 @every
@@ -149,6 +149,16 @@ def test_traced_set_up_exports(build):
 def test_estimate_exports(method):
     variables = [js.Uniform(), js.Normal()]
     assert_exports(lambda k: js.estimate(k, jnp.add, variables, 10**8, method=method).mean, key())
+
+
+def test_an_estimate_is_the_same_on_the_accelerator_path(monkeypatch):
+    def run():
+        e = js.estimate(key(), jnp.add, [js.Uniform(), js.Normal()], 10**6)
+        return e.mean, e.stderr
+
+    on_a_cpu = run()
+    with elsewhere(monkeypatch):
+        assert_same(jax.jit(run)(), on_a_cpu)
 
 
 KERNELS = {
@@ -193,6 +203,16 @@ def test_out_sharding_on_an_explicit_mesh(name):
     assert_same(x, draw(name, key(), (10**6,), **point))
 
 
+@pytest.mark.parametrize("classes", [6, 40])
+def test_classes_keep_the_sharding_of_their_rows(classes):
+    logits = np.random.default_rng(0).normal(size=(4, classes)).astype(np.float32)
+    for options in {}, {"shape": (3, 4)}, {"shape": (3, 4), "replace": False}:
+        with jax.set_mesh(mesh(AxisType.Explicit)):
+            x = random.categorical(key(), jax.device_put(logits, P("i")), **options)
+            assert jax.typeof(x).sharding.spec[-1] == "i"
+        assert_same(x, random.categorical(key(), jnp.asarray(logits), **options))
+
+
 def on_each_device(draws, n):
     return jax.shard_map(lambda k: draws(k[0], n), mesh=mesh(), in_specs=P("i"), out_specs=P("i"))
 
@@ -233,14 +253,8 @@ def test_densities_and_their_gradients_inside_shard_map():
 
 @each_part_of_the_engine
 def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
-    on_a_cpu, choices = sampler(name)(key(), MANY), []
-
-    def elsewhere(cpu, default):
-        choices.append(default)
-        return default()
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
-    with jax.default_matmul_precision("bfloat16"):  # any unusual setting makes jit trace afresh
+    on_a_cpu = sampler(name)(key(), MANY)
+    with elsewhere(monkeypatch) as choices:
         assert_same(sampler(name)(key(), MANY), on_a_cpu)
     assert choices or name not in ("normal", "gamma", "poisson", "permutation", "from_pdf")
 

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxsim import _checks as checks
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.storing import staged
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = U32(0x1BD11BDA)
@@ -29,12 +30,13 @@ def threefry(key: Words, counter: Words) -> Words:
     k0, k1, x0, x1 = jnp.broadcast_arrays(*key, *counter)
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
     x0, x1 = x0 + k0, x1 + k1
-    for group in range(1, 6):
+    for group in range(1, 6):  # in `lax`, which is traced several times sooner than the operators
         for r in _ROTATIONS[(group - 1) % 2]:
-            x0 = x0 + x1
-            x1 = ((x1 << r) | (x1 >> (32 - r))) ^ x0
-        x0 = x0 + schedule[group % 3]
-        x1 = x1 + (schedule[(group + 1) % 3] + group)
+            x0 = lax.add(x0, x1)
+            left, right = lax.shift_left(x1, U32(r)), lax.shift_right_logical(x1, U32(32 - r))
+            x1 = lax.bitwise_xor(lax.bitwise_or(left, right), x0)
+        x0 = lax.add(x0, schedule[group % 3])
+        x1 = lax.add(x1, lax.add(schedule[(group + 1) % 3], U32(group)))
     return Words(x0, x1)
 
 
@@ -54,7 +56,7 @@ def key_words(key: Array) -> Words:
         key = jax.random.wrap_key_data(key)
     if key.shape:
         raise ValueError(f"expected one key, got keys of shape {key.shape}; use jax.vmap for many")
-    data = jax.random.key_data(key).ravel()
+    data = staged(jax.random.key_data(key).ravel())
     data = jnp.pad(data, (0, data.size % 2))
     words = Words(data[0], data[1])
     for i in range(2, data.size, 2):
@@ -133,8 +135,11 @@ class Source(Pytree):
         """Bits for one variate a slot. In float32, two neighbours share a block as in `two`."""
         if self.dtype == np.float64:
             return self.bits()
-        first, second = self.at(self.index >> 1, self.attempt).two()
-        return Words(*(jnp.where(self.index & 1, b, a) for a, b in zip(first, second, strict=True)))
+        return self.at(self.index >> 1, self.attempt).either(self.index & 1)
+
+    def either(self, side: Array) -> Words:
+        """The first of `two` where `side` is 0, and elsewhere the second."""
+        return Words(*(jnp.where(side, b, a) for a, b in zip(*self.two(), strict=True)))
 
     def keys(self) -> Array:
         """A JAX key for each slot, to hand to code that draws for itself."""

@@ -13,7 +13,7 @@ An accelerator has only the first stage, with several attempts in each round.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,15 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
-from jaxsim._core.wide import Method, in_halfwords, repays, wide, with_stored_bits
+from jaxsim._core.wide import in_halfwords, repays, wide, with_stored_bits
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import anywhere, counted_loop, on_cpu, shortcut, traced_once
 from jaxsim._jax.fusion import materialised, partial_sums, unhoisted
 from jaxsim._jax.halfwords import joined, packed
+from jaxsim._jax.storing import staged
 from jaxsim._jax.vectors import is_arithmetic
+
+Method: TypeAlias = tuple[Callable[..., Array], Sequence[Array]]  # a draw and its parameters
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
 MAX_ATTEMPTS = 256
@@ -85,7 +88,10 @@ class _Job(NamedTuple):
     def full_round(self, values: Array, attempt: Array) -> Array:
         source = self.source._replace(attempt=attempt)
         source = with_stored_bits(source) if self.bits_first else source
-        fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt)
+        if self.wide:
+            fresh = self.stored(source, self.parameters, attempt)
+        else:
+            fresh = staged(self.run(source, self.parameters, attempt))
         return jnp.where(self.is_open(values), fresh, values)
 
     def attempts(

@@ -14,12 +14,13 @@ def _explicit_mesh(arguments: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _inherited(arguments: Any, shape: tuple[int, ...]) -> PartitionSpec:
+def _inherited(arguments: Any, shape: tuple[int, ...], own_axes: int) -> PartitionSpec:
     """The sharding of the first sharded argument that broadcasts to `shape`."""
     for x in jax.tree.leaves(arguments):
-        spec = tuple(jax.typeof(x).sharding.spec)
-        if any(spec) and 0 < x.ndim <= len(shape) and x.shape == shape[len(shape) - x.ndim :]:
-            return PartitionSpec(*[None] * (len(shape) - x.ndim), *spec)
+        batch = x.shape[: max(x.ndim - own_axes, 0)]
+        spec, lead = tuple(jax.typeof(x).sharding.spec)[: len(batch)], len(shape) - len(batch)
+        if any(spec) and lead >= 0 and batch == shape[lead:]:
+            return PartitionSpec(*[None] * lead, *spec)
     return PartitionSpec()
 
 
@@ -28,8 +29,12 @@ def sharded(
     arguments: tuple[Any, ...],
     shape: tuple[int, ...],
     out_sharding: Any = None,
+    own_axes: int = 0,
 ) -> Array:
-    """`compute(*arguments)`, partitioned by the compiler to suit the sharding of its result."""
+    """`compute(*arguments)`, partitioned by the compiler to suit the sharding of its result.
+
+    The result has none of the last `own_axes` of an argument, such as an axis of classes.
+    """
     if not isinstance(out_sharding, NamedSharding | PartitionSpec | None):
         raise TypeError(
             f"out_sharding must be a NamedSharding or PartitionSpec, got {out_sharding!r}"
@@ -41,7 +46,7 @@ def sharded(
             return result
         return jax.lax.with_sharding_constraint(result, out_sharding)
     if out_sharding is None:
-        out_sharding = _inherited(arguments, shape)
+        out_sharding = _inherited(arguments, shape, own_axes)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(compute, axes=mesh.explicit_axes, out_sharding=out_sharding)(
             *arguments

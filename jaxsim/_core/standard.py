@@ -4,34 +4,58 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
 from jaxsim._core.wide import in_pairs, wide
-from jaxsim._core.words import Words
+from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import shortcut
+from jaxsim._jax.storing import staged, stored
 from jaxsim._math.elementary import log_positive
 
-
-def _each(transform: Callable[[Words, np.dtype], Array], source: Source) -> Array:
-    return in_pairs(lambda source: transform(source.single(), source.dtype), source)
+# Two short kernels run faster than one long one, until their array falls out of the cache.
+_ONE_PASS_FROM = 2**17
 
 
 def uniform(source: Source) -> Array:
-    return _each(variates.uniform, source)
+    return in_pairs(lambda bits: variates.uniform(bits, source.dtype), source)
+
+
+def tail(source: Source) -> tuple[Array, Array]:
+    """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
+
+    def signed(bits: Words) -> Array:
+        p, upper = variates.tail(bits, source.dtype)
+        return jnp.where(upper, p, -p)
+
+    p = in_pairs(signed, source)
+    return abs(p), p > 0
+
+
+def inverted(quantile: Callable[..., Array], source: Source, *parameters: Array) -> Array:
+    """`quantile(*tail(source), *parameters)`, which is arithmetic alone and has no derivative."""
+    if source.chosen is not None or source.dtype == np.float64:
+        return wide(
+            lambda source, *given: quantile(*variates.tail(source.single(), source.dtype), *given),
+            source,
+            *parameters,
+        )
+    if source.size >= _ONE_PASS_FROM and not parameters:
+        return in_pairs(lambda bits: quantile(*variates.tail(bits, source.dtype)), source)
+    return stored(quantile(*tail(source), *map(staged, lax.stop_gradient(parameters))))
 
 
 def exponential(source: Source) -> Array:
-    return _each(variates.exponential, source)
+    return inverted(variates.exponential_from_tail, source)
 
 
 def normal(source: Source) -> Array:
-    return _each(variates.normal, source)
+    return inverted(variates.normal_from_tail, source)
 
 
 def gumbel(source: Source) -> Array:
-    return in_pairs(lambda source: -log_positive(exponential(source)), source)
+    return inverted(lambda *tail: -log_positive(variates.exponential_from_tail(*tail)), source)
 
 
 def signed_maxwell(source: Source) -> Array:
@@ -43,17 +67,6 @@ def signed_maxwell(source: Source) -> Array:
         return jnp.copysign(jnp.sqrt(z * z + 2 * variates.exponential(second, source.dtype)), z)
 
     return wide(draw, source)
-
-
-def tail(source: Source) -> tuple[Array, Array]:
-    """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
-
-    def signed(source: Source) -> Array:
-        p, upper = variates.tail(source.single(), source.dtype)
-        return jnp.where(upper, p, -p)
-
-    p = in_pairs(signed, source)
-    return abs(p), p > 0
 
 
 def signs(source: Source) -> Array:
@@ -68,18 +81,12 @@ def below(source: Source, span: Array) -> Array:
 
     It scales at least twice as many random bits as the span has, so the bias is under 2**-32.
     """
-
-    def drawn(method: Callable[[Source, Array], Array], span: Array) -> Array:
-        return (
-            wide(method, source, span, dtype=span.dtype) if span.size == 1 else method(source, span)
-        )
-
     if span.dtype == np.uint32:
-        return drawn(_below_one_word, span)
+        return wide(_below_one_word, source, span, dtype=U32)
     return shortcut(
         _is_long(span),
-        lambda: drawn(_below_two_words, span),
-        lambda: drawn(_below_one_word, span.astype(np.uint32)).astype(span.dtype),
+        lambda: wide(_below_two_words, source, span, dtype=span.dtype),
+        lambda: below(source, span.astype(U32)).astype(span.dtype),
     )
 
 

@@ -28,11 +28,14 @@ def tail(bits: Words, dtype: np.dtype) -> tuple[Array, Array]:
     return _midpoint(Words(signed ^ (signed >> 31), bits.low ^ flip), dtype), signed < 0
 
 
-def exponential(bits: Words, dtype: np.dtype) -> Array:
+def exponential_from_tail(p: Array, upper: Array) -> Array:
     """-log(1 - u), from 2**-65 to 45."""
-    p, upper = tail(bits, dtype)
     # For u > 1/2 the argument is below the range in which the second one is read.
     return -log_positive(jnp.where(upper, p, 1 - p), -p)
+
+
+def exponential(bits: Words, dtype: np.dtype) -> Array:
+    return exponential_from_tail(*tail(bits, dtype))
 
 
 # With p = min(u, 1 - u) and w = -log(4p(1 - p)), the normal quantile over 1 - 2p is smooth in w
@@ -70,9 +73,12 @@ def _cauchy_ratio(p: np.ndarray) -> np.ndarray:
     return np.sinc(0.5 - p) / np.sinc(p) / 2
 
 
-def cauchy(bits: Words, dtype: np.dtype) -> Array:
+def cauchy_from_tail(p: Array, upper: Array) -> Array:
     """tan(pi (u - 1/2)), which XLA's own `tan` would compute one number at a time."""
-    p, upper = tail(bits, dtype)
     return quotient(
         fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper), p
     )
+
+
+def cauchy(bits: Words, dtype: np.dtype) -> Array:
+    return cauchy_from_tail(*tail(bits, dtype))

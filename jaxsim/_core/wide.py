@@ -1,10 +1,11 @@
-"""Laying out a draw for a CPU's vectors, as a wide kernel of `_jax/halfwords.py`.
+"""Laying out a draw for a CPU's vectors: a large one as a wide kernel of `_jax/halfwords.py`, and
+any other as a kernel of its own, by `_jax/storing.py`.
 
 A draw must be arithmetic alone, and its result has no derivative.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +13,10 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import on_cpu, shortcut
+from jaxsim._jax.control import on_cpu
 from jaxsim._jax.fusion import materialised
 from jaxsim._jax.halfwords import Halfwords, cut, join, joined, packed, repeated
-
-Method: TypeAlias = tuple[Callable[..., Array], Sequence[Array]]  # a draw and its parameters
+from jaxsim._jax.storing import staged, stored
 
 # From this many slots the faster kernel repays its second pass and its compilation.
 WIDE_FROM = 2**14
@@ -36,7 +36,7 @@ def repays(source: Source, parameters: Sequence[Array]) -> bool:
     )
 
 
-def _stored(
+def _repeated(
     draw: Callable[..., Array], source: Source, length: int, *parameters: Array | Halfwords
 ) -> Array:
     """`draw(source, *parameters)` for slots that are repeated along a last axis of this length."""
@@ -59,8 +59,8 @@ def in_halfwords(
 ) -> Array:
     """`draw(source, *parameters)`, which has this dtype. Each parameter is a scalar or one a slot."""
     axis, dtype = len(source.shape), np.dtype(dtype)
-    stored = _stored(lambda *a: cut(draw(*a), axis), source, dtype.itemsize // 2, *parameters)
-    return join(stored, axis, dtype)
+    pieces = _repeated(lambda *a: cut(draw(*a), axis), source, dtype.itemsize // 2, *parameters)
+    return join(pieces, axis, dtype)
 
 
 def with_stored_bits(source: Source) -> Source:
@@ -71,21 +71,23 @@ def with_stored_bits(source: Source) -> Source:
         place, (high, low) = lax.broadcasted_iota(U32, source.shape, axis), source.bits()
         return (jnp.where(place < 2, high, low) >> (place & 1) * 16).astype(np.uint16)
 
-    stored = _stored(halves, source, 4)
-    high, low = (join(stored[..., i : i + 2], axis, np.dtype(U32)) for i in (0, 2))
+    pieces = _repeated(halves, source, 4)
+    high, low = (join(pieces[..., i : i + 2], axis, np.dtype(U32)) for i in (0, 2))
     return source._replace(made=Words(high, low))
 
 
 def wide(
     draw: Callable[..., Array], source: Source, *parameters: Array, dtype: Any = None
 ) -> Array:
-    """`draw(source, *parameters)`, arranged for a CPU's vectors if there are many slots.
+    """`draw(source, *parameters)`, arranged for a CPU's vectors.
 
     The parameters broadcast to the slots. The result has `dtype`, by default that of the source.
     """
-    if source.chosen is not None or not repays(source, parameters):
+    if source.chosen is not None:  # it is a part of some larger kernel
         return draw(source, *parameters)
     parameters = lax.stop_gradient(parameters)
+    if not repays(source, parameters):
+        return stored(draw(source, *map(staged, parameters)))
     long = source.shape if source.shape[-1] >= _LONG_AXIS else (source.size,)
 
     def on_a_cpu() -> Array:
@@ -104,32 +106,21 @@ def wide(
     return on_cpu(on_a_cpu, lambda: draw(source, *parameters))
 
 
-def in_pairs(draw: Callable[[Source], Array], source: Source) -> Array:
-    """`wide` for a draw from `source.single()`, laid out so that neighbours compute their block once."""
-    if (
-        source.dtype == np.float64
-        or source.size % 2
-        or source.chosen is not None
-        or not repays(source, ())
-    ):
-        return wide(draw, source)
+def in_pairs(transform: Callable[[Words], Array], source: Source) -> Array:
+    """`transform(source.single())`, laid out so that neighbours compute their block once."""
+    if source.dtype == np.float64 or source.chosen is not None or source.size < 2:
+        return wide(lambda source: transform(source.single()), source)
     *outer, last = (
         source.shape
         if source.shape[-1] >= _LONG_AXIS and source.shape[-1] % 2 == 0
         else (source.size,)
     )
+    shape = (*outer, -(-last // 2), 2)
 
-    def both(pairs: Source) -> Array:
-        side = lax.broadcasted_iota(U32, pairs.shape, len(outer) + 1)
-        return draw(pairs.at(2 * pairs.index + side, pairs.attempt))
+    def on_a_cpu() -> Array:
+        pair = jnp.broadcast_to(source.with_shape(shape[:-1]).index[..., None], shape)
+        side = lax.broadcasted_iota(U32, shape, len(shape) - 1)
+        draws = stored(transform(source.at(pair, source.attempt).either(side)), inner=1)
+        return lax.slice_in_dim(draws.reshape(*outer, -1), 0, last, axis=-1).reshape(source.shape)
 
-    pairs = source.with_shape((*outer, last // 2))
-    return on_cpu(lambda: _stored(both, pairs, 2).reshape(source.shape), lambda: draw(source))
-
-
-def by_regime(source: Source, usual: Array, first: Method, second: Method) -> Array:
-    """The first method's draws where `usual` holds, and elsewhere the second's."""
-    x = wide(first[0], source, *first[1])
-    return shortcut(
-        ~usual, lambda: jnp.where(usual, x, wide(second[0], source, *second[1])), lambda: x
-    )
+    return on_cpu(on_a_cpu, lambda: transform(source.single()))

@@ -23,6 +23,12 @@ class Words(NamedTuple):
     low: Array
 
 
+def side_by_side(a: Words) -> Array:
+    """The two words along a new last axis. From `jnp.stack`, XLA would compute each on its own."""
+    side = lax.broadcasted_iota(U32, (*a.high.shape, 2), a.high.ndim)
+    return jnp.where(side == 0, a.high[..., None], a.low[..., None])
+
+
 def add(a: Words, b: Words) -> Words:
     low = a.low + b.low
     return Words(a.high + b.high + (low < a.low).astype(U32), low)
@@ -85,9 +91,17 @@ def cumulative_sum(a: Words) -> Words:
     """Exact running totals of a vector."""
     if a.low.size <= _DOUBLING_UP_TO:
         return _by_doubling(a, add, a.low.size)
+    return sums_at_once(a)
+
+
+def sums_at_once(a: Words) -> Words:
+    """Exact running totals along a last axis, by `cumsum`."""
+    if a.low.shape[-1] <= 2**16:  # the sums of the low words' upper halves then give the carries
+        high, low, half = jnp.cumsum(jnp.stack([*a, a.low >> 16]), -1, U32)
+        return Words(high + (half >> 16) + (low < half << 16).astype(U32), low)
     # The low word has wrapped wherever it fell.
-    low = jnp.cumsum(a.low, dtype=U32)
-    return Words(jnp.cumsum(a.high + (low < a.low).astype(U32), dtype=U32), low)
+    low = jnp.cumsum(a.low, -1, U32)
+    return Words(jnp.cumsum(a.high + (low < a.low).astype(U32), -1, U32), low)
 
 
 def from_fraction(x: Array) -> Words:

@@ -1,5 +1,6 @@
 """Weights and logits, checked and normalised."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._jax.dormant_checks import reported
 from jaxsim._jax.fusion import reused
+from jaxsim._jax.storing import staged
 from jaxsim._math.elementary import log, log_or_minus_inf
 
 LOGIT = checks.Range("finite or -inf", lambda x: x < np.inf, 0.0)
@@ -27,7 +30,7 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
     given = given.astype(np.float64)
     (LOGIT if name == "logits" else checks.NON_NEGATIVE).check(name, given)
     top = given.max(axis=-1, keepdims=True)
-    checks.require(top[..., 0] > (-np.inf if name == "logits" else 0), _NO_MASS[name])
+    checks.require(top[..., 0] > _least(name), _NO_MASS[name])
     with np.errstate(all="ignore"):
         scaled = np.exp(given - top) if name == "logits" else given / top
         total = scaled.sum(axis=-1, keepdims=True)
@@ -36,33 +39,80 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
     return Masses(p, log_p, np.ones(given.shape[:-1], bool))  # type: ignore[arg-type]
 
 
-def _valid_rows(name: str, given: Array) -> Array:
+def _least(name: str) -> float:
+    """What stands for no mass."""
+    return -np.inf if name == "logits" else 0
+
+
+def _or_infinite(name: str, given: Array) -> Array:
+    """With infinity for each bad entry, so that a row's largest tells whether it is valid."""
     allowed = LOGIT if name == "logits" else checks.NON_NEGATIVE
-    some = jnp.any(given > (-np.inf if name == "logits" else 0), axis=-1)
-    return allowed.check(name, given).all(axis=-1) & checks.require(some, _NO_MASS[name])
+    return jnp.where(allowed.check(name, given), given, np.inf)
 
 
-def lowered_logits(given: Array) -> tuple[Array, Array]:
-    """Logits less the largest in their row, and which rows were valid."""
-    given = given.astype(checks.working_dtype(checks.common_float(given)))
-    return given - given.max(axis=-1, keepdims=True), _valid_rows("logits", given)
+def _is_valid(name: str, top: Array) -> Array:
+    return (top < np.inf) & checks.require(top > _least(name), _NO_MASS[name])
 
 
-def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
-    given = given.astype(dtype)
-    valid = _valid_rows(name, given)
-    given = jnp.where(valid[..., None], given, 1)
-    top = lax.stop_gradient(given.max(axis=-1, keepdims=True))
+def _largest(name: str, given: Array) -> tuple[Array, Array]:
+    """The largest in each row, and which rows are valid."""
+    top = _or_infinite(name, lax.stop_gradient(given)).max(axis=-1)
+    return top[..., None], _is_valid(name, top)
+
+
+def _over(name: str, given: Array, top: Array) -> Array:
+    """Weights, or those that logits stand for, over the largest of them."""
     if name == "logits":
         logs = given - top
         # The rounding error of that difference, which `exp` would turn into a relative error.
         back = lax.stop_gradient(logs - given)
         error = lax.stop_gradient((given - (logs - back)) - (top + back))
-        scaled = jnp.exp(logs) * (1 + jnp.where(logs > -1e3, error, 0))
+        return reused(jnp.exp(logs)) * (1 + jnp.where(logs > -1e3, error, 0))
+    # In two steps, since the reciprocal of a huge weight is subnormal and reads as 0.
+    shrink = jnp.where(top > 2.0**64, 2.0**-64, 1).astype(given.dtype)
+    return reused(given * shrink) / reused(top * shrink)  # or XLA would cancel `shrink`
+
+
+def as_working(given: Array) -> Array:
+    """Weights or logits in the dtype of the arithmetic."""
+    return given.astype(checks.working_dtype(checks.common_float(given)))
+
+
+def lowered_logits(given: Array) -> tuple[Array, Array]:
+    """Logits less the largest in their row, and which rows were valid."""
+    top, valid = _largest("logits", given)
+    return given - top, valid
+
+
+def checked_logits(given: Array) -> Array:
+    """The logits, with infinity for each bad one. Only `checkify` spends a pass on their rows."""
+    some = jnp.any(given > -np.inf, axis=-1)
+    holds = reported(LOGIT.check("logits", given), _NO_MASS["logits"], test=some)
+    return jnp.where(holds, given, np.inf)
+
+
+def relative(name: str, given: Array) -> tuple[Array, Array]:
+    """Weights over the largest in their row, and which rows were valid. The others are all 1."""
+    top, valid = _largest(name, given)
+    return jnp.where(valid[..., None], _over(name, given, top), 1), valid
+
+
+def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
+    """`relative`, as an array for each of a few cells. With no reduction it fits in one kernel."""
+    marked = staged(_or_infinite(name, given))
+    columns = [lax.index_in_dim(marked, i, -1, False) for i in range(given.shape[-1])]
+    top = functools.reduce(jnp.maximum, columns)
+    return [_over(name, column, top) for column in columns], _is_valid(name, top)
+
+
+def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
+    given = given.astype(dtype)
+    top, valid = _largest(name, given)
+    given, top = (jnp.where(valid[..., None], v, 1) for v in (given, top))
+    scaled = _over(name, given, top)
+    if name == "logits":
+        logs = given - top
     else:
-        # In two steps, since the reciprocal of a huge weight is subnormal and reads as 0.
-        shrink = jnp.where(top > 2.0**64, 2.0**-64, 1).astype(dtype)
-        scaled = reused(given * shrink) / reused(top * shrink)  # or XLA would cancel `shrink`
         tiny = scaled < 1e-30
         logs = log_or_minus_inf(jnp.where(tiny, given, scaled)) - jnp.where(tiny, log(top), 0)
     total = scaled.sum(axis=-1, keepdims=True)

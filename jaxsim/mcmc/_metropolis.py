@@ -7,18 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxsim._checks.types import PyTree
-from jaxsim._core import variates
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.words import Words
 from jaxsim._distributions.base import converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._jax.control import branch, scan
-from jaxsim._jax.fusion import materialised
 from jaxsim.mcmc._kernel import (
     Info,
     Kernel,
@@ -42,28 +40,7 @@ _VISITS = 100
 
 def _noise(source: Source, leaf: Array) -> Array:
     """Standard normals in the shape of a leaf."""
-    size, dtype, stream = leaf.size, leaf.dtype, source.stream  # the rule must hold no tracer
-
-    def draw(key: Words, attempt: Array, lanes: tuple[int, ...]) -> Array:
-        def compute() -> Array:
-            index = lax.broadcasted_iota(np.uint32, (size, *lanes), 0)
-            return variates.normal(
-                Source(key=key, shape=(), dtype=dtype, stream=stream).at(index, attempt).bits(),
-                dtype,
-            )
-
-        return materialised(compute, key.high)
-
-    @jax.custom_batching.custom_vmap
-    def for_one_chain(key: Words, attempt: Array) -> Array:
-        return draw(key, attempt, ())
-
-    @for_one_chain.def_vmap
-    def _(chains: int, mapped: Any, key: Words, attempt: Array) -> tuple[Array, bool]:
-        # With the chains along the last axis, a short position still fills the vector lanes.
-        return draw(key, attempt, (chains,)).T, True
-
-    return for_one_chain(source.key, jnp.asarray(source.attempt)).reshape(leaf.shape)
+    return standard.normal(source.with_shape(leaf.shape)._replace(dtype=leaf.dtype))
 
 
 def _decide(
@@ -72,9 +49,7 @@ def _decide(
     log_ratio = jnp.where(logdensity == -np.inf, -np.inf, logdensity - state.logdensity + hastings)
     invalid = ~(logdensity < np.inf) | jnp.isnan(log_ratio)
     rate = jnp.where(invalid, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accept = materialised(
-        lambda: variates.uniform(source.fork("accept").bits(), source.dtype) < rate, source.key.high
-    )
+    accept = standard.uniform(source.fork("accept").with_shape(())) < rate
     kept = jax.tree.map(
         lambda new, old: jnp.where(accept, new, old), (proposed, logdensity), state[:2]
     )
@@ -143,6 +118,8 @@ class _RandomWalk(Targeted):
         source = step_source(key)
         scale, unravel = ravel_pytree(state.tuning)
         size, alone = scale.size, 2 * total // 3
+        if size == 0:
+            return state
         moves = -(-_VISITS * size // max(alone, _VISITS))  # in each of the first steps
         early, target = t < alone, _TOGETHER + (_ALONE - _TOGETHER) / size
         t, dtype = t.astype(np.int32), scale.dtype

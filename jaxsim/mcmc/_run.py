@@ -143,6 +143,8 @@ def _has_a_point_each(kernel: AnyKernel, position: PyTree, chains: int) -> bool:
 
 def _first_state(plan: _Plan, key: Array, initial: PyTree, per_chain: bool | None) -> Any:
     position = as_position(initial)
+    if not jax.tree.leaves(position):
+        raise ValueError(f"initial holds no numbers: {initial!r}")
     if per_chain is None:
         per_chain = _has_a_point_each(plan.kernel, position, plan.chains)
     if not per_chain:

@@ -5,12 +5,10 @@ from jax.random import (
     PRNGKey,
     bits,
     clone,
-    fold_in,
     key,
     key_data,
     key_impl,
     orthogonal,
-    split,
     wrap_key_data,
 )
 
@@ -37,6 +35,7 @@ from jaxsim.random._gamma_ratios import (
 )
 from jaxsim.random._hypergeometric import hypergeometric, multivariate_hypergeometric
 from jaxsim.random._integers import randint
+from jaxsim.random._keys import fold_in, split
 from jaxsim.random._multinomial import multinomial
 from jaxsim.random._multivariate_normal import multivariate_normal
 from jaxsim.random._normal import double_sided_maxwell, lognormal, maxwell, normal, wald

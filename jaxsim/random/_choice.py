@@ -12,51 +12,27 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.types import Numbers, Shape, Sharding
-from jaxsim._core import standard, table
-from jaxsim._core.bits import Source
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
 from jaxsim._math import weights
 from jaxsim._math.weights import Masses
+from jaxsim.random._class_kernels import TOO_FEW, with_replacement, without_replacement
 from jaxsim.random._integers import randint
 from jaxsim.random._permutation import as_items, distinct
 from jaxsim.random._sampler import check_mode
-
-_TOO_FEW = "cannot draw {} items without replacement: only {} have a positive weight"
-# Up to this many draws from each row, a Gumbel variate a class costs less than a table.
-_GUMBEL_UP_TO = 2
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _draw(
     name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: Any
 ) -> Array:
-    def compute(key: Array, given: Any) -> Array:
-        *batch, classes = (given.p if isinstance(given, Masses) else given).shape
-        size = math.prod(shape)
-        few = size <= _GUMBEL_UP_TO * math.prod(batch) and size * classes <= checks.MAX_DRAWS
-        if isinstance(given, Masses) or name == "weights" or (replace and not few):
-            p, log_p, valid = given if isinstance(given, Masses) else weights.masses(name, given)
-        else:  # these draws need no normalising, which would store an array as large as the logits
-            log_p, valid = weights.lowered_logits(given)
-        log_p = lax.stop_gradient(log_p)
+    def compute(key: Array, given: Array | Masses) -> Array:
+        given = given if isinstance(given, Masses) else weights.as_working(given)
+        draw = with_replacement if replace else without_replacement
+        index = draw(name, key, lax.stop_gradient(given), shape)
+        return index.astype(checks.default_int()) if replace else index
 
-        def perturbed(shape: tuple[int, ...]) -> Array:
-            each = Source.create(key, (*shape, classes), log_p.dtype)
-            return jnp.broadcast_to(log_p, each.shape) + standard.gumbel(each)
-
-        if not replace:  # the k largest, in order (Kool, van Hoof and Welling 2019)
-            lead = len(shape) - len(batch)
-            count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
-            valid &= checks.require(some >= count, _TOO_FEW, count, some)
-            index = jnp.moveaxis(lax.top_k(perturbed(shape[lead:]), count)[1], -1, 0).reshape(shape)
-        elif few:
-            index = perturbed(shape).argmax(axis=-1)
-        else:
-            index = table.sample(table.build(p), key, shape).astype(checks.default_int())
-        return checks.mark(valid, index)
-
-    return sharded(compute, arguments, shape, out_sharding)
+    return sharded(compute, arguments, shape, out_sharding, own_axes=1)
 
 
 def _indices(
@@ -70,7 +46,7 @@ def _indices(
         given = weights.masses(name, given)
         available = (given.log_p > -np.inf).sum(axis=-1)
     if not replace:
-        checks.require(available >= count, _TOO_FEW, count, available)
+        checks.require(available >= count, TOO_FEW, count, available)
     checks.refuse_oversize(shape, (key, given), out_sharding)
     return _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given)
 
@@ -88,8 +64,8 @@ def categorical(
 ) -> Array:
     """Draw classes with the probabilities softmax(logits, axis). Logits may be -inf.
 
-    Many draws from the same logits go through a cumulative table, in memory of order classes +
-    draws. Without replacement, the draws along the leading axes of `shape` are distinct.
+    Draws search exact cumulative sums, in memory of order classes + draws. One or two from each row
+    of over 16 classes take the largest logit after Gumbel noise. Without replacement, the draws along the leading axes of `shape` are distinct.
 
     Args:
         key: a JAX key.

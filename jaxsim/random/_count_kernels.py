@@ -1,8 +1,9 @@
 """Poisson, binomial and negative binomial variates.
 
 Each has three regimes: a table when many draws share their parameters, inversion from 0 for a
-small mean, and transformed rejection (Hörmann 1993) otherwise. A count is returned as a whole
-number near the mean plus an offset, so that its last digits survive in float32.
+small mean, and transformed rejection (Hörmann 1993) otherwise. In float32 the Poisson quantile of
+`_math/poisson.py` takes the place of the last two. A count is returned as a whole number near the
+mean plus an offset, so that its last digits survive in float32.
 """
 
 import math
@@ -29,6 +30,7 @@ from jaxsim._math.elementary import (
     quotient,
     sqrt,
 )
+from jaxsim._math.poisson import offset as poisson_offset
 from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
@@ -117,7 +119,14 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
     return jnp.where((k >= 0) & accept, offset, np.nan)
 
 
+def _poisson_quantile(p: Array, upper: Array, mean: Array) -> Array:
+    return poisson_offset(p, upper, variates.normal_from_tail(p, upper), mean)
+
+
 def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
+    if source.dtype == np.float32:
+        return standard.inverted(_poisson_quantile, source, mean)
+
     def invert(source: Source, mean: Array) -> Array:
         return _invert(source, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
 

@@ -63,7 +63,8 @@ def poisson(
 ) -> Array:
     """Draw from the Poisson law with finite mean lam >= 0.
 
-    By a table, inversion or transformed rejection (Hörmann 1993), with no normal approximation.
+    By a table or by inversion, exact to rounding out to a tail of 3e-20. With x64 on, means from 10
+    use transformed rejection (Hörmann 1993).
     A count too large for `dtype` saturates.
 
     Args:

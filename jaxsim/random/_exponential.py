@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsim._checks.ranges import NON_NEGATIVE, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
-from jaxsim._core import standard, variates
+from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._math.elementary import exp, log_positive, quotient
 from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
@@ -104,20 +104,18 @@ def power(
     return _power(key, shape, dtype, out_sharding, a)
 
 
-def _laplace_kernel(source: Source) -> Array:
-    p, upper = variates.tail(source.single(), source.dtype)
+def _laplace_quantile(p: Array, upper: Array) -> Array:
     return jnp.where(upper, -log_positive(2 * p), log_positive(2 * p))
 
 
-def _logistic_kernel(source: Source) -> Array:
-    p, upper = variates.tail(source.single(), source.dtype)
+def _logistic_quantile(p: Array, upper: Array) -> Array:
     excess = quotient(1 - 2 * p, p)
     size = log_positive(1 + excess, excess)
     return jnp.where(upper, size, -size)
 
 
-_laplace = Sampler(_laplace_kernel)
-_logistic = Sampler(_logistic_kernel)
+_laplace = Sampler(lambda source: standard.inverted(_laplace_quantile, source))
+_logistic = Sampler(lambda source: standard.inverted(_logistic_quantile, source))
 _gumbel = Sampler(standard.gumbel)
 _pareto = Sampler(lambda source, b: exp(standard.exponential(source) / b), b=POSITIVE)
 _rayleigh = Sampler(

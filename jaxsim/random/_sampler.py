@@ -15,7 +15,6 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
-from jaxsim._core.wide import in_pairs
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._math import counts
@@ -87,8 +86,7 @@ class Sampler:
 
     The kernel takes a `Source` and valid parameters that broadcast to its slots. It returns the
     draws, with NaN for a failure. A count kernel returns a tuple of whole floats to be added.
-    One that takes nothing but the source must be arithmetic alone. With `vector`, the last axis is
-    one draw, and a bad element marks all of it.
+    With `vector`, the last axis is one draw, and a bad element marks all of it.
     """
 
     def __init__(
@@ -159,9 +157,7 @@ class Sampler:
         extra = {"dtype": dtype} if self.wants_dtype else {}
         source = Source.create(key, shape, working)
         source = source._replace(lean=sum(v.size == source.size for v in safe) > 1)
-        draws = (
-            self.kernel(source, *safe, **extra) if safe or extra else in_pairs(self.kernel, source)
-        )
+        draws = self.kernel(source, *safe, **extra)
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))
         draws = counts.total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)

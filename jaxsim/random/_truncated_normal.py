@@ -1,6 +1,7 @@
 """The normal law between two bounds."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +9,10 @@ from jax import Array, lax
 
 from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
-from jaxsim._core import variates
+from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import by_regime
+from jaxsim._jax.control import shortcut, traced_once
+from jaxsim._jax.storing import staged
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import (
     by_precision,
@@ -29,6 +31,8 @@ from jaxsim.random._sampler import Sampler, check_mode
 _LEAST_MASS, _LEAST_SHARE = 1e-4, 1 / 32
 # No draw lies this far past a bound that is not below 0.
 _LONGEST = 12.0
+# The mass beyond this underflows in either precision.
+_NO_MASS_FROM = 40.0
 _EXPM1 = [1 / math.factorial(k + 1) for k in range(15)]
 
 
@@ -38,6 +42,7 @@ def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper), flip
 
 
+@traced_once
 def _depth(a: Array, t: Array) -> Array:
     """-log(P(Z > a + t) / P(Z > a)), as the integral of the hazard, which does not cancel."""
     rule = gauss_legendre(by_precision(t, 4, 12), np.float64).tolist()
@@ -46,9 +51,8 @@ def _depth(a: Array, t: Array) -> Array:
     )
 
 
-def _from_the_bound(source: Source, a: Array, depth: Array) -> Array:
+def _from_the_bound(p: Array, high: Array, a: Array, depth: Array) -> Array:
     """Inversion for the distance past `a`, in an interval that is narrow or far out and this deep."""
-    p, high = variates.tail(source.bits(), source.dtype)
     beyond = exp(-depth)
     mass = jnp.where(
         depth < 0.5,
@@ -88,8 +92,15 @@ def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array
     return by_lower * changes[0] + by_upper * changes[1]
 
 
-def _inverted(source: Source, before: Array, mass: Array, beyond: Array) -> Array:
-    p, high = variates.tail(source.bits(), source.dtype)
+def _masses(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    """The masses before, between and beyond mirrored bounds, and whether the plain quantile serves."""
+    outer, beyond = (staged(gaussian.tail(jnp.minimum(z, _NO_MASS_FROM))[0]) for z in (abs(a), b))
+    before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
+    mass = after - beyond
+    return before, mass, beyond, (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
+
+
+def _plain(p: Array, high: Array, before: Array, mass: Array, beyond: Array) -> Array:
     below = before + jnp.where(high, 1 - p, p) * mass
     above = beyond + jnp.where(high, p, 1 - p) * mass
     nearer = jnp.clip(jnp.minimum(below, above), 2.0**-65, 0.5)
@@ -99,15 +110,22 @@ def _inverted(source: Source, before: Array, mass: Array, beyond: Array) -> Arra
 def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype) -> Array:
     lower, upper = lax.stop_gradient((given_lower, given_upper))
     a, b, flip = _mirrored(lower, upper)
-    outer, beyond = gaussian.sf(abs(a)), gaussian.sf(b)
-    before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
-    mass = after - beyond
-    easy = (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
-    start = jnp.where(easy, 0, a)
-    depth = jnp.minimum(_depth(start, jnp.minimum(b - a, _LONGEST)), 100)
-    x = by_regime(
-        source, easy, (_inverted, [before, mass, beyond]), (_from_the_bound, [start, depth])
-    )
+    *masses, easy = _masses(a, b)
+
+    def drawn(quantile: Callable[..., Array], *given: Array) -> Array:
+        """The level is mirrored with the bounds, so that a draw never jumps as they move."""
+        return standard.inverted(
+            lambda p, high, flip, *given: quantile(p, high != flip, *given), source, flip, *given
+        )
+
+    plain = drawn(_plain, *masses)
+
+    def with_the_others() -> Array:
+        start = jnp.where(easy, 0, a)
+        depth = jnp.minimum(_depth(start, jnp.minimum(b - a, _LONGEST)), 100)
+        return jnp.where(easy, plain, drawn(_from_the_bound, start, depth))
+
+    x = shortcut(~easy, with_the_others, lambda: plain)
     x = jnp.where(flip, -x, x)
     first, last = lower.astype(dtype), upper.astype(dtype)
     x = moving(_shift, x, (given_lower, given_upper)).astype(dtype)

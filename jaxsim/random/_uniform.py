@@ -75,7 +75,7 @@ def uniform(
 
 
 def _bernoulli_kernel(source: Source, p: Array) -> Array:
-    near, upper = variates.tail(source.bits(), source.dtype)
+    near, upper = standard.tail(source)
     return jnp.where(upper, near > 1 - p, near <= p)
 
 
@@ -193,7 +193,7 @@ def triangular(
     return _triangular(key, shape, dtype, out_sharding, left, mode, right)
 
 
-_cauchy = Sampler(lambda source: variates.cauchy(source.single(), source.dtype))
+_cauchy = Sampler(lambda source: standard.inverted(variates.cauchy_from_tail, source))
 
 
 def cauchy(

@@ -6,18 +6,10 @@ import pytest
 
 from jaxsim._core import variates
 from jaxsim._core.bits import Source, key_words, subkeys, threefry
-from jaxsim._core.words import Words
-from tests.keys import key
+from tests.keys import as_words, key
 from tests.laws import N, assert_counts
 
 pytestmark = pytest.mark.quick
-
-
-def as_words(numbers):
-    numbers = np.array(numbers, np.uint64)
-    return Words(
-        jnp.asarray((numbers >> 32).astype(np.uint32)), jnp.asarray(numbers.astype(np.uint32))
-    )
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,6 @@
 """The compiled samplers stay fused, vectorised and on all cores. Nothing here is timed."""
 
-import platform
 import re
-import shutil
-import subprocess
-import uuid
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +12,7 @@ from jaxsim import random
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.wide import wide
+from tests.compiled import generators
 from tests.keys import key
 
 SIZE = 2**17
@@ -44,22 +41,6 @@ CALLS = {
 def is_large(line):
     """Whether an array has an entry for each slot, or for each pair of them."""
     return any(int(n) >= SIZE // 2 for n in re.findall(r"\[(\d+)", line))
-
-
-def generators(call, parameter, folder):
-    """The program, and for each kernel that holds Threefry's rounds whether they run on vectors."""
-    if platform.machine() != "x86_64" or not shutil.which("objdump"):
-        pytest.skip("reading the machine code needs objdump and an x86 CPU")
-    # A constant that is new at each call keeps the compilation cache, which dumps nothing, out of it.
-    fresh = jax.jit(lambda *given: (call(*given), uuid.uuid4().int % 2**31))
-    compiled = fresh.lower(key(), parameter).compile({"xla_dump_to": str(folder)})
-    code = subprocess.check_output(["objdump", "-d", *folder.glob("*.o")], text=True)
-    found = []
-    for kernel in re.split(r"\n(?=[0-9a-f]+ <)", code):
-        scalar, vector = (len(re.findall(p, kernel)) for p in (r"\t(rol|ror)", r"\tv?p(slld|rold)"))
-        if max(scalar, vector) >= 10:
-            found.append(vector >= 10)
-    return compiled.as_text(), found
 
 
 @pytest.mark.parametrize("name", CALLS)

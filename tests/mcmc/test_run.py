@@ -56,6 +56,12 @@ def test_one_point_or_a_point_each():
     assert shape(normal, np.zeros((4, 3))) == (4, 5, 3)
 
 
+def test_a_position_with_no_numbers():
+    assert mcmc.run(key(), mcmc.random_walk(normal), jnp.zeros(0), 5).samples.shape == (4, 5, 0)
+    with pytest.raises(ValueError, match="no numbers"):
+        mcmc.run(key(), mcmc.random_walk(lambda p: 0.0), {}, 5)
+
+
 def test_unused_diagnostics_cost_nothing():
     run = jax.jit(lambda k: mcmc.run(k, mcmc.random_walk(normal), 0.0, 100))
     assert "sort" not in run.lower(key()).as_text()

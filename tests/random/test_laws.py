@@ -35,6 +35,24 @@ def test_law_with_parameters_for_each_slot(name, dtype):
         assert_law(column, ROWS[name].law(**as_stored(parameters, dtype)))
 
 
+@pytest.mark.parametrize(
+    "name", ["uniform", "exponential", "normal", "bernoulli", "truncated_normal", "poisson"]
+)
+def test_law_of_short_vectors_under_vmap(name):
+    """Small calls have a layout of their own, and neighbours in them share a block of bits."""
+    regimes = [{"p": 0.3}, {"p": 1e-3}] if name == "bernoulli" else ROWS[name].regimes
+    law = stats.bernoulli if name == "bernoulli" else ROWS[name].law
+    sample = jax.jit(jax.vmap(lambda k, p: draw(name, k, (3,), **p), (0, None)))
+    for i, parameters in enumerate(regimes):
+        x = np.asarray(sample(random.split(random.fold_in(key(), i), N // 3), parameters))
+        twin = law(**as_stored(parameters, np.float32))
+        assert_law(x.astype(int) if name == "bernoulli" else x, twin)
+        cut = np.float32(twin.ppf(0.3))
+        low = x.astype(float) <= cut
+        both = low.mean(0)[:2].prod()
+        assert_counts(np.bincount(low[:, 0] & low[:, 1], minlength=2), [1 - both, both])
+
+
 @pytest.mark.quick
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.floats(-2, 6), st.floats(-4, -0.01), st.integers(0, 2**31 - 1))
@@ -148,6 +166,15 @@ def test_half_precision_normal_is_symmetric_with_tails():
     assert x.min() < -4.2 and x.max() > 4.2
     assert_mean(x**3, 0)
     assert random.uniform(key(), (N,), jnp.bfloat16).max() < 1
+
+
+@pytest.mark.unoptimised
+def test_a_truncated_normal_draw_moves_smoothly_with_its_bounds(dtype):
+    """Through symmetric bounds, and from the plain quantile to the one for a far tail."""
+    lower = np.array([[-2.001, -1.999], [3.71, 3.73], [-np.inf, -np.inf]], dtype)
+    upper = np.array([[2, 2], [np.inf, np.inf], [-3.71, -3.73]], dtype)
+    draws = jax.jit(lambda a, b: random.truncated_normal(key(), a, b, (100, 3)))
+    np.testing.assert_allclose(*map(draws, lower.T, upper.T), atol=0.021)
 
 
 def test_complex_normal():

@@ -1,0 +1,93 @@
+"""Drawing classes from weights or logits, by the method that suits the numbers of both."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._core import running, standard, table
+from jaxsim._core.bits import Source
+from jaxsim._jax.control import on_cpu
+from jaxsim._jax.storing import stored
+from jaxsim._math import weights
+from jaxsim._math.search import COMPARE_ALL
+from jaxsim._math.weights import Masses
+
+TOO_FEW = "cannot draw {} items without replacement: only {} have a positive weight"
+# Up to this many draws from a row of many logits, a Gumbel variate a class takes the fewest passes.
+_GUMBEL_UP_TO = 2
+# From this many draws, and two a class, a table with a guide repays its set-up.
+_GUIDE_FROM = 2**15
+
+
+def _gumbels(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
+    """One for each class of each slot."""
+    return standard.gumbel(Source.create(key, (*shape, like.shape[-1]), like.dtype))
+
+
+def _largest_perturbed(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
+    """The class with the largest sum of its logit and a Gumbel variate."""
+    noise = _gumbels(key, logits, shape)
+
+    def in_two_passes() -> Array:
+        lowered, valid = weights.lowered_logits(logits)  # or a large logit would swallow its noise
+        return checks.mark(
+            valid, lax.argmax(jnp.broadcast_to(lowered, noise.shape) + noise, len(shape), np.int32)
+        )
+
+    def better(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
+        lead = (a[0] - b[0]) + (a[1] - b[1])
+        first = (lead > 0) | (~(lead < 0) & (a[2] < b[2]))
+        return tuple(jnp.where(first, x, y) for x, y in zip(a, b, strict=True))
+
+    def in_one_pass() -> Array:
+        marked = jnp.broadcast_to(weights.checked_logits(logits), noise.shape)
+        index = lax.broadcasted_iota(np.int32, noise.shape, len(shape))
+        index = checks.mark(abs(marked) < np.inf, index)  # these win only in a row that is bad
+        start = (noise.dtype.type(-np.inf), noise.dtype.type(0), np.int32(-1))
+        return lax.reduce((marked, noise, index), start, better, [len(shape)])[2]
+
+    return on_cpu(in_two_passes, in_one_pass)
+
+
+def _masses(name: str, given: Array | Masses) -> Masses:
+    return given if isinstance(given, Masses) else weights.masses(name, given)
+
+
+def without_replacement(
+    name: str, key: Array, given: Array | Masses, shape: tuple[int, ...]
+) -> Array:
+    """The k largest, in order (Kool, van Hoof and Welling 2019)."""
+    if name == "logits" and not isinstance(given, Masses):
+        log_p, valid = weights.lowered_logits(given)  # to normalise them would take another pass
+    else:
+        _, log_p, valid = _masses(name, given)
+    lead = len(shape) - valid.ndim
+    count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
+    valid &= checks.require(some >= count, TOO_FEW, count, some)
+    noise = _gumbels(key, log_p, shape[lead:])
+    index = lax.top_k(jnp.broadcast_to(log_p, noise.shape) + noise, count)[1]
+    return checks.mark(valid, jnp.moveaxis(index, -1, 0).reshape(shape))
+
+
+def with_replacement(name: str, key: Array, given: Array | Masses, shape: tuple[int, ...]) -> Array:
+    *batch, classes = (given.p if isinstance(given, Masses) else given).shape
+    size, rows = math.prod(shape), math.prod(batch)
+    guided = rows == 1 and classes > COMPARE_ALL and size >= max(_GUIDE_FROM, 2 * classes)
+    if guided or size > checks.MAX_DRAWS:
+        p, _, valid = _masses(name, given)
+        return checks.mark(valid, table.sample(table.build(p), key, shape))
+    few = size <= _GUMBEL_UP_TO * rows and size * classes <= checks.MAX_DRAWS
+    if name == "logits" and classes > COMPARE_ALL and few:
+        return _largest_perturbed(key, given.log_p if isinstance(given, Masses) else given, shape)
+    if isinstance(given, Masses):
+        name, given = "weights", given.p
+    source = Source.create(key, shape, np.float32)
+    if classes <= COMPARE_ALL:
+        columns, valid = weights.relative_columns(name, given)
+        return stored(checks.mark(valid, running.among_few(columns, source)))
+    scaled, valid = weights.relative(name, given)
+    return checks.mark(valid, running.among_many(scaled, source))

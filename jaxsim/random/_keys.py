@@ -1,0 +1,81 @@
+"""JAX's own derived keys, bit for bit, from one kernel. On a CPU, JAX's are a loop of small ones."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsim._core.bits import key_words, threefry
+from jaxsim._core.words import U32, Words, side_by_side
+from jaxsim._jax.storing import BARRIERS_HOLD, stored
+
+
+def _is_ours(key: ArrayLike, derived: Array) -> bool:
+    """Whether the keys are being traced, and each is one Threefry block of its number."""
+    return (
+        BARRIERS_HOLD  # or else each key of a chain would compute all those before it again
+        and isinstance(derived, jax.core.Tracer)
+        and isinstance(key, Array)
+        and str(jax.random.key_impl(derived)) == "threefry2x32"
+        and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        and not jax.typeof(derived).sharding.mesh.explicit_axes
+        and not any(map(jax.export.is_symbolic_dim, derived.shape))
+        and 0 < derived.size < 2**31
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def _blocks(key: Array, first: Array, shape: tuple[int, ...]) -> Array:
+    """The words of the keys with the numbers from `first` on."""
+    number = first + lax.iota(U32, math.prod(shape)) if shape else first
+    block = threefry(key_words(key), Words(jnp.zeros((), U32), number))
+    return stored(side_by_side(block), inner=1).reshape(*shape, 2)
+
+
+def _in_place_of(derived: Array, key: ArrayLike, first: ArrayLike) -> Array:
+    """`derived`, made afresh. JAX's call has checked the arguments, and is then dead code."""
+    if not _is_ours(key, derived):
+        return derived
+    first = jnp.asarray(first, U32)
+    if derived.dtype == np.uint32:
+        return _blocks(key, first, derived.shape[:-1])
+    return jax.random.wrap_key_data(_blocks(key, first, derived.shape), impl="threefry2x32")
+
+
+def split(key: Array, num: int | Sequence[int] = 2) -> Array:
+    """The keys of `jax.random.split`, made sooner under `jit` on a CPU.
+
+    Args:
+        key: a JAX key, which counts as used.
+        num: how many keys to make, or their shape.
+
+    Returns:
+        New keys of the same kind.
+
+    Example:
+        >>> random.key_data(random.split(random.key(0))[1]).tolist()
+        [928981903, 3453687069]
+    """
+    return _in_place_of(jax.random.split(key, num), key, 0)  # type: ignore[arg-type]
+
+
+def fold_in(key: Array, data: ArrayLike) -> Array:
+    """The key of `jax.random.fold_in`, made sooner under `jit` on a CPU.
+
+    Args:
+        key: a JAX key.
+        data: a whole number of 32 bits.
+
+    Returns:
+        A new key of the same kind.
+
+    Example:
+        >>> random.key_data(random.fold_in(random.key(0), 1)).tolist()
+        [928981903, 3453687069]
+    """
+    return _in_place_of(jax.random.fold_in(key, data), key, data)  # type: ignore[arg-type]

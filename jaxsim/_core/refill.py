@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
-from jaxsim._core.wide import in_halfwords, repays, wide, with_stored_bits
+from jaxsim._core.wide import WIDE_FROM, in_halfwords, repays, wide, with_stored_bits
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import anywhere, counted_loop, on_cpu, shortcut, traced_once
 from jaxsim._jax.fusion import materialised, partial_sums, unhoisted
@@ -88,10 +88,9 @@ class _Job(NamedTuple):
     def full_round(self, values: Array, attempt: Array) -> Array:
         source = self.source._replace(attempt=attempt)
         source = with_stored_bits(source) if self.bits_first else source
-        if self.wide:
-            fresh = self.stored(source, self.parameters, attempt)
-        else:
-            fresh = staged(self.run(source, self.parameters, attempt))
+        fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt)
+        if source.size < WIDE_FROM:  # under `vmap`, the keys may fill the vectors better
+            fresh = staged(fresh)
         return jnp.where(self.is_open(values), fresh, values)
 
     def attempts(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import in_pairs, wide
+from jaxsim._core.wide import WIDE_FROM, in_pairs, wide
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import shortcut
 from jaxsim._jax.storing import staged, stored
@@ -47,6 +47,8 @@ def inverted(quantile: Callable[..., Array], source: Source, *parameters: Array)
 
 
 def exponential(source: Source) -> Array:
+    if source.lean and source.size >= WIDE_FROM:  # left to fuse into its user, it takes no memory
+        return variates.exponential(source.single(), source.dtype)
     return inverted(variates.exponential_from_tail, source)
 
 

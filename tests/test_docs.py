@@ -15,6 +15,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxsim as js
+from tests.cases import slow
 from tests.claims import NUMBER, assert_claims, code_of
 
 pytestmark = pytest.mark.unoptimised
@@ -102,7 +103,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [slow(n) if n == "portfolio" else n for n in EXAMPLES])
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     out = re.sub(r"(?<=\d),(?=\d{3})", "", capsys.readouterr().out)

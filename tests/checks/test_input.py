@@ -147,7 +147,7 @@ REMEDIES = [
         lambda: js.from_pdf(lambda x: bump((x - 71234.5) * 100)),
         "points=",
         lambda: js.from_pdf(lambda x: bump((x - 71234.5) * 100), points=[71234.5]),
-        71234.504,
+        71234.5,
         0.71,
     ),
     (

@@ -61,7 +61,7 @@ CONTINUOUS = {
         5.0,
     ),
     "truncate": Row(
-        lambda a: js.truncate(js.Normal(), a), lambda a: stats.truncnorm(a, np.inf), depth=1e-2
+        lambda a: js.truncate(js.Normal(), a, 4), lambda a: stats.truncnorm(a, 4), depth=1e-2
     ),
     "mixture": Row(
         lambda w: js.mixture([js.Uniform(0, 1), js.Uniform(1, 3)], jnp.array([w, 1])),

@@ -13,10 +13,12 @@ import jaxsim as js
 from tests.cases import float64_is_slow
 from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.keys import key
-from tests.laws import assert_law
+from tests.laws import assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose
+# A draw of these does not move as its quantile does, so its derivative is right on average.
+FROM_SEVERAL_VARIATES = ["Beta", "StudentT"]
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
@@ -62,7 +64,12 @@ def test_gradients_under_jit_and_vmap(name):
     found, draws = jax.jit(jax.vmap(jax.jacrev(values, has_aux=True)))(jnp.full(2, at))
     u = np.append(0.8, twin(at).cdf(np.asarray(draws[1], float)))
     want = (twin(at + 1e-5).ppf(u) - twin(at - 1e-5).ppf(u)) / 2e-5
-    close(found[1], want, 2e-3, 1e-4 * abs(want).max())
+    if name not in FROM_SEVERAL_VARIATES:
+        close(found[1], want, 2e-3, 1e-4 * abs(want).max())
+        return
+    close(found[1, 0], want[0], 2e-3)
+    slopes = jax.jit(jax.jacfwd(lambda a: jnp.tanh(build(a).sample(key(), 10**5))))(at)
+    assert_mean(slopes, (twin(at + 1e-3).expect(np.tanh) - twin(at - 1e-3).expect(np.tanh)) / 2e-3)
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)

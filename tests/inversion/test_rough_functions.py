@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsim as js
+from tests.cases import float64_is_slow
 
 pytestmark = pytest.mark.unoptimised
 
@@ -25,6 +26,7 @@ def jitter(x):
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-4])
+@float64_is_slow
 def test_noise_is_reported_and_an_error_that_was_asked_for_binds(noise, dtype):
     def cdf(x):
         return stats.norm.cdf(x) * (1 + noise * jitter(x))

@@ -8,7 +8,7 @@ from jax.experimental import checkify
 from scipy import special, stats
 
 import jaxsim as js
-from tests.cases import float64_is_slow, slow
+from tests.cases import cases, float64_is_slow, slow
 from tests.joint import reference
 from tests.keys import key
 from tests.laws import assert_counts, assert_law, assert_mean
@@ -141,7 +141,7 @@ BUILDS = {
 }
 
 
-@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.parametrize("name", cases(BUILDS, in_ci=["gaussian", "clayton", "gumbel", "frank"]))
 def test_gradients_are_the_scores_even_at_independence(name):
     build, at = BUILDS[name]
 

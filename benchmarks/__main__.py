@@ -70,7 +70,7 @@ def _row(result: Result) -> str:
     cells = (
         cell(result.nanoseconds, ",.1f"),
         cell(ratio, ".2f"),
-        cell(result.target, ".2g") + ("!" if ratio < (result.target or 0) else " "),
+        cell(result.target, ".2g") + ("!" if result.missed else " "),
         cell(result.ratios.get("mkl"), ".2f"),
         cell(result.ratios.get("randompack"), ".2f"),
         cell(result.over_floor),
@@ -125,6 +125,7 @@ def main() -> None:
     print(
         "ratio: times faster than the fastest peer but MKL and randompack; ! marks a missed target"
     )
+    print("target: for the ratio, or for that to randompack where it has the sampler")
     print("floors: the time over that of the random bits alone\n")
     print(_line("case", _COLUMNS, "each peer"))
     results: list[Result] = []
@@ -136,7 +137,7 @@ def main() -> None:
             chosen = zlib.crc32(case.name.encode()) < options.share * 2**32
             if chosen and re.search(options.only, case.name, re.IGNORECASE):
                 if options.float64 and group in ("samplers", "drop_in"):
-                    case.target = 1  # the others are set for float32
+                    case.target, case.rival = 1.2, None  # the others are set for float32
                 bulk = case.draws == n and group != "grid" and "ppf" not in case.name
                 floor = bits_alone(n) if bulk else None
                 results.append(measure(case, options.rounds, floor))

@@ -11,7 +11,7 @@ def draw(results: Sequence[Result], title: str, path: Path) -> None:
 
     figure = Figure((7, 1 + 0.24 * len(results)), layout="constrained")
     ax = figure.subplots()
-    ratios = [result.ratio for result in results]
+    ratios = [min(result.ratios.values()) for result in results]
     bars = ax.barh([result.name for result in results], [r - 1 for r in ratios], left=1)
     ax.bar_label(bars, [f"{r:.1f}" for r in ratios], padding=3)
     ax.axvline(1, color="black", lw=1)

@@ -115,7 +115,7 @@ def rows(n: int) -> Iterator[Row]:
     def built(name: str, law: object, target: Counts) -> Row:
         return Row(name, lambda key, law: law.sample(key, n), None, (law,), target)
 
-    once, refilled, counted = Counts(1, 0, 0), Counts(3, 1, 1), Counts(4, 2, 1)
+    once, refilled, counted = Counts(1, 0, 0), Counts(3, 1, 1), Counts(5, 2, 2)
     yield from (named(name, once) for name in _INVERTED.split())
     yield from (
         named(name, once, 0.5)
@@ -133,9 +133,10 @@ def rows(n: int) -> Iterator[Row]:
     yield named("weibull_min", once, 1, 2)
     yield named("triangular", once, 0, 1, 3)
     yield named("truncated_normal", once, -1, 2)
-    yield built("discrete, 1,000 cells", js.discrete(np.ones(1000)), once)
-    yield built("discrete, 10^6 cells", js.discrete(np.ones(10**6)), once)
-    yield built("from_pdf", js.from_pdf(lambda x: x * (1 - x) ** 3, support=(0, 1)), once)
+    for cells, target in (1000, Counts(3, 0, 2)), (3000, Counts(3, 0, 2)), (10**6, Counts(5, 0, 3)):
+        yield built(f"discrete, {cells:,} cells", js.discrete(np.ones(cells)), target)
+    density = js.from_pdf(lambda x: x * (1 - x) ** 3, support=(0, 1))
+    yield built("from_pdf", density, Counts(4, 0, 3))
     logits = jax.ShapeDtypeStruct((n // 2**17, 2**17), np.float32)
     yield Row(
         "categorical, a row a draw",

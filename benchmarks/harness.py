@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import wide
+from jaxsim._core.layout import in_groups
 
 # A peer this many times slower than the fastest cannot set the ratio, so it is timed once.
 _HOPELESS = 4
@@ -47,6 +47,7 @@ class Case:
     peers: dict[str, Contestant]
     target: float | None = None  # times faster than the fastest peer
     peer_draws: int | None = None  # if a peer's call does a different amount of work
+    rival: str | None = None  # the peer that the target is for, in place of the fastest
 
 
 @dataclasses.dataclass
@@ -57,6 +58,7 @@ class Result:
     peer_nanoseconds: dict[str, float]
     ratios: dict[str, float]
     target: float | None
+    rival: str | None
     compile_seconds: float | None
     peer_compile_seconds: dict[str, float]
     peak_bytes: int | None
@@ -67,19 +69,23 @@ class Result:
         """How many times faster than the fastest peer that is not `APART`."""
         return min(value for name, value in self.ratios.items() if name not in APART)
 
+    @property
+    def missed(self) -> bool:
+        return self.ratios.get(self.rival or "", self.ratio) < (self.target or 0)
+
 
 @functools.cache
 def bits_alone(n: int) -> Callable[[], Any]:
-    """The floor: one Threefry block a draw, stored at the width of the default float."""
+    """The floor: random words alone, at the width of the default float."""
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
 
-    whole = jax.dtypes.canonicalize_dtype(np.uint64)
+    def word(source: Source) -> jax.Array:
+        high, low = source.single()
+        return high if dtype == np.float32 else high.astype(np.uint64) << 32 | low.astype(np.uint64)
 
-    def block(source: Source) -> Any:
-        high, low = source.bits()
-        return high ^ low if whole == np.uint32 else high.astype(whole) << 32 | low.astype(whole)
-
-    def bits(key: Any) -> Any:
-        return wide(block, Source.create(key, (n,), np.float32), dtype=whole)
+    def bits(key: jax.Array) -> jax.Array:
+        source = Source.create(key, (n,), dtype)
+        return in_groups(word, source, 2 * source.variates_in_a_block)
 
     return Jitted(bits, jax.random.key(0)).compile()[0]
 
@@ -120,5 +126,15 @@ def measure(case: Case, rounds: int, floor: Callable[[], Any] | None = None) -> 
     ratios = {name: theirs / ours for name, theirs in each.items()}
     seconds = compiles.pop("jaxsim", None)
     return Result(
-        case.name, case.draws, ours, each, ratios, case.target, seconds, compiles, peak, over_floor
+        case.name,
+        case.draws,
+        ours,
+        each,
+        ratios,
+        case.target,
+        case.rival,
+        seconds,
+        compiles,
+        peak,
+        over_floor,
     )

@@ -15,7 +15,7 @@ from benchmarks.peers import on_host
 def named(
     label: str, name: str, parameters: tuple[Any, ...], target: float, n: int, dtype: Any
 ) -> Case:
-    """A function of `jaxsim.random` against its twins in JAX, NumPy and MKL."""
+    """A function of `jaxsim.random` against its twins in JAX, NumPy, MKL and randompack."""
     arguments = (jax.random.key(0), *(np.asarray(p, dtype) for p in parameters))
 
     def contestant(module: Any) -> Jitted:
@@ -24,7 +24,7 @@ def named(
     peers = on_host(name, parameters, n, dtype)
     if hasattr(jax.random, name):
         peers["jax"] = contestant(jax.random)
-    return Case(label, n, contestant(js.random), peers, target)
+    return Case(label, n, contestant(js.random), peers, target, rival="randompack")
 
 
 def drawing(dist: Any, n: int) -> Jitted:
@@ -65,7 +65,7 @@ def _rejection(n: int, dtype: Any) -> Case:
         return np.concatenate(kept)[:n]
 
     ours = drawing(js.rejection(density, support=(0, 1), bound=bound), n)
-    return Case("rejection, 20x(1-x)^3", n, ours, {"numpy": with_numpy}, 2.5)
+    return Case("rejection, 20x(1-x)^3", n, ours, {"numpy": with_numpy}, 3)
 
 
 def cases(n: int, dtype: Any) -> Iterator[Case]:
@@ -73,17 +73,17 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
     shapes = (10 ** rng.uniform(-1, 2, n)).astype(dtype)
     rates = 10 ** rng.uniform(-1, 3, n)
     rows: list[tuple[str, str, tuple[Any, ...], float]] = [
-        ("uniform", "uniform", (), 1.5),
-        ("exponential", "exponential", (), 1.5),
-        ("normal", "normal", (), 1.5),
+        ("uniform", "uniform", (), 0.5),
+        ("exponential", "exponential", (), 1.2),
+        ("normal", "normal", (), 1.2),
         ("Geometric(0.1)", "geometric", (0.1,), 1.5),
-        ("Gamma(1.5)", "gamma", (1.5,), 3),
+        ("Gamma(1.5)", "gamma", (1.5,), 1.5),
         ("Gamma, a shape a slot", "gamma", (shapes,), 2.5),
-        ("Beta(2, 4)", "beta", (2, 4), 2),
+        ("Beta(2, 4)", "beta", (2, 4), 1.5),
         ("Poisson(4)", "poisson", (4,), 8),
         ("Poisson(1000)", "poisson", (1000,), 5),
         ("Poisson(100000)", "poisson", (1e5,), 1.5),
-        ("Poisson, a rate a slot", "poisson", (rates,), 3),
+        ("Poisson, a rate a slot", "poisson", (rates,), 5),
         ("Binomial(4, 5/8)", "binomial", (4, 5 / 8), 5),
         ("Binomial(1000, 0.3)", "binomial", (1000, 0.3), 8),
         ("Binomial(10^6, 0.3)", "binomial", (10**6, 0.3), 1.5),

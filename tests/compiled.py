@@ -12,6 +12,10 @@ import pytest
 
 from tests.keys import key
 
+# Threefry's rotations, and Philox's products of two words.
+_ON_SCALARS = r"\t(rol|ror|mulx|imul +%r\w+,%r(?!\d+d))"
+_ON_VECTORS = r"\tv?p(slld|rold|muludq)"
+
 
 @contextlib.contextmanager
 def compilations():
@@ -29,17 +33,20 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def machine_code(folder):
+    return subprocess.check_output(["objdump", "-d", *folder.glob("*.o")], text=True)
+
+
 def generators(call, parameter, folder):
-    """The program, and for each kernel that holds Threefry's rounds whether they run on vectors."""
+    """The program, and for each kernel that holds a generator's rounds whether they run on vectors."""
     if platform.machine() != "x86_64" or not shutil.which("objdump"):
         pytest.skip("reading the machine code needs objdump and an x86 CPU")
     # A constant that is new at each call keeps the compilation cache, which dumps nothing, out of it.
     fresh = jax.jit(lambda *given: (call(*given), uuid.uuid4().int % 2**31))
     compiled = fresh.lower(key(), parameter).compile({"xla_dump_to": str(folder)})
-    code = subprocess.check_output(["objdump", "-d", *folder.glob("*.o")], text=True)
     found = []
-    for kernel in re.split(r"\n(?=[0-9a-f]+ <)", code):
-        scalar, vector = (len(re.findall(p, kernel)) for p in (r"\t(rol|ror)", r"\tv?p(slld|rold)"))
+    for kernel in re.split(r"\n(?=[0-9a-f]+ <)", machine_code(folder)):
+        scalar, vector = (len(re.findall(p, kernel)) for p in (_ON_SCALARS, _ON_VECTORS))
         if max(scalar, vector) >= 10:
             found.append(vector >= 10)
     return compiled.as_text(), found

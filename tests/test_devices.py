@@ -25,7 +25,7 @@ from tests.random.registry import OTHERS, ROWS, draw
 
 pytestmark = pytest.mark.unoptimised
 
-# Enough draws for every path that depends on their number: rows, wide kernels and tables.
+# Enough draws for every path that depends on their number: rows, groups and tables.
 MANY = 2**16
 
 

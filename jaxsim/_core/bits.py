@@ -2,52 +2,70 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim import _checks as checks
+from jaxsim._core.generators import Block, philox, threefry
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.storing import staged
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = U32(0x1BD11BDA)
 # 2**32 over the golden ratio, and times the fraction of sqrt(2): odd, and as far from any
 # small-denominator fraction as can be, so that (x, multiplier * x) fills the square evenly.
 _LATTICE = (U32(0x9E3779B9), U32(0x6A09E667))
 
 
-@jax.jit
-def threefry(key: Words, counter: Words) -> Words:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011).
+class Pair(NamedTuple):
+    """The bits of two variates that two neighbours both read, and which of them a slot is."""
 
-    The rounds are unrolled: JAX's own are a loop on a CPU, which stops fusion.
+    first: Words
+    second: Words
+    side: Array | int
+
+
+def _tag(stream: str) -> np.ndarray:
+    """Two odd words that stand for a stream's name."""
+    return np.frombuffer(hashlib.blake2s(stream.encode(), digest_size=8).digest(), "<u4") | U32(1)
+
+
+def _hashed(key: Words, stream: str, number: ArrayLike, attempt: ArrayLike) -> Block:
+    """The stream's name fills words 0 and 2 of the counter, and leaves neither of them 0.
+
+    JAX's own Philox leaves one of the two 0, in `split`, `fold_in` and `bits` alike.
     """
-    k0, k1, x0, x1 = jnp.broadcast_arrays(*key, *counter)
-    schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
-    x0, x1 = x0 + k0, x1 + k1
-    for group in range(1, 6):  # in `lax`, which is traced several times sooner than the operators
-        for r in _ROTATIONS[(group - 1) % 2]:
-            x0 = lax.add(x0, x1)
-            left, right = lax.shift_left(x1, U32(r)), lax.shift_right_logical(x1, U32(32 - r))
-            x1 = lax.bitwise_xor(lax.bitwise_or(left, right), x0)
-        x0 = lax.add(x0, schedule[group % 3])
-        x1 = lax.add(x1, lax.add(schedule[(group + 1) % 3], U32(group)))
-    return Words(x0, x1)
+    tag = _tag(stream)
+    return philox(key, (tag[0], number, tag[1], attempt))
 
 
-def _hashed(key: Words, stream: str, counter: Words) -> Words:
-    """Naming the stream in the key keeps it apart from `split` and `fold_in` of that key."""
-    tag = np.frombuffer(hashlib.blake2s(stream.encode(), digest_size=8).digest(), "<u4")
-    return threefry(Words(key.high ^ tag[0], key.low ^ tag[1]), counter)
+def _pick(options: Sequence[Array], place: Array | int) -> Array:
+    """One of 1, 2 or 4 options."""
+    if isinstance(place, int):
+        return options[place]
+    if len(options) == 1:
+        return options[0]
+    half = len(options) // 2
+    return jnp.where(place & half, _pick(options[half:], place), _pick(options[:half], place))
+
+
+def _quarter(block: Sequence[Array], place: Array | int) -> Words:
+    """64 bits for one of four float32 variates: its own word, then a mix of the next two.
+
+    The mix gives the last digits and the far tail. Any two quarters together are a one-to-one map
+    of the block, and so exactly independent.
+    """
+    own, after, last = (_pick([*block[i:], *block[:i]], place) for i in range(3))
+    return Words(own, after + last * _LATTICE[0])
 
 
 def key_words(key: Array) -> Words:
-    """A Threefry key for one JAX key, typed or raw, of any implementation."""
+    """The two words of a key for one JAX key, typed or raw, of any implementation."""
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.dtype != U32 or key.ndim == 0:
             raise TypeError(
@@ -60,7 +78,7 @@ def key_words(key: Array) -> Words:
     data = jnp.pad(data, (0, data.size % 2))
     words = Words(data[0], data[1])
     for i in range(2, data.size, 2):
-        words = _hashed(words, "jaxsim key", Words(data[i], data[i + 1]))
+        words = Words(*_hashed(words, "jaxsim key", data[i], data[i + 1])[:2])
     return words
 
 
@@ -74,9 +92,10 @@ class Source(Pytree):
 
     A slot's bits depend on the key, the stream's name, the slot's index and the attempt alone.
     So the order in which a loop or a device visits the slots cannot change a draw.
+    Neighbours share a block of 128 bits. Use one method of a source, and `fork` for more bits.
     """
 
-    _static = ("shape", "dtype", "stream", "lean", "rare")
+    _static = ("shape", "dtype", "stream", "lean", "rare", "lone", "group")
     key: Words
     shape: tuple[int, ...]
     dtype: np.dtype  # of the arithmetic: float32 or float64
@@ -85,7 +104,11 @@ class Source(Pytree):
     stream: str = "jaxsim"
     lean: bool = False  # the caller holds several large arrays, so spend no memory on speed
     rare: bool = False  # few calls come this way, so spend no time on compiling for speed
-    made: Words | None = None  # what `bits` gives, if that was computed beforehand
+    lone: bool = False  # one float32 has no use for 128 bits, and Threefry's 64 cost less
+    made: tuple[Array, ...] | None = None  # what `words` gives, if that was computed beforehand
+    # A size and a place, if `chosen` numbers groups of slots, and these are one member of each.
+    group: tuple[int, int] | None = None
+    shared: Block | None = None  # the block that such a member shares with others of its group
 
     @classmethod
     def create(cls, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> "Source":
@@ -93,7 +116,8 @@ class Source(Pytree):
             raise ValueError(
                 f"{shape} is beyond the limit of 2**31 - 1 numbers for this kind of draw"
             )
-        return cls(key=key_words(key), shape=shape, dtype=np.dtype(dtype))
+        lone = math.prod(shape) == 1 and np.dtype(dtype) == np.float32
+        return cls(key=key_words(key), shape=shape, dtype=np.dtype(dtype), lone=lone)
 
     @property
     def size(self) -> int:
@@ -101,57 +125,115 @@ class Source(Pytree):
 
     @property
     def index(self) -> Array:
+        if self.group and self.chosen is not None:
+            return self.chosen * self.group[0] + self.group[1]
         # Made afresh at each use: one shared with a loop or a branch would be stored in full.
         return lax.iota(U32, self.size).reshape(self.shape) if self.chosen is None else self.chosen
 
     def fork(self, name: str) -> "Source":
         """An independent source for the same slots."""
-        return self._replace(stream=f"{self.stream}/{name}", made=None)
+        return self._replace(stream=f"{self.stream}/{name}", made=None, shared=None)
 
     def at(self, index: Array, attempt: Array) -> "Source":
-        return self._replace(shape=index.shape, chosen=index, attempt=attempt, made=None)
+        return self.with_shape(index.shape)._replace(chosen=index, attempt=attempt, lone=self.lone)
 
     def with_shape(self, shape: tuple[int, ...]) -> "Source":
         """The same stream over other slots."""
-        return self._replace(shape=shape, chosen=None, made=None)
+        lone = self.lone and math.prod(shape) == 1
+        return self._replace(
+            shape=shape, chosen=None, made=None, group=None, shared=None, lone=lone
+        )
+
+    def members(self, number: Array, size: int) -> list["Source"]:
+        """For each place, the slots `number * size + place`, with their blocks traced once."""
+        sharing = min(size, self.variates_in_a_block)
+        found = []
+        for place in range(size):
+            member = self.at(number, self.attempt)._replace(group=(size, place))
+            if place % sharing == 0:
+                block = member._block(sharing)[0]
+            found.append(member._replace(shared=block))
+        return found
+
+    @property
+    def variates_in_a_block(self) -> int:
+        return 16 // self.dtype.itemsize
+
+    def words(self) -> tuple[Array, ...]:
+        """Words that no other slot reads: two in float32, and four in float64."""
+        if self.made:
+            return self.made
+        if self.lone:  # the name goes in the key, which keeps it apart from JAX's own Threefry
+            key = Words(
+                *(word ^ tag for word, tag in zip(self.key, _tag(self.stream), strict=True))
+            )
+            return threefry(key, Words(self.attempt, self.index))
+        block, side = self._block(self.variates_in_a_block // 2)
+        if self.dtype == np.float64:
+            return block
+        return _pick(block[::2], side), _pick(block[1::2], side)
 
     def bits(self) -> Words:
         """64 bits a slot."""
-        return self.made or self._block(jnp.asarray(self.attempt), self.index)
+        return Words(*self.words()[:2])
 
     def two(self) -> tuple[Words, Words]:
         """Bits for two variates a slot.
 
-        In float32 one block serves both. The second is the first with its words swapped and
-        scrambled, so the pair is a point of a lattice of 2**64 that is uniform far below float32
-        rounding, and each coordinate keeps all 64 bits for its tails.
+        In float32 the second is the first with its words swapped and scrambled. So the pair is a
+        point of a lattice of 2**64 that is uniform far below float32 rounding, and each coordinate
+        keeps all 64 bits for its tails.
         """
-        first = self.bits()
-        if self.dtype == np.float64:
-            return first, self.fork("second").bits()
-        return first, Words(first.low * _LATTICE[0], first.high * _LATTICE[1])
+        high, low, *rest = self.words()
+        second = Words(*rest) if rest else Words(low * _LATTICE[0], high * _LATTICE[1])
+        return Words(high, low), second
 
     def single(self) -> Words:
-        """Bits for one variate a slot. In float32, two neighbours share a block as in `two`."""
-        if self.dtype == np.float64:
+        """Bits for one variate a slot."""
+        if self.lone:
             return self.bits()
-        return self.at(self.index >> 1, self.attempt).either(self.index & 1)
+        block, place = self._block(self.variates_in_a_block)
+        if self.dtype == np.float64:
+            return Words(_pick(block[::2], place), _pick(block[1::2], place))
+        return _quarter(block, place)
 
-    def either(self, side: Array) -> Words:
-        """The first of `two` where `side` is 0, and elsewhere the second."""
-        return Words(*(jnp.where(side, b, a) for a, b in zip(*self.two(), strict=True)))
+    def pair(self) -> Pair:
+        """`single` of a slot and of its neighbour, in their order."""
+        block, place = self._block(self.variates_in_a_block)
+        if self.dtype == np.float64:
+            return Pair(Words(*block[:2]), Words(*block[2:]), place)
+        turned = [_pick([block[i], block[i - 2]], place >> 1) for i in range(4)]
+        return Pair(_quarter(turned, 0), _quarter(turned, 1), place & 1)
+
+    def pair_and_single(self) -> tuple[Pair, Words]:
+        """Bits like those of `pair`, and for one more variate a slot."""
+        if self.dtype == np.float64:
+            return self.pair(), self.fork("second").single()
+        block, side = self._block(2)
+        return Pair(_quarter(block, 0), _quarter(block, 1), side), _quarter(block, side + 2)
 
     def keys(self) -> Array:
         """A JAX key for each slot, to hand to code that draws for itself."""
-        base = self._block(jnp.zeros((), U32), jnp.zeros((), U32))
-        return _to_key(Words(base.high ^ self.attempt, base.low ^ self.index))
+        high, low, *_ = _hashed(self.key, f"{self.stream}/keys", U32(0), U32(0))
+        return _to_key(Words(high ^ self.attempt, low ^ self.index))
 
     def nested(self, number: Array) -> "Source":
         """An independent source for the same slots, named by a number that may be traced."""
-        return self._replace(key=self.fork("nested")._block(number, number), made=None)
+        key = Words(*_hashed(self.key, f"{self.stream}/nested", number, U32(0))[:2])
+        return self._replace(key=key, made=None, shared=None)
 
-    def _block(self, high: Array, low: Array) -> Words:
-        return _hashed(self.key, self.stream, Words(high, low))
+    def _block(self, sharing: int) -> tuple[Block, Array | int]:
+        """The block that this many neighbours share, and each slot's place among them."""
+        place: Array | int
+        if self.group and self.chosen is not None and self.group[0] % sharing == 0:
+            later, place = divmod(self.group[1], sharing)
+            if self.shared and sharing == min(self.group[0], self.variates_in_a_block):
+                return self.shared, place
+            number = self.chosen * (self.group[0] // sharing) + later
+        else:
+            number = self.index >> (sharing.bit_length() - 1)
+            place = self.index & (sharing - 1)
+        return _hashed(self.key, f"{self.stream}/{sharing}", number, self.attempt), place
 
 
 def subkeys(key: Array, count: int) -> Array:

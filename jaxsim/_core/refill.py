@@ -13,7 +13,7 @@ An accelerator has only the first stage, with several attempts in each round.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import LARGE, grouped, repays, with_stored_bits
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
-from jaxsim._core.wide import WIDE_FROM, in_halfwords, repays, wide, with_stored_bits
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import anywhere, counted_loop, on_cpu, shortcut, traced_once
+from jaxsim._jax.control import anywhere, counted_loop, on_cpu, traced_once
 from jaxsim._jax.fusion import materialised, partial_sums, unhoisted
-from jaxsim._jax.halfwords import joined, packed
-from jaxsim._jax.storing import staged
+from jaxsim._jax.storing import staged, stored
 from jaxsim._jax.vectors import is_arithmetic
-
-Method: TypeAlias = tuple[Callable[..., Array], Sequence[Array]]  # a draw and its parameters
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
 MAX_ATTEMPTS = 256
@@ -62,44 +59,45 @@ class _Lanes(NamedTuple):
     credit: Array  # trials left before giving up
 
 
+def _in_step(source: Source, count: Array) -> Source:
+    return source._replace(key=Words(*(unhoisted(word, count) for word in source.key)))
+
+
 class _Job(NamedTuple):
     trial: Callable[..., Array]
     is_open: Callable[[Array], Array]
     source: Source  # of the padded slots, along one axis
-    parameters: Sequence[Any]  # each a scalar, or one value a slot: in `Halfwords` if `wide`
-    dtype: np.dtype  # of the results
+    parameters: Sequence[Array]  # each a scalar, or one value a slot
     cap: int
-    wide: bool = False
+    in_pairs: bool = False  # full rounds compute two neighbours at a time
     bits_first: bool = False  # full rounds make their bits in a kernel of its own
 
     def run(self, source: Source, given: Sequence[Array], count: Array) -> Array:
         """The trial, in step `count` of a loop."""
-        high, low, index, *given = (
-            unhoisted(x, count) for x in (*source.key, source.index, *given)
-        )
-        return self.trial(source._replace(key=Words(high, low), chosen=index), *given)
-
-    def stored(self, source: Source, given: Sequence[Any], count: Array) -> Array:
-        """The trial, as a kernel of its own."""
-        if self.wide:
-            return in_halfwords(lambda s, *p: self.run(s, p, count), source, self.dtype, *given)
-        return materialised(lambda: self.run(source, given, count), count)
+        index, *given = (unhoisted(x, count) for x in (source.index, *given))
+        return self.trial(_in_step(source, count)._replace(chosen=index), *given)
 
     def full_round(self, values: Array, attempt: Array) -> Array:
         source = self.source._replace(attempt=attempt)
-        source = with_stored_bits(source) if self.bits_first else source
-        fresh = (self.stored if self.wide else self.run)(source, self.parameters, attempt)
-        if source.size < WIDE_FROM:  # under `vmap`, the keys may fill the vectors better
+        if self.in_pairs:
+            given = [unhoisted(p, attempt) for p in self.parameters]
+            fresh = grouped(self.trial, _in_step(source, attempt), 2, *given)
+            old = stored(values.reshape(fresh.shape), inner=1)
+            return stored(jnp.where(self.is_open(old), fresh, old), inner=1).ravel()
+        source = with_stored_bits(_in_step(source, attempt)) if self.bits_first else source
+        fresh = self.run(source, self.parameters, attempt)
+        if source.size < LARGE:  # under `vmap`, the keys may fill the vectors better
             fresh = staged(fresh)
         return jnp.where(self.is_open(values), fresh, values)
 
     def attempts(
-        self, index: Array, attempt: Array, given: Sequence[Any], count: Array, burst: int
+        self, index: Array, attempt: Array, given: Sequence[Array], count: Array, burst: int
     ) -> Array:
         """The first success among the next `burst` attempts at each of these slots."""
         if burst == 1:
-            return self.stored(self.source.at(index, attempt), given, count)
-        given = [joined(p) for p in given]
+            return materialised(
+                lambda: self.run(self.source.at(index, attempt), given, count), count
+            )
 
         def try_all() -> Array:
             slots, later = jnp.broadcast_arrays(
@@ -223,7 +221,7 @@ def refill(
         return values[:size].reshape(shape)
 
     given = [p.reshape(()) if p.size == 1 else flatten(p) for p in parameters]
-    job = _Job(trial, is_open, source.with_shape((padded,)), given, initial.dtype, max_attempts)
+    job = _Job(trial, is_open, source.with_shape((padded,)), given, max_attempts)
     start = flatten(initial)
 
     def open_masks(values: Array) -> Array:
@@ -267,32 +265,15 @@ def refill(
     def on_a_cpu() -> Array:
         if source.rare and not sparse:
             return fill(job, with_rows=False)
-        if sparse or not repays(source, given):
+        if sparse or padded % 2 or not repays(source, given):
             return fill(job, True)
         if is_arithmetic(some_trials, _ROWS_FROM):
-            return fill(job._replace(parameters=list(map(packed, given)), wide=True), True)
+            once = [stored(p) if p.ndim else p for p in given]  # or each stage keeps a copy
+            return fill(job._replace(parameters=once, in_pairs=True), True)
         return fill(job._replace(bits_first=True), True)
 
     # An accelerator prefers full rounds to a long chain of small scatters.
     return unflatten(on_cpu(on_a_cpu, lambda: job.at_once(start)))
-
-
-def invert_or_refill(
-    source: Source,
-    easy: Array,
-    inversion: Method,
-    rejection: Method,
-) -> Array:
-    """Draws by inversion where `easy` holds, and by rejection elsewhere.
-
-    Each method is a function of a source, with its parameters. A CPU skips an inversion that no slot needs.
-    """
-    initial = shortcut(
-        easy,
-        lambda: jnp.where(easy, wide(inversion[0], source.fork("invert"), *inversion[1]), np.nan),
-        lambda: jnp.full(source.shape, np.nan, source.dtype),
-    )
-    return refill(rejection[0], source, rejection[1], initial=initial)
 
 
 def corrected(

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.words import U32
-from jaxsim._jax.halfwords import Halfwords
 
 # About this many rows keep a step's work well above its overhead.
 _ROWS = 1024
@@ -58,9 +57,6 @@ def pick(rows: Array, column: Array) -> Array:
     )
 
 
-def of_slot(parameter: Array | Halfwords, column: Array) -> Array | Halfwords:
+def of_slot(parameter: Array, column: Array) -> Array:
     """A parameter's value at one slot of each row."""
-    if isinstance(parameter, Halfwords):
-        planes = parameter.stored.reshape(len(parameter.stored), column.size, -1)
-        return Halfwords(jax.vmap(pick, (0, None))(planes, column), parameter.dtype)
     return pick(parameter.reshape(column.size, -1), column) if parameter.ndim else parameter

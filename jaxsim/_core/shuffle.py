@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import wide
+from jaxsim._core.layout import laid_out
 from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each, loop, on_cpu
 from jaxsim._jax.fusion import hidden_zero
@@ -75,7 +75,7 @@ def shuffled(source: Source) -> Array:
 
     if source.size == 0:
         return jnp.zeros(0, np.int32)
-    order = order_from(wide(pick, source, dtype=U32))
+    order = order_from(laid_out(pick, source))
     # Sharding does not pass back through a look-up. So each device makes the whole order and keeps
     # its part, which needs no communication.
     return take(order, source.index + hidden_zero(source.key.high)).astype(np.int32)

@@ -1,59 +1,78 @@
 """A standard variate for each slot of a source, laid out for the platform."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import WIDE_FROM, in_pairs, wide
+from jaxsim._core.layout import LARGE, in_groups, laid_out
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import shortcut
 from jaxsim._jax.storing import staged, stored
 from jaxsim._math.elementary import log_positive
 
+Bits: TypeAlias = Callable[[Source], Words]
+
 # Two short kernels run faster than one long one, until their array falls out of the cache.
 _ONE_PASS_FROM = 2**17
+# From here a step of uniforms takes two blocks, whose work a CPU overlaps.
+_TWO_BLOCKS_FROM = 2**19
+
+
+def _by_blocks(draw: Callable[..., Array], source: Source) -> Array:
+    """A draw of one variate a slot."""
+    return in_groups(draw, source, source.variates_in_a_block)
 
 
 def uniform(source: Source) -> Array:
-    return in_pairs(lambda bits: variates.uniform(bits, source.dtype), source)
+    group = source.variates_in_a_block * (2 if source.size >= _TWO_BLOCKS_FROM else 1)
+    return in_groups(lambda source: variates.uniform(source.single(), source.dtype), source, group)
 
 
-def tail(source: Source) -> tuple[Array, Array]:
+def tail(source: Source, bits: Bits = Source.single) -> tuple[Array, Array]:
     """A uniform u for each slot, as min(u, 1 - u) and whether u > 1/2."""
 
-    def signed(bits: Words) -> Array:
-        p, upper = variates.tail(bits, source.dtype)
+    def signed(source: Source) -> Array:
+        p, upper = variates.tail(bits(source), source.dtype)
         return jnp.where(upper, p, -p)
 
-    p = in_pairs(signed, source)
+    p = _by_blocks(signed, source)
     return abs(p), p > 0
 
 
-def inverted(quantile: Callable[..., Array], source: Source, *parameters: Array) -> Array:
-    """`quantile(*tail(source), *parameters)`, which is arithmetic alone and has no derivative."""
-    if source.chosen is not None or source.dtype == np.float64:
-        return wide(
-            lambda source, *given: quantile(*variates.tail(source.single(), source.dtype), *given),
-            source,
-            *parameters,
-        )
-    if source.size >= _ONE_PASS_FROM and not parameters:
-        return in_pairs(lambda bits: quantile(*variates.tail(bits, source.dtype)), source)
-    return stored(quantile(*tail(source), *map(staged, lax.stop_gradient(parameters))))
+def inverted(
+    quantile: Callable[..., Array], source: Source, *parameters: Array, bits: Bits = Source.single
+) -> Array:
+    """`quantile(*tail(source, bits), *parameters)`, which is arithmetic alone and has no derivative."""
+
+    def draw(source: Source) -> Array:
+        return each(bits(source))
+
+    @jax.jit  # traced once for all the members of a group
+    def each(own: Words) -> Array:
+        return quantile(*variates.tail(own, source.dtype), *parameters)
+
+    parameters = lax.stop_gradient(parameters)
+    if source.chosen is not None or (source.size >= _ONE_PASS_FROM and not parameters):
+        return _by_blocks(draw, source)
+    return stored(quantile(*tail(source, bits), *map(staged, parameters)))
 
 
 def exponential(source: Source) -> Array:
-    if source.lean and source.size >= WIDE_FROM:  # left to fuse into its user, it takes no memory
+    if source.lean and source.size >= LARGE:  # left to fuse into its user, it takes no memory
         return variates.exponential(source.single(), source.dtype)
     return inverted(variates.exponential_from_tail, source)
 
 
 def normal(source: Source) -> Array:
-    return inverted(variates.normal_from_tail, source)
+    if source.lone:
+        return inverted(variates.normal_from_tail, source)
+    return _by_blocks(lambda source: variates.paired_normal(source.pair(), source.dtype), source)
 
 
 def gumbel(source: Source) -> Array:
@@ -64,18 +83,18 @@ def signed_maxwell(source: Source) -> Array:
     """The length of three normals, with the sign of the first. The other two make an exponential."""
 
     def draw(source: Source) -> Array:
-        first, second = source.two()
-        z = variates.normal(first, source.dtype)
+        pair, second = source.pair_and_single()
+        z = variates.paired_normal(pair, source.dtype)
         return jnp.copysign(jnp.sqrt(z * z + 2 * variates.exponential(second, source.dtype)), z)
 
-    return wide(draw, source)
+    return laid_out(draw, source)
 
 
 def signs(source: Source) -> Array:
     def draw(source: Source) -> Array:
-        return jnp.where(source.bits().high >> 31, 1, -1).astype(np.int16)
+        return jnp.where(source.single().high >> 31, 1, -1).astype(source.dtype)
 
-    return wide(draw, source.fork("sign"), dtype=np.int16).astype(source.dtype)
+    return _by_blocks(draw, source.fork("sign"))
 
 
 def below(source: Source, span: Array) -> Array:
@@ -84,10 +103,10 @@ def below(source: Source, span: Array) -> Array:
     It scales at least twice as many random bits as the span has, so the bias is under 2**-32.
     """
     if span.dtype == np.uint32:
-        return wide(_below_one_word, source, span, dtype=U32)
+        return laid_out(_below_one_word, source, span)
     return shortcut(
         _is_long(span),
-        lambda: wide(_below_two_words, source, span, dtype=span.dtype),
+        lambda: laid_out(_below_two_words, source, span),
         lambda: below(source, span.astype(U32)).astype(span.dtype),
     )
 

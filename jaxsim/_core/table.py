@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxsim._core import words
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
+from jaxsim._core.layout import laid_out
 from jaxsim._core.refill import corrected
-from jaxsim._core.wide import wide
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import on_cpu
 from jaxsim._math.search import COMPARE_ALL, bisect, search, take
@@ -120,7 +120,7 @@ def draw(table: Table, source: Source) -> Array:
         return bisect(lambda i: beyond(lambda column: take(column, i)), low, high)
 
     def look_up() -> Array:
-        top = wide(lambda source: source.bits().high, source, dtype=U32)
+        top = laid_out(lambda source: source.bits().high, source)
         entry = ~take(guide, top >> spare)
         threshold, offset = entry & mask, top & mask
         cell = (entry >> spare).astype(np.int32) + (offset > threshold).astype(np.int32)

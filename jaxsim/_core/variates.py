@@ -1,14 +1,20 @@
-"""Monotone maps from 64 bits to uniform, exponential, normal and Cauchy variates."""
+"""Maps from bits to uniform, exponential, normal and Cauchy variates.
 
+All but `paired_normal` are monotone in 64 bits.
+"""
+
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jaxsim._core.bits import Pair
 from jaxsim._core.words import U32, Words
-from jaxsim._math.elementary import by_precision, fitted, log_positive, quotient
+from jaxsim._math.elementary import by_precision, fitted, log_positive, polynomial, quotient, sqrt
 
 
 def _midpoint(bits: Words, dtype: np.dtype) -> Array:
@@ -67,6 +73,29 @@ def normal_from_tail(p: Array, upper: Array) -> Array:
 def normal(bits: Words, dtype: np.dtype) -> Array:
     """The standard normal quantile of u, out to 9.1 on each side."""
     return normal_from_tail(*tail(bits, dtype))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _polar(first: Words, second: Words, dtype: np.dtype) -> tuple[Array, Array, Array]:
+    """A radius, and the cosine and sine of an angle under pi / 4 from the low 61 bits of `second`."""
+    within = lax.bitcast_convert_type(second.high & U32(2**29 - 1), np.int32)
+    angle = _midpoint(Words(within, second.low), dtype) * (2 * math.pi)
+    # Taylor series, whose next terms are below rounding at pi / 4.
+    terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(by_precision(angle, 10, 18))]
+    cosine, ratio = (polynomial(angle * angle, terms[start::2]) for start in (0, 1))
+    return sqrt(2 * exponential(first, dtype)), cosine, angle * ratio
+
+
+def paired_normal(pair: Pair, dtype: np.dtype) -> Array:
+    """A slot's side of two independent standard normals (Box and Muller 1958), out to 9.4.
+
+    Three bits choose an eighth of the circle. The rest give the angle from its axis, so that a draw
+    near 0 keeps its digits.
+    """
+    radius, cosine, sine = _polar(pair.first, pair.second, dtype)
+    high = pair.second.high
+    size = radius * jnp.where((high >> 29) & 1 == pair.side, cosine, sine)
+    return jnp.where((high << pair.side) >> 31, -size, size)
 
 
 def _cauchy_ratio(p: np.ndarray) -> np.ndarray:

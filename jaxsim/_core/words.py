@@ -12,6 +12,7 @@ from jaxsim._jax.control import short_scan
 
 T = TypeVar("T")
 U32 = np.uint32
+_HAS_MULHI = hasattr(lax, "mulhi")  # JAX 0.8 lacks it
 # Up to this length, sums by doubling run as fast as `cumsum` and compile three times sooner.
 _DOUBLING_UP_TO = 4096
 
@@ -48,6 +49,8 @@ def less(a: Words, b: Words) -> Array:
 
 def product(a: Array, b: Array) -> Words:
     """The full product of two single words, of 32 bits or of 64."""
+    if _HAS_MULHI and a.dtype == U32:
+        return Words(lax.mulhi(*jnp.broadcast_arrays(a, b)), a * b)
     half = 4 * a.dtype.itemsize
     mask = a.dtype.type(2**half - 1)
     a1, a0, b1, b0 = a >> half, a & mask, b >> half, b & mask

@@ -19,7 +19,8 @@ class Backend(NamedTuple):
     loop: Callable[..., Any]  # as `control.loop`
     take: Callable[[Any, Any], Any]  # as `search.take`
     put: Callable[[Any, Any, Any], Any]  # a copy with values set, dropping indices past the end
-    first_reaching: Callable[[Any, Any, Any, Any], Any]  # (rising, value, low, high) -> index
+    # (rising, value, low, count) -> the first of `count` indices from `low` to reach it, or the last
+    first_reaching: Callable[[Any, Any, Any, int], Any]
     running_max: Callable[[Any], Any]
     running_sum: Callable[[Any], Any]
     largest: Callable[[Any, int], Any]  # the indices of the k largest
@@ -40,17 +41,17 @@ def _put(array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray
     return array
 
 
-def _first_reaching(rising: Any, value: Any, low: Any, high: Any) -> Any:
-    low, high = (jnp.broadcast_to(end, value.shape).astype(np.int32) for end in (low, high))
-    return first_index(lambda i: take(rising, i) >= value, low, high, rising.shape[-1] + 1)
+def _first_reaching(rising: Any, value: Any, low: Any, count: int) -> Any:
+    low = jnp.broadcast_to(low, value.shape).astype(np.int32)
+    return first_index(lambda i: take(rising, i) >= value, low, low + (count - 1), max(count, 2))
 
 
-def _host_first_reaching(rising: Any, value: Any, low: Any, high: Any) -> Any:
-    low, high = (np.broadcast_to(end, value.shape) for end in (low, high))
+def _host_first_reaching(rising: Any, value: Any, low: Any, count: int) -> Any:
+    low = np.broadcast_to(low, value.shape)
     found = np.empty(value.shape, np.int64)
     for start in np.unique(low):  # callers search a stretch or two
         here = low == start
-        found[here] = start + np.searchsorted(rising[start : high[here].max()], value[here])
+        found[here] = start + np.searchsorted(rising[start : start + count - 1], value[here])
     return found
 
 

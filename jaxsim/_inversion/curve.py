@@ -108,7 +108,7 @@ def invert(ops: Backend, curve: Curve, p: Any, upper: Any) -> tuple[Any, Any]:
     xp, size, info = ops.xp, curve.size, np.finfo(p.dtype)
     p = xp.maximum(p, info.tiny)
     target, side = xp.where(upper, -p, p), xp.where(upper, size + 1, 0).astype(np.int32)
-    j = ops.first_reaching(curve.marks, target, side + 1, side + size)
+    j = ops.first_reaching(curve.marks, target, side + 1, size)
     i = j - side - 1
     before, after = ops.take(curve.marks, j - 1), ops.take(curve.marks, j)
     share = xp.clip((target - before) / xp.maximum(after - before, info.tiny), 0, 1)

@@ -1,4 +1,4 @@
-"""Which operations a CPU still runs on vectors in a kernel of `halfwords.py`.
+"""Which operations a CPU still runs on vectors in a kernel of `groups.py`.
 
 Relies on: LLVM merging the repeated arithmetic of such a kernel, and then vectorising its loop.
 It does neither across a look-up, a branch or a library call, and in JAX 0.12 XLA's `log` becomes a
@@ -13,7 +13,7 @@ import numpy as np
 from jaxsim._jax.programs import steps_of
 
 _ARITHMETIC = frozenset(
-    "add sub mul div neg abs sign max min sqrt square integer_pow floor ceil round "  # noqa: SIM905
+    "add sub mul mulhi div neg abs sign max min sqrt square integer_pow floor ceil round "  # noqa: SIM905
     "eq ne lt le gt ge is_finite and or xor not select_n shift_left shift_right_logical "
     "shift_right_arithmetic convert_element_type bitcast_convert_type reduce_precision iota "
     "broadcast_in_dim reshape stop_gradient pvary jit custom_jvp_call jaxsim_retype".split()

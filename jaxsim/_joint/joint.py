@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
-from jaxsim._core.wide import WIDE_FROM
+from jaxsim._core.layout import LARGE
 from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
 from jaxsim._distributions.edges import log_prob, log_tails, quantile, tails
 from jaxsim._distributions.level import Level, Pair
@@ -34,7 +34,7 @@ _STACKED_FROM, _STACKED_UP_TO = 3, 2**18
 def _apart(function: Callable[..., T], *given: object) -> T:
     """`function(*given)` as a kernel of its own: one that stacks its results too is not vectorised."""
     last = jax.tree.leaves(given)[-1]
-    if np.size(last) < WIDE_FROM:
+    if np.size(last) < LARGE:
         return function(*given)
     unknown = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
     return materialised(lambda: function(*given), unknown)

@@ -14,7 +14,9 @@ from jaxsim._jax.control import counted_loop, loop, on_cpu, scan
 # Up to this many cells, comparing with every edge beats a look-up.
 COMPARE_ALL = 16
 # An accelerator narrows a search by up to this many bits at a step.
-_FAN_BITS = 6
+_FAN_BITS = 7
+# Its last step is unrolled. With no reduction in it, it joins the kernel that uses the result.
+_LAST_BITS = 5
 
 
 def take(table: Array, cell: Array) -> Array:
@@ -49,23 +51,26 @@ def first_index(reached: Callable[[Array], Array], low: Array, high: ArrayLike, 
     Each step is a kernel on an accelerator, so there it tests many indices at once.
     """
 
-    def passed(index: Array) -> Array:
-        return (index < high) & ~reached(jnp.minimum(index, high))
+    def advanced(start: Array, stride: Array) -> Array:
+        index = start + stride - 1
+        passed = (index < high) & ~reached(jnp.minimum(index, high))
+        return jnp.where(passed, start + stride, start)
 
     def halving() -> Array:
-        def advance(start: Array, stride: Array) -> tuple[Array, None]:
-            return jnp.where(passed(start + stride - 1), start + stride, start), None
-
-        return scan(advance, low, 2 ** np.arange((most - 1).bit_length(), dtype=np.int32)[::-1])[0]
+        strides = 2 ** np.arange((most - 1).bit_length(), dtype=np.int32)[::-1]
+        return scan(lambda start, stride: (advanced(start, stride), None), low, strides)[0]
 
     def fanning_out() -> Array:
-        start, levels = low, -(-(most - 1).bit_length() // _FAN_BITS)
-        fan = 2 ** -(-(most - 1).bit_length() // levels)
-        for stride in (fan**level for level in reversed(range(levels))):
-            steps = np.arange(1, fan, dtype=np.int32) * stride - 1
-            tests = jax.vmap(lambda step, start=start: passed(start + step), out_axes=-1)(steps)
-            start += stride * tests.sum(axis=-1, dtype=np.int32)
-        return start
+        start, left = low, (most - 1).bit_length()
+        last = min(left, _LAST_BITS)
+        for level in range(-(-(left - last) // _FAN_BITS), 0, -1):
+            bits = -(-(left - last) // level)
+            left -= bits
+            strides = np.arange(1, 2**bits, dtype=np.int32) << left
+            start = jax.vmap(advanced, (None, 0), -1)(start, strides).max(axis=-1)
+        once = jax.jit(advanced)
+        moves = (once(start, np.int32(stride)) for stride in range(1, 2**last))
+        return functools.reduce(lax.max, moves, start)
 
     return on_cpu(halving, fanning_out)
 

@@ -187,7 +187,7 @@ def _build(
     fields = {
         "units": units,
         "guide": ~ops.first_reaching(
-            units, xp.arange(1, 2**UNIT_BITS + 1, dtype=np.int32), 0, units.size - 1
+            units, xp.arange(1, 2**UNIT_BITS + 1, dtype=np.int32), 0, units.size
         ).astype(np.int32),
         "inner": sides[1],
         "reach": (area[0] - area[1]) * bend[1] * bend[1],

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.refill import invert_or_refill, refill
-from jaxsim._core.wide import wide
+from jaxsim._core.layout import laid_out
+from jaxsim._core.refill import refill
 from jaxsim._jax.control import branch, shortcut
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import (
@@ -51,9 +51,8 @@ _TABLE_FROM = 2**16
 _LOG_NEGLIGIBLE = -46.0
 
 
-def _invert(source: Source, at_zero: Array, ratio: Callable[[int], Array]) -> Array:
+def _invert(p: Array, upper: Array, at_zero: Array, ratio: Callable[[int], Array]) -> Array:
     """Inversion for mass(k) = mass(k - 1) * ratio(k), summing each tail from its own end."""
-    p, upper = variates.tail(source.bits(), source.dtype)
     masses = [at_zero]
     for k in range(1, _LAST_COUNT + 1):
         masses.append(masses[-1] * ratio(k))
@@ -82,15 +81,22 @@ def _by_mean(
     *parameters: Array,
     after_table: bool = True,
 ) -> Array:
-    """Inversion or rejection for each slot. Both take a source and the `parameters`.
+    """Inversion or rejection for each slot. Both functions end with the `parameters`.
 
+    `invert` starts with what `standard.tail` gives, and `trial` with a source.
     `after_table` says that the call comes through `tabled`.
     """
     if after_table and has_table(source, mean):  # which has served every small mean
         return refill(trial, source, parameters)
-    return invert_or_refill(
-        source, mean < REJECTION_FROM, (invert, parameters), (trial, parameters)
+    easy = mean < REJECTION_FROM
+    initial = shortcut(
+        easy,
+        lambda: jnp.where(
+            easy, standard.inverted(invert, source.fork("invert"), *parameters), np.nan
+        ),
+        lambda: jnp.full(source.shape, np.nan, source.dtype),
     )
+    return refill(trial, source, parameters, initial=initial)
 
 
 def _propose(source: Source, a: Array, b: Array, centre: Array) -> tuple[Array, Array]:
@@ -127,8 +133,8 @@ def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
     if source.dtype == np.float32:
         return standard.inverted(_poisson_quantile, source, mean)
 
-    def invert(source: Source, mean: Array) -> Array:
-        return _invert(source, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
+    def invert(tail: Array, upper: Array, mean: Array) -> Array:
+        return _invert(tail, upper, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
 
     return _by_mean(source, mean, invert, _poisson_trial, mean, after_table=not mixed)
 
@@ -202,13 +208,13 @@ def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Term
     def log_mass(k: Array) -> Array:
         return jnp.where(k <= size, stirling.log_binomial(k, size - k, p, k - mean), -np.inf)
 
-    def invert(source: Source, n: Array, p: Array) -> Array:
+    def invert(tail: Array, upper: Array, n: Array, p: Array) -> Array:
         high, low = counts.split(n, source.dtype)
         size, whole = high + low, counts.split_product((high, low), p)[0]
         odds = quotient(p, 1 - p)
         at_zero = exp(size * log1p(-p))
         return (
-            _invert(source, at_zero, lambda k: jnp.maximum(size - (k - 1), 0) * odds * (1 / k))
+            _invert(tail, upper, at_zero, lambda k: jnp.maximum(size - (k - 1), 0) * odds * (1 / k))
             - whole
         )
 
@@ -276,8 +282,8 @@ def logseries(source: Source, p: Array) -> Terms:
 
     return shortcut(
         p > 1 - 2 * _TWO_DIGITS_BELOW,
-        lambda: two_digit_geometric(source, wide(rate, source, log_q)),
-        lambda: (wide(one_digit, source, log_q), jnp.ones(source.shape, source.dtype)),
+        lambda: two_digit_geometric(source, laid_out(rate, source, log_q)),
+        lambda: (laid_out(one_digit, source, log_q), jnp.ones(source.shape, source.dtype)),
     )
 
 

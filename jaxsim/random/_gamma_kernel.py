@@ -13,19 +13,16 @@ from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
 from jaxsim._jax.control import shortcut
 from jaxsim._math.elementary import (
-    by_precision,
     exp,
     log,
     log_positive,
-    polynomial,
+    plain_log1p_deficit,
     quotient,
     with_derivative_of,
 )
 from jaxsim._math.implicit import moving
 from jaxsim._math.incomplete import gamma_tail
 
-# Below this |y| the terms of the accept test cancel, and their series is used.
-_SERIES_BELOW = 0.125
 # A draw above this can be divided by any other without leaving the float32 range by much.
 SAFE_DRAW = 1e-18
 
@@ -40,14 +37,12 @@ class Gamma(NamedTuple):
 def _trial(source: Source, a: Array) -> Array:
     """Marsaglia and Tsang (2000), for the shape a + 1 where a < 1."""
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
-    first, second = source.two()
-    y = variates.normal(first, source.dtype) * (jnp.sqrt(quotient(1, d)) * (1 / 3))
-    square, root = y * y, jnp.maximum(1 + y, 1e-12)
-    # The log acceptance is 3d times what is left of log(1 + y) after its cubic Taylor polynomial.
-    series = polynomial(-y, [-1 / (k + 4) for k in range(by_precision(y, 7, 16))]) * square * square
-    direct = log_positive(root, y) - y + square * (0.5 - y * (1 / 3))
-    rest = jnp.where(jnp.abs(y) < _SERIES_BELOW, series, direct)
-    accept = (y > -1) & (variates.uniform(second, source.dtype) < exp(d * rest * 3))
+    pair, second = source.pair_and_single()
+    y = variates.paired_normal(pair, source.dtype) * (jnp.sqrt(quotient(1, d)) * (1 / 3))
+    root = jnp.maximum(1 + y, 1e-12)
+    # Minus the log of the acceptance. Its terms are about z**2 / 6, and so round by little.
+    cost = d * (3 * plain_log1p_deficit(y) - y * y * (1.5 - y))
+    accept = (y > -1) & (log_positive(variates.uniform(second, source.dtype)) < -cost)
     value = jnp.where(y > -0.25, d + d * (y * (3 + y * (3 + y))), d * root * root * root)
     return jnp.where(accept, value, np.nan)
 

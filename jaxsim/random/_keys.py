@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.bits import key_words, threefry
+from jaxsim._core.bits import key_words
+from jaxsim._core.generators import threefry
 from jaxsim._core.words import U32, Words, side_by_side
 from jaxsim._jax.storing import BARRIERS_HOLD, stored
 

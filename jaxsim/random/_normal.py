@@ -11,6 +11,7 @@ from jaxsim._checks.sizes import as_shape
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import laid_out
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import exp, sqrt
 from jaxsim._math.implicit import moving
@@ -37,7 +38,8 @@ def normal(
 ) -> Array:
     """Draw from the standard normal law, real or complex.
 
-    Inversion from the nearer tail of 64 bits: draws reach 9.1 on each side, within a few ulp.
+    Box and Muller's pairs, with a radius from 64 bits: draws reach 9.4 on each side, within a few
+    ulp. A call for one float32 uses inversion, and reaches 9.1.
 
     Args:
         key: a JAX key.
@@ -159,15 +161,16 @@ def _wald_shift(x: Array, mean: Array, change: Array) -> Array:
 
 
 def _wald_kernel(source: Source, mean: Array) -> Array:
-    first, second = source.two()
-    fixed = lax.stop_gradient(mean)
-    # The two roots are mean * w and mean / w. The usual formula for the smaller one cancels.
-    t = jnp.minimum(
-        fixed * variates.normal(first, source.dtype) ** 2 / 2, np.finfo(source.dtype).max / 16
-    )
-    w = 1 + t + sqrt(t) * sqrt(t + 2)
-    larger = variates.uniform(second, source.dtype) * (1 + w) < 1
-    return moving(_wald_shift, jnp.where(larger, fixed * w, fixed / w), mean)
+    def draw(source: Source, mean: Array) -> Array:
+        pair, second = source.pair_and_single()
+        z = variates.paired_normal(pair, source.dtype)
+        # The two roots are mean * w and mean / w. The usual formula for the smaller one cancels.
+        t = jnp.minimum(mean * z * z / 2, np.finfo(source.dtype).max / 16)
+        w = 1 + t + sqrt(t) * sqrt(t + 2)
+        larger = variates.uniform(second, source.dtype) * (1 + w) < 1
+        return jnp.where(larger, mean * w, mean / w)
+
+    return moving(_wald_shift, laid_out(draw, source, mean), mean)
 
 
 _wald = Sampler(_wald_kernel, mean=POSITIVE)

@@ -115,7 +115,11 @@ def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dt
     def drawn(quantile: Callable[..., Array], *given: Array) -> Array:
         """The level is mirrored with the bounds, so that a draw never jumps as they move."""
         return standard.inverted(
-            lambda p, high, flip, *given: quantile(p, high != flip, *given), source, flip, *given
+            lambda p, high, flip, *given: quantile(p, high != flip, *given),
+            source,
+            flip,
+            *given,
+            bits=Source.bits,  # with quarters of a block, XLA cuts a GPU's kernel in two
         )
 
     plain = drawn(_plain, *masses)

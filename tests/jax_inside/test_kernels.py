@@ -11,11 +11,13 @@ import jaxsim as js
 from jaxsim import random
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.wide import wide
-from tests.compiled import generators
+from jaxsim._core.layout import in_groups
+from tests.compiled import generators, machine_code
 from tests.keys import key
 
 SIZE = 2**17
+# Each round of Philox has two. Before JAX had `mulhi`, each took four shifts.
+ROUND = r"mulhi\(" if hasattr(jax.lax, "mulhi") else r"shift-right-logical\("
 ONE_CALL = "xla_cpu_small_call"
 
 
@@ -39,18 +41,25 @@ CALLS = {
 
 
 def is_large(line):
-    """Whether an array has an entry for each slot, or for each pair of them."""
-    return any(int(n) >= SIZE // 2 for n in re.findall(r"\[(\d+)", line))
+    """Whether an array has an entry for each slot, or for each group of them."""
+    return any(int(n) >= SIZE // 4 for n in re.findall(r"\[(\d+)", line))
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_path):
     call, parameter, most = CALLS[name]
     text, vectorised = generators(call, parameter, tmp_path)
-    kernels = [k.strip() for k in text.split("\n}\n") if k.count("shift-left(") >= 19]
+    kernels = [k.strip() for k in text.split("\n}\n") if len(re.findall(ROUND, k)) >= 15]
     assert 0 < sum(is_large(kernel.splitlines()[-1]) for kernel in kernels) <= most
     assert vectorised and all(vectorised)
     assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
+
+
+@pytest.mark.skipif(not hasattr(jax.lax, "mulhi"), reason="it counts the native products")
+def test_a_group_makes_its_block_once(tmp_path):
+    """A vector of blocks takes 20 high products, each of two instructions."""
+    generators(lambda k, _: random.uniform(k, (SIZE,)), 0.0, tmp_path)
+    assert 20 <= len(re.findall(r"\tv?pmuludq", machine_code(tmp_path))) < 4 * 30
 
 
 def test_a_kernel_off_its_vectors_is_seen(tmp_path):
@@ -58,9 +67,9 @@ def test_a_kernel_off_its_vectors_is_seen(tmp_path):
         return jax.lax.lgamma(jnp.tan(kinked(variates.uniform(source.bits(), source.dtype))))
 
     def call(key, _):
-        return wide(with_a_library_call, Source.create(key, (SIZE,), np.float32))
+        return in_groups(with_a_library_call, Source.create(key, (SIZE,), np.float32), 2)
 
-    assert generators(call, 0.0, tmp_path)[1] == [False]
+    assert set(generators(call, 0.0, tmp_path)[1]) == {False}
 
 
 @pytest.mark.quick

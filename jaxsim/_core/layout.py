@@ -1,0 +1,97 @@
+"""Laying out a draw for a CPU's vectors, so that slots which share a block compute it once.
+
+A draw must be arithmetic alone, and its result has no derivative.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim._core.bits import Source
+from jaxsim._jax.control import on_cpu
+from jaxsim._jax.groups import interleaved, repeated
+from jaxsim._jax.storing import staged, stored
+
+# From this many slots, sharing blocks repays compiling a long kernel once for each member.
+LARGE = 2**14
+# Only a last axis at least this long is vectorised well.
+_LONG_AXIS = 64
+
+
+def repays(source: Source, parameters: Sequence[Array]) -> bool:
+    """Whether to draw in groups. Copies of two arrays of parameters would take too much memory."""
+    return (
+        source.size >= LARGE
+        and not (source.lean or source.rare)
+        and sum(p.size > 1 for p in parameters) < 2
+    )
+
+
+def _members(source: Source, group: int, length: int) -> list[Source]:
+    """A source for each place in groups of neighbours, repeated along a last axis of `length`."""
+    *outer, last = source.shape
+    number = repeated(source.with_shape((*outer, -(-last // group))).index, length, source.key.high)
+    return source.members(number, group)[:last]
+
+
+def grouped(draw: Callable[..., Array], source: Source, group: int, *parameters: Array) -> Array:
+    """`draw(source, *parameters)`, with the last axis cut into groups and padded to a whole one.
+
+    Each parameter is a scalar or has the shape of the slots. The result is not yet stored.
+    """
+    *outer, last = source.shape
+    length = min(group, last)
+
+    def column(p: Array, place: int) -> Array:
+        padded = jnp.pad(p, [(0, 0)] * len(outer) + [(0, -last % length)])
+        return repeated(padded.reshape(*outer, -1, length)[..., place], length, source.key.high)
+
+    return interleaved(
+        [
+            draw(member, *(column(p, place) if p.ndim else p for p in parameters))
+            for place, member in enumerate(_members(source, group, length))
+        ]
+    )
+
+
+def in_groups(draw: Callable[..., Array], source: Source, group: int, *parameters: Array) -> Array:
+    """`draw(source, *parameters)`, which a CPU computes for `group` neighbours at a time.
+
+    The parameters broadcast to the slots.
+    """
+    if source.chosen is not None:  # it is a part of some larger kernel
+        return draw(source, *parameters)
+    if source.size < 2:
+        return stored(draw(source, *map(staged, parameters)))
+    whole_rows = source.shape[-1] >= _LONG_AXIS and source.shape[-1] % group == 0
+    long = source.shape if whole_rows else (source.size,)
+
+    def on_a_cpu() -> Array:
+        given = [
+            staged(
+                p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, source.shape).reshape(long)
+            )
+            for p in parameters
+        ]
+        draws = stored(grouped(draw, source.with_shape(long), group, *given), inner=1)
+        return draws.reshape(*long[:-1], -1)[..., : long[-1]].reshape(source.shape)
+
+    return on_cpu(on_a_cpu, lambda: draw(source, *parameters))
+
+
+def laid_out(draw: Callable[..., Array], source: Source, *parameters: Array) -> Array:
+    """`draw(source, *parameters)` as a kernel of its own, in pairs if that repays."""
+    parameters = lax.stop_gradient(parameters)
+    if source.chosen is not None or repays(source, parameters):
+        return in_groups(draw, source, 2, *parameters)
+    return stored(draw(source, *map(staged, parameters)))
+
+
+def with_stored_bits(source: Source) -> Source:
+    """A source of an even number of slots along one axis, with its bits made by a kernel of their
+    own. It serves a long kernel that cannot be computed in groups."""
+    each = source.dtype.itemsize // 2
+    words = [word for member in _members(source, 2, 2 * each) for word in member.words()]
+    made = stored(interleaved(words), inner=1).reshape(-1, each)
+    return source._replace(made=tuple(made[:, i] for i in range(each)))

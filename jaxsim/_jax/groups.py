@@ -1,0 +1,41 @@
+"""A CPU kernel that computes a small group of neighbouring numbers at each step of its loop.
+
+An XLA kernel makes one number at a time, so work that neighbours share is done once for each. Here
+the result has a short last axis. Every member of a group is computed at every place along it, and a
+last `select` keeps the right one. LLVM sees that only the `select` depends on the place, computes
+the rest once a group, and vectorises across the groups.
+
+Relies on: LLVM moving arithmetic out of an inner loop, which holds for what `vectors.py` allows. A
+break shows in `tests/jax_inside/test_kernels.py`.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._jax.fusion import hidden_zero
+
+
+def _place(shape: tuple[int, ...]) -> Array:
+    return lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
+
+
+def repeated(x: Array, length: int, unknown: Array) -> Array:
+    """x along a new last axis, in a way that keeps XLA from computing with it before the repeat.
+
+    The repeat stays inside any loop in which the word `unknown` changes.
+    """
+    zero = hidden_zero(_place((*x.shape, length)) | unknown)
+    pattern = lax.bitcast_convert_type(x, np.dtype(f"u{x.dtype.itemsize}"))[..., None]
+    return lax.bitcast_convert_type(pattern | zero.astype(pattern.dtype), x.dtype)
+
+
+def interleaved(members: Sequence[Array]) -> Array:
+    """Member j at place j of the last axis, along which each of them is repeated."""
+    place = _place(members[0].shape)
+    result = members[0]
+    for j, member in enumerate(members[1:], 1):
+        result = jnp.where(place == j, member, result)
+    return result

@@ -24,7 +24,7 @@ _PARITY = U32(0x1BD11BDA)
 
 @jax.jit
 def philox(key: Words, counter: tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike]) -> Block:
-    """Philox-4x32 with 10 rounds, which makes the bits of every draw."""
+    """Philox-4x32 with 10 rounds, which makes the bits of all but lone draws."""
     k0, k1, m0, m1, x0, x1, x2, x3 = jnp.broadcast_arrays(*key, *_MULTIPLIERS, *counter)
     for done in range(10):
         first = product(m0, x0)

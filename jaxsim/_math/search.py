@@ -66,7 +66,7 @@ def first_index(reached: Callable[[Array], Array], low: Array, high: ArrayLike, 
         for level in range(-(-(left - last) // _FAN_BITS), 0, -1):
             bits = -(-(left - last) // level)
             left -= bits
-            strides = np.arange(1, 2**bits, dtype=np.int32) << left
+            strides = jnp.arange(1, 2**bits, dtype=np.int32) << left
             start = jax.vmap(advanced, (None, 0), -1)(start, strides).max(axis=-1)
         once = jax.jit(advanced)
         moves = (once(start, np.int32(stride)) for stride in range(1, 2**last))

@@ -1,24 +1,6 @@
 """Exact, fast random variates and Monte Carlo in JAX."""
 
-from jaxsim import copula, diagnostics, interop, mcmc, plot, random
-from jaxsim._distributions.base import Distribution
-from jaxsim._distributions.binned import from_grid, from_histogram
-from jaxsim._distributions.clipped import clip
-from jaxsim._distributions.compound import compound
-from jaxsim._distributions.elementary import Exponential, Power, Uniform, Weibull
-from jaxsim._distributions.empirical import from_samples
-from jaxsim._distributions.gamma_family import Beta, ChiSquare, Gamma
-from jaxsim._distributions.lattice import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
-from jaxsim._distributions.located import Cauchy, Gumbel, Laplace, Logistic
-from jaxsim._distributions.losses import GeneralizedPareto, LogNormal, Pareto
-from jaxsim._distributions.mixing import mixture
-from jaxsim._distributions.normal import Normal
-from jaxsim._distributions.order import order_statistic
-from jaxsim._distributions.student import StudentT
-from jaxsim._distributions.tabular import Discrete, discrete
-from jaxsim._distributions.transformed import transform
-from jaxsim._distributions.triangular import Triangular
-from jaxsim._distributions.truncated import truncate
+from jaxsim import _migrations, copula, diagnostics, interop, mcmc, plot, random
 from jaxsim._functions.foreign import Proposal
 from jaxsim._inversion.build import from_cdf, from_pdf
 from jaxsim._inversion.mass import FromMasses, from_pmf
@@ -27,6 +9,35 @@ from jaxsim._inversion.quantile_function import from_ppf
 from jaxsim._inversion.scipy_laws import from_scipy
 from jaxsim._joint.joint import Joint, joint
 from jaxsim._joint.normal import MultivariateNormal
+from jaxsim._laws.data.discrete import Discrete, discrete
+from jaxsim._laws.data.histogram import from_grid, from_histogram
+from jaxsim._laws.data.samples import from_samples
+from jaxsim._laws.derived.clip import clip
+from jaxsim._laws.derived.compound import compound
+from jaxsim._laws.derived.mixture import mixture
+from jaxsim._laws.derived.order_statistic import order_statistic
+from jaxsim._laws.derived.transform import transform
+from jaxsim._laws.derived.truncate import truncate
+from jaxsim._laws.named.beta import Beta
+from jaxsim._laws.named.binomial import Bernoulli, Binomial
+from jaxsim._laws.named.cauchy import Cauchy
+from jaxsim._laws.named.exponential import Exponential
+from jaxsim._laws.named.gamma import ChiSquare, Gamma
+from jaxsim._laws.named.geometric import Geometric
+from jaxsim._laws.named.gumbel import Gumbel
+from jaxsim._laws.named.laplace import Laplace
+from jaxsim._laws.named.logistic import Logistic
+from jaxsim._laws.named.lognormal import LogNormal
+from jaxsim._laws.named.negative_binomial import NegativeBinomial
+from jaxsim._laws.named.normal import Normal
+from jaxsim._laws.named.pareto import GeneralizedPareto, Pareto
+from jaxsim._laws.named.poisson import Poisson
+from jaxsim._laws.named.power import Power
+from jaxsim._laws.named.student import StudentT
+from jaxsim._laws.named.triangular import Triangular
+from jaxsim._laws.named.uniform import Uniform
+from jaxsim._laws.named.weibull import Weibull
+from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._montecarlo.congruential import Congruential
 from jaxsim._montecarlo.estimate import estimate
 from jaxsim._montecarlo.importance import Weighted, importance
@@ -36,6 +47,8 @@ from jaxsim._montecarlo.sobol import sobol
 from jaxsim._rejection.adaptive import adaptive_rejection
 from jaxsim._rejection.build import rejection
 from jaxsim._rejection.sampler import Rejection, RejectionInfo
+
+_migrations.install()
 
 __version__ = "0.2.0"
 

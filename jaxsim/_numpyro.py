@@ -11,10 +11,10 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from jaxsim import _checks as checks
-from jaxsim._distributions.base import Distribution
-from jaxsim._distributions.mixture import Mixture
-from jaxsim._distributions.tabular import Discrete
-from jaxsim._distributions.vector import Vector
+from jaxsim._laws.data.discrete import Discrete
+from jaxsim._laws.derived.mixture import Mixture
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.vector import Vector
 
 # A longer range of whole numbers is not offered for enumeration.
 _MOST_VALUES = 2**20

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxsim._distributions.base import Distribution, as_distribution
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution as NumPyroDistribution

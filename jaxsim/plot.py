@@ -15,7 +15,7 @@ from jaxsim import diagnostics
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._distributions.base import Distribution, as_distribution
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._montecarlo.result import Estimate
 from jaxsim._rejection.sampler import Rejection
 from jaxsim.diagnostics._chains import autocovariance

@@ -13,12 +13,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Imports point down this list only.
 LAYERS = [
-    {"plot", "interop", "_numpyro"},
+    {"plot", "interop", "_numpyro", "_migrations"},
     {"mcmc", "_montecarlo"},
+    {"_estimate"},
     {"diagnostics"},
     {"copula", "_joint"},
     {"_inversion", "_rejection"},
-    {"_distributions"},
+    {"_laws"},
     {"random"},
     {"_functions"},
     {"_core"},

@@ -20,6 +20,7 @@ from jaxsim._core.layout import laid_out
 from jaxsim._core.refill import corrected
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import on_cpu
+from jaxsim._jax.stored import storable
 from jaxsim._math.search import COMPARE_ALL, bisect, search, take
 
 _ONE = U32(2**31)  # the high word of probability 1
@@ -31,6 +32,7 @@ _GUIDED_FROM = 4096
 _SEARCH_ALL = 2048
 
 
+@storable
 class Table(NamedTuple):
     """Cell i holds the 63-bit numbers from `edges[i - 1]` up to but not including `edges[i]`."""
 

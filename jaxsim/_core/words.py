@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import short_scan
+from jaxsim._jax.stored import storable
 
 T = TypeVar("T")
 U32 = np.uint32
@@ -17,6 +18,7 @@ _HAS_MULHI = hasattr(lax, "mulhi")  # JAX 0.8 lacks it
 _DOUBLING_UP_TO = 4096
 
 
+@storable
 class Words(NamedTuple):
     """The number `high * 2**32 + low`."""
 

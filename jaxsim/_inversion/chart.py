@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._distributions.level import Pair
 from jaxsim._jax.pytree import Pytree
+from jaxsim._laws.protocol.level import Pair
 from jaxsim._math.elementary import log, log_quotient
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._functions.backend import DEVICE, Backend
+from jaxsim._jax.stored import storable
 from jaxsim._math.search import take
 
 # A power this large puts an interval's mass on one end.
@@ -17,6 +18,7 @@ ATOM = 1e30
 _SMOOTH = 0.02
 
 
+@storable
 class Curve(NamedTuple):
     """At the fraction t of an interval, the share of its mass that lies below is
 

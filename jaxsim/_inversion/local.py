@@ -17,14 +17,14 @@ from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._distributions.base import Distribution
-from jaxsim._distributions.level import Level, Pair
 from jaxsim._functions.traced import Density
 from jaxsim._inversion.chart import Chart
 from jaxsim._inversion.mesh import Tolerance
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._jax.control import scan
 from jaxsim._jax.fusion import materialised
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import by_precision, clamp, gauss_legendre, log, log1p
 from jaxsim._math.implicit import moving
 from jaxsim._math.search import take

@@ -10,9 +10,6 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._checks.types import AnyPointFunction, Shape, Support
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.moments import Integrand, beyond
-from jaxsim._distributions.tabular import Discrete
 from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import HOST
 from jaxsim._functions.peaks import count_grid
@@ -20,6 +17,9 @@ from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, Given, plain_or_logs
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.tracing import promotion_error
+from jaxsim._laws.data.discrete import Discrete
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.quadrature import Integrand, beyond
 from jaxsim._math.counts import comparable, saturate
 from jaxsim._math.search import take
 from jaxsim._math.weights import Masses, device_masses, host_masses

@@ -12,9 +12,6 @@ from jaxsim._checks.types import Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import corrected
-from jaxsim._distributions.base import Distribution, Unavailable
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.solve import implicit, solved
 from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import DEVICE
 from jaxsim._functions.traced import Density
@@ -23,6 +20,9 @@ from jaxsim._inversion.mesh import nodes_of
 from jaxsim._inversion.pieces import Pieces, look_closely, look_up
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.fusion import materialised
+from jaxsim._laws.protocol.distribution import Distribution, Unavailable
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.solve import implicit, solved
 from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
 
 _ERRORS_FROM_ONE = 30

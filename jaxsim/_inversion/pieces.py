@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsim._functions.backend import DEVICE, Backend
 from jaxsim._inversion.curve import Curve, basis, invert
 from jaxsim._inversion.mesh import TAIL_FACTOR
+from jaxsim._jax.stored import storable
 from jaxsim._math.elementary import power_below
 from jaxsim._math.search import take
 
@@ -23,6 +24,7 @@ _OCTAVES = 20
 _UNSEEN = 3
 
 
+@storable
 class Pieces(NamedTuple):
     """x = start + t (rise + (1 - t) (bend[0] + bend[1] (2t - 1))), for t in [0, 1).
 

@@ -13,13 +13,13 @@ from jax.typing import ArrayLike
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._checks.types import AnyPointFunction
-from jaxsim._distributions.base import Distribution, Unavailable
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.moments import deepest
 from jaxsim._functions import probe as probes
 from jaxsim._functions.traced import Density, Given
 from jaxsim._inversion.build import from_cdf
 from jaxsim._jax.debugging import entry
+from jaxsim._laws.protocol.distribution import Distribution, Unavailable
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.quadrature import deepest
 
 # A fall of up to this many roundings is noise.
 _ROUNDINGS = 64

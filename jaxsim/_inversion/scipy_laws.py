@@ -10,43 +10,59 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim._distributions import elementary, gamma_family, lattice, located, losses
-from jaxsim._distributions.base import CONVERTERS, Distribution
-from jaxsim._distributions.binned import from_histogram
-from jaxsim._distributions.mapped import affine
-from jaxsim._distributions.normal import Normal
-from jaxsim._distributions.student import StudentT
-from jaxsim._distributions.tabular import discrete
 from jaxsim._functions.foreign import SciPyLaw, is_discrete
 from jaxsim._inversion.build import from_cdf, from_pdf, from_smooth_pdf
 from jaxsim._inversion.mass import from_pmf
+from jaxsim._jax.tracing import outside_any_trace
+from jaxsim._laws.data.discrete import discrete
+from jaxsim._laws.data.histogram import from_histogram
+from jaxsim._laws.derived.affine import affine
+from jaxsim._laws.named.beta import Beta
+from jaxsim._laws.named.binomial import Bernoulli, Binomial
+from jaxsim._laws.named.cauchy import Cauchy
+from jaxsim._laws.named.exponential import Exponential
+from jaxsim._laws.named.gamma import ChiSquare, Gamma
+from jaxsim._laws.named.geometric import Geometric
+from jaxsim._laws.named.gumbel import Gumbel
+from jaxsim._laws.named.laplace import Laplace
+from jaxsim._laws.named.logistic import Logistic
+from jaxsim._laws.named.lognormal import LogNormal
+from jaxsim._laws.named.negative_binomial import NegativeBinomial
+from jaxsim._laws.named.normal import Normal
+from jaxsim._laws.named.pareto import GeneralizedPareto, Pareto
+from jaxsim._laws.named.poisson import Poisson
+from jaxsim._laws.named.power import Power
+from jaxsim._laws.named.student import StudentT
+from jaxsim._laws.named.uniform import Uniform
+from jaxsim._laws.named.weibull import Weibull
+from jaxsim._laws.protocol.distribution import CONVERTERS, Distribution
 
 _Function = Callable[..., NDArray[np.float64]]
 
 # The laws that have a twin here, from SciPy's shape parameters to its standard form.
 _TWINS: dict[str, Callable[..., Distribution]] = {
     "norm": Normal,
-    "uniform": elementary.Uniform,
-    "expon": elementary.Exponential,
-    "weibull_min": elementary.Weibull,
-    "powerlaw": elementary.Power,
-    "gamma": gamma_family.Gamma,
-    "chi2": gamma_family.ChiSquare,
-    "beta": gamma_family.Beta,
+    "uniform": Uniform,
+    "expon": Exponential,
+    "weibull_min": Weibull,
+    "powerlaw": Power,
+    "gamma": Gamma,
+    "chi2": ChiSquare,
+    "beta": Beta,
     "t": StudentT,
-    "gumbel_r": located.Gumbel,
-    "laplace": located.Laplace,
-    "logistic": located.Logistic,
-    "cauchy": located.Cauchy,
-    "lognorm": lambda s: losses.LogNormal(0, s),
-    "pareto": losses.Pareto,
-    "genpareto": losses.GeneralizedPareto,
-    "arcsine": lambda: gamma_family.Beta(0.5, 0.5),
-    "bernoulli": lattice.Bernoulli,
-    "binom": lattice.Binomial,
-    "poisson": lattice.Poisson,
-    "geom": lattice.Geometric,
-    "nbinom": lattice.NegativeBinomial,
+    "gumbel_r": Gumbel,
+    "laplace": Laplace,
+    "logistic": Logistic,
+    "cauchy": Cauchy,
+    "lognorm": lambda s: LogNormal(0, s),
+    "pareto": Pareto,
+    "genpareto": GeneralizedPareto,
+    "arcsine": lambda: Beta(0.5, 0.5),
+    "bernoulli": Bernoulli,
+    "binom": Binomial,
+    "poisson": Poisson,
+    "geom": Geometric,
+    "nbinom": NegativeBinomial,
 }
 # The mass of a discrete law that is left out on each side, if it has no lowest value.
 _LEFT_OUT = 1e-15
@@ -195,7 +211,7 @@ def from_scipy(law: SciPyLaw) -> Distribution:
         if shapes := getattr(law, "shapes", None):
             raise TypeError(f"this SciPy law needs its parameters; call it with {shapes} first")
         law = freeze()
-    with jax.core.eval_context():
+    with outside_any_trace():
         return _of_frozen(law) if hasattr(law, "dist") else _tabled(_known(law))
 
 

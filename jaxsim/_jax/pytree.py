@@ -9,19 +9,23 @@ from typing import ClassVar, Self, dataclass_transform
 
 import jax
 
-from jaxsim._jax.stored import FORMAT, restore, to_stored, with_advice
+from jaxsim._jax.stored import FORMAT, register, restore, tag_of, to_stored, with_advice
 
 _Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Pytree:
-    """Fields are given by keyword. Each is a child of the tree, unless it is named in `_static`."""
+    """Fields are given by keyword. Each is a child of the tree, unless it is named in `_static`.
+
+    Pickles know a class by its name, wherever it lives. One that is renamed keeps the old as `_tag`.
+    """
 
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        register(cls)
 
     def __init__(self, **fields: object) -> None:
         vars(self).update(fields)
@@ -56,7 +60,7 @@ class Pytree:
     def __reduce__(self) -> tuple[object, ...]:
         fields = dict(vars(self._to_store()))
         static = {name: fields.pop(name) for name in self._static if name in fields}
-        return restore, (FORMAT, type(self), with_advice(static), to_stored(fields))
+        return restore, (FORMAT, tag_of(type(self)), with_advice(static), to_stored(fields))
 
     def __copy__(self) -> Self:
         return self

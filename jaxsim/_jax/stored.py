@@ -1,14 +1,14 @@
 """The stored format: how objects go into pickles, free of JAX's own classes.
 
 Format 1 was Python's default, an object's attributes with JAX's arrays in them. It still opens.
-Format 2 holds NumPy arrays, and a version.
+Format 2 holds NumPy arrays, and a version. Format 3 names each class by a tag, not by its module.
+`_migrations.py` leads the names in earlier formats to today's classes.
 
 Relies on: for format 1 alone, JAX opening the arrays that its earlier releases pickled.
 A break shows in `tests/released/test_promises.py`.
 """
 
 import pickle
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -18,7 +18,32 @@ from jax import Array
 
 T = TypeVar("T")
 
-FORMAT = 2
+FORMAT = 3
+
+_CLASSES: dict[str, type] = {}
+
+
+def tag_of(kind: type) -> str | type:
+    """A class's own `_tag`, or else its name. A user's class stands for itself."""
+    if not kind.__module__.startswith("jaxsim."):
+        return kind
+    return str(vars(kind).get("_tag", kind.__name__))
+
+
+def register(kind: type) -> None:
+    tag = tag_of(kind)
+    if isinstance(tag, str):
+        if tag in _CLASSES and _CLASSES[tag].__module__ != kind.__module__:
+            raise TypeError(f"{kind} and {_CLASSES[tag]} share a name; give the new one a _tag")
+        _CLASSES[tag] = kind
+
+
+def class_of(tag: str | type) -> type:
+    if isinstance(tag, type):
+        return tag
+    if tag not in _CLASSES:
+        raise pickle.UnpicklingError(f"{tag} is a class of a later jaxsim; upgrade jaxsim")
+    return _CLASSES[tag]
 
 
 class _Stored(NamedTuple):
@@ -82,18 +107,28 @@ def with_advice(value: T) -> tuple[object, T]:
 
 
 def restore(
-    version: int, kind: type[T], static: tuple[object, dict[str, object]], fields: dict[str, object]
-) -> T:
+    version: int,
+    kind: str | type,
+    static: tuple[object, dict[str, object]],
+    fields: dict[str, object],
+) -> object:
     """A stored object. Pickles name this function and the next."""
-    new = object.__new__(kind)
-    vars(new).update(static[1], **from_stored(version, fields))
+    fields = from_stored(version, fields)
+    new: object = object.__new__(class_of(kind))
+    vars(new).update(static[1], **fields)
     return new
 
 
-def restore_record(version: int, kind: Callable[..., T], fields: list[object]) -> T:
-    return kind(*from_stored(version, fields))
+def restore_record(version: int, kind: str | type, fields: list[object]) -> object:
+    return class_of(kind)(*from_stored(version, fields))
 
 
-def reduce_record(record: tuple[object, ...]) -> tuple[object, ...]:
-    """`__reduce__` for a named tuple of arrays."""
-    return restore_record, (FORMAT, type(record), to_stored(list(record)))
+def _reduce_record(record: tuple[object, ...]) -> tuple[object, ...]:
+    return restore_record, (FORMAT, tag_of(type(record)), to_stored(list(record)))
+
+
+def storable(kind: type[T]) -> type[T]:
+    """Lets a named tuple of arrays go into a pickle."""
+    register(kind)
+    kind.__reduce__ = _reduce_record  # type: ignore[method-assign, assignment]
+    return kind

@@ -5,6 +5,7 @@ as a use. A break shows in `tests/test_ecosystem.py`.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
@@ -26,6 +27,11 @@ def without_derivative(tree: T) -> T:
 def under_trace(tree: object = ()) -> bool:
     """Whether these values are traced, or anything computed now would be."""
     return is_traced((tree, jnp.zeros(1)))
+
+
+def outside_any_trace() -> AbstractContextManager[object]:
+    """A context in which work on known values is done at once, even under `jit`."""
+    return jax.core.eval_context()
 
 
 def used_up(key: Array) -> Array:

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._core.bits import Source
-from jaxsim._distributions.level import Level, Pair
 from jaxsim._jax.control import counted_loop, scan
 from jaxsim._joint.copula import Copula
+from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import log, log_add, with_derivative_of
 from jaxsim._math.implicit import moving
 from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_of_exp, log_softplus

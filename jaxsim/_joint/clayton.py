@@ -6,9 +6,9 @@ from jax import Array
 from jax.nn import softplus
 
 from jaxsim._checks.ranges import Range
-from jaxsim._distributions.level import Level
 from jaxsim._joint.archimedean import Archimedean
 from jaxsim._joint.copula import sum_of_earlier
+from jaxsim._laws.protocol.level import Level
 from jaxsim._math.elementary import log, log1p
 from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_over
 

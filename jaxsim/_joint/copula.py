@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.vector import Vector
 from jaxsim._jax.fusion import materialised
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.vector import Vector
 from jaxsim._math.elementary import clamp
 from jaxsim._math.matrices import times
 

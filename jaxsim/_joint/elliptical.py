@@ -10,11 +10,11 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import DEGREES
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.normal import level_of_z, z_score
-from jaxsim._distributions.student import StudentT
 from jaxsim._jax.fusion import materialised
 from jaxsim._joint.copula import Copula, sum_of_earlier
+from jaxsim._laws.named.normal import level_of_z, z_score
+from jaxsim._laws.named.student import StudentT
+from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math import stirling
 from jaxsim._math.elementary import by_precision, log, log1p, log_or_minus_inf
 from jaxsim._math.matrices import Factored, times

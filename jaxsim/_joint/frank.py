@@ -13,8 +13,8 @@ from jax.nn import softplus
 from jaxsim._checks.ranges import FINITE, NON_NEGATIVE, Range
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._distributions.level import Level, Pair
 from jaxsim._joint.archimedean import Frailty
+from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import clamp, log, log1mexp, log_add
 from jaxsim._math.ratios import log1p_over, log_expm1_of_exp, log_expm1_over, log_softplus
 

@@ -10,13 +10,15 @@ from jax import Array
 from jaxsim._checks.ranges import Range
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._distributions.level import Level, Pair
 from jaxsim._joint.archimedean import Frailty
+from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import clamp, log
 from jaxsim._math.ratios import log_expm1_of_exp, log_softplus
 
 
 class Gumbel(Frailty):
+    _tag = "GumbelCopula"
+
     _with_exponential = True
 
     @staticmethod

@@ -12,17 +12,17 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
 from jaxsim._core.layout import LARGE
-from jaxsim._distributions.base import Distribution, Unavailable, as_distribution
-from jaxsim._distributions.edges import log_prob, log_tails, quantile, tails
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.losses import LogNormal
-from jaxsim._distributions.normal import Normal, level_of_z
-from jaxsim._distributions.vector import Vector, without_path
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.fusion import materialised
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._joint.copula import Copula, coordinates_first
 from jaxsim._joint.elliptical import Gaussian
+from jaxsim._laws.named.lognormal import LogNormal
+from jaxsim._laws.named.normal import Normal, level_of_z
+from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
+from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile, tails
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.vector import Vector, without_path
 from jaxsim._math.elementary import unless, with_derivative_of
 
 T = TypeVar("T")

@@ -10,9 +10,9 @@ from jaxsim import _checks as checks
 from jaxsim import random
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
-from jaxsim._distributions.level import Level, Pair
-from jaxsim._distributions.normal import z_score
-from jaxsim._distributions.vector import Vector
+from jaxsim._laws.named.normal import z_score
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.vector import Vector
 from jaxsim._math.elementary import norm
 from jaxsim._math.matrices import Factored, factored, times
 from jaxsim._math.stirling import HALF_LOG_2PI

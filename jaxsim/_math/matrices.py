@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
+from jaxsim._jax.stored import storable
 from jaxsim._math.elementary import log
 
 # For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
@@ -77,6 +78,7 @@ def times(matrix: Array, z: Array, axis: int = -1) -> Array:
     return sum(rest, first)
 
 
+@storable
 class Factored(NamedTuple):
     """A positive definite matrix as `lower` times its transpose. Invalid ones are the identity."""
 

@@ -14,11 +14,11 @@ from jaxsim import _checks as checks
 from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source
-from jaxsim._distributions.base import Distribution
-from jaxsim._distributions.lattice import Lattice
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
+from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._montecarlo.design import ACCELERATOR_BATCH, BATCH, METHODS, Design, power_of_two
 from jaxsim._montecarlo.job import Job, Layout, Passes, evaluate
 from jaxsim._montecarlo.ranks import order_statistics

@@ -16,11 +16,11 @@ from jaxsim._checks.types import PointFunction, PyTree
 from jaxsim._core import table, words
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
-from jaxsim._distributions.base import Distribution, converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._functions.traced import Density, plain_or_logs, written_in_jax
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
+from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._math.elementary import norm
 from jaxsim._montecarlo.result import Mean
 

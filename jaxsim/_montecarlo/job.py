@@ -12,10 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import Distribution
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
 from jaxsim._jax.fusion import materialised
+from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._montecarlo.design import Design, Extent
 from jaxsim._montecarlo.points import points
 from jaxsim._montecarlo.progress import in_calls

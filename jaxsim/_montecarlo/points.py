@@ -14,10 +14,10 @@ from jaxsim import _checks as checks
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import Distribution
-from jaxsim._distributions.level import Level
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import loop
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.level import Level
 from jaxsim._montecarlo.design import Design, Extent
 from jaxsim._montecarlo.sobol import coordinate_bits
 from jaxsim._montecarlo.variables import Ready, Scoring, scored_quantile, scored_sample

@@ -23,15 +23,15 @@ from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
-from jaxsim._distributions.base import Distribution, invert, marked
-from jaxsim._distributions.normal import level_of_z
-from jaxsim._distributions.vector_mixture import VectorMixture
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import branch, counted_loop, scan
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tracing import when_differentiated
+from jaxsim._laws.derived.mixture import VectorMixture
+from jaxsim._laws.named.normal import level_of_z
+from jaxsim._laws.protocol.distribution import Distribution, invert, marked
 from jaxsim._math.elementary import log_or_minus_inf
 from jaxsim._montecarlo.result import check_level
 from jaxsim._montecarlo.variables import prepared, trusted

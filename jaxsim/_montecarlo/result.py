@@ -12,9 +12,10 @@ from scipy import special
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import reduce_record
+from jaxsim._jax.stored import storable
 
 
+@storable
 class Histogram(NamedTuple):
     """Counts along a last axis, as NumPy's: a bin holds its left edge, and the last its right.
 
@@ -30,10 +31,8 @@ class Histogram(NamedTuple):
     below: PyTree
     above: PyTree
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return reduce_record(self)
 
-
+@storable
 class Quantiles(NamedTuple):
     """Quantiles of a function's values. All but `levels` have its structure, with levels first.
 
@@ -50,9 +49,6 @@ class Quantiles(NamedTuple):
     stderr: PyTree
     tail_mean: PyTree
     tail_stderr: PyTree
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return reduce_record(self)
 
 
 def check_level(level: float) -> None:

@@ -16,12 +16,12 @@ from jax.core import ShapedArray
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
-from jaxsim._distributions.base import Distribution, Unavailable, converted, invert, marked
-from jaxsim._distributions.level import Level
 from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.programs import Program
 from jaxsim._jax.tracing import when_differentiated
+from jaxsim._laws.protocol.distribution import Distribution, Unavailable, converted, invert, marked
+from jaxsim._laws.protocol.level import Level
 from jaxsim._math.elementary import unless
 from jaxsim._rejection.sampler import Rejection
 

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, verdict
-from jaxsim._distributions.tabular import Discrete
 from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import HOST
 from jaxsim._functions.peaks import count_grid, survey
+from jaxsim._laws.data.discrete import Discrete
 from jaxsim._rejection.proposals import Box, Drawn
 from jaxsim._rejection.sampler import Rejection
 

@@ -11,9 +11,9 @@ from jaxsim import _checks as checks
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
-from jaxsim._distributions.base import Distribution, converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._jax.pytree import Pytree
+from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim.random._uniform import spread
 
 

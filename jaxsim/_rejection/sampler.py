@@ -23,7 +23,7 @@ from jaxsim._jax.control import where_needed
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import reduce_record
+from jaxsim._jax.stored import storable
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._math.elementary import by_precision
 from jaxsim._rejection.proposals import Box, Candidate, Candidates
@@ -49,6 +49,7 @@ _EXHAUSTED_TEXT = (
 )
 
 
+@storable
 class RejectionInfo(NamedTuple):
     """What happened in one call of `Rejection.sample_with_info`.
 
@@ -65,9 +66,6 @@ class RejectionInfo(NamedTuple):
     bound_violations: Array
     exhausted: Array
     invalid: Array
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return reduce_record(self)
 
 
 class _Fault(NamedTuple):

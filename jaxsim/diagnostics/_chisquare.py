@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.types import Numbers
-from jaxsim._distributions.gamma_family import ChiSquare
 from jaxsim._jax.control import scan
 from jaxsim._jax.debugging import entry
+from jaxsim._laws.named.gamma import ChiSquare
 from jaxsim._math.counts import comparable
 from jaxsim._math.search import search
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data

@@ -9,12 +9,12 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim import random
 from jaxsim._checks.types import AnyPointFunction, Numbers
-from jaxsim._distributions.base import Distribution
 from jaxsim._functions import probe as probes
 from jaxsim._functions.foreign import is_discrete
 from jaxsim._functions.traced import Given
 from jaxsim._jax.debugging import entry
-from jaxsim._jax.stored import reduce_record
+from jaxsim._jax.stored import storable
+from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._math.counts import just_below
 
 
@@ -26,6 +26,7 @@ class _HasCdf(Protocol):
 Reference: TypeAlias = Distribution | _HasCdf | AnyPointFunction
 
 
+@storable
 class TestResult(NamedTuple):
     """The outcome of a test of fit.
 
@@ -36,9 +37,6 @@ class TestResult(NamedTuple):
 
     statistic: Array
     pvalue: Array
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return reduce_record(self)
 
 
 def as_data(x: Any) -> tuple[Any, Any]:

@@ -14,12 +14,13 @@ from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
 from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import reduce_record
+from jaxsim._jax.stored import storable
 
 LogDensity: TypeAlias = Callable[[PyTree], ArrayLike]
 Update: TypeAlias = Callable[[Array, PyTree], PyTree]
 
 
+@storable
 class State(NamedTuple):
     """Where a chain is.
 
@@ -33,10 +34,8 @@ class State(NamedTuple):
     logdensity: PyTree
     tuning: PyTree
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return reduce_record(self)
 
-
+@storable
 class Info(NamedTuple):
     """What happened in one step.
 
@@ -59,9 +58,6 @@ class Info(NamedTuple):
         """The record of a step, in the dtypes that a loop needs to stay the same."""
         counts = (jnp.asarray(v).astype(np.int32) for v in (invalid, capped))
         return cls(jnp.asarray(rate).astype(checks.default_float()), jnp.asarray(accepted), *counts)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return reduce_record(self)
 
 
 class Kernel(Pytree):

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from jaxsim._checks.types import PyTree
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._distributions.base import converted
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._jax.control import branch, scan
+from jaxsim._laws.protocol.distribution import converted
 from jaxsim.mcmc._kernel import (
     Info,
     Kernel,

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._distributions import solve
-from jaxsim._distributions.level import Level
+from jaxsim._laws.protocol import solve
+from jaxsim._laws.protocol.level import Level
 
 
 @pytest.mark.unoptimised

@@ -1,1 +1,0 @@
-"""The protocol, named distributions, truncation and mixtures."""

@@ -1,0 +1,1 @@
+"""Laws from tables, histograms, grids and samples."""

@@ -1,0 +1,266 @@
+"""Discrete laws given by a table of weights."""
+
+import functools
+import numbers
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._checks.arrays import as_weights
+from jaxsim._checks.messages import one_of, show
+from jaxsim._checks.types import Numbers, Weights
+from jaxsim._core import table, words
+from jaxsim._jax.control import scan
+from jaxsim._jax.debugging import entry
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.quadrature import Integrand, weighted_sum
+from jaxsim._math.counts import comparable, saturate
+from jaxsim._math.elementary import log_or_minus_inf, only_derivative, with_derivative_of
+from jaxsim._math.search import search, take
+from jaxsim._math.weights import Masses, masses
+
+# Below this a tail keeps more digits as a float sum than in fixed point.
+_FINE = {"float32": 2.0**-24, "float64": 2.0**-6}
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n),(n),(n)->(n),(n),(n)")
+def _merge_repeats(values: Array, p: Array, log_p: Array) -> tuple[Array, Array, Array]:
+    """Sort a row by value, and give the first of equal values the mass of them all."""
+    order = jnp.argsort(values)
+    values, p, log_p = values[order], p[order], log_p[order]
+    starts = jnp.concatenate([jnp.ones(1, bool), values[1:] != values[:-1]])
+    ends = jnp.concatenate([starts[1:], jnp.ones(1, bool)])
+
+    def double(state: Pair, shift: Array) -> tuple[Pair, None]:
+        # Sums by doubling: one at a time, a long run of repeats would lose digits.
+        total, closed = state
+        total = jnp.where(closed, total, total + jnp.roll(total, -shift))
+        return (total, closed | jnp.roll(closed, -shift)), None
+
+    (total, _), _ = scan(double, (p, ends), 2 ** np.arange(p.size.bit_length(), dtype=np.int32))
+    total = jnp.where(starts, total, 0)
+    return values, total, jnp.where(starts & ends, log_p, log_or_minus_inf(total))
+
+
+@jax.jit
+def _tabulate(p: Array) -> tuple[table.Table, Array, Array]:
+    """The table, and the mass up to and beyond each cell."""
+    cells, axis = table.build(p), p.ndim - 1
+    left = words.add(cells.edges, cells.edges)  # wraps to 0 at the end, as does its negative
+    zero = jnp.zeros_like(p[..., :1])
+    sums = (
+        jnp.cumsum(p, axis),
+        jnp.concatenate([lax.cumsum(p, axis, reverse=True)[..., 1:], zero], axis),
+    )
+    exact = (
+        2 * words.to_fraction(cells.edges, p.dtype),
+        words.to_fraction(words.negate(left), p.dtype),
+    )
+    exact = exact[0], jnp.where(exact[0] < 0.25, 1 - exact[0], exact[1])
+    below, above = (
+        with_derivative_of(jnp.where(s < _FINE[p.dtype.name], lax.stop_gradient(s), e), s)
+        for s, e in zip(sums, exact, strict=True)
+    )
+    return cells, below, above
+
+
+class Discrete(Distribution):
+    """A law on finitely many numbers. Build one with `discrete`."""
+
+    _table: table.Table
+    _log_p: Array
+    _below: Array
+    _above: Array
+    _valid: Array
+    _values: Array | None  # rising; None stands for 0, 1, 2, ...
+
+    def __init__(self, masses: Masses, values: Array | None = None) -> None:
+        cells, below, above = _tabulate(masses.p)
+        log_p, valid = jnp.asarray(masses.log_p), jnp.asarray(masses.valid)
+        self._set(
+            _table=cells, _log_p=log_p, _below=below, _above=above, _valid=valid, _values=values
+        )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._log_p.shape[:-1]
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return checks.default_int() if self._values is None else self._values.dtype
+
+    @property
+    def support(self) -> Pair:
+        first, last = self._ends()
+        return self._value(first), self._value(last)
+
+    @property
+    def _float(self) -> np.dtype:
+        return self._log_p.dtype
+
+    @property
+    def _resolution(self) -> Any:
+        return float(np.finfo(self._float).tiny)
+
+    @property
+    def _cells(self) -> int:
+        return self._log_p.shape[-1]
+
+    def _ends(self) -> Pair:
+        """The first and last cells that have mass."""
+        some = self._log_p > -np.inf
+        first, last = (jnp.argmax(s, axis=-1).astype(np.int32) for s in (some, some[..., ::-1]))
+        return first, self._cells - 1 - last
+
+    def _value(self, cell: Array) -> Array:
+        return cell.astype(self.dtype) if self._values is None else take(self._values, cell)
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        return self, self._valid
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self._value(table.sample(self._table, key, shape))
+
+    def _find(self, x: Array, strictly: bool) -> Array:
+        """The first cell whose value is above x, or at least x; or else the last cell."""
+        cells = jnp.arange(self._cells) if self._values is None else self._values
+
+        def reached(read: Any) -> Array:
+            value, point = comparable(read(cells), x)
+            return value > point if strictly else value >= point
+
+        return search(reached, self._cells, x.shape)
+
+    def _log_prob(self, x: Array) -> Array:
+        if self._values is None:
+            cell = jnp.clip(saturate(x, checks.default_int()), 0, self._cells - 1).astype(np.int32)
+        else:
+            cell = self._find(x, strictly=False)
+        logs = take(self._log_p, cell)
+        return jnp.where(
+            jnp.equal(*comparable(self._value(cell), x)) & (logs > -np.inf), logs, -np.inf
+        )
+
+    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        first, last = (self._value(jnp.full(self.batch_shape, i)) for i in (0, self._cells - 1))
+        return jnp.less(*comparable(x, first)), jnp.greater_equal(*comparable(x, last)), x
+
+    def _tails(self, x: Array) -> Pair:
+        cell = (
+            saturate(x, np.dtype(np.int32))
+            if self._values is None
+            else self._find(x, strictly=True) - 1
+        )
+        return take(self._below, cell), take(self._above, cell)
+
+    def _quantile(self, level: Level) -> Array:
+        # A step reached within rounding counts, so that a die's median is 3 in any precision.
+        p = level.p * (
+            1 + jnp.where(level.upper, 1, -1).astype(self._float) * np.finfo(self._float).eps
+        )
+
+        def reached(read: Any) -> Array:
+            below = read(self._below)
+            return jnp.where(level.upper, read(self._above) <= p, (below >= p) & (below > 0))
+
+        return self._value(search(reached, self._cells, p.shape))
+
+    def __repr__(self) -> str:
+        values = "" if self._values is None else f", values={show(self._values)}"
+        return f"discrete(logits={show(self._log_p)}{values})"
+
+    def _linear(self) -> Array:
+        """The cells' probabilities. Unlike their logs, they have a derivative at 0."""
+        steps = jnp.diff(self._below, axis=-1, prepend=jnp.zeros_like(self._below[..., :1]))
+        none = self._log_p == -np.inf
+        return jnp.where(none, only_derivative(steps), jnp.exp(self._log_p))
+
+    def _edge_mass(self, x: Array) -> Array:
+        cell = self._find(
+            jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape)), strictly=False
+        )
+        none = jnp.equal(*comparable(self._value(cell), x)) & (take(self._log_p, cell) == -np.inf)
+        return jnp.where(none, take(self._linear(), cell), 0)
+
+    def _expect(self, values: Integrand) -> Array:
+        cells = jnp.arange(self._cells, dtype=self.dtype) if self._values is None else self._values
+        x = jnp.moveaxis(jnp.broadcast_to(cells, self._log_p.shape), -1, 0)
+        return weighted_sum(jnp.moveaxis(self._linear(), -1, 0), values(x))
+
+
+def _as_values(values: Any, cells: int) -> Any:
+    values = checks.to_host(checks.as_array("values", values))
+    if values.shape[-1:] != (cells,):
+        raise ValueError(
+            f"values must have one number for each of the {cells} weights along its last axis, got shape {values.shape}"
+        )
+    if isinstance(values, Array):
+        return values
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+        return checks.NUMBER.convert("values", values, checks.working_dtype(dtype)).astype(dtype)
+    narrow = values.astype(checks.default_int())  # signed, so that there is a marked value
+    checks.require(
+        narrow == values,
+        f"values has {{}}, which does not fit {narrow.dtype}; turn on x64, or draw indices and look them up",
+        values,
+    )
+    return narrow
+
+
+@entry
+def discrete(
+    weights: Weights | None = None, *, logits: Weights | None = None, values: Numbers | None = None
+) -> Discrete:
+    """The law that gives `values[i]` a probability in proportion to `weights[i]`.
+
+    Draws invert a cumulative table in fixed point, through a guide table (Chen and Asau 1974).
+    Each cell keeps its mass within 1e-6 relative or 2**-48 absolute, and a zero weight is never
+    drawn. A table holds up to 2**27 cells.
+
+    Args:
+        weights: finite and non-negative, not all zero. Leading axes are batch axes. A dict or a
+            `Counter` gives the values too, as its keys.
+        logits: the logs of the weights, in their place. They may be -inf.
+        values: numbers in any order, repeats allowed. By default 0, 1, 2, ...
+
+    Returns:
+        The law on those values.
+
+    Example:
+        >>> die = js.discrete([1] * 6, values=range(1, 7))
+        >>> die.ppf([0.02, 0.8, 0.6, 0.03]).tolist()
+        [1, 5, 4, 1]
+    """
+    name, given = one_of(weights=weights, logits=logits)
+    if isinstance(given, Mapping):
+        if values is not None or not all(isinstance(v, numbers.Real) for v in given):
+            raise TypeError(
+                f"the keys of {name} are its values, so they must be numbers and values= must be left "
+                f"out; for other labels pass {name}.values(), and look each draw up in list({name})"
+            )
+        values, given = list(given), list(given.values())
+    p, log_p, valid = masses(name, as_weights(name, given, "values=" if values is None else None))
+    if values is None:
+        return Discrete(Masses(p, log_p, valid))
+    values = _as_values(values, p.shape[-1])
+    shape = checks.broadcast_shape({"weights": p.shape, "values": values.shape})
+    rising = not isinstance(values, Array) and np.all(values[..., 1:] > values[..., :-1])
+    p, log_p = jnp.broadcast_to(p, shape), jnp.broadcast_to(log_p, shape)
+    if not rising:
+        values = jnp.broadcast_to(values, shape)
+        valid = jnp.broadcast_to(valid, shape[:-1]) & checks.NUMBER.check("values", values).all(-1)
+        values, p, log_p = _merge_repeats(values, p, log_p)
+    return Discrete(Masses(p, log_p, valid), jnp.asarray(values))

@@ -1,0 +1,1 @@
+"""Laws from laws: a file for each operator."""

@@ -1,0 +1,130 @@
+"""A law whose mass outside two bounds moves onto them."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Numbers
+from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.debugging import entry
+from jaxsim._laws.derived.derived import Bounded
+from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
+from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile, tails
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.quadrature import Integrand, widened_expectation
+from jaxsim._math.counts import comparable, just_below, saturate
+
+_ORDER = "lower must not be above upper, got {} and {}"
+
+
+class Clipped(Bounded):
+    """Build one with `clip`."""
+
+    _static = ("_cut", "_whole")
+    _has_atoms, _has_density = True, False
+    _whole: bool  # the base and both bounds are whole numbers
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._base.dtype if self._whole else self._float
+
+    @property
+    def support(self) -> Pair:
+        with jax.numpy_rank_promotion("allow"):
+            lower, upper = (self._held(end.astype(self._float)) for end in self._base.support)
+        return lower, upper
+
+    @property
+    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
+        return self._base._depths
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        safe, valid = super()._checked(dtype)
+        return safe, valid & checks.require(self._lower <= self._upper, _ORDER, *self._own())
+
+    def _held(self, x: Array) -> Array:
+        if self._whole and jnp.issubdtype(x.dtype, jnp.integer):
+            return jnp.clip(x, *(saturate(end, x.dtype) for end in self._own()))
+        x, lower, upper = (v.astype(self._float) for v in (x, *self._own()))
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self._held(self._base._sample(key, shape))
+
+    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        x, score = self._base._scored_sample(key, shape)
+        return self._held(x), score
+
+    def _log_tails(self, x: Array) -> Pair:
+        return log_tails(self._base, x)
+
+    def _tails(self, x: Array) -> Pair:
+        return tails(self._base, x)
+
+    def _log_prob(self, x: Array) -> Array:
+        if not self.is_discrete:
+            raise Unavailable(
+                "a clipped law has atoms on its bounds, so it has neither a density nor a mass "
+                "function; use log_prob of the law inside them, and its log_cdf and log_sf on them"
+            )
+        lowest, highest = (jnp.equal(*comparable(x, end)) for end in self._own())
+        logs = jnp.where(highest, log_tails(self._base, just_below(x))[1], log_prob(self._base, x))
+        logs = jnp.where(lowest, jnp.where(highest, 0, log_tails(self._base, x)[0]), logs)
+        return jnp.where(self._outside(x), -np.inf, logs)
+
+    def _quantile(self, level: Level) -> Array:
+        return self._held(quantile(self._base, level))
+
+    def _expect(self, values: Integrand) -> Array:
+        return widened_expectation(self._base, self.batch_shape, lambda x: values(self._held(x)))
+
+    def __repr__(self) -> str:
+        return f"clip({self._base!r}, lower={show(self._lower)}, upper={show(self._upper)})"
+
+
+@entry
+def clip(
+    dist: Distribution | SciPyLaw, lower: Numbers = -np.inf, upper: Numbers = np.inf
+) -> Distribution:
+    """The law of X held between two bounds, such as a loss under a cap.
+
+    Where `truncate` drops the mass outside, this puts it on the bounds.
+
+    Args:
+        dist: the law of X.
+        lower: what every lower value becomes.
+        upper: what every higher value becomes.
+
+    Returns:
+        The law. It has no `log_prob` unless `dist` is discrete.
+
+    Example:
+        >>> round(float(js.clip(js.Exponential(), 1, 4).mean()), 4)
+        1.3496
+    """
+    dist = as_distribution("dist", dist)
+    given = checks.as_array("lower", lower), checks.as_array("upper", upper)
+    whole = jnp.issubdtype(dist.dtype, jnp.integer) and all(
+        jnp.issubdtype(v.dtype, jnp.integer)
+        or (not checks.is_traced(v) and np.all(np.floor(v) == v))
+        for v in given
+    )
+    dtype = checks.working_dtype(dist._float)
+    low, high = (
+        checks.parameter(name, v, checks.NUMBER, dtype)
+        for name, v in zip(("lower", "upper"), given, strict=True)
+    )
+    checks.broadcast_shape({"dist": dist.batch_shape, "lower": low.shape, "upper": high.shape})
+    if not checks.is_traced(given):
+        checks.require(
+            np.asarray(given[0]) <= np.asarray(given[1]), _ORDER, *map(np.asarray, given)
+        )
+    return Clipped(
+        _base=dist, _lower=low, _upper=high, _cut=checks.finite_ends(given), _whole=bool(whole)
+    )

@@ -1,0 +1,248 @@
+"""The sum of a random number of independent terms.
+
+While many slots still need terms, every slot gets a few in each round. The terms that are left are
+then laid end to end in packets, and a search gives each packet its slot.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NoReturn, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._core.bits import Source, subkeys
+from jaxsim._core.words import U32
+from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.control import counted_loop
+from jaxsim._jax.debugging import entry
+from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._math.elementary import times_log
+from jaxsim._math.search import search, take
+
+T = TypeVar("T")
+# From the severity, a key and a shape to a term for each place.
+_Terms = Callable[[Distribution, Array, tuple[int, ...]], Array]
+
+# Terms for each slot in a round, and in a packet. Rounds go on while this share of slots needs them.
+_ROUND, _PACKET, _BUSY = 2, 8, 0.25
+# A step takes one packet for this many slots.
+_SLOTS_A_PACKET = 16
+_MOST_STEPS = 2**31 - 1
+
+
+def _fold(
+    terms: _Terms,
+    key: Array,
+    counts: Array,
+    add: Callable[[T, Callable[[Distribution], Array]], T],
+    state: T,
+) -> T:
+    """Give `add` each step's share of the sums, as a function of the severity.
+
+    The key comes as its data, since the same terms are drawn again for a gradient.
+    `counts` has one axis of slots, and then the batch axes.
+    """
+    slots, batch = len(counts), counts.shape[1:]
+    source = Source.create(jax.random.wrap_key_data(key, impl="threefry2x32"), (), np.float32)
+
+    def first_few(law: Distribution, name: str, step: Array, width: int, wanted: Array) -> Array:
+        own = source.fork(name).at(step.astype(U32), jnp.zeros((), U32)).keys()
+        drawn = terms(law, own, (width, *wanted.shape))
+        return functools.reduce(jnp.add, (jnp.where(i < wanted, drawn[i], 0) for i in range(width)))
+
+    def busy(left: Array) -> Array:
+        return (left > 0).sum(dtype=np.int32).astype(np.float32) > _BUSY * counts.size
+
+    def in_rounds(
+        carry: tuple[T, Array, Array], step: Array
+    ) -> tuple[tuple[T, Array, Array], Array]:
+        state, left, going = carry
+        wanted = jnp.where(going, jnp.minimum(left, _ROUND), 0)
+        state = add(state, lambda law: first_few(law, "rounds", step, _ROUND, wanted))
+        going = busy(left - wanted)
+        return (state, left - wanted, going), going
+
+    (state, left, _), _ = counted_loop(
+        in_rounds, (state, counts, busy(counts)), _MOST_STEPS, busy(counts)
+    )
+    size = max(slots // _SLOTS_A_PACKET, 1)
+    left = jnp.moveaxis(left, 0, -1)
+    packets = (left.astype(U32) + (_PACKET - 1)) // _PACKET
+    ends = jnp.cumsum(packets, -1, dtype=U32)
+
+    def in_packets(state: T, step: Array) -> tuple[T, Array]:
+        packet = step * size + lax.broadcasted_iota(U32, (size, *batch), 0)
+        slot = search(lambda read: read(ends) > packet, slots, packet.shape)
+        earlier = packet - (take(ends, slot) - take(packets, slot))
+        wanted = take(left, slot) - (earlier * _PACKET).astype(left.dtype)
+        wanted = jnp.where(packet < ends[..., -1], wanted, 0)
+        places = (slot, *jnp.indices(slot.shape, np.int32, sparse=True)[1:])
+
+        def share(law: Distribution) -> Array:
+            sums = first_few(law, "packets", step, _PACKET, wanted)
+            return jnp.zeros(counts.shape, sums.dtype).at[places].add(sums)
+
+        return add(state, share), packet[-1] + 1 < ends[..., -1]
+
+    return counted_loop(in_packets, state, _MOST_STEPS, ends[..., -1] > 0)[0]
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _sums(terms: _Terms, severity: Distribution, key: Array, counts: Array) -> Array:
+    def add(state: Pair, share: Callable[[Distribution], Array]) -> Pair:  # Kahan's sum
+        more = share(severity) - state[1]
+        total = state[0] + more
+        return total, jnp.where(jnp.isfinite(total), (total - state[0]) - more, 0)
+
+    none = jnp.zeros(counts.shape, severity._float)
+    with jax.numpy_rank_promotion("allow"):
+        return _fold(terms, key, counts, add, (none, none))[0]
+
+
+def _pulled_back(
+    terms: _Terms, given: tuple[Distribution, Array, Array], change: Array
+) -> tuple[Distribution, None, None]:
+    """The terms are drawn again, so that a gradient needs no more memory than the sums."""
+    severity, key, counts = given
+    leaves, structure = jax.tree.flatten(severity)
+    floats = {i: v for i, v in enumerate(leaves) if jnp.issubdtype(v.dtype, jnp.floating)}
+
+    def add(total: dict[int, Array], share: Callable[[Distribution], Array]) -> dict[int, Array]:
+        def of(floats: dict[int, Array]) -> Array:
+            return share(
+                jax.tree.unflatten(structure, [floats.get(i, v) for i, v in enumerate(leaves)])
+            )
+
+        return jax.tree.map(jnp.add, total, jax.vjp(of, floats)[1](change)[0])
+
+    with jax.numpy_rank_promotion("allow"):
+        total = _fold(terms, key, counts, add, jax.tree.map(jnp.zeros_like, floats))
+    return jax.tree.unflatten(structure, map(total.get, range(len(leaves)))), None, None
+
+
+_sums.defvjp(lambda terms, *given: (_sums(terms, *given), given), _pulled_back)
+
+
+def _draws(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    return law._sample(key, shape).astype(law._float)
+
+
+def _scores(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    score = law._scored_sample(key, shape)[1]
+    return jnp.zeros(shape, law._float) if score is None else score.astype(law._float)
+
+
+class Compound(Distribution):
+    """Build one with `compound`."""
+
+    _has_atoms, _has_density, _bounded = True, False, (False, False)
+    _count: Distribution
+    _severity: Distribution
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self._count.batch_shape, self._severity.batch_shape)
+
+    @property
+    def support(self) -> Pair:
+        few, many, low, high = jnp.broadcast_arrays(
+            *(
+                end.astype(self._float)
+                for law in (self._count, self._severity)
+                for end in law.support
+            )
+        )
+        return times_log(jnp.where(low < 0, many, few), low) + 0, times_log(
+            jnp.where(high > 0, many, few), high
+        )
+
+    @property
+    def _float(self) -> np.dtype:
+        return self._severity._float
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        (count, one), (severity, other) = (
+            self._count._checked(dtype),
+            self._severity._checked(dtype),
+        )
+        return self._replace(_count=count, _severity=severity), one & other
+
+    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        if not math.prod(shape):
+            return jnp.zeros(shape, self._float), None
+        keys = subkeys(key, 2)
+        data = jax.random.key_data(keys)[1]
+        drawn, score = self._count._scored_sample(keys[0], shape)
+        counts = drawn.reshape(-1, *shape[len(shape) - len(self.batch_shape) :])
+        # Packets are numbered in 32 bits, and a count at the largest integer has overflowed.
+        fits = counts.astype(np.float32).sum(0) < 2.0**31 * _PACKET
+        sound = (counts >= 0) & (counts < 2**31 - 1) & fits
+
+        def total(terms: _Terms) -> Array:
+            sums = _sums(terms, self._severity, data, jnp.where(sound, counts, 0).astype(np.int32))
+            return checks.mark(sound, sums).reshape(shape)
+
+        if self._severity._has_atoms and score is not None:
+            score = score.astype(self._float) + total(_scores)
+        return total(_draws), score
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self._scored_sample(key, shape)[0]
+
+    def _mean(self) -> Array:
+        return times_log(self._count._mean().astype(self._float), self._severity._mean())
+
+    def _variance(self) -> Array:
+        mean, variance = (
+            v.astype(self._float) for v in (self._count._mean(), self._count._variance())
+        )
+        return times_log(mean, self._severity._variance()) + times_log(
+            variance, self._severity._mean() ** 2
+        )
+
+    def _refuse(self, _: Array | Level) -> NoReturn:
+        raise Unavailable(
+            "a compound law has only sample, mean, variance and std; for its tails and quantiles "
+            "use estimate with method='iid', or from_samples of its draws"
+        )
+
+    _log_prob = _tails = _log_tails = _quantile = _refuse  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return f"compound({self._count!r}, {self._severity!r})"
+
+
+@entry
+def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) -> Distribution:
+    """The sum of `count` independent draws of `severity`, such as a year's claims.
+
+    The time of a call follows its total number of terms, and its memory follows its output.
+
+    Args:
+        count: a law on the whole numbers from 0.
+        severity: the law of each term. Draws have a reverse-mode gradient in its parameters.
+
+    Returns:
+        A law with `sample`, `mean`, `variance` and `std`.
+
+    Example:
+        >>> float(js.compound(js.Poisson(3), js.Exponential()).variance())
+        6.0
+    """
+    count, severity = as_distribution("count", count), as_distribution("severity", severity)
+    if not jnp.issubdtype(count.dtype, jnp.integer):
+        raise TypeError(f"count must be a law on the whole numbers, such as Poisson; got {count!r}")
+    if not checks.is_traced(lowest := count.support[0]):
+        checks.require(
+            np.asarray(lowest) >= 0,
+            "count must not be negative, but reaches {}",
+            np.asarray(lowest),
+        )
+    checks.broadcast_shape({"count": count.batch_shape, "severity": severity.batch_shape})
+    return Compound(_count=count, _severity=severity)

@@ -1,0 +1,101 @@
+"""The base of the laws that are made from one other law."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.level import Pair
+from jaxsim._math.counts import comparable
+from jaxsim._math.elementary import log_subtract
+
+# The reciprocal of a mass with a log below this would overflow.
+LOG_LEAST = -80.0
+
+
+class Derived(Distribution):
+    """It is of the same kind as its base, unless it says otherwise."""
+
+    _base: Distribution
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self._base.batch_shape, *(v.shape for v in self._own()))
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._base.is_discrete
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._base.dtype
+
+    @property
+    def _float(self) -> np.dtype:
+        return self._base._float
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self._base._has_atoms
+
+    @property
+    def _has_density(self) -> bool:
+        return self._base._has_density
+
+    @property
+    def _resolution(self) -> ArrayLike:
+        return self._base._resolution
+
+    def _own(self) -> tuple[Array, ...]:
+        """The parameters that broadcast with the base."""
+        raise NotImplementedError
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        base, valid = self._base._checked(dtype)
+        return self._replace(_base=base), valid
+
+    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
+        if not self._has_atoms:
+            return super()._inside(x)
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        return jnp.zeros(x.shape, bool), jnp.zeros(x.shape, bool), x  # the base has its own ends
+
+
+class Bounded(Derived):
+    """A law kept between two bounds, both included."""
+
+    _static: ClassVar[tuple[str, ...]] = ("_cut",)
+    _cut: tuple[bool, bool]  # whether each bound is finite
+    _lower: Array
+    _upper: Array
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return self._cut[0] or self._base._bounded[0], self._cut[1] or self._base._bounded[1]
+
+    def _own(self) -> tuple[Array, ...]:
+        return self._lower, self._upper
+
+    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
+        if not self._has_atoms:
+            return super()._inside(x)
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        below = jnp.less(*comparable(x, self._lower))
+        return below, jnp.greater_equal(*comparable(x, self._upper)), x
+
+    def _outside(self, x: Array) -> Array:
+        return jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
+
+
+def log_between(start: Pair, end: Pair) -> Pair:
+    """The log mass between two points from their log tails, and the log of the tail used."""
+    from_below = end[0] < start[1]
+    larger = jnp.where(from_below, end[0], start[1])
+    smaller, other = (jnp.where(from_below, start[i], end[1 - i]) for i in (0, 1))
+    logs = log_subtract(larger, smaller)
+    # Where the smaller tail is 0, the other has its derivative.
+    lost = (smaller == -np.inf) & (other == 0) & (logs > LOG_LEAST)
+    return logs + jnp.where(lost, other, 0) * jnp.exp(-jnp.where(lost, logs, 0)), larger

@@ -1,0 +1,140 @@
+"""The k-th smallest of n draws, whose CDF value is Beta(k, n - k + 1)."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsim import _checks as checks
+from jaxsim import random
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Numbers
+from jaxsim._core.bits import subkeys
+from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.debugging import entry
+from jaxsim._laws.derived.derived import Derived, log_between
+from jaxsim._laws.named.beta import Beta
+from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution
+from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.quadrature import Integrand, over_counts
+from jaxsim._math.counts import just_below
+from jaxsim._math.elementary import times_log
+
+# Below this log of a probability u, the beta law's tail is a power of u to rounding.
+_LOG_LEAST = -70.0
+
+
+class OrderStatistic(Derived):
+    """Build one with `order_statistic`."""
+
+    _from_below: Array  # k
+    _from_above: Array  # n - k + 1
+    _valid: Array
+
+    @property
+    def support(self) -> Pair:
+        return self._base.support
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return self._base._bounded
+
+    @property
+    def _resolution(self) -> ArrayLike:
+        n, nearest = self._from_below + self._from_above - 1, jnp.minimum(*self._own())
+        return (n * jnp.asarray(self._base._resolution, self._float)) ** jnp.minimum(nearest, 2)
+
+    def _own(self) -> tuple[Array, ...]:
+        return self._from_below, self._from_above
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        safe, valid = super()._checked(self._float)
+        return safe, valid & self._valid
+
+    def _beta(self, upper: Array) -> Beta:
+        """The law of the base's tail at the statistic, from above or from below."""
+        a, b = self._own()
+        return Beta(1.0, 1.0)._replace(a=jnp.where(upper, b, a), b=jnp.where(upper, a, b))
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        keys = subkeys(key, 2)
+        a, b = (
+            random.gamma(keys[i], v, shape, self._float)
+            for i, v in enumerate(lax.stop_gradient(self._own()))
+        )
+        return quantile(self._base, Level.of(jnp.minimum(a, b) / (a + b), b < a))
+
+    def _seen(self, x: Array) -> tuple[Array, Array, Array]:
+        """The base's smaller tail at x, held off underflow; the log of what that lost; and its side."""
+        below, above = log_tails(self._base, x)
+        upper = above < below
+        logs = jnp.where(upper, above, below)
+        held = jnp.where(logs < _LOG_LEAST, _LOG_LEAST, logs)
+        return jnp.exp(held), logs - held, upper
+
+    def _log_tails(self, x: Array) -> Pair:
+        u, lost, upper = self._seen(x)
+        beta = self._beta(upper)
+        near, far = beta._log_tails(u)
+        near, far = near + times_log(beta.a, lost), jnp.where(lost < 0, 0, far)
+        return jnp.where(upper, far, near), jnp.where(upper, near, far)
+
+    def _log_prob(self, x: Array) -> Array:
+        if self.is_discrete:
+            logs = log_between(log_tails(self, just_below(x)), log_tails(self, x))[0]
+            return jnp.where(log_prob(self._base, x) > -np.inf, logs, -np.inf)
+        u, lost, upper = self._seen(x)
+        beta = self._beta(upper)
+        return beta._log_prob(u) + times_log(beta.a - 1, lost) + log_prob(self._base, x)
+
+    def _quantile(self, level: Level) -> Array:
+        half = jnp.full(level.p.shape, 0.5, self._float)
+        below, above = self._beta(half < 0)._log_tails(half)
+        upper = jnp.where(level.upper, level.log_p < above, level.log_p > below)
+        u = quantile(self._beta(upper), level._replace(upper=level.upper != upper))
+        return quantile(self._base, Level.of(jnp.minimum(u, 0.5), upper))
+
+    def _expect(self, values: Integrand) -> Array:
+        if isinstance(self._base, Lattice):
+            return over_counts(self, values)
+        return super()._expect(values)
+
+    def __repr__(self) -> str:
+        with jax.numpy_rank_promotion("allow"):
+            n = self._from_below + self._from_above - 1
+        return f"order_statistic({self._base!r}, n={show(n)}, k={show(self._from_below)})"
+
+
+@entry
+def order_statistic(dist: Distribution | SciPyLaw, n: Numbers, k: Numbers) -> Distribution:
+    """The law of the k-th smallest of n independent draws. A draw costs the same for any n.
+
+    Args:
+        dist: the law of each draw.
+        n: how many are drawn.
+        k: the rank, from 1 for the smallest to n for the largest.
+
+    Returns:
+        The law of that one.
+
+    Example:
+        >>> round(float(js.order_statistic(js.Normal(), 10, 10).ppf(0.5)), 4)
+        1.4988
+    """
+    dist = as_distribution("dist", dist)
+    given = [checks.to_host(checks.as_array(name, v)) for name, v in (("n", n), ("k", k))]
+    checks.broadcast_shape({"dist": dist.batch_shape, "n": given[0].shape, "k": given[1].shape})
+    xp = jnp if checks.is_traced(given) else np
+    size, rank = xp.broadcast_arrays(*given)
+    holds = (rank >= 1) & (rank <= size) & (size % 1 == 0) & (rank % 1 == 0)
+    valid = checks.require(
+        holds, "n and k must be whole numbers with 1 <= k <= n, got {} and {}", size, rank
+    )
+    # The rank from above is found before a float can round n.
+    a, b = (jnp.asarray(xp.where(holds, v, 1), dist._float) for v in (rank, size - rank + 1))
+    return OrderStatistic(_base=dist, _from_below=a, _from_above=b, _valid=jnp.asarray(valid))

@@ -1,0 +1,215 @@
+"""`transform`: a law through the user's own monotone function."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import Check, verdict
+from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._functions.traced import Traced
+from jaxsim._jax.debugging import entry
+from jaxsim._laws.derived.mapped import Mapped
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution
+from jaxsim._laws.protocol.extended import quantile
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._math.counts import just_below
+from jaxsim._math.elementary import clamp, log_or_minus_inf, with_derivative_of
+
+# A function is tested at this many evenly spread levels, and at this many more in each tail.
+_LEVELS, _TAIL_LEVELS = 1024, 128
+# A step against its direction of up to this many roundings is noise.
+_ROUNDINGS = 16
+# It may be level over this many of the even levels, as rounding can make it.
+_FLAT = 16
+
+_NOT_MONOTONE = (
+    "fn is not monotone: it gives {} at {} and {} at {}, against its direction elsewhere. For the "
+    "mean or quantiles of any function of a law, use estimate"
+)
+_NAN = "fn is NaN at {}, where the law has mass; truncate the law first"
+_LEVEL = "fn is level near {}, which would put an atom in a continuous law; use clip, or estimate"
+_NOT_INVERSE = "inverse does not undo fn: fn({}) is {}, but inverse of that is {}"
+
+
+class Transformed(Mapped):
+    """Build one with `transform`."""
+
+    _static = ("_finite",)
+    _finite: tuple[bool, bool]
+    _function: Traced
+    _inverse_function: Traced | None
+    _reach: Pair  # the furthest quantiles of the base at which the function was tested
+    _support: Pair
+    _up: Array
+    _valid: Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._float
+
+    @property
+    def support(self) -> Pair:
+        return self._support
+
+    @property
+    def _rising(self) -> Array:
+        return self._up
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return self._finite
+
+    def _own(self) -> tuple[Array, ...]:
+        return (self._valid,)
+
+    def _domain(self) -> Pair:
+        return self._reach
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        safe, valid = super()._checked(self._float)
+        return safe, valid & self._valid
+
+    def _forward(self, x: Array) -> Array:
+        return self._function(x).astype(self._float)
+
+    def _slope(self, x: Array) -> Array:
+        return jax.jvp(self._forward, (x,), (jnp.ones_like(x),))[1]
+
+    def _log_slope(self, x: Array) -> Array:
+        return log_or_minus_inf(abs(self._slope(x)))
+
+    def _backward(self, y: Array) -> Array:
+        if self._inverse_function is not None:
+            return clamp(self._inverse_function(y).astype(self._float), *self._base.support)
+        x = self._crossing(y)
+        x = jnp.where(self._rising & jnp.isfinite(x), just_below(x), x)
+        safe = jnp.clip(x, *self._reach)
+        slope = lax.stop_gradient(self._slope(safe))
+        usable = jnp.isfinite(slope) & (slope != 0) & (safe == x)
+        step = (y - self._forward(safe)) * jnp.where(usable, 1 / jnp.where(usable, slope, 1), 0)
+        return with_derivative_of(x, step)
+
+    def __repr__(self) -> str:
+        return f"transform({self._base!r}, ...)"
+
+
+@jax.jit
+def _surveyed(law: Transformed) -> tuple[Transformed, list[tuple[Array, ...]]]:
+    """The law with its direction and ends, and for each test whether it passed and the figures."""
+    dtype, (base, _) = law._float, law._base._checked(law._float)
+    batch, still = base.batch_shape, lax.stop_gradient(law._replace(_base=base))
+    column = (-1, *[1] * len(batch))
+    even = np.log((np.arange(_LEVELS // 2) + 1) / _LEVELS).astype(dtype).reshape(column)
+    further = np.linspace(1, 0, _TAIL_LEVELS, endpoint=False, dtype=dtype).reshape(column) ** 2
+    halves = [
+        jnp.concatenate(
+            [
+                jnp.broadcast_to(v, (len(v), *batch))
+                for v in (
+                    even[0] - further * jnp.maximum(jnp.asarray(depth, dtype) * 1.25 + even[0], 0),
+                    even,
+                )
+            ]
+        )
+        for depth in still._base._depths
+    ]
+    log_p = jnp.concatenate([halves[0], halves[1][::-1]])
+    upper = (np.arange(len(log_p)) >= len(halves[0])).reshape(column)
+    x = quantile(still._base, Level(jnp.exp(log_p), log_p, jnp.asarray(upper))).astype(dtype)
+    x = jnp.clip(x, np.finfo(dtype).min, np.finfo(dtype).max)
+    y, middle = still._forward(x), slice(_TAIL_LEVELS, -_TAIL_LEVELS)
+    rising = jnp.where(y[middle][-1] == y[middle][0], y[-1] >= y[0], y[middle][-1] > y[middle][0])
+    spread = abs(y[middle][3 * _LEVELS // 4] - y[middle][_LEVELS // 4])
+    signed = jnp.where(rising, y, -y)
+    highest = lax.cummax(jnp.where(y == y, signed, -np.inf))
+    noise = _ROUNDINGS * np.finfo(dtype).eps * (jnp.where(jnp.isinf(y), 0, abs(y)) + spread)
+    back = (signed < highest - noise)[1:]
+
+    def test(failed: Array, *figures: Array) -> tuple[Array, ...]:
+        return ~failed.any(0), *(v.ravel()[jnp.argmax(failed)] for v in figures)
+
+    xs, ys = x[middle], y[middle]
+    flat = (ys[_FLAT:] == ys[:-_FLAT]) & (xs[_FLAT:] != xs[:-_FLAT]) & (not base._has_atoms)
+    undone = xs if still._inverse_function is None else still._inverse_function(ys).astype(dtype)
+    wrong = ~(abs(undone - xs) <= 1e-3 * (abs(xs) + xs[-1] - xs[0]))
+    wrong &= still._forward(undone) != ys
+    tests = [
+        test(y != y, x),
+        test(back, y[:-1], x[:-1], y[1:], x[1:]),
+        test(flat, xs),
+        test(wrong, xs, ys, undone),
+    ]
+
+    def image(end: Array, inner: Array, outward: Array) -> Array:
+        end = jnp.broadcast_to(end.astype(dtype), batch)
+        value = still._forward(lax.stop_gradient(end))
+        usable = jnp.where(outward, value >= inner, value <= inner)
+        smooth = (
+            usable
+            & jnp.isfinite(end)
+            & jnp.isfinite(value)
+            & jnp.isfinite(still._slope(lax.stop_gradient(end)))
+        )
+        moving = law._forward(jnp.where(smooth, end, xs[_LEVELS // 2]))
+        return jnp.where(smooth, moving, jnp.where(usable, value, inner))
+
+    law = law._replace(_up=rising, _reach=(x[0], x[-1]))
+    ends = image(base.support[0], y[0], ~rising), image(base.support[1], y[-1], rising)
+    return law._replace(_support=law._oriented(ends)), tests
+
+
+@entry
+def transform(
+    dist: Distribution | SciPyLaw,
+    fn: Callable[[Array], ArrayLike],
+    inverse: Callable[[Array], ArrayLike] | None = None,
+) -> Distribution:
+    """The law of fn(X), for a function that only rises or only falls where X has mass.
+
+    Args:
+        dist: the law of X.
+        fn: a function of one number, written with `jax.numpy`. It is tested at 1,280 quantiles.
+        inverse: its inverse. Without it, `cdf` and `log_prob` search for the point, which is slower.
+
+    Returns:
+        The law, with the density that the change of variable gives.
+
+    Example:
+        >>> round(float(js.transform(js.Normal(), jnp.exp).ppf(0.99)), 3)
+        10.24
+    """
+    dist = as_distribution("dist", dist)
+    point = jax.ShapeDtypeStruct((), dist._float)
+    functions = {"fn": fn} if inverse is None else {"fn": fn, "inverse": inverse}
+    traced = {
+        name: Traced(name, function, point, exact=True) for name, function in functions.items()
+    }
+    for name, function in traced.items():
+        if function.result.shape or len(function.program.results) > 1:
+            raise ValueError(f"{name} must return one number, got shape {function.result.shape}")
+    blank = jnp.zeros((), dist._float)
+    law = Transformed(
+        _base=dist,
+        _function=traced["fn"],
+        _inverse_function=traced.get("inverse"),
+        _finite=(False, False),
+        _reach=(blank, blank),
+        _support=(blank, blank),
+        _up=blank == 0,
+        _valid=blank == 0,
+    )
+    with jax.numpy_rank_promotion("allow"):
+        law, tests = _surveyed(law)
+    messages = _NAN, _NOT_MONOTONE, _LEVEL, _NOT_INVERSE
+    verdict(
+        [Check(test[0].all(), text, test[1:]) for test, text in zip(tests, messages, strict=True)],
+        law,
+    )
+    law = law._replace(_valid=jnp.stack([test[0] for test in tests]).all(0))
+    return law if checks.is_traced(law) else law._replace(_finite=checks.finite_ends(law.support))

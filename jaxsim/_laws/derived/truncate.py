@@ -1,0 +1,311 @@
+"""A distribution restricted to an interval."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.types import Numbers
+from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.control import scan, where_needed
+from jaxsim._jax.debugging import entry
+from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, log_between
+from jaxsim._laws.derived.far_tails import Sighting, View
+from jaxsim._laws.named.lattice import Lattice, first_count
+from jaxsim._laws.named.parametric import Parametric
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution
+from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.quadrature import Integrand, over_counts, widened_expectation
+from jaxsim._laws.protocol.solve import newton, solved
+from jaxsim._math.counts import comparable, just_below, saturate
+from jaxsim._math.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
+from jaxsim._math.search import first_value
+
+T = TypeVar("T")
+
+_EMPTY = "the distribution has no mass in [{}, {}]; widen the bounds"
+_UNRESOLVED = (
+    "the mass in [{}, {}] is too small for this distribution's table to resolve; build the "
+    "distribution with these bounds as its support instead"
+)
+# With less than this share of its tail, an interval's mass has lost digits as a difference.
+_NARROW = 1 / 16
+# A quantile is near a bound if the mass between them is under 2**-12 of the tail there.
+_LOG_NEAR = -12 * math.log(2)
+
+
+class _Ends(NamedTuple):
+    """The base's log tails at the two bounds and its log mass between them, in a view's units."""
+
+    view: View | None
+    start: Pair
+    end: Pair
+    log_mass: Array
+
+
+class Truncated(Bounded):
+    """A distribution given that it lies between two bounds. Build one with `truncate`."""
+
+    _known: _Ends | None = None  # `_ends`, in a checked copy
+
+    def __init__(
+        self, base: Distribution, lower: Array, upper: Array, cut: tuple[bool, bool]
+    ) -> None:
+        self._set(_base=base, _lower=lower, _upper=upper, _cut=cut)
+
+    @property
+    def support(self) -> Pair:
+        if self.is_discrete and not isinstance(self._base, Lattice):
+            return _outer_atoms(self)
+        lower, upper = self._lower, self._upper
+        if self.is_discrete:
+            lower, upper = jnp.ceil(lower), jnp.floor(upper)
+        lower, first = comparable(lower, self._base.support[0])
+        upper, last = comparable(upper, self._base.support[1])
+        with jax.numpy_rank_promotion("allow"):
+            return jnp.where(lower >= first, lower, first), jnp.where(upper <= last, upper, last)
+
+    @property
+    def _resolution(self) -> Any:
+        return jnp.exp(
+            log(jnp.asarray(self._base._resolution, self._float)) - self._ends().log_mass
+        )
+
+    @property
+    def _smooth(self) -> bool:
+        return isinstance(self._base, Parametric) and not self.is_discrete
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        base, valid = self._base._checked(dtype)
+        lower, upper = (
+            v if self.is_discrete else v.astype(base._float) for v in (self._lower, self._upper)
+        )
+        safe = self._replace(_base=base, _lower=lower, _upper=upper)
+        safe = safe._replace(_known=_ends(safe))
+        some, resolved = lax.stop_gradient(safe)._sound()
+        valid &= checks.require(some, _EMPTY, lower, upper)
+        return safe, valid & checks.require(resolved, _UNRESOLVED, lower, upper)
+
+    def _sound(self) -> Pair:
+        log_mass = self._ends().log_mass
+        some = (log_mass > -np.inf) & jnp.less_equal(*comparable(self._lower, self._upper))
+        return some, ~(log_mass < log(1e3 * jnp.asarray(self._base._resolution, self._float)))
+
+    def _before(self) -> Array:
+        """A point with all the mass below the lower bound at or below it."""
+        return just_below(self._lower) if self._has_atoms else self._lower
+
+    def _log_height(self, view: View | None, x: Array) -> Array:
+        base = self._base
+        return (
+            view.log_prob(base, x) if view and isinstance(base, Parametric) else log_prob(base, x)
+        )
+
+    def _log_mass(
+        self, view: View | None, start: Array, end: Array, at_start: Pair, at_end: Pair
+    ) -> Array:
+        """The base's log mass between two points, given its log tails there."""
+        difference, tail = log_between(at_start, at_end)
+        if not self._smooth:
+            return difference
+        lower, upper = self._base.support
+        close = (end > start) & (4 * (end - start) < jnp.minimum(start - lower, upper - end))
+        narrow = close & (difference < tail + float(np.log(_NARROW)))
+
+        def integrate() -> Array:
+            width = jnp.where(narrow, end - start, 1)
+            origin = jnp.where(narrow, start, view.anchor if view else start)
+
+            def add(total: Array, node: Array) -> tuple[Array, None]:
+                x = origin + jnp.where(narrow, width, 0) * node[0]
+                return log_add(total, self._log_height(view, x) + log(node[1])), None
+
+            rule = gauss_legendre(by_precision(width, 4, 8), width.dtype)
+            return scan(add, jnp.full_like(width, -np.inf), rule)[0] + log(width)
+
+        return where_needed(narrow, integrate, difference)
+
+    def _ends(self) -> _Ends:
+        return self._known or _ends(self)
+
+    def _log_prob(self, x: Array) -> Array:
+        ends = self._ends()
+        return jnp.where(self._outside(x), -np.inf, self._log_height(ends.view, x) - ends.log_mass)
+
+    def _edge_mass(self, x: Array) -> Array:
+        inside = ~self._outside(x)
+        return jnp.where(
+            inside,
+            self._base._edge_mass(x) * jnp.exp(-jnp.maximum(self._ends().log_mass, LOG_LEAST)),
+            0,
+        )
+
+    def _log_tails(self, x: Array) -> Pair:
+        (view, start, end, log_mass), base = self._ends(), self._base
+        named = view and isinstance(base, Parametric)
+        here = view.log_tails(base, Sighting.of(base, x)) if named else log_tails(base, x)  # type: ignore[union-attr, arg-type]
+        below = self._log_mass(view, self._lower, x, start, here)
+        return below - log_mass, self._log_mass(view, x, self._upper, here, end) - log_mass
+
+    def _through_base(self, level: Level) -> Array:
+        (view, start, end, log_mass), base = self._ends(), self._base
+        share = level.log_p + log_mass
+        below = jnp.where(level.upper, log_subtract(end[0], share), log_add(start[0], share))
+        above = jnp.where(level.upper, log_add(end[1], share), log_subtract(start[1], share))
+        if view is None:
+            x = quantile(base, Level.of_logs(below, above))
+            return jnp.clip(x, *(saturate(end, x.dtype) for end in self.support))
+
+        # Seen from a far cut, the tail is close to an exponential one.
+        distance = jnp.where(view.upper, -above, below) * jnp.exp(view.log_mills)
+        far = view.anchor.astype(self._float) + distance
+        inner = Level.of_logs(*(jnp.where(view.far, -1, v) for v in (below, above)))
+        if isinstance(base, Lattice):
+            guess = jnp.where(view.far, saturate(far, self.dtype), base._guess(inner))
+            return first_count(self, level, guess, base._moments()[1] > 0)
+        x = jnp.clip(jnp.where(view.far, far, quantile(base, inner)), *self.support)
+        # Nor can the base's quantile tell the points of a narrow interval apart, or those so near
+        # a bound that the mass up to them is a small share of the tail there.
+        tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
+        narrow = (log_mass < log_between(start, end)[1] + math.log(_NARROW)) | (
+            share < tail + _LOG_NEAR
+        )
+
+        def refined() -> Array:
+            bound = jnp.where(level.upper, *self.support[::-1])
+            reach = jnp.exp(share - self._log_height(view, bound))  # were the density level
+            level_start = bound + jnp.where(level.upper, -reach, reach)
+            start = jnp.where(narrow & jnp.isfinite(level_start) & (reach > 0), level_start, x)
+            return newton(self, level, jnp.clip(start, *self.support), view.far | narrow)
+
+        return where_needed(view.far | narrow, refined, x)
+
+    def _expect(self, values: Integrand) -> Array:
+        if isinstance(self._base, Lattice):
+            return over_counts(self, values)
+        if not self.is_discrete:
+            return super()._expect(values)
+
+        def kept(x: Array) -> Array:
+            inside = ~self._outside(x)
+            return jnp.where(inside[..., None], values(jnp.broadcast_to(x, inside.shape)), 0)
+
+        return (
+            widened_expectation(self._base, self.batch_shape, kept)
+            * jnp.exp(-self._ends().log_mass)[..., None]
+        )
+
+    def _quantile(self, level: Level) -> Array:
+        if self.is_discrete:
+            return self._through_base(level)
+        return solved(self, level, Truncated._through_base)
+
+    def __repr__(self) -> str:
+        return f"truncate({self._base!r}, lower={show(self._lower)}, upper={show(self._upper)})"
+
+
+@jax.jit
+def _ends(dist: Truncated) -> _Ends:
+    base = dist._base
+
+    def at_bounds(look: Callable[[Array], T]) -> list[T]:
+        bounds = [jnp.broadcast_to(v, dist.batch_shape) for v in (dist._before(), dist._upper)]
+        if bounds[0].dtype != bounds[1].dtype:
+            return list(map(look, bounds))
+        both = look(jnp.stack(bounds))  # one kernel serves the two
+        return [jax.tree.map(operator.itemgetter(i), both) for i in (0, 1)]
+
+    with jax.numpy_rank_promotion("allow"):
+        if isinstance(base, Parametric):
+            seen = at_bounds(functools.partial(Sighting.of, base))
+            view: View | None = (own := View.between(*seen))
+            start, end = (own.log_tails(base, s) for s in seen)
+        else:
+            view, (start, end) = None, at_bounds(functools.partial(log_tails, base))
+        return _Ends(view, start, end, dist._log_mass(view, dist._lower, dist._upper, start, end))
+
+
+@jax.jit
+def _outer_atoms(dist: Truncated) -> Pair:
+    """The first and last values between the bounds that have mass."""
+    dist = lax.stop_gradient(dist)
+
+    def is_first(x: Array) -> Array:
+        return log_tails(dist, x)[0] > -np.inf
+
+    def is_last(x: Array) -> Array:
+        return log_tails(dist, x)[1] == -np.inf
+
+    with jax.numpy_rank_promotion("allow"):
+        first, last = (
+            first_value(test, dist.batch_shape, dist.dtype) for test in (is_first, is_last)
+        )
+    return first, last
+
+
+@jax.jit
+def _sound(dist: Truncated) -> Pair:
+    with jax.numpy_rank_promotion("allow"):
+        return dist._sound()
+
+
+def _bound(name: str, value: Any, dist: Distribution) -> Array:
+    value = checks.to_host(checks.as_array(name, value))
+    if jnp.issubdtype(dist.dtype, jnp.integer):  # a float32 would round a large count
+        if jnp.issubdtype(value.dtype, jnp.integer) and np.all(
+            isinstance(value, Array) or abs(value) < 2**31
+        ):
+            return jnp.asarray(value, dist.dtype)
+        if not isinstance(value, Array) and np.all(
+            (value == np.floor(value)) & (abs(value) < 2**31)
+        ):
+            return jnp.asarray(value.astype(dist.dtype))
+    return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
+
+
+@entry
+def truncate(
+    dist: Distribution | SciPyLaw, lower: Numbers = -np.inf, upper: Numbers = np.inf
+) -> Distribution:
+    """`dist` given that lower <= X <= upper, for any distribution with a CDF.
+
+    Draws invert the CDF from the nearer tail, in logs, so the interval may lie where the tail
+    probability itself underflows.
+
+    Args:
+        dist: the law to cut.
+        lower: the lowest value to keep.
+        upper: the highest.
+
+    Returns:
+        The conditional law.
+
+    Example:
+        >>> round(float(js.truncate(js.Normal(), 38).sample(random.key(0), 10**5).mean()), 3)
+        38.026
+    """
+    dist = as_distribution("dist", dist)
+    lower, upper = checks.as_array("lower", lower), checks.as_array("upper", upper)
+    cut = checks.finite_ends((lower, upper))
+    lower, upper = _bound("lower", lower, dist), _bound("upper", upper, dist)
+    checks.broadcast_shape({"dist": dist.batch_shape, "lower": lower.shape, "upper": upper.shape})
+    if isinstance(dist, Truncated):  # one cut sees further into a tail than two
+        with jax.numpy_rank_promotion("allow"):
+            lower = jnp.maximum(*comparable(lower, dist._lower))
+            upper = jnp.minimum(*comparable(upper, dist._upper))
+        cut, dist = (cut[0] or dist._cut[0], cut[1] or dist._cut[1]), dist._base
+    result = Truncated(dist, lower, upper, cut)
+    some, resolved = _sound(lax.stop_gradient(result))
+    if not checks.is_traced((some, result)):
+        for holds, text in (some, _EMPTY), (resolved, _UNRESOLVED):
+            checks.require(np.asarray(holds), text, np.asarray(lower), np.asarray(upper))
+    return result

@@ -1,0 +1,1 @@
+"""Named laws: a file for each, or for a close family."""

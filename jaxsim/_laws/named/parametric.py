@@ -1,0 +1,112 @@
+"""The base of the named distributions: parameters, their ranges and their repr."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import show
+from jaxsim._checks.ranges import Range
+from jaxsim._checks.types import Numbers
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.level import Pair
+
+
+def at_an_end(exponent: Array, log_height: Array) -> Array:
+    """The log density where it behaves as distance**(exponent - 1)."""
+    return jnp.where(exponent == 1, log_height, jnp.where(exponent < 1, np.inf, -np.inf))
+
+
+class Parametric(Distribution):
+    _ranges: ClassVar[dict[str, Range]]
+    _bounds = (-np.inf, np.inf)
+
+    def _define(self, **given: Numbers) -> None:
+        values = {
+            name: value if type(value) in (int, float) else checks.as_array(name, value)
+            for name, value in given.items()
+        }
+        # A pandas column, like a Python number, takes the dtype of the arrays beside it.
+        dtype = checks.common_float(
+            *(values[n] for n, v in given.items() if not hasattr(v, "iloc"))
+        )
+        for name, value in values.items():
+            valid = self._ranges[name]
+            array = checks.parameter(name, value, valid, checks.working_dtype(dtype))
+            self._set(**{name: array if valid.whole else array.astype(dtype)})
+        checks.broadcast_shape({name: value.shape for name, value in self._parameters().items()})
+
+    def _parameters(self) -> dict[str, Array]:
+        return {name: vars(self)[name] for name in self._ranges if name in vars(self)}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(np.shape(v) for v in self._parameters().values()))
+
+    @property
+    def _float(self) -> np.dtype:
+        return checks.common_float(
+            *(v for name, v in self._parameters().items() if not self._ranges[name].whole)
+        )
+
+    @property
+    def support(self) -> Pair:
+        return jnp.asarray(self._bounds[0], self._float), jnp.asarray(self._bounds[1], self._float)
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return checks.finite_ends(self._bounds)
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        valid, safe = jnp.ones((), bool), {}
+        for name, given in self._parameters().items():
+            allowed = self._ranges[name]
+            value = allowed.cast(jnp.asarray(given), dtype)
+            holds = allowed.check(name, value)
+            valid, safe[name] = valid & holds, jnp.where(holds, value, allowed.example)
+        return self._replace(**safe), valid
+
+    # Far out, the logs of two tails or densities are too large to subtract. These two hooks give
+    # the differences directly. Their defaults serve a law whose logs stay within a few hundred.
+
+    def _log_ratio(self, x: Array, anchor: Array) -> Array:
+        """The log of the density or mass at x over that at the anchor."""
+        return self._log_prob(x) - self._log_prob(anchor)
+
+    def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
+        """Both log tails, and the log of the smaller one over the density or mass."""
+        below, above = self._log_tails(x)
+        return below, above, self._log_mills(x, below, above)
+
+    def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        return jnp.minimum(log_below, log_above) - self._log_prob(x)
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={show(value)}" for name, value in self._parameters().items())
+        return f"{type(self).__name__}({listed})"
+
+
+class Scaled(Parametric):
+    """A law on (0, inf) that takes either a rate or a scale."""
+
+    _bounds = (0.0, np.inf)
+
+    def _define_scaled(self, rate: Numbers | None, scale: Numbers | None, **given: Numbers) -> None:
+        if rate is not None and scale is not None:
+            raise ValueError("pass at most one of rate and scale")
+        if scale is None:
+            self._define(**given, rate=1.0 if rate is None else rate)
+        else:
+            self._define(**given, scale=scale)
+
+    @property
+    def rate(self) -> Array:
+        """The reciprocal of the scale."""
+        return vars(self)["rate"] if "rate" in vars(self) else 1 / self.scale
+
+    @property
+    def scale(self) -> Array:
+        """The reciprocal of the rate."""
+        return vars(self)["scale"] if "scale" in vars(self) else 1 / self.rate

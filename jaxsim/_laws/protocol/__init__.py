@@ -1,0 +1,1 @@
+"""`Distribution`, its hooks, and what is worked out from them."""

@@ -1,0 +1,94 @@
+"""Quantiles that have no formula: found by search, and differentiated implicitly."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsim._jax.control import counted_loop
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.extended import log_prob, log_tails
+from jaxsim._laws.protocol.level import Level
+from jaxsim._math.implicit import moving
+from jaxsim._math.search import of_rank, rank_of
+
+D = TypeVar("D", bound=Distribution)
+
+
+def _shift(
+    x: Array, given: tuple[Distribution, Array], changes: tuple[Distribution, Array]
+) -> Array:
+    dist = given[0]
+
+    def logit(dist: Distribution, x: Array) -> Array:
+        below, above = log_tails(dist, x)
+        return below - above
+
+    _, slope = jax.jvp(lambda x: logit(dist, x), (x,), (jnp.ones_like(x),))
+    _, shift = jax.jvp(lambda dist: logit(dist, x), (dist,), (changes[0],))
+    usable = jnp.isfinite(slope) & (slope != 0)  # not on an end that it has rounded to
+    return (changes[1] - shift) * jnp.where(usable, 1 / jnp.where(usable, slope, 1), 0)
+
+
+def implicit(dist: Distribution, logit: Array, x: Array) -> Array:
+    """The quantile x, with the derivative that keeps the logit of its CDF at `logit`."""
+    return moving(_shift, lax.stop_gradient(x), (dist, logit))
+
+
+def solved(dist: D, level: Level, solve: Callable[[D, Level], Array]) -> Array:
+    """`solve(dist, level)`, differentiated implicitly and not through its iterations."""
+    below, above = level.log_tails()
+    x = implicit(dist, below - above, solve(*lax.stop_gradient((dist, level))))
+    lower, upper = (end.astype(x.dtype) for end in dist.support)
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))  # it moves with that end
+
+
+def newton(dist: Distribution, level: Level, start: Array, wanted: ArrayLike = True) -> Array:
+    """A quantile by Newton's method on the log of its tail, where it is `wanted`.
+
+    A step that would leave the bracket so far halves the floats in it instead. So does each step of
+    the loop's second half, which is long enough to close any bracket: no search is cut short.
+    """
+    dtype = start.dtype
+    close = math.sqrt(np.finfo(dtype).eps) / 4  # a step from here leaves only rounding
+    patience = 16 * dtype.itemsize  # twice the bits of a float
+    underflows = 2**24 * float(np.finfo(dtype).tiny)  # under this a step may read as 0
+    low, high = (rank_of(jnp.broadcast_to(end.astype(dtype), start.shape)) for end in dist.support)
+
+    def step(
+        state: tuple[Array, Array, Array, Array], count: Array
+    ) -> tuple[tuple[Array, Array, Array, Array], Array]:
+        x, low, high, going = state
+        tail = jnp.where(level.upper, *log_tails(dist, x)[::-1])
+        miss = jnp.where(level.upper, level.log_p - tail, tail - level.log_p)  # it rises with x
+        low, high = jnp.where(miss < 0, rank_of(x), low), jnp.where(miss < 0, high, rank_of(x))
+        new = x - miss * jnp.exp(tail - log_prob(dist, x))
+        rank, middle = rank_of(new), (low >> 1) + (high >> 1) + (low & high & 1)
+        inside = jnp.isfinite(new) & (rank >= low) & (rank <= high)
+        settled = (
+            (inside & ((abs(miss) < close) | (new == x) & (abs(x) > underflows)))
+            | (middle == low)
+            | (miss == 0)
+        )
+        trusted = inside & (rank > low) & (rank < high) & (count < patience)
+        onward = jnp.where(trusted, new, of_rank(middle, dtype))
+        last = jnp.where(inside, new, jnp.where(level.upper | (miss == 0), x, of_rank(high, dtype)))
+        x = jnp.where(going, jnp.where(settled, last, onward), x)
+        return (x, low, high, going & ~settled), going & ~settled
+
+    going = jnp.broadcast_to(wanted, start.shape)
+    # On an end itself a tail is 0, and Newton's method has nothing to go by.
+    first = jnp.where(going, of_rank(jnp.clip(rank_of(start), low + 1, high - 1), dtype), start)
+    x = counted_loop(step, (first, low, high, going), 2 * patience, going)[0][0]
+    # So a start on an end stands if the first float inside is already past the quantile.
+    return jnp.where(
+        (rank_of(start) <= low) & (rank_of(x) <= low + 1)
+        | (rank_of(start) >= high) & (rank_of(x) >= high - 1),
+        start,
+        x,
+    )

@@ -1,0 +1,34 @@
+"""What laws of vectors share. Their hooks take points and levels with the coordinates on a last axis."""
+
+from typing import NoReturn, TypeVar
+
+from jaxsim._jax.tracing import when_differentiated
+from jaxsim._laws.protocol.distribution import Distribution
+
+T = TypeVar("T")
+
+
+class Vector(Distribution):
+    """A law whose `support` is the two corners of a box. Its `_quantile` is `from_uniform`."""
+
+    @property
+    def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
+        """`_bounded` for each coordinate."""
+        return ((True, True),) * self.event_shape[0]
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        lower, upper = zip(*self._bounded_axes, strict=True)
+        return any(lower), any(upper)
+
+
+def without_path(what: str, tree: T) -> T:
+    """Parameters that make a vector jump when they change, which autodiff of a draw would miss."""
+
+    def refuse() -> NoReturn:
+        raise TypeError(
+            f"draws have no derivative in {what}; differentiate a mean with estimate, which uses "
+            "the score, or wrap those parameters in jax.lax.stop_gradient"
+        )
+
+    return when_differentiated(refuse, tree)

@@ -22,6 +22,7 @@ from jaxsim._laws.named.beta import Beta
 from jaxsim._laws.named.binomial import Bernoulli, Binomial
 from jaxsim._laws.named.cauchy import Cauchy
 from jaxsim._laws.named.exponential import Exponential
+from jaxsim._laws.named.extreme_value import GeneralizedExtremeValue
 from jaxsim._laws.named.gamma import ChiSquare, Gamma
 from jaxsim._laws.named.geometric import Geometric
 from jaxsim._laws.named.gumbel import Gumbel
@@ -65,6 +66,7 @@ __all__ = [
     "Exponential",
     "FromMasses",
     "Gamma",
+    "GeneralizedExtremeValue",
     "GeneralizedPareto",
     "Geometric",
     "Gumbel",

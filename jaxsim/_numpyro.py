@@ -11,6 +11,7 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from jaxsim import _checks as checks
+from jaxsim._estimate import scores
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived.mixture import Mixture
 from jaxsim._laws.protocol.distribution import Distribution
@@ -38,7 +39,7 @@ def _range(
 def _constraint(dist: Distribution) -> constraints.Constraint:
     (lower, upper), whole = dist.support, jnp.issubdtype(dist.dtype, jnp.integer)
     if not isinstance(dist, Vector):
-        return _range(lower, upper, dist._bounded, whole)
+        return _range(lower, upper, dist._traits.bounded, whole)
     kinds = dist._bounded_axes
     if len(set(kinds)) == 1:
         return constraints.independent(_range(lower, upper, kinds[0], whole), 1)
@@ -53,7 +54,7 @@ def _values(dist: Distribution) -> Array | None:
     """Each value of a finite discrete law once, if their number is known now."""
     if dist.event_shape:
         return None
-    if isinstance(dist, Discrete) and all(dist._bounded):
+    if isinstance(dist, Discrete) and all(dist._traits.bounded):
         if dist._values is None:
             return jnp.arange(dist._cells)
         if not checks.is_traced(dist._values):
@@ -62,7 +63,7 @@ def _values(dist: Distribution) -> Array | None:
         parts = [_values(d) for d in dist._components]
         known = [np.asarray(v) for v in parts if v is not None and not checks.is_traced(v)]
         return jnp.asarray(np.unique(np.concatenate(known))) if len(known) == len(parts) else None
-    if not (jnp.issubdtype(dist.dtype, jnp.integer) and all(dist._bounded)):
+    if not (jnp.issubdtype(dist.dtype, jnp.integer) and all(dist._traits.bounded)):
         return None
     lower, upper = dist.support
     if checks.is_traced((lower, upper)) or np.max(upper) - np.min(lower) >= _MOST_VALUES:
@@ -89,7 +90,7 @@ class FromJaxsim(distributions.Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        return not self.source._is_scored
+        return not scores.is_scored(self.source)
 
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]

@@ -1,6 +1,8 @@
 """The project as it is installed."""
 
 import ast
+import collections
+import graphlib
 import os
 import re
 import shutil
@@ -52,6 +54,17 @@ def test_imports_point_down():
         own = Path(path.relative_to(ROOT).parts[1]).stem
         if name.startswith("jaxsim.") and own != "__init__":
             assert depth[name.split(".")[1]] >= depth[own], (path, name)
+
+
+@pytest.mark.quick
+def test_the_laws_import_in_no_circle():
+    """The one exception is arithmetic: `Distribution` has the operators, and they build a law."""
+    needs = collections.defaultdict(set)
+    for path, name in imports():
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        if own.startswith("jaxsim._laws") and name != "jaxsim._laws.derived.affine.affine":
+            needs[own].add(name.rpartition(".")[0])
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > 40
 
 
 def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):

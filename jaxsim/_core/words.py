@@ -13,7 +13,6 @@ from jaxsim._jax.stored import storable
 
 T = TypeVar("T")
 U32 = np.uint32
-_HAS_MULHI = hasattr(lax, "mulhi")  # JAX 0.8 lacks it
 # Up to this length, sums by doubling run as fast as `cumsum` and compile three times sooner.
 _DOUBLING_UP_TO = 4096
 
@@ -49,9 +48,14 @@ def less(a: Words, b: Words) -> Array:
     return (a.high < b.high) | ((a.high == b.high) & (a.low < b.low))
 
 
+def has_mulhi() -> bool:
+    """Before JAX 0.12, a program that holds `mulhi` fails to compile for several devices."""
+    return hasattr(lax, "mulhi") and (jax.__version_info__ >= (0, 12) or jax.device_count() == 1)
+
+
 def product(a: Array, b: Array) -> Words:
     """The full product of two single words, of 32 bits or of 64."""
-    if _HAS_MULHI and a.dtype == U32:
+    if a.dtype == U32 and has_mulhi():
         return Words(lax.mulhi(*jnp.broadcast_arrays(a, b)), a * b)
     half = 4 * a.dtype.itemsize
     mask = a.dtype.type(2**half - 1)

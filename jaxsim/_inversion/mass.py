@@ -18,8 +18,10 @@ from jaxsim._functions.traced import Density, Given, plain_or_logs
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.tracing import promotion_error
 from jaxsim._laws.data.discrete import Discrete
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, beyond
+from jaxsim._laws.protocol.quadrature import beyond
 from jaxsim._math.counts import comparable, saturate
 from jaxsim._math.search import take
 from jaxsim._math.weights import Masses, device_masses, host_masses
@@ -68,12 +70,10 @@ class FromMasses(Discrete):
         return self._support
 
     @property
-    def _bounded(self) -> tuple[bool, bool]:
-        return self._finite
-
-    @property
-    def _resolution(self) -> Any:
-        return jnp.maximum(self.left_out, np.finfo(self._float).tiny)
+    def _traits(self) -> Traits:
+        return Traits.plain(self._finite, discrete=True)._replace(
+            resolution=lambda: jnp.maximum(self.left_out, np.finfo(self._float).tiny)
+        )
 
     def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         # Without the user's function, tables of one size share a compiled sampler.
@@ -98,6 +98,9 @@ class FromMasses(Discrete):
         return jnp.where(
             level.log_p == -np.inf, jnp.where(level.upper, upper, lower), super()._quantile(level)
         )
+
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        return super()._atoms(lower, upper) if all(self._finite) else None
 
     def _expect(self, values: Integrand) -> Array:
         """The table's sum, and beyond an open end the power law that its last octave follows."""

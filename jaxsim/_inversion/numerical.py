@@ -5,7 +5,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Shape
@@ -21,8 +20,11 @@ from jaxsim._inversion.pieces import Pieces, look_closely, look_up
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.fusion import materialised
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable
+from jaxsim._laws.protocol.extended import log_tails
+from jaxsim._laws.protocol.hooks import Traits, depth_at
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.solve import implicit, solved
+from jaxsim._math.counts import just_below
 from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
 
 _ERRORS_FROM_ONE = 30
@@ -63,23 +65,22 @@ class Numerical(Distribution):
         return self._curve.edges.dtype
 
     @property
-    def _has_atoms(self) -> bool:
-        return self._origin == "from_cdf"
+    def _traits(self) -> Traits:
+        from_cdf = self._origin == "from_cdf"
 
-    @property
-    def _bounded(self) -> tuple[bool, bool]:
-        return self._finite
+        def depths() -> Pair:  # 1 - cdf(x) has no more digits than the table's error
+            depth = depth_at(self._floor, self._float)
+            return depth, jnp.minimum(depth, -jnp.log(_ERRORS_FROM_ONE * self.u_error))
 
-    @property
-    def _resolution(self) -> Any:
-        return self._floor
-
-    @property
-    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
-        lower, upper = super()._depths
-        if self._origin == "from_cdf":  # 1 - cdf(x) has no more digits than the table's error
-            upper = jnp.minimum(upper, -jnp.log(_ERRORS_FROM_ONE * self.u_error))
-        return lower, upper
+        return Traits(
+            atoms=from_cdf,
+            density=not from_cdf,
+            cdf=True,
+            bounded=self._finite,
+            resolution=lambda: self._floor,
+            depths=depths if from_cdf else None,
+            gaps=self._has_gap,
+        )
 
     def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         # Without the user's function, all tables share one compiled sampler.
@@ -127,6 +128,9 @@ class Numerical(Distribution):
 
     def _tails(self, x: Array) -> Pair:
         return evaluate(DEVICE, self._curve, x)[:2]
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        return log_tails(self, just_below(x))
 
     def _log_prob(self, x: Array) -> Array:
         if self._origin == "from_cdf":

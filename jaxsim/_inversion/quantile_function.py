@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
@@ -18,8 +17,8 @@ from jaxsim._functions.traced import Density, Given
 from jaxsim._inversion.build import from_cdf
 from jaxsim._jax.debugging import entry
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import deepest
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.level import Level, Pair, deepest
 
 # A fall of up to this many roundings is noise.
 _ROUNDINGS = 64
@@ -67,12 +66,11 @@ class FromQuantiles(Distribution):
         return self._function.function.argument.dtype
 
     @property
-    def _has_density(self) -> bool:
-        return False
-
-    @property
-    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
-        return deepest(self._float), -math.log(_FLOATS_FROM_ONE * np.finfo(self._float).epsneg)
+    def _traits(self) -> Traits:
+        upper = -math.log(_FLOATS_FROM_ONE * np.finfo(self._float).epsneg)
+        return Traits.plain((True, True), discrete=self.is_discrete)._replace(
+            density=False, cdf=False, depths=lambda: (deepest(self._float), upper)
+        )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._valid
@@ -91,6 +89,11 @@ class FromQuantiles(Distribution):
         raise Unavailable(
             "from_ppf gives no cdf or sf; pass the CDF to from_cdf, or the density to from_pdf"
         )
+
+    _log_tails_before = _tails
+
+    def _atoms(self, lower: Array, upper: Array) -> None:
+        return None
 
     def __repr__(self) -> str:
         return f"from_ppf(support={tuple(map(show, self.support))})".replace("'", "")

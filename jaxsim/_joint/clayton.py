@@ -24,10 +24,6 @@ class Clayton(Archimedean):
             f"in ({least:.6g}, inf) in {dim} dimensions", lambda x: (x > least) & (x < np.inf), 1.0
         )
 
-    def _score_holds(self) -> Array:
-        # A negative theta moves the edge of the support. Only down to here does the density fade there fast enough.
-        return (self._theta > -1 / (self._dim + 1)).all()
-
     def _conditionals(self, level: Level) -> Level:
         theta = self._theta
         own = -level.log_tails()[0] / (1 + self._counting(level.p[0]) * theta)

@@ -14,16 +14,16 @@ from jaxsim._core.bits import subkeys
 from jaxsim._core.layout import LARGE
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.fusion import materialised
-from jaxsim._jax.tracing import when_differentiated
 from jaxsim._joint.copula import Copula, coordinates_first
 from jaxsim._joint.elliptical import Gaussian
 from jaxsim._laws.named.lognormal import LogNormal
 from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
-from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile, tails
+from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
+from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.vector import Vector, without_path
-from jaxsim._math.elementary import unless, with_derivative_of
+from jaxsim._math.elementary import unless
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ def _apart(function: Callable[..., T], *given: object) -> T:
     return materialised(lambda: function(*given), unknown)
 
 
-def _each(laws: Sequence[Distribution], method: Callable[..., T], *rows: object) -> T:
+def each(laws: Sequence[Distribution], method: Callable[..., T], *rows: object) -> T:
     """`method` of each law and its rows, stacked. Laws that differ only in numbers share one kernel."""
     groups: dict[object, list[int]] = {}
     for i, law in enumerate(laws):
@@ -79,7 +79,7 @@ class Joint(Vector):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(d.batch_shape for d in self._inner_laws))
+        return np.broadcast_shapes(*(d.batch_shape for d in self._parts))
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -104,11 +104,16 @@ class Joint(Vector):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._inner_laws), key=lambda dtype: dtype.itemsize)
+        return max((d._float for d in self._parts), key=lambda dtype: dtype.itemsize)
 
     @property
-    def _has_atoms(self) -> bool:
-        return any(d._has_atoms for d in self.marginals)
+    def _traits(self) -> Traits:
+        atoms = any(d._traits.atoms for d in self.marginals)
+        return super()._traits._replace(atoms=atoms, density=not atoms)
+
+    @property
+    def _parts(self) -> tuple[Distribution, ...]:
+        return self.marginals if self.copula is None else (*self.marginals, self.copula)
 
     @property
     def _has_counts(self) -> bool:
@@ -116,7 +121,7 @@ class Joint(Vector):
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        return tuple(d._bounded for d in self.marginals)
+        return tuple(d._traits.bounded for d in self.marginals)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = zip(*(d._checked(dtype) for d in self.marginals), strict=True)
@@ -135,7 +140,7 @@ class Joint(Vector):
             )
         if not checks.is_traced(self.copula):
             return self
-        smooth = ~jnp.array([d._has_gap() for d in self.marginals]).any()
+        smooth = ~jnp.array([d._traits.gaps() for d in self.marginals]).any()
         return self._replace(
             copula=jax.tree.map(lambda v: v if v.dtype == bool else unless(smooth, v), self.copula)
         )
@@ -144,7 +149,7 @@ class Joint(Vector):
         def one(law: Distribution, level: Level) -> Array:
             return quantile(law, level.astype(law._float)).astype(self.dtype)
 
-        return jnp.moveaxis(_each(self.marginals, one, level), 0, -1)
+        return jnp.moveaxis(each(self.marginals, one, level), 0, -1)
 
     def _tied(self, level: Level) -> Level:
         level = coordinates_first(level)
@@ -161,7 +166,7 @@ class Joint(Vector):
                 return law._at_z(z.astype(law._float)).astype(self.dtype)
             return quantile(law, level_of_z(z).astype(law._float)).astype(self.dtype)
 
-        return jnp.moveaxis(_each(self.marginals, one, z), 0, -1)
+        return jnp.moveaxis(each(self.marginals, one, z), 0, -1)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         copula = self._along_paths().copula
@@ -173,55 +178,7 @@ class Joint(Vector):
         def one(law: Distribution, key: Array) -> Array:
             return law._sample(key, shape).astype(self.dtype)
 
-        return jnp.moveaxis(_each(self.marginals, one, subkeys(key, len(self.marginals))), 0, -1)
-
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        if self.copula is not None and not self._has_counts:
-            return self._sample(key, shape), None
-        if self.copula is not None:
-            return self._scored_at(lax.stop_gradient(self.copula)._drawn(key, shape))
-
-        def one(law: Distribution, key: Array) -> Pair:
-            x, score = law._scored_sample(key, shape)
-            return x.astype(self.dtype), (jnp.zeros(shape) if score is None else score).astype(
-                self._float
-            )
-
-        x, scores = _each(self.marginals, one, subkeys(key, len(self.marginals)))
-        return jnp.moveaxis(x, 0, -1), scores.sum(0)
-
-    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        if not self._has_counts:
-            return self._quantile(level), None
-        return self._scored_at(lax.stop_gradient(self)._tied(level))
-
-    def _scored_at(self, level: Level) -> tuple[Array, Array | None]:
-        """Hold each count still, with its level's place within its step. The copula then has a score too."""
-
-        def one(law: Distribution, level: Level) -> tuple[Array, Array, Level]:
-            own = level.astype(law._float)
-            x = quantile(law, own)
-            if not law.is_discrete:
-                return x.astype(self.dtype), jnp.zeros(x.shape, self._float), level
-            logs, (below, above) = (
-                log_prob(law, lax.stop_gradient(x)),
-                tails(law, lax.stop_gradient(x)),
-            )
-            edge = jnp.where(own.upper, above, below)
-            share = lax.stop_gradient(
-                (own.p - edge) / jnp.maximum(jnp.exp(logs), np.finfo(logs.dtype).tiny)
-            )
-            p = with_derivative_of(level.p, (edge + share * jnp.exp(logs)).astype(level.p.dtype))
-            return x.astype(self.dtype), logs.astype(self._float), Level.of(p, level.upper)
-
-        x, scores, level = _each(self.marginals, one, lax.stop_gradient(level))
-        return jnp.moveaxis(x, 0, -1), scores.sum(0) + self._dependence(level)
-
-    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
-        return self._replace(
-            marginals=tuple(d._with_paths_watched(speak) for d in self.marginals),
-            copula=self.copula if self._has_counts else when_differentiated(speak, self.copula),
-        )
+        return jnp.moveaxis(each(self.marginals, one, subkeys(key, len(self.marginals))), 0, -1)
 
     def _dependence(self, level: Level) -> Array:
         if self.copula is None:
@@ -230,17 +187,17 @@ class Joint(Vector):
         return self.copula._log_density(level).astype(self._float)
 
     def _log_prob(self, x: Array) -> Array:
-        if self.copula is not None and self._has_atoms:
+        if self.copula is not None and self._traits.atoms:
             raise Unavailable(
                 "log_prob under a copula needs a density for every marginal; use estimate for the "
                 "probability of an event, or log_prob of each of the marginals"
             )
         x = jnp.moveaxis(x, -1, 0)
-        logs = _each(self.marginals, lambda law, x: log_prob(law, x).astype(self._float), x)
+        logs = each(self.marginals, lambda law, x: log_prob(law, x).astype(self._float), x)
         none = (logs == -np.inf).any(0)
         if self.copula is None:
             return jnp.where(none, -np.inf, logs.sum(0))
-        level = _each(
+        level = each(
             self.marginals, lambda law, x: Level.of_logs(*log_tails(law, x)).astype(self._float), x
         )
         return jnp.where(none, -np.inf, logs.sum(0) + self._dependence(level))
@@ -249,7 +206,7 @@ class Joint(Vector):
         def one(law: Distribution) -> Array:
             return jnp.broadcast_to(moment(law).astype(self._float), self.batch_shape)
 
-        return jnp.moveaxis(_each(self.marginals, one), 0, -1)
+        return jnp.moveaxis(each(self.marginals, one), 0, -1)
 
     def _mean(self) -> Array:
         return self._of_marginals(lambda law: law._mean())
@@ -258,7 +215,7 @@ class Joint(Vector):
         return self._of_marginals(lambda law: law._variance())
 
     def _entropy(self) -> Array:
-        if self.copula is not None and self._has_atoms:
+        if self.copula is not None and self._traits.atoms:
             return super()._entropy()
         own = self._of_marginals(lambda law: law._entropy()).sum(-1)
         return own if self.copula is None else own + self.copula._entropy().astype(self._float)

@@ -1,7 +1,7 @@
 """Whole numbers beyond a float's 24 or 53 bits, held as short sums of floats."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,16 @@ from jax import Array, lax
 
 from jaxsim._checks.dtypes import common_float, default_int, mark, working_dtype
 from jaxsim._math.elementary import by_precision, with_derivative_of
+
+
+class _Typed(Protocol):
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def is_whole(x: _Typed) -> bool:
+    """Whether an array, or a law's draws, are integers."""
+    return bool(jnp.issubdtype(x.dtype, jnp.integer))
 
 
 def split(n: Array, dtype: np.dtype) -> tuple[Array, Array]:
@@ -76,10 +86,18 @@ def saturate(x: Array, dtype: np.dtype) -> Array:
     )
 
 
+def saturating_add(a: Array, b: Array) -> Array:
+    """a + b for integers, held within the range of their dtype."""
+    info, wrapped = np.iinfo(a.dtype), a + b
+    return jnp.where(
+        (b > 0) & (wrapped < a), info.max, jnp.where((b < 0) & (wrapped > a), info.min, wrapped)
+    )
+
+
 def just_below(x: Array) -> Array:
-    """The largest number of this dtype below x."""
+    """The largest number of this dtype below x. The least one stays."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
-        return x - 1
+        return jnp.maximum(x, np.iinfo(x.dtype).min + 1) - 1
     fixed = lax.stop_gradient(x)
     below = jnp.where(fixed == 0, -jnp.finfo(x.dtype).tiny, jnp.nextafter(fixed, -np.inf))
     return with_derivative_of(below, x)

@@ -14,6 +14,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source
+from jaxsim._estimate import scores
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
@@ -116,7 +117,7 @@ def _designs(
 
 def _baselines(job: Job, layout: Layout) -> list[Array] | None:
     if all(
-        how == "none" or (how == "atoms" and not cast(Distribution, v)._is_scored)
+        how == "none" or (how == "atoms" and not scores.is_scored(cast(Distribution, v)))
         for how, v in zip(layout.scoring, job.variables, strict=True)
     ):
         return None

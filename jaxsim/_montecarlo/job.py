@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
+from jaxsim._estimate import scores
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
 from jaxsim._jax.fusion import materialised
@@ -97,8 +98,8 @@ def evaluate(job: Job, layout: Layout, step: Array) -> Batch:
             )
         for law, how in zip(job.variables, scoring, strict=True):
             if how == "atoms" and isinstance(law, Distribution):
-                unseen = jnp.asarray(law._unseen(), dtype)
-                leaves = [v.astype(dtype) + unseen for v in leaves]
+                missed = jnp.asarray(scores.missed_mass(law), dtype)
+                leaves = [v.astype(dtype) + missed for v in leaves]
         sound = functools.reduce(jnp.logical_and, map(trusted, job.variables, draws))
         sound = jnp.broadcast_to(sound, (design.rows, design.columns))
         return [

@@ -117,11 +117,9 @@ def _shape_of_normals(law: Distribution) -> tuple[int, ...]:
 def _drawn(law: Distribution, z: Array) -> Array:
     if not isinstance(law, VectorMixture):
         return invert(law, level_of_z(z.astype(law._float)), False)
-    parts = [
-        (invert(d, level_of_z(z[..., 1:].astype(d._float)), False), None) for d in law._components
-    ]
+    parts = [invert(d, level_of_z(z[..., 1:].astype(d._float)), False) for d in law._components]
     with jax.numpy_rank_promotion("allow"):
-        x = law._chosen(_drawn(law._choice, z[..., 0]), parts)[0]
+        x = law._chosen(_drawn(law._choice, z[..., 0]), parts)
         return marked(law, law._checked(checks.working_dtype(law._float))[1], x)
 
 

@@ -16,6 +16,7 @@ from jax.core import ShapedArray
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
+from jaxsim._estimate import scores
 from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.programs import Program
@@ -99,14 +100,14 @@ def _scored(
         except Unavailable as error:
             raise ValueError(_NO_DENSITY) from error
         logs = jnp.where(jnp.isfinite(logs), logs, 0)  # x may have rounded onto a pole
-        return x, unless(law._score_holds(), logs)
-    if how == "none" or not law._is_scored:
+        return x, unless(scores.score_holds(law), logs)
+    if how == "none" or not scores.is_scored(law):
         return plain(law), None
     with jax.numpy_rank_promotion("allow"):
         safe, valid = law._checked(checks.working_dtype(law._float))
         x, score = with_score(safe)
         return marked(law, valid, x.astype(law.dtype)), None if score is None else unless(
-            safe._score_holds(), score
+            scores.score_holds(safe), score
         )
 
 
@@ -115,7 +116,7 @@ def scored_quantile(law: Distribution, how: Scoring, level: Level) -> tuple[Arra
         law,
         how,
         lambda d: invert(d, level, False),
-        lambda d: d._scored_quantile(level.astype(d._float)),
+        lambda d: scores.quantile_and_score(d, level.astype(d._float)),
     )
 
 
@@ -126,7 +127,7 @@ def scored_sample(
         return variable.sample(key, n), None
     shape = (n, *variable.batch_shape)
     return _scored(
-        variable, how, lambda d: d.sample(key, n), lambda d: d._scored_sample(key, shape)
+        variable, how, lambda d: d.sample(key, n), lambda d: scores.sample_and_score(d, key, shape)
     )
 
 
@@ -185,7 +186,9 @@ def guarded(
         )
         scoring.append("none" if law is None else "all" if gradient == "score" else "atoms")
         if law is not None and gradient == "score" and not law.is_discrete:
-            ends = [end for end, finite in zip(law.support, law._bounded, strict=True) if finite]
+            ends = [
+                end for end, finite in zip(law.support, law._traits.bounded, strict=True) if finite
+            ]
             when_differentiated(functools.partial(_refuse, _MOVING_SUPPORT.format(i)), ends)
         elif checks.is_traced(variable) and jnp.issubdtype(
             function.program.arguments[i].dtype, jnp.floating
@@ -198,7 +201,9 @@ def guarded(
                 'pass gradient="score"',
             )
             variable = (
-                when_differentiated(say, variable) if law is None else law._with_paths_watched(say)
+                when_differentiated(say, variable)
+                if law is None
+                else scores.reporting_paths(law, say)
             )
         kept.append(variable)
     remedy = 'make it a parameter of a variable, and pass gradient="score"'

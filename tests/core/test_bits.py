@@ -40,9 +40,9 @@ def test_threefry_vectors(key_value, counter, expected):
         ),
     ],
 )
-@pytest.mark.parametrize("native", sorted({False, words._HAS_MULHI}))
+@pytest.mark.parametrize("native", sorted({False, hasattr(jax.lax, "mulhi")}))
 def test_philox_vectors(key_value, counter, expected, native, monkeypatch):
-    monkeypatch.setattr(words, "_HAS_MULHI", native)
+    monkeypatch.setattr(words, "has_mulhi", lambda: native)
     with jax.disable_jit():
         assert list(map(int, philox(as_words(key_value), tuple(np.uint32(counter))))) == expected
 
@@ -68,6 +68,14 @@ def test_streams_share_nothing_with_each_other_or_with_jax(impl):
     seen.append(jax.random.bits(fresh(), (1000,), np.uint32))
     seen = np.concatenate(seen)
     assert len(np.unique(seen)) == len(seen)
+
+
+def test_bits_compile_for_several_devices():
+    def draw(key):
+        return Source.create(key, (3,), np.float32).single().high
+
+    keys = jax.random.split(jax.random.PRNGKey(0), jax.device_count())
+    np.testing.assert_array_equal(jax.pmap(draw)(keys), jax.vmap(draw)(keys))
 
 
 def test_two_variates_from_one_block_are_independent():

@@ -20,6 +20,10 @@ def near(logpdf, hint, support=(-np.inf, np.inf)):
     return js.from_pdf(logpdf=logpdf, near=hint, support=support)
 
 
+def extreme_value(concentration):
+    return stats.genextreme(-concentration)
+
+
 CONTINUOUS = {
     "Uniform": Row(lambda b: js.Uniform(0, b), lambda b: stats.uniform(0, b), depth=1e-4),
     "Normal": Row(lambda s: js.Normal(2, s), lambda s: stats.norm(2, s)),
@@ -39,6 +43,9 @@ CONTINUOUS = {
     "GeneralizedPareto": Row(js.GeneralizedPareto, stats.genpareto, 0.3),
     "GeneralizedPareto-0": Row(js.GeneralizedPareto, stats.genpareto, 0.0),
     "GeneralizedPareto-ending": Row(js.GeneralizedPareto, stats.genpareto, -0.25, 1e-4),
+    "GeneralizedExtremeValue": Row(js.GeneralizedExtremeValue, extreme_value, 0.3),
+    "GeneralizedExtremeValue-0": Row(js.GeneralizedExtremeValue, extreme_value, 0.0),
+    "GeneralizedExtremeValue-ending": Row(js.GeneralizedExtremeValue, extreme_value, -0.25, 1e-4),
     "Triangular": Row(
         lambda c: js.Triangular(0, c, 4), lambda c: stats.triang(c / 4, 0, 4), depth=1e-4
     ),

@@ -117,6 +117,7 @@ def test_with_fits_plots_and_numpyro(name):
         (js.Laplace(-1, 1e-6), 0, 1e-6),
         (js.Logistic(-1, 1e-6), 0, 1e-6),
         (js.Gumbel(-1, 1e-6), 0, 1e-6),
+        (js.GeneralizedExtremeValue(0, -1, 1e-6), 0, 1e-6),
         (js.GeneralizedPareto(0, -1, 1e-6), 0, 1e-6),
     ],
 )

@@ -12,12 +12,13 @@ from jaxsim import random
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import in_groups
+from jaxsim._core.words import has_mulhi
 from tests.compiled import generators, machine_code
 from tests.keys import key
 
 SIZE = 2**17
-# Each round of Philox has two. Before JAX had `mulhi`, each took four shifts.
-ROUND = r"mulhi\(" if hasattr(jax.lax, "mulhi") else r"shift-right-logical\("
+# Each round of Philox has two. Without `mulhi`, each takes four shifts.
+ROUND = r"mulhi\(" if has_mulhi() else r"shift-right-logical\("
 ONE_CALL = "xla_cpu_small_call"
 
 
@@ -55,7 +56,7 @@ def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_pa
     assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
 
 
-@pytest.mark.skipif(not hasattr(jax.lax, "mulhi"), reason="it counts the native products")
+@pytest.mark.skipif(not has_mulhi(), reason="it counts the native products")
 def test_a_group_makes_its_block_once(tmp_path):
     """A vector of blocks takes 20 high products, each of two instructions."""
     generators(lambda k, _: random.uniform(k, (SIZE,)), 0.0, tmp_path)

@@ -35,7 +35,7 @@ def test_draws_uniforms_densities_and_moments_agree(name, dtype):
         for i in 0, 1:
             assert_mean(x[:, i], mean[i])
             assert_mean((x[:, i] - mean[i]) ** 2, variance[i])
-    if not law._has_atoms:
+    if not law._traits.atoms:
         wide = mean + 2 * np.sqrt(variance) * stats.t(3).ppf(u)
         weights = law.prob(wide) / stats.t(3, mean, 2 * np.sqrt(variance)).pdf(wide).prod(1)
         assert_mean(weights, 1)
@@ -63,7 +63,7 @@ def test_batches_and_numpyro(name):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         theirs = js.interop.to_numpyro(build(at))
         assert theirs.event_shape == (2,) and theirs.sample(key(), (3,)).shape == (3, 2)
-        if not build(at)._has_atoms:
+        if not build(at)._traits.atoms:
             inside = biject_to(theirs.support)(jnp.array([[-3.0, 3.0], [2.0, -2.0]]))
             assert theirs.support(inside).tolist() == [True, True]
             close(theirs.log_prob(inside), build(at).log_prob(inside))

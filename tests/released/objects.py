@@ -80,6 +80,7 @@ NAMED = {
     "Cauchy": (1, 2),
     "Pareto": (2.5,),
     "GeneralizedPareto": (0.3,),
+    "GeneralizedExtremeValue": (0.3,),
     "Triangular": (0, 1, 4),
     "Poisson": (3,),
     "Geometric": (0.3,),

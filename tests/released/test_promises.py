@@ -1,9 +1,12 @@
 """A program written against a release keeps working, and what it stored opens."""
 
+import io
 import json
 import lzma
 import pickle
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import chex
@@ -95,3 +98,27 @@ def test_released_pickles_open_with_their_answers(release, label):
         np.testing.assert_allclose(record.answers(label, opened), expected, 1e-5)
     assert " at 0x" not in repr(thing) or label in objects.KERNELS  # which print as plain objects
     assert_draws(label, thing)
+
+
+def test_a_new_process_opens_a_class_whose_module_has_gone():
+    code = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__name__)"
+    data = STORED["7b829a9", "discrete"][0]
+    assert b"jaxsim._distributions" in data
+    assert subprocess.check_output([sys.executable, "-c", code], input=data).strip() == b"Discrete"
+
+
+def test_a_pickle_names_no_class_of_ours_by_its_module():
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module.removeprefix('jaxsim.')}.{name}" if "jaxsim" in module else None)
+            return super().find_class(module, name)
+
+    for label in objects.EVERY:
+        Reader(io.BytesIO(pickle.dumps(objects.built(label)))).load()
+    assert named - {None} == {
+        *("_jax.stored.restore", "_jax.stored.restore_record", "_jax.stored._Stored"),
+        "_functions.traced._trace_again",
+        *("_functions.foreign._draw", "_functions.foreign._log_prob"),
+    }

@@ -13,13 +13,11 @@ from jaxsim._checks.messages import show
 from jaxsim._core import standard, table
 from jaxsim._core.bits import Source, subkeys
 from jaxsim._jax.stored import storable
-from jaxsim._jax.tracing import when_differentiated
-from jaxsim._laws.data.piecewise import along_a_slope, between, cell_of, unseen_across
+from jaxsim._laws.data.piecewise import along_a_slope, between, cell_of
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.vector import Vector, without_path
 from jaxsim._math.elementary import (
     clamp,
-    log,
     log_or_minus_inf,
     times_log,
     with_derivative_of,
@@ -50,8 +48,6 @@ class Boxes(Vector):
     _table: table.Table  # over all bins, or all points of a grid
     _log_volume: Array
     _valid: Array
-
-    _is_scored = True
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -162,28 +158,6 @@ class Boxes(Vector):
         cells, shares = map(list, zip(*places, strict=True))
         return log_or_minus_inf(self._height(cells, shares)) - self._log_volume
 
-    # A change of weights moves a draw from one bin to another, so they go by their score.
-
-    def _scored(self, cells: list[Array], shares: list[Array]) -> tuple[Array, Array | None]:
-        shares = lax.stop_gradient(shares)
-        widths = (take(axis.widths, cell) for axis, cell in zip(self._axes, cells, strict=True))
-        return self._at(cells, shares), sum(
-            map(log, widths), log_or_minus_inf(self._height(cells, shares))
-        )
-
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        return self._scored(*self._picked(key, shape))
-
-    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        return self._scored(*lax.stop_gradient(self)._found(level))
-
-    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
-        if not self._is_scored:
-            return super()._with_paths_watched(speak)
-        return self._replace(
-            _axes=tuple(a._replace(edges=when_differentiated(speak, a.edges)) for a in self._axes)
-        )
-
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         without_path(_WEIGHTS, self._axes[-1].heights)
         return self._at(*self._picked(key, shape))
@@ -257,8 +231,6 @@ def _first_cell(beyond: Callable[[Array], Array], wanted: Array, upper: Array, c
 class Multilinear(Boxes):
     """A grid in several dimensions. Its density is a sum of tents, one on each point."""
 
-    _is_scored = False
-
     @property
     def _sizes(self) -> tuple[int, ...]:
         return tuple(axis.edges.size for axis in self._axes)
@@ -309,21 +281,6 @@ class Multilinear(Boxes):
 
     def _quantile(self, level: Level) -> Array:
         return self._at(*self._found(level))
-
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        return self._sample(key, shape), None
-
-    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        return self._quantile(level), None
-
-    def _unseen(self) -> Array:
-        def of(axis: Axis) -> Array:
-            below, above, heights = (
-                v.reshape(-1, axis.edges.size) for v in (axis.below, axis.above, axis.heights)
-            )
-            return unseen_across(heights[:, :-1] + heights[:, 1:] == 0, below[:, 1:], above[:, 1:])
-
-        return sum(map(of, self._axes[1:]), of(self._axes[0]))
 
     def _spans(self, axis: Axis) -> tuple[Array, Array, Array]:
         sides, shares = jnp.pad(jnp.diff(axis.edges), 1), jnp.pad(axis.widths, 1)

@@ -12,21 +12,26 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
-from jaxsim._checks.messages import one_of, show
+from jaxsim._checks.messages import one_of, show, warn
 from jaxsim._checks.types import Numbers, Weights
 from jaxsim._core import table, words
 from jaxsim._jax.control import scan
 from jaxsim._jax.debugging import entry
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.extended import log_tails
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, weighted_sum
-from jaxsim._math.counts import comparable, saturate
+from jaxsim._laws.protocol.sums import weighted_sum
+from jaxsim._math.counts import comparable, just_below, saturate
 from jaxsim._math.elementary import log_or_minus_inf, only_derivative, with_derivative_of
 from jaxsim._math.search import search, take
 from jaxsim._math.weights import Masses, masses
 
 # Below this a tail keeps more digits as a float sum than in fixed point.
 _FINE = {"float32": 2.0**-24, "float64": 2.0**-6}
+# Rounding that moves values by this share of their range is warned of.
+_MERGED = 1e-3
 
 
 @jax.jit
@@ -110,8 +115,9 @@ class Discrete(Distribution):
         return self._log_p.dtype
 
     @property
-    def _resolution(self) -> Any:
-        return float(np.finfo(self._float).tiny)
+    def _traits(self) -> Traits:
+        least = float(np.finfo(self._float).tiny)
+        return Traits.plain((True, True), discrete=True)._replace(resolution=lambda: least)
 
     @property
     def _cells(self) -> int:
@@ -165,6 +171,9 @@ class Discrete(Distribution):
         )
         return take(self._below, cell), take(self._above, cell)
 
+    def _log_tails_before(self, x: Array) -> Pair:
+        return log_tails(self, just_below(x))
+
     def _quantile(self, level: Level) -> Array:
         # A step reached within rounding counts, so that a die's median is 3 in any precision.
         p = level.p * (
@@ -194,10 +203,28 @@ class Discrete(Distribution):
         none = jnp.equal(*comparable(self._value(cell), x)) & (take(self._log_p, cell) == -np.inf)
         return jnp.where(none, take(self._linear(), cell), 0)
 
-    def _expect(self, values: Integrand) -> Array:
+    def _listed(self, batch: tuple[int, ...]) -> Array:
+        """The values along a first axis."""
         cells = jnp.arange(self._cells, dtype=self.dtype) if self._values is None else self._values
-        x = jnp.moveaxis(jnp.broadcast_to(cells, self._log_p.shape), -1, 0)
-        return weighted_sum(jnp.moveaxis(self._linear(), -1, 0), values(x))
+        return jnp.moveaxis(jnp.broadcast_to(cells, (*batch, self._cells)), -1, 0)
+
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        return self._listed(lower.shape)
+
+    def _expect(self, values: Integrand) -> Array:
+        weights = jnp.moveaxis(self._linear(), -1, 0)
+        return weighted_sum(weights, values(self._listed(self.batch_shape)))
+
+
+def _warn_if_merged(values: np.ndarray, rounded: np.ndarray) -> None:
+    if values.dtype == rounded.dtype or not np.isfinite(values).all():
+        return
+    spread = np.ptp(values, axis=-1)
+    if ((abs(rounded - values).max(axis=-1) > _MERGED * spread) & (spread > 0)).any():
+        warn(
+            f"{rounded.dtype} merges these values, which lie close together and far from 0; "
+            "subtract an offset from them first, or turn on x64"
+        )
 
 
 def _as_values(values: Any, cells: int) -> Any:
@@ -210,7 +237,9 @@ def _as_values(values: Any, cells: int) -> Any:
         return values
     if jnp.issubdtype(values.dtype, jnp.floating):
         dtype = jax.dtypes.canonicalize_dtype(values.dtype)
-        return checks.NUMBER.convert("values", values, checks.working_dtype(dtype)).astype(dtype)
+        rounded = checks.NUMBER.convert("values", values, checks.working_dtype(dtype)).astype(dtype)
+        _warn_if_merged(values, rounded)
+        return rounded
     narrow = values.astype(checks.default_int())  # signed, so that there is a marked value
     checks.require(
         narrow == values,

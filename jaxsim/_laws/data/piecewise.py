@@ -12,9 +12,11 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source, subkeys
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand, combined, vouched
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, weighted_sum
 from jaxsim._laws.protocol.solve import implicit, solved
+from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._math.elementary import (
     clamp,
     gauss_legendre,
@@ -57,15 +59,9 @@ def cell_of(edges: Array, x: Array, last: Array) -> tuple[Array, Array, Array]:
     return cell, (x - left) / width, (right - x) / width
 
 
-def _gaps(empty: Array, below: Array, above: Array) -> Array:
+def gaps_among(empty: Array, below: Array, above: Array) -> Array:
+    """The empty cells that have mass on both sides."""
     return empty & (below > 0) & (above > 0)
-
-
-def unseen_across(empty: Array, below: Array, above: Array) -> Array:
-    """`Distribution._unseen` for cells: mass that crosses an empty one makes a draw jump."""
-    gap = _gaps(empty, below, above)
-    crossing = (below * jnp.where(gap, np.nan, 0).astype(below.dtype)).sum()
-    return only_derivative(crossing)
 
 
 class Piecewise(Distribution):
@@ -91,8 +87,12 @@ class Piecewise(Distribution):
         return self._edges.dtype
 
     @property
-    def _resolution(self) -> float:
-        return float(np.finfo(self._float).tiny)
+    def _traits(self) -> Traits:
+        table = self._cells
+        return Traits.plain((True, True))._replace(
+            resolution=lambda: float(np.finfo(self._float).tiny),
+            gaps=lambda: gaps_among(table._log_p == -np.inf, table._below, table._above).any(),
+        )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._valid
@@ -121,14 +121,6 @@ class Piecewise(Distribution):
             r = along_a_slope(take(still._heights[0], cell), r)
         x = between(*still._bounds(cell), r)
         return implicit(self, jnp.zeros_like(x), x)
-
-    def _has_gap(self) -> Array:
-        table = self._cells
-        return _gaps(table._log_p == -np.inf, table._below, table._above).any()
-
-    def _unseen(self) -> Array:
-        table = self._cells
-        return unseen_across(table._log_p == -np.inf, table._below, table._above)
 
     def _log_prob(self, x: Array) -> Array:
         cell, r, rest = cell_of(self._edges, x, self._support[1])
@@ -203,7 +195,12 @@ class Piecewise(Distribution):
         x, share = (
             jnp.moveaxis(v.reshape(*self.batch_shape, -1), -1, 0) for v in (left + width * r, share)
         )
-        return weighted_sum(share / share.sum(0), values(x))
+        share, v = share / share.sum(0), values(x)
+        # A panel's error is judged by how far its middle value is from the mean of all three.
+        threes = share.reshape(-1, 3, *share.shape[1:]), v.reshape(-1, 3, *v.shape[1:])
+        apart = threes[1] - threes[1][:, 1:2]
+        errors = weighted_sum(jnp.moveaxis(threes[0], 1, 0), jnp.moveaxis(apart, 1, 0))
+        return vouched(weighted_sum(share, v), combined(errors, weighted_sum(share, abs(v))))
 
     def __repr__(self) -> str:
         origin = "from_histogram" if self._heights is None else "from_grid"

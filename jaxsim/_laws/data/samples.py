@@ -20,6 +20,7 @@ from jaxsim._jax.debugging import entry
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.named.normal import z_score
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.solve import implicit, newton, solved
 from jaxsim._math import gaussian
@@ -33,7 +34,6 @@ _PAIRS = 2**20
 class Smoothed(Distribution):
     """An observation plus a normal error. Build one with `from_samples`."""
 
-    _bounded = (False, False)
     _data: Discrete
     _bandwidth: Array
 
@@ -48,6 +48,10 @@ class Smoothed(Distribution):
     @property
     def _float(self) -> np.dtype:
         return self._bandwidth.dtype
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits.plain((False, False))
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         holds = POSITIVE.check("bandwidth", self._bandwidth)
@@ -118,9 +122,10 @@ class Smoothed(Distribution):
 def _scott(data: Discrete, weights: Array | np.ndarray) -> Array:
     """Scott's rule as SciPy has it, with Kish's effective number of observations."""
     share = weights / weights.max(-1, keepdims=True)
-    effective = share.sum(-1) ** 2 / (share * share).sum(-1)
-    effective = jnp.asarray(effective, data._float)
-    return data.std() * jnp.sqrt(effective / (effective - 1)) * effective**-0.2
+    # That number less 1 comes from the products of pairs, which do not cancel as the difference does.
+    pairs = (share[..., 1:] * share.cumsum(-1)[..., :-1]).sum(-1)
+    excess = jnp.asarray(2 * pairs / (share * share).sum(-1), data._float)
+    return data.std() * jnp.sqrt((1 + excess) / excess) * (1 + excess) ** -0.2
 
 
 @entry

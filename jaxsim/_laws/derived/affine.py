@@ -5,27 +5,31 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import FINITE, Range
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.level import Pair
-from jaxsim._math.counts import saturate
+from jaxsim._math.counts import is_whole, just_below, saturate, saturating_add
 from jaxsim._math.elementary import clamp, log
 
 _FACTOR = Range("finite and not 0", lambda x: (abs(x) < np.inf) & (x != 0), 1.0)
+# A shift under this share of the integers' range leaves a count an integer with no test.
+_SAFE_SHIFT = 2.0**-8
+# No draw lies in a tail of this probability.
+_UNREACHED = 1e-20
 
 
 class Affine(Mapped):
-    """factor * X + shift. A count that is only shifted or negated stays an integer."""
+    """factor * X + shift. A count that is only shifted or negated stays an integer, if it fits."""
 
     _static = ("_direction",)
-    _direction: int  # the sign of the factor, or 0 if that is not known before the run
     _factor: Array
     _shift: Array
 
@@ -50,7 +54,7 @@ class Affine(Mapped):
 
     @property
     def _bounded(self) -> tuple[bool, bool]:
-        lower, upper = self._base._bounded
+        lower, upper = self._base._traits.bounded
         both = lower and upper
         return {1: (lower, upper), -1: (upper, lower), 0: (both, both)}[self._direction]
 
@@ -66,20 +70,31 @@ class Affine(Mapped):
         return safe._replace(_factor=factor, _shift=shift), valid & holds
 
     def _forward(self, x: Array) -> Array:
-        whole = jnp.issubdtype(x.dtype, jnp.integer) and jnp.issubdtype(self.dtype, jnp.integer)
-        y = self._factor.astype(self._float) * x.astype(self._float) + self._shift.astype(
-            self._float
-        )
-        if not whole:
-            return y
-        return jnp.where(
-            abs(y) < np.iinfo(x.dtype).max * 0.999,
-            self._factor * x + self._shift,
-            saturate(y, x.dtype),
-        )
+        if not (is_whole(x) and is_whole(self)):
+            factor, shift = (v.astype(self._float) for v in self._own())
+            return factor * x.astype(self._float) + shift
+        info = np.iinfo(x.dtype)
+        # The ends of the dtype stand for infinities.
+        endless = jnp.where((x > 0) == self._rising, info.max, info.min).astype(x.dtype)
+        moved = saturating_add(self._factor * x, self._shift)
+        return jnp.where((x == info.max) | (x == info.min), endless, moved)
 
-    def _size_of_terms(self, y: Array) -> Array:
-        return jnp.maximum(abs(y), abs(y - self._shift.astype(y.dtype)))
+    def _within_domain(self, x: Array) -> Array:
+        return x
+
+    def _rounding(self, y: Array) -> Array:
+        slack = super()._rounding(jnp.maximum(abs(y), abs(y - self._shift.astype(y.dtype))))
+        step = abs(self._factor.astype(y.dtype))
+        return jnp.minimum(slack, 0.45 * step) if is_whole(self._base) else slack
+
+    def _cut(self, y: Array, strictly: bool) -> Array:
+        if not is_whole(self):
+            return super()._cut(y, strictly)
+        y = lax.stop_gradient(y)
+        k = saturate(jnp.ceil(y) if strictly else jnp.floor(y), self.dtype)
+        gap = saturating_add(just_below(k) if strictly else k, -self._shift)
+        gap = jnp.clip(gap, np.iinfo(gap.dtype).min + 1, np.iinfo(gap.dtype).max - 1)
+        return jnp.where(self._rising, gap + 1, -gap)
 
     def _backward(self, y: Array) -> Array:
         return clamp((y - self._shift) / self._factor, *self._base.support)
@@ -103,6 +118,21 @@ class Affine(Mapped):
         return f"({show(self._factor)} * {self._base!r} + {show(self._shift)})"
 
 
+def _stays_whole(dist: Distribution, sign: Array | np.ndarray, shift: Array | np.ndarray) -> bool:
+    """Whether the shifted counts fit their dtype, as far as can be known before the run."""
+    if checks.is_traced(shift):
+        return True
+    sign, shift = np.asarray(sign, np.float64), np.asarray(shift, np.float64)
+    largest = np.iinfo(dist.dtype).max
+    if (abs(shift) > largest).any():
+        return False
+    if (abs(shift) < _SAFE_SHIFT * largest).all() or checks.is_traced(dist):
+        return True
+    with outside_any_trace():
+        ends = dist.ppf(_UNREACHED), dist.isf(_UNREACHED)
+    return all((abs(sign * np.asarray(end) + shift) < largest).all() for end in ends)
+
+
 @entry
 def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     """factor * dist + shift, for the operators."""
@@ -111,6 +141,7 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     whole = all(jnp.issubdtype(v.dtype, jnp.integer) for v in (dist, *given))
     # A larger factor could take a count out of the integers' range.
     whole = whole and not checks.is_traced(given[0]) and bool(np.all(abs(given[0]) == 1))
+    whole = whole and _stays_whole(dist, *given)
     dtype = checks.working_dtype(dist._float)
     a = checks.parameter("the factor", given[0], _FACTOR, dtype)
     b = checks.parameter("the shift", given[1], FINITE, dtype)
@@ -120,7 +151,8 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     direction = 1
     if isinstance(dist, Affine):  # one line rounds less than two
         with jax.numpy_rank_promotion("allow"):
-            a, b = a * dist._factor.astype(a.dtype), a * dist._shift.astype(a.dtype) + b
+            b = (saturating_add if whole else jnp.add)(a * dist._shift.astype(a.dtype), b)
+            a *= dist._factor.astype(a.dtype)
         direction, dist = dist._direction, dist._base
     signs = (
         set() if checks.is_traced(given[0]) else set(np.sign(np.asarray(given[0])).ravel().tolist())

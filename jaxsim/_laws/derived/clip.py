@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
@@ -14,11 +13,17 @@ from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.debugging import entry
 from jaxsim._laws.derived.derived import Bounded
-from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
-from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile, tails
+from jaxsim._laws.protocol.distribution import (
+    Distribution,
+    Unavailable,
+    as_distribution,
+    widened_expectation,
+)
+from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile, tails
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, widened_expectation
-from jaxsim._math.counts import comparable, just_below, saturate
+from jaxsim._math.counts import comparable, saturate
 
 _ORDER = "lower must not be above upper, got {} and {}"
 
@@ -27,7 +32,6 @@ class Clipped(Bounded):
     """Build one with `clip`."""
 
     _static = ("_cut", "_whole")
-    _has_atoms, _has_density = True, False
     _whole: bool  # the base and both bounds are whole numbers
 
     @property
@@ -41,8 +45,17 @@ class Clipped(Bounded):
         return lower, upper
 
     @property
-    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
-        return self._base._depths
+    def _traits(self) -> Traits:
+        base = self._base._traits
+        return Traits(
+            atoms=True,
+            density=False,
+            cdf=base.cdf,
+            bounded=self._bounded,
+            resolution=base.resolution,
+            depths=base.depths,
+            gaps=base.gaps,
+        )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = super()._checked(dtype)
@@ -57,15 +70,14 @@ class Clipped(Bounded):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self._held(self._base._sample(key, shape))
 
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        x, score = self._base._scored_sample(key, shape)
-        return self._held(x), score
-
     def _log_tails(self, x: Array) -> Pair:
         return log_tails(self._base, x)
 
     def _tails(self, x: Array) -> Pair:
         return tails(self._base, x)
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        return self._completed_before(x, log_tails_before(self._base, x))
 
     def _log_prob(self, x: Array) -> Array:
         if not self.is_discrete:
@@ -74,15 +86,25 @@ class Clipped(Bounded):
                 "function; use log_prob of the law inside them, and its log_cdf and log_sf on them"
             )
         lowest, highest = (jnp.equal(*comparable(x, end)) for end in self._own())
-        logs = jnp.where(highest, log_tails(self._base, just_below(x))[1], log_prob(self._base, x))
+        logs = jnp.where(highest, log_tails_before(self._base, x)[1], log_prob(self._base, x))
         logs = jnp.where(lowest, jnp.where(highest, 0, log_tails(self._base, x)[0]), logs)
         return jnp.where(self._outside(x), -np.inf, logs)
 
     def _quantile(self, level: Level) -> Array:
         return self._held(quantile(self._base, level))
 
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        inner = self._base_atoms(lower, upper)
+        if inner is None:
+            return None
+        inner = self._held(inner)
+        bounds = [
+            jnp.where(jnp.isinf(end), inner[:1], saturate(end, inner.dtype)) for end in self._own()
+        ]
+        return jnp.concatenate([inner, *bounds])
+
     def _expect(self, values: Integrand) -> Array:
-        return widened_expectation(self._base, self.batch_shape, lambda x: values(self._held(x)))
+        return widened_expectation(self._base, self.batch_shape, values.after(self._held))
 
     def __repr__(self) -> str:
         return f"clip({self._base!r}, lower={show(self._lower)}, upper={show(self._upper)})"

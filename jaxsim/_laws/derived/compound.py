@@ -21,6 +21,7 @@ from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import counted_loop
 from jaxsim._jax.debugging import entry
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
+from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import times_log
 from jaxsim._math.search import search, take
@@ -129,19 +130,13 @@ def _pulled_back(
 _sums.defvjp(lambda terms, *given: (_sums(terms, *given), given), _pulled_back)
 
 
-def _draws(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+def draws_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     return law._sample(key, shape).astype(law._float)
-
-
-def _scores(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
-    score = law._scored_sample(key, shape)[1]
-    return jnp.zeros(shape, law._float) if score is None else score.astype(law._float)
 
 
 class Compound(Distribution):
     """Build one with `compound`."""
 
-    _has_atoms, _has_density, _bounded = True, False, (False, False)
     _count: Distribution
     _severity: Distribution
 
@@ -166,6 +161,18 @@ class Compound(Distribution):
     def _float(self) -> np.dtype:
         return self._severity._float
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            atoms=True,
+            density=False,
+            cdf=False,
+            bounded=(False, False),
+            resolution=lambda: 0.0,
+            depths=None,
+            gaps=self._severity._traits.gaps,
+        )
+
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         (count, one), (severity, other) = (
             self._count._checked(dtype),
@@ -173,27 +180,21 @@ class Compound(Distribution):
         )
         return self._replace(_count=count, _severity=severity), one & other
 
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        if not math.prod(shape):
-            return jnp.zeros(shape, self._float), None
-        keys = subkeys(key, 2)
-        data = jax.random.key_data(keys)[1]
-        drawn, score = self._count._scored_sample(keys[0], shape)
-        counts = drawn.reshape(-1, *shape[len(shape) - len(self.batch_shape) :])
+    def _totals(self, terms: _Terms, keys: Array, drawn: Array) -> Array:
+        """The sums of this many terms. They use the second key, and the counts used the first."""
+        counts = drawn.reshape(-1, *drawn.shape[drawn.ndim - len(self.batch_shape) :])
         # Packets are numbered in 32 bits, and a count at the largest integer has overflowed.
         fits = counts.astype(np.float32).sum(0) < 2.0**31 * _PACKET
         sound = (counts >= 0) & (counts < 2**31 - 1) & fits
-
-        def total(terms: _Terms) -> Array:
-            sums = _sums(terms, self._severity, data, jnp.where(sound, counts, 0).astype(np.int32))
-            return checks.mark(sound, sums).reshape(shape)
-
-        if self._severity._has_atoms and score is not None:
-            score = score.astype(self._float) + total(_scores)
-        return total(_draws), score
+        data = jax.random.key_data(keys)[1]
+        sums = _sums(terms, self._severity, data, jnp.where(sound, counts, 0).astype(np.int32))
+        return checks.mark(sound, sums).reshape(drawn.shape)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self._scored_sample(key, shape)[0]
+        if not math.prod(shape):
+            return jnp.zeros(shape, self._float)
+        keys = subkeys(key, 2)
+        return self._totals(draws_of, keys, self._count._sample(keys[0], shape))
 
     def _mean(self) -> Array:
         return times_log(self._count._mean().astype(self._float), self._severity._mean())
@@ -212,7 +213,7 @@ class Compound(Distribution):
             "use estimate with method='iid', or from_samples of its draws"
         )
 
-    _log_prob = _tails = _log_tails = _quantile = _refuse  # type: ignore[assignment]
+    _log_prob = _tails = _log_tails = _log_tails_before = _quantile = _refuse  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return f"compound({self._count!r}, {self._severity!r})"

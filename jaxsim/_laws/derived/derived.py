@@ -4,10 +4,10 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jax import Array, lax
 
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.extended import completed
 from jaxsim._laws.protocol.level import Pair
 from jaxsim._math.counts import comparable
 from jaxsim._math.elementary import log_subtract
@@ -17,7 +17,7 @@ LOG_LEAST = -80.0
 
 
 class Derived(Distribution):
-    """It is of the same kind as its base, unless it says otherwise."""
+    """Its draws are of its base's type, unless it says otherwise. It must state its own traits."""
 
     _base: Distribution
 
@@ -37,18 +37,6 @@ class Derived(Distribution):
     def _float(self) -> np.dtype:
         return self._base._float
 
-    @property
-    def _has_atoms(self) -> bool:
-        return self._base._has_atoms
-
-    @property
-    def _has_density(self) -> bool:
-        return self._base._has_density
-
-    @property
-    def _resolution(self) -> ArrayLike:
-        return self._base._resolution
-
     def _own(self) -> tuple[Array, ...]:
         """The parameters that broadcast with the base."""
         raise NotImplementedError
@@ -58,7 +46,7 @@ class Derived(Distribution):
         return self._replace(_base=base), valid
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
-        if not self._has_atoms:
+        if not self._traits.atoms:
             return super()._inside(x)
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
         return jnp.zeros(x.shape, bool), jnp.zeros(x.shape, bool), x  # the base has its own ends
@@ -74,17 +62,31 @@ class Bounded(Derived):
 
     @property
     def _bounded(self) -> tuple[bool, bool]:
-        return self._cut[0] or self._base._bounded[0], self._cut[1] or self._base._bounded[1]
+        lower, upper = self._base._traits.bounded
+        return self._cut[0] or lower, self._cut[1] or upper
 
     def _own(self) -> tuple[Array, ...]:
         return self._lower, self._upper
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
-        if not self._has_atoms:
+        if not self._traits.atoms:
             return super()._inside(x)
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
         below = jnp.less(*comparable(x, self._lower))
         return below, jnp.greater_equal(*comparable(x, self._upper)), x
+
+    def _completed_before(self, x: Array, inner: Pair) -> Pair:
+        """`_log_tails_before`, from its values between the bounds."""
+        below = jnp.less_equal(*comparable(x, self._lower))
+        above = jnp.greater(*comparable(x, self._upper))
+        return completed(self, x, (below, above), inner, -np.inf, 0.0)
+
+    def _base_atoms(self, lower: Array, upper: Array) -> Array | None:
+        """The base's `_atoms` between these bounds and its own."""
+        own = lax.stop_gradient(self._own())
+        return self._base._atoms(
+            jnp.maximum(*comparable(lower, own[0])), jnp.minimum(*comparable(upper, own[1]))
+        )
 
     def _outside(self, x: Array) -> Array:
         return jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))

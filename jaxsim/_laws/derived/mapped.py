@@ -1,23 +1,43 @@
 """The base of the laws that are a monotone function of another."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._laws.derived.derived import Derived, log_between
-from jaxsim._laws.protocol.extended import interior, log_prob, log_tails, quantile, tails
+from jaxsim._laws.protocol.distribution import widened_expectation
+from jaxsim._laws.protocol.extended import (
+    interior,
+    log_prob,
+    log_tails,
+    log_tails_before,
+    quantile,
+    tails,
+)
+from jaxsim._laws.protocol.hooks import Traits, depths_of
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, widened_expectation
-from jaxsim._math.counts import just_below
+from jaxsim._math.counts import is_whole, just_below
+from jaxsim._math.elementary import log_or_minus_inf, only_derivative, with_derivative_of
 from jaxsim._math.search import first_value
 
 
 class Mapped(Derived):
-    """A subclass gives the function, its inverse and its slope."""
+    """A subclass gives the function and its inverse."""
+
+    # 1 if the function rises and -1 if it falls, where that is known before the run.
+    _direction: int = 0
 
     @property
     def _rising(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
         raise NotImplementedError
 
     def _forward(self, x: Array) -> Array:
@@ -26,81 +46,125 @@ class Mapped(Derived):
     def _backward(self, y: Array) -> Array:
         raise NotImplementedError
 
-    def _log_slope(self, x: Array) -> Array:
+    def _within_domain(self, x: Array) -> Array:
+        """x, moved into the range within which the function may be searched."""
         raise NotImplementedError
 
-    def _domain(self) -> Pair:
-        """The range of the base within which the function may be searched."""
-        return self._base.support
+    def _rounding(self, y: Array) -> Array:
+        """How far from y the function may put an atom that belongs there."""
+        return 2 * float(np.finfo(y.dtype).eps) * abs(y)
 
-    def _size_of_terms(self, y: Array) -> Array:
-        """What the function's rounding at y is relative to."""
-        return abs(y)
+    @property
+    def _traits(self) -> Traits:
+        base = self._base._traits
+        return Traits(
+            atoms=base.atoms,
+            density=base.density,
+            cdf=base.cdf,
+            bounded=self._bounded,
+            resolution=base.resolution,
+            depths=lambda: self._oriented(depths_of(self._base)),
+            gaps=base.gaps,
+        )
 
     def _oriented(self, pair: tuple[ArrayLike, ArrayLike]) -> Pair:
         return jnp.where(self._rising, *pair), jnp.where(self._rising, *pair[::-1])
 
-    @property
-    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
-        lower, upper = (jnp.asarray(depth, self._float) for depth in self._base._depths)
-        return self._oriented((lower, upper))
+    def _slope(self, x: Array) -> Array:
+        return jax.jvp(self._forward, (x,), (jnp.ones_like(x),))[1]
+
+    def _log_slope(self, x: Array) -> Array:
+        return log_or_minus_inf(abs(self._slope(x)))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self._forward(self._base._sample(key, shape))
 
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        x, score = self._base._scored_sample(key, shape)
-        return self._forward(x), score
-
     def _crossing(self, y: Array) -> Array:
         """The first value of the base at which the function has passed y."""
         still, y = lax.stop_gradient((self, y))
-        lower, upper = (end.astype(self._float) for end in still._domain())
 
         def passed(x: Array) -> Array:
-            value = still._forward(jnp.clip(x.astype(self._float), lower, upper))
+            value = still._forward(still._within_domain(x.astype(self._float)))
             return jnp.where(still._rising, value > y, value <= y)
 
         return first_value(passed, y.shape, self._base.dtype)
 
-    def _beside(self, y: Array, side: int) -> Array:
-        """The last value of the base before the crossing of a point just beside y.
+    def _sensitivity(self, x: Array) -> Pair:
+        """The function at x, and the reciprocal of its slope. That is 0 where it is not usable."""
+        safe = lax.stop_gradient(self._within_domain(jnp.where(jnp.isfinite(x), x, 0)))
+        slope = lax.stop_gradient(self._slope(safe))
+        usable = jnp.isfinite(slope) & (slope != 0) & (safe == x)
+        return self._forward(safe), jnp.where(usable, 1 / jnp.where(usable, slope, 1), 0)
 
-        So an atom counts as being at y if it is within the function's rounding.
+    def _following(self, x: Array, y: Array) -> Array:
+        """A point that the function takes to y, with the derivative that keeps it there."""
+        image, per_unit = self._sensitivity(x)
+        return with_derivative_of(x, (y - image) * per_unit)
+
+    def _cut(self, y: Array, strictly: bool) -> Array:
+        """The first value of the base past where Y <= y, or Y < y, changes its truth.
+
+        An atom counts as being at y if it is within the function's rounding.
         """
         y, info = y.astype(self._float), np.finfo(self._float)
-        slack = jnp.maximum(2 * float(info.eps) * self._size_of_terms(y), 2 * info.tiny)
-        slack = jnp.minimum(slack, 0.5 if jnp.issubdtype(self.dtype, jnp.integer) else info.max)
-        if jnp.issubdtype(self.dtype, jnp.integer) and side > 0:
-            slack = jnp.zeros_like(y)
-        x = self._crossing(y + side * slack)
-        least = np.iinfo(x.dtype).min + 1 if jnp.issubdtype(x.dtype, jnp.integer) else -np.inf
-        return just_below(jnp.maximum(x, least))
+        slack = jnp.clip(lax.stop_gradient(self._rounding(y)), 2 * info.tiny, info.max)
+        x = self._crossing(y - slack if strictly else y + slack)
+        return x if self.is_discrete else self._following(x, y)
 
-    def _origin(self, y: Array) -> Array:
-        return self._beside(y, 1) if self._has_atoms else self._backward(y)
+    def _across_cut(self, y: Array, strictly: bool, logs: bool) -> Pair:
+        """The tails of a law with atoms. The base is asked from the side that keeps y's atom."""
+        base, cut = self._base, self._cut(y, strictly)
+
+        def up_to_last() -> Pair:
+            return (log_tails if logs else tails)(base, just_below(cut))
+
+        def before_first() -> Pair:
+            below, above = log_tails_before(base, cut)
+            return (below, above) if logs else (jnp.exp(below), jnp.exp(above))
+
+        if is_whole(base):  # for which the two are the same
+            return self._oriented(up_to_last())
+        if self._direction:
+            return self._oriented(
+                up_to_last() if (self._direction > 0) != strictly else before_first()
+            )
+        pick = functools.partial(jnp.where, self._rising != strictly)
+        return self._oriented(jax.tree.map(pick, up_to_last(), before_first()))
 
     def _tails(self, x: Array) -> Pair:
-        return self._oriented(tails(self._base, self._origin(x)))
+        if self._traits.atoms:
+            return self._across_cut(x, strictly=False, logs=False)
+        return self._oriented(tails(self._base, self._backward(x)))
 
     def _log_tails(self, x: Array) -> Pair:
-        return self._oriented(log_tails(self._base, self._origin(x)))
+        if self._traits.atoms:
+            return self._across_cut(x, strictly=False, logs=True)
+        return self._oriented(log_tails(self._base, self._backward(x)))
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        return self._across_cut(x, strictly=True, logs=True)
+
+    def _origins(self, lower: Array, upper: Array) -> Pair:
+        """The first and last values of a discrete base that the function takes into a range."""
+        first, past = self._oriented((self._cut(lower, True), self._cut(upper, False)))
+        return first, just_below(past)
 
     def _log_prob(self, x: Array) -> Array:
+        base = self._base
         if not self.is_discrete:
             point = self._backward(x)
-            logs = log_prob(self._base, point)
+            logs = log_prob(base, point)
             some = jnp.isfinite(logs)
-            slope = self._log_slope(jnp.where(some, point, interior(self._base)))
+            slope = self._log_slope(jnp.where(some, point, interior(base)))
             return jnp.where(some, logs - slope, logs)
-        start, end = self._oriented((self._beside(x, -1), self._beside(x, 1)))
-        logs = log_between(log_tails(self._base, start), log_tails(self._base, end))[0]
-        if jnp.issubdtype(self._base.dtype, jnp.integer):
-            logs = jnp.where(end - start == 1, log_prob(self._base, end), logs)
-        return logs
+        first, last = self._origins(x, x)
+        if is_whole(self):
+            return jnp.where(first == last, log_prob(base, last), -np.inf)
+        logs = log_between(log_tails_before(base, first), log_tails(base, last))[0]
+        return jnp.where(first == last, log_prob(base, last), logs) if is_whole(base) else logs
 
     def _quantile(self, level: Level) -> Array:
-        if self._has_atoms:  # a level that is on a step belongs to the other atom once mirrored
+        if self._traits.atoms:  # a level that is on a step belongs to the other atom once mirrored
             nudge = 32 * np.finfo(self._float).eps * (1 - jnp.maximum(level.log_p, -1e3))
             nudge = jnp.where(self._rising, 0, jnp.where(level.upper, nudge, -nudge))
             level = Level(level.p * (1 + nudge), level.log_p + nudge, level.upper)
@@ -108,5 +172,17 @@ class Mapped(Derived):
             quantile(self._base, level._replace(upper=level.upper == self._rising))
         )
 
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        inner = self._base._atoms(*self._origins(lower, upper))
+        return None if inner is None else self._forward(inner)
+
     def _expect(self, values: Integrand) -> Array:
-        return widened_expectation(self._base, self.batch_shape, lambda x: values(self._forward(x)))
+        mapped = values.after(self._forward)
+        if outer := mapped.drift:
+
+            def drift(x: Array) -> Array:
+                image, per_unit = self._sensitivity(x)
+                return (outer(x) - only_derivative(image)[..., None]) * per_unit[..., None]
+
+            mapped = mapped._replace(drift=drift)
+        return widened_expectation(self._base, self.batch_shape, mapped)

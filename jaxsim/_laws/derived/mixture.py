@@ -1,8 +1,9 @@
 """Finite mixtures, of laws of numbers or of vectors."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,34 @@ from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._laws.data.discrete import Discrete, discrete
-from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
-from jaxsim._laws.protocol.extended import event_axes, log_prob, log_tails, quantile
+from jaxsim._laws.derived.derived import log_between
+from jaxsim._laws.protocol.distribution import (
+    Distribution,
+    Unavailable,
+    as_distribution,
+    widened_expectation,
+)
+from jaxsim._laws.protocol.extended import (
+    event_axes,
+    log_prob,
+    log_tails,
+    log_tails_before,
+    quantile,
+)
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, weighted_sum, widened_expectation
 from jaxsim._laws.protocol.solve import implicit, solved
+from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._laws.protocol.vector import Vector, without_path
-from jaxsim._math.counts import comparable
+from jaxsim._math.counts import comparable, is_whole
 from jaxsim._math.elementary import log, log_add, power_below, with_derivative_of
 from jaxsim._math.search import first_value, search, take
 
 # A derivative is held under the exponential of this, so that an unused one is 0 and not NaN.
 _LOG_LARGEST = 80.0
+# Beside a density, a step of the CDF is an atom if its share of the tail has a log above this.
+_LOG_LEAST_STEP = -9.0
 _WEIGHTS = "the weights of a mixture of vectors"
 
 
@@ -72,21 +89,18 @@ class Mixture(Distribution):
         return max((d._float for d in self._components), key=lambda dtype: dtype.itemsize)
 
     @property
-    def _has_atoms(self) -> bool:
-        return any(d._has_atoms for d in self._components)
-
-    @property
-    def _has_density(self) -> bool:
-        return all(d._has_density for d in self._components)
-
-    @property
-    def _bounded(self) -> tuple[bool, bool]:
-        lower, upper = zip(*(d._bounded for d in self._components), strict=True)
-        return all(lower), all(upper)
-
-    @property
-    def _resolution(self) -> Any:
-        return sum(jnp.asarray(d._resolution, self._float) for d in self._components)
+    def _traits(self) -> Traits:
+        parts = [d._traits for d in self._components]
+        lower, upper = zip(*(t.bounded for t in parts), strict=True)
+        return Traits(
+            atoms=any(t.atoms for t in parts),
+            density=all(t.density for t in parts),
+            cdf=all(t.cdf for t in parts),
+            bounded=(all(lower), all(upper)),
+            resolution=lambda: sum(jnp.asarray(t.resolution(), self._float) for t in parts),
+            depths=None,
+            gaps=lambda: jnp.array([self._has_gap(), *(t.gaps() for t in parts)]).any(),
+        )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = zip(*(d._checked(dtype) for d in self._components), strict=True)
@@ -119,32 +133,20 @@ class Mixture(Distribution):
     def _weights(self) -> Array:
         return jnp.moveaxis(self._choice._linear().astype(self._float), -1, 0)
 
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        keys = subkeys(key, len(self._components) + 1)
-        chosen = self._choice._sample(keys[-1], shape)
-        return self._chosen(
-            chosen, [d._scored_sample(keys[i], shape) for i, d in enumerate(self._components)]
-        )
-
-    def _chosen(self, chosen: Array, drawn: Sequence[tuple[Array, Array | None]]) -> Pair:
-        """One component's draw and score in each slot, with the score of the choice."""
-        chosen, shape, (draws, scores) = (
-            chosen.astype(np.int32),
-            chosen.shape,
-            zip(*drawn, strict=True),
-        )
-        own = (
-            jnp.zeros(shape, self._float) if s is None else s.astype(self._float) for s in scores
-        )
-        score = lax.select_n(chosen, *own) + log_prob(self._choice, chosen).astype(self._float)
+    def _chosen(self, chosen: Array, draws: Sequence[Array]) -> Array:
+        """One component's draw in each slot."""
         x = [v.astype(self.dtype) for v in draws]
-        return lax.select_n(
-            jnp.broadcast_to(jnp.expand_dims(chosen, range(len(shape), x[0].ndim)), x[0].shape), *x
-        ), score
+        chosen = jnp.expand_dims(chosen.astype(np.int32), range(chosen.ndim, x[0].ndim))
+        return lax.select_n(jnp.broadcast_to(chosen, x[0].shape), *x)
+
+    def _drawn(self, key: Array, shape: tuple[int, ...]) -> Array:
+        keys = subkeys(key, len(self._components) + 1)
+        draws = [d._sample(keys[i], shape) for i, d in enumerate(self._components)]
+        return self._chosen(self._choice._sample(keys[-1], shape), draws)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        x = self._scored_sample(key, shape)[0]
-        if self._has_atoms:
+        x = self._drawn(key, shape)
+        if self._traits.atoms:
             return x
         # A choice has no derivative, so let the weights move the draw as they move its quantile.
         weights_only = self._replace(_components=lax.stop_gradient(self._components))
@@ -168,14 +170,7 @@ class Mixture(Distribution):
             (lower[:, None] < lower[None]) & (upper[:, None] >= lower[None]) & spread[:, None]
         ).any(0)
         beyond = (upper > jnp.where(spread, upper, -np.inf).max(0)).any()
-        return (~covered & (lower > lower.min(0))).any() | beyond | super()._has_gap()
-
-    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
-        if not self._is_scored:
-            return super()._with_paths_watched(speak)
-        return self._replace(
-            _components=tuple(d._with_paths_watched(speak) for d in self._components)
-        )
+        return (~covered & (lower > lower.min(0))).any() | beyond
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
@@ -186,7 +181,7 @@ class Mixture(Distribution):
         )  # each component has its own ends
 
     def _log_prob(self, x: Array) -> Array:
-        if self._has_atoms and not self.is_discrete:
+        if self._traits.atoms and not self.is_discrete:
             raise Unavailable(
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
                 "function; for a law of one number use cdf, or else log_prob of each component"
@@ -196,7 +191,13 @@ class Mixture(Distribution):
         )
 
     def _log_tails(self, x: Array) -> Pair:
-        below, above = zip(*(log_tails(d, x) for d in self._components), strict=True)
+        return self._weighted_tails([log_tails(d, x) for d in self._components])
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        return self._weighted_tails([log_tails_before(d, x) for d in self._components])
+
+    def _weighted_tails(self, parts: Sequence[Pair]) -> Pair:
+        below, above = zip(*parts, strict=True)
         lower, upper = (
             self._weighted(own, [jnp.where(v == 0, -v, 0).astype(self._float) for v in other])
             for own, other in ((below, above), (above, below))
@@ -214,6 +215,11 @@ class Mixture(Distribution):
     def _column(self, x: Array, own: int = 0) -> Array:
         """An array along the components, with every batch axis after that one."""
         return jnp.expand_dims(x, range(1, 2 + own + len(self.batch_shape) - x.ndim))
+
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        parts = [d._atoms(lower, upper) for d in self._components]
+        known = [v.astype(self.dtype) for v in parts if v is not None]
+        return jnp.concatenate(known) if len(known) == len(parts) else None
 
     def _expect(self, values: Integrand) -> Array:
         return self._over_parts(
@@ -241,14 +247,32 @@ class Mixture(Distribution):
 
     def _search(self, level: Level) -> Array:
         def reached(x: Array) -> Array:
-            return level.reached_by(*log_tails(self, x), ties=self._has_atoms)
+            return level.reached_by(*log_tails(self, x), ties=self._traits.atoms)
 
         return first_value(reached, level.p.shape, self.dtype)
 
+    def _on_atoms(self, x: Array) -> Array:
+        """Where x is a component's atom it takes that value, and moves with it."""
+        still, point = lax.stop_gradient((self, x))
+        for law, fixed, weight in zip(
+            self._components, still._components, still._weights(), strict=True
+        ):
+            if not law._traits.atoms:
+                continue
+            before, at = log_tails_before(fixed, point), log_tails(fixed, point)
+            mass, tail = log_between(before, at)
+            here = (weight > 0) & (mass > (-np.inf if law.is_discrete else tail + _LOG_LEAST_STEP))
+            middle = (log_add(a, b) - math.log(2) for a, b in zip(before, at, strict=True))
+            level = Level.of_logs(*(jnp.where(here, v, -math.log(2)) for v in middle))
+            atom = point if is_whole(law) else quantile(law, level.astype(law._float))
+            x = jnp.where(here, atom.astype(x.dtype), x)
+        return x
+
     def _quantile(self, level: Level) -> Array:
-        if self.is_discrete:
-            return lax.stop_gradient(self)._search(lax.stop_gradient(level))
-        return solved(self, level, Mixture._search)
+        if not self.is_discrete:
+            return self._on_atoms(solved(self, level, Mixture._search))
+        x = lax.stop_gradient(self)._search(lax.stop_gradient(level))
+        return x if is_whole(self) else self._on_atoms(x)
 
     def __repr__(self) -> str:
         return f"mixture({list(self._components)!r}, weights={show(jnp.exp(self._choice._log_p))})"
@@ -256,8 +280,6 @@ class Mixture(Distribution):
 
 class VectorMixture(Vector, Mixture):
     """A mixture of laws of vectors. Its weights reach a mean by their score."""
-
-    _is_scored = True
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -267,6 +289,10 @@ class VectorMixture(Vector, Mixture):
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
         ends = np.all([cast(Vector, d)._bounded_axes for d in self._components], axis=0)
         return tuple((bool(lower), bool(upper)) for lower, upper in ends)
+
+    @property
+    def _traits(self) -> Traits:
+        return super(Vector, self)._traits._replace(bounded=super()._traits.bounded)
 
     def _chosen_by(self, level: Level) -> tuple[Array, Level]:
         """A component, and a level whose first coordinate is uniform again.
@@ -290,24 +316,14 @@ class VectorMixture(Vector, Mixture):
             level.p.at[..., 0].set(p), level.log_p.at[..., 0].set(log(p)), level.upper
         )
 
-    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        cell, own = self._chosen_by(level)
-        return self._chosen(
-            cell, [d._scored_quantile(own.astype(d._float)) for d in self._components]
-        )
-
     def _quantile(self, level: Level) -> Array:
         without_path(_WEIGHTS, self._choice)
         cell, own = self._chosen_by(level)
-        return self._chosen(
-            cell, [(quantile(d, own.astype(d._float)), None) for d in self._components]
-        )[0]
+        return self._chosen(cell, [quantile(d, own.astype(d._float)) for d in self._components])
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         without_path(_WEIGHTS, self._choice)
-        keys = subkeys(key, len(self._components) + 1)
-        draws = [(d._sample(keys[i], shape), None) for i, d in enumerate(self._components)]
-        return self._chosen(self._choice._sample(keys[-1], shape), draws)[0]
+        return self._drawn(key, shape)
 
     def _expect(self, values: Integrand) -> Array:
         return Distribution._expect(self, values)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim import random
@@ -19,10 +18,11 @@ from jaxsim._laws.derived.derived import Derived, log_between
 from jaxsim._laws.named.beta import Beta
 from jaxsim._laws.named.lattice import Lattice
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
-from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
+from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, over_counts
-from jaxsim._math.counts import just_below
+from jaxsim._laws.protocol.sums import over_counts
 from jaxsim._math.elementary import times_log
 
 # Below this log of a probability u, the beta law's tail is a power of u to rounding.
@@ -41,13 +41,23 @@ class OrderStatistic(Derived):
         return self._base.support
 
     @property
-    def _bounded(self) -> tuple[bool, bool]:
-        return self._base._bounded
+    def _traits(self) -> Traits:
+        base = self._base._traits
 
-    @property
-    def _resolution(self) -> ArrayLike:
-        n, nearest = self._from_below + self._from_above - 1, jnp.minimum(*self._own())
-        return (n * jnp.asarray(self._base._resolution, self._float)) ** jnp.minimum(nearest, 2)
+        def resolution() -> Array:
+            n = self._from_below + self._from_above - 1
+            nearest = jnp.minimum(jnp.minimum(*self._own()), 2)
+            return (n * jnp.asarray(base.resolution(), self._float)) ** nearest
+
+        return Traits(
+            atoms=base.atoms,
+            density=base.density,
+            cdf=base.cdf,
+            bounded=base.bounded,
+            resolution=resolution,
+            depths=None,
+            gaps=base.gaps,
+        )
 
     def _own(self) -> tuple[Array, ...]:
         return self._from_below, self._from_above
@@ -69,16 +79,22 @@ class OrderStatistic(Derived):
         )
         return quantile(self._base, Level.of(jnp.minimum(a, b) / (a + b), b < a))
 
-    def _seen(self, x: Array) -> tuple[Array, Array, Array]:
-        """The base's smaller tail at x, held off underflow; the log of what that lost; and its side."""
-        below, above = log_tails(self._base, x)
+    def _nearer(self, base_tails: Pair) -> tuple[Array, Array, Array]:
+        """The smaller of two log tails, held off underflow; the log of what that lost; and its side."""
+        below, above = base_tails
         upper = above < below
         logs = jnp.where(upper, above, below)
         held = jnp.where(logs < _LOG_LEAST, _LOG_LEAST, logs)
         return jnp.exp(held), logs - held, upper
 
     def _log_tails(self, x: Array) -> Pair:
-        u, lost, upper = self._seen(x)
+        return self._of_base_tails(log_tails(self._base, x))
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        return self._of_base_tails(log_tails_before(self._base, x))
+
+    def _of_base_tails(self, base_tails: Pair) -> Pair:
+        u, lost, upper = self._nearer(base_tails)
         beta = self._beta(upper)
         near, far = beta._log_tails(u)
         near, far = near + times_log(beta.a, lost), jnp.where(lost < 0, 0, far)
@@ -86,9 +102,9 @@ class OrderStatistic(Derived):
 
     def _log_prob(self, x: Array) -> Array:
         if self.is_discrete:
-            logs = log_between(log_tails(self, just_below(x)), log_tails(self, x))[0]
+            logs = log_between(log_tails_before(self, x), log_tails(self, x))[0]
             return jnp.where(log_prob(self._base, x) > -np.inf, logs, -np.inf)
-        u, lost, upper = self._seen(x)
+        u, lost, upper = self._nearer(log_tails(self._base, x))
         beta = self._beta(upper)
         return beta._log_prob(u) + times_log(beta.a - 1, lost) + log_prob(self._base, x)
 
@@ -98,6 +114,9 @@ class OrderStatistic(Derived):
         upper = jnp.where(level.upper, level.log_p < above, level.log_p > below)
         u = quantile(self._beta(upper), level._replace(upper=level.upper != upper))
         return quantile(self._base, Level.of(jnp.minimum(u, 0.5), upper))
+
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        return self._base._atoms(lower, upper)
 
     def _expect(self, values: Integrand) -> Array:
         if isinstance(self._base, Lattice):

@@ -17,9 +17,10 @@ from jaxsim._jax.debugging import entry
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.extended import quantile
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.hooks import depths_of
+from jaxsim._laws.protocol.level import Level, Pair, deepest
 from jaxsim._math.counts import just_below
-from jaxsim._math.elementary import clamp, log_or_minus_inf, with_derivative_of
+from jaxsim._math.elementary import clamp
 
 # A function is tested at this many evenly spread levels, and at this many more in each tail.
 _LEVELS, _TAIL_LEVELS = 1024, 128
@@ -68,8 +69,8 @@ class Transformed(Mapped):
     def _own(self) -> tuple[Array, ...]:
         return (self._valid,)
 
-    def _domain(self) -> Pair:
-        return self._reach
+    def _within_domain(self, x: Array) -> Array:
+        return jnp.clip(x, *self._reach)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = super()._checked(self._float)
@@ -78,22 +79,11 @@ class Transformed(Mapped):
     def _forward(self, x: Array) -> Array:
         return self._function(x).astype(self._float)
 
-    def _slope(self, x: Array) -> Array:
-        return jax.jvp(self._forward, (x,), (jnp.ones_like(x),))[1]
-
-    def _log_slope(self, x: Array) -> Array:
-        return log_or_minus_inf(abs(self._slope(x)))
-
     def _backward(self, y: Array) -> Array:
         if self._inverse_function is not None:
             return clamp(self._inverse_function(y).astype(self._float), *self._base.support)
         x = self._crossing(y)
-        x = jnp.where(self._rising & jnp.isfinite(x), just_below(x), x)
-        safe = jnp.clip(x, *self._reach)
-        slope = lax.stop_gradient(self._slope(safe))
-        usable = jnp.isfinite(slope) & (slope != 0) & (safe == x)
-        step = (y - self._forward(safe)) * jnp.where(usable, 1 / jnp.where(usable, slope, 1), 0)
-        return with_derivative_of(x, step)
+        return self._following(jnp.where(self._rising & jnp.isfinite(x), just_below(x), x), y)
 
     def __repr__(self) -> str:
         return f"transform({self._base!r}, ...)"
@@ -112,12 +102,13 @@ def _surveyed(law: Transformed) -> tuple[Transformed, list[tuple[Array, ...]]]:
             [
                 jnp.broadcast_to(v, (len(v), *batch))
                 for v in (
-                    even[0] - further * jnp.maximum(jnp.asarray(depth, dtype) * 1.25 + even[0], 0),
+                    even[0]
+                    - further * jnp.maximum(jnp.minimum(depth, deepest(dtype)) * 1.25 + even[0], 0),
                     even,
                 )
             ]
         )
-        for depth in still._base._depths
+        for depth in depths_of(still._base)
     ]
     log_p = jnp.concatenate([halves[0], halves[1][::-1]])
     upper = (np.arange(len(log_p)) >= len(halves[0])).reshape(column)
@@ -135,7 +126,7 @@ def _surveyed(law: Transformed) -> tuple[Transformed, list[tuple[Array, ...]]]:
         return ~failed.any(0), *(v.ravel()[jnp.argmax(failed)] for v in figures)
 
     xs, ys = x[middle], y[middle]
-    flat = (ys[_FLAT:] == ys[:-_FLAT]) & (xs[_FLAT:] != xs[:-_FLAT]) & (not base._has_atoms)
+    flat = (ys[_FLAT:] == ys[:-_FLAT]) & (xs[_FLAT:] != xs[:-_FLAT]) & (not base._traits.atoms)
     undone = xs if still._inverse_function is None else still._inverse_function(ys).astype(dtype)
     wrong = ~(abs(undone - xs) <= 1e-3 * (abs(xs) + xs[-1] - xs[0]))
     wrong &= still._forward(undone) != ys

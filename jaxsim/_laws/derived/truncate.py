@@ -17,16 +17,20 @@ from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import scan, where_needed
 from jaxsim._jax.debugging import entry
+from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, log_between
 from jaxsim._laws.derived.far_tails import Sighting, View
 from jaxsim._laws.named.lattice import Lattice, first_count
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.distribution import Distribution, as_distribution
-from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution, widened_expectation
+from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile
+from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, over_counts, widened_expectation
+from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.solve import newton, solved
-from jaxsim._math.counts import comparable, just_below, saturate
+from jaxsim._laws.protocol.sums import over_atoms, over_counts
+from jaxsim._math.counts import comparable, is_whole, just_below, saturate
 from jaxsim._math.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
 from jaxsim._math.search import first_value
 
@@ -75,9 +79,20 @@ class Truncated(Bounded):
             return jnp.where(lower >= first, lower, first), jnp.where(upper <= last, upper, last)
 
     @property
-    def _resolution(self) -> Any:
-        return jnp.exp(
-            log(jnp.asarray(self._base._resolution, self._float)) - self._ends().log_mass
+    def _traits(self) -> Traits:
+        base = self._base._traits
+
+        def resolution() -> Array:
+            return jnp.exp(log(jnp.asarray(base.resolution(), self._float)) - self._ends().log_mass)
+
+        return Traits(
+            atoms=base.atoms,
+            density=base.density,
+            cdf=base.cdf,
+            bounded=self._bounded,
+            resolution=resolution,
+            depths=None,
+            gaps=base.gaps,
         )
 
     @property
@@ -98,11 +113,9 @@ class Truncated(Bounded):
     def _sound(self) -> Pair:
         log_mass = self._ends().log_mass
         some = (log_mass > -np.inf) & jnp.less_equal(*comparable(self._lower, self._upper))
-        return some, ~(log_mass < log(1e3 * jnp.asarray(self._base._resolution, self._float)))
-
-    def _before(self) -> Array:
-        """A point with all the mass below the lower bound at or below it."""
-        return just_below(self._lower) if self._has_atoms else self._lower
+        return some, ~(
+            log_mass < log(1e3 * jnp.asarray(self._base._traits.resolution(), self._float))
+        )
 
     def _log_height(self, view: View | None, x: Array) -> Array:
         base = self._base
@@ -149,12 +162,21 @@ class Truncated(Bounded):
             0,
         )
 
-    def _log_tails(self, x: Array) -> Pair:
-        (view, start, end, log_mass), base = self._ends(), self._base
-        named = view and isinstance(base, Parametric)
-        here = view.log_tails(base, Sighting.of(base, x)) if named else log_tails(base, x)  # type: ignore[union-attr, arg-type]
+    def _of_base_tails(self, x: Array, here: Pair) -> Pair:
+        view, start, end, log_mass = self._ends()
         below = self._log_mass(view, self._lower, x, start, here)
         return below - log_mass, self._log_mass(view, x, self._upper, here, end) - log_mass
+
+    def _log_tails(self, x: Array) -> Pair:
+        view, base = self._ends().view, self._base
+        if view and isinstance(base, Parametric):
+            return self._of_base_tails(x, view.log_tails(base, Sighting.of(base, x)))
+        return self._of_base_tails(x, log_tails(base, x))
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        if isinstance(self._base, Lattice):
+            return log_tails(self, just_below(x))
+        return self._completed_before(x, self._of_base_tails(x, log_tails_before(self._base, x)))
 
     def _through_base(self, level: Level) -> Array:
         (view, start, end, log_mass), base = self._ends(), self._base
@@ -163,7 +185,8 @@ class Truncated(Bounded):
         above = jnp.where(level.upper, log_add(end[1], share), log_subtract(start[1], share))
         if view is None:
             x = quantile(base, Level.of_logs(below, above))
-            return jnp.clip(x, *(saturate(end, x.dtype) for end in self.support))
+            lower, upper = (saturate(end, x.dtype) for end in self.support)
+            return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
         # Seen from a far cut, the tail is close to an exponential one.
         distance = jnp.where(view.upper, -above, below) * jnp.exp(view.log_mills)
@@ -182,30 +205,40 @@ class Truncated(Bounded):
 
         def refined() -> Array:
             bound = jnp.where(level.upper, *self.support[::-1])
-            reach = jnp.exp(share - self._log_height(view, bound))  # were the density level
+            reach = jnp.exp(share - self._log_height(view, bound))  # were the density constant
             level_start = bound + jnp.where(level.upper, -reach, reach)
             start = jnp.where(narrow & jnp.isfinite(level_start) & (reach > 0), level_start, x)
             return newton(self, level, jnp.clip(start, *self.support), view.far | narrow)
 
         return where_needed(view.far | narrow, refined, x)
 
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        inner = self._base_atoms(lower, upper)
+        if inner is None:
+            return None
+        # Those outside have no mass, and the caller's function may not be defined there.
+        held = jnp.clip(inner, *(saturate(end, inner.dtype) for end in self._own()))
+        return jnp.where(self._outside(inner), lax.stop_gradient(held), inner)
+
     def _expect(self, values: Integrand) -> Array:
         if isinstance(self._base, Lattice):
             return over_counts(self, values)
         if not self.is_discrete:
-            return super()._expect(values)
+            return over_quantiles(self, values)
+        endless = jnp.full(self.batch_shape, np.inf, self._float)
+        atoms = None if isinstance(self._base, Discrete) else self._atoms(-endless, endless)
+        if atoms is not None:
+            return over_atoms(self, atoms, values)
 
         def kept(x: Array) -> Array:
             inside = ~self._outside(x)
             return jnp.where(inside[..., None], values(jnp.broadcast_to(x, inside.shape)), 0)
 
-        return (
-            widened_expectation(self._base, self.batch_shape, kept)
-            * jnp.exp(-self._ends().log_mass)[..., None]
-        )
+        total = widened_expectation(self._base, self.batch_shape, Integrand(kept))
+        return total * jnp.exp(-self._ends().log_mass)[..., None]
 
     def _quantile(self, level: Level) -> Array:
-        if self.is_discrete:
+        if self._traits.atoms:  # on an atom the CDF's slope says nothing of how a quantile moves
             return self._through_base(level)
         return solved(self, level, Truncated._through_base)
 
@@ -218,7 +251,8 @@ def _ends(dist: Truncated) -> _Ends:
     base = dist._base
 
     def at_bounds(look: Callable[[Array], T]) -> list[T]:
-        bounds = [jnp.broadcast_to(v, dist.batch_shape) for v in (dist._before(), dist._upper)]
+        lower = just_below(dist._lower) if isinstance(base, Lattice) else dist._lower
+        bounds = [jnp.broadcast_to(v, dist.batch_shape) for v in (lower, dist._upper)]
         if bounds[0].dtype != bounds[1].dtype:
             return list(map(look, bounds))
         both = look(jnp.stack(bounds))  # one kernel serves the two
@@ -229,6 +263,9 @@ def _ends(dist: Truncated) -> _Ends:
             seen = at_bounds(functools.partial(Sighting.of, base))
             view: View | None = (own := View.between(*seen))
             start, end = (own.log_tails(base, s) for s in seen)
+        elif base._traits.atoms:
+            lower, upper = (jnp.broadcast_to(v, dist.batch_shape) for v in dist._own())
+            view, start, end = None, log_tails_before(base, lower), log_tails(base, upper)
         else:
             view, (start, end) = None, at_bounds(functools.partial(log_tails, base))
         return _Ends(view, start, end, dist._log_mass(view, dist._lower, dist._upper, start, end))
@@ -242,14 +279,15 @@ def _outer_atoms(dist: Truncated) -> Pair:
     def is_first(x: Array) -> Array:
         return log_tails(dist, x)[0] > -np.inf
 
-    def is_last(x: Array) -> Array:
-        return log_tails(dist, x)[1] == -np.inf
+    def is_past(x: Array) -> Array:
+        return log_tails_before(dist, x)[1] == -np.inf
 
     with jax.numpy_rank_promotion("allow"):
-        first, last = (
-            first_value(test, dist.batch_shape, dist.dtype) for test in (is_first, is_last)
+        first, past = (
+            first_value(test, dist.batch_shape, dist.dtype) for test in (is_first, is_past)
         )
-    return first, last
+    endless = past == (np.iinfo(past.dtype).max if is_whole(past) else np.inf)
+    return first, jnp.where(endless, past, just_below(past))
 
 
 @jax.jit

@@ -9,8 +9,9 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import COUNT, PROBABILITY
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Pair
-from jaxsim._laws.protocol.quadrature import Integrand, weighted_sum
+from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import log, log1p, log_quotient
 from jaxsim._math.incomplete import beta_tail

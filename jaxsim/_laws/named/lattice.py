@@ -1,5 +1,6 @@
 """The base of the named laws on the whole numbers."""
 
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,11 +12,18 @@ from jaxsim import _checks as checks
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, over_counts
+from jaxsim._laws.protocol.sums import counts_between, over_counts
 from jaxsim._math import counts
+from jaxsim._math.elementary import log
 from jaxsim._math.quantiles import rough_z
 from jaxsim._math.search import bisect
+
+# For each size of float, minus the log of the tail at which a list of atoms ends.
+_REACH = {4: 90.0, 8: 200.0}
+# From this variance, in units of the squared lean, two terms give the entropy to rounding.
+_NEARLY_NORMAL = 1e6
 
 
 class Lattice(Parametric):
@@ -51,9 +59,13 @@ class Lattice(Parametric):
         raise NotImplementedError
 
     def _off_edge(self) -> Self:
-        edge, free = self._edge()[0], [n for n, valid in self._ranges.items() if not valid.whole]
+        return self._harmless(self._edge()[0])
+
+    def _harmless(self, unused: Array) -> Self:
+        """With ordinary parameters where the result is not used."""
+        free = [name for name, valid in self._ranges.items() if not valid.whole]
         return self._replace(
-            **{n: jnp.where(edge, self._ranges[n].example, vars(self)[n]) for n in free}
+            **{n: jnp.where(unused, self._ranges[n].example, vars(self)[n]) for n in free}
         )
 
     def _from_certain(self, k: Array) -> Array:
@@ -91,6 +103,9 @@ class Lattice(Parametric):
     def _log_tails(self, x: Array) -> Pair:
         return self._log_tails_and_mills(x)[:2]
 
+    def _log_tails_before(self, x: Array) -> Pair:
+        return log_tails(self, counts.just_below(x))
+
     def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
         below, above, mills = self._off_edge()._near(counts.split(x, self._float))
         edge, log_certain, lowest = self._edge()
@@ -106,6 +121,19 @@ class Lattice(Parametric):
         k, start = (counts.split(v, self._float) for v in (x, anchor))
         return self._off_edge()._log_step(k, start, (k[0] - start[0]) + (k[1] - start[1]))
 
+    def _atoms(self, lower: Array, upper: Array) -> Array:
+        still = lax.stop_gradient(self)
+        mean, variance, lean = still._moments()
+        depth = _REACH[self._float.itemsize]
+        reach = math.sqrt(2 * depth) * jnp.sqrt(variance) + depth / 2 * abs(lean) + 1
+        least, most = (counts.saturate(end, self.dtype) for end in still.support)
+        lower = jnp.clip(counts.saturate(jnp.ceil(lower), self.dtype), least, most)
+        upper = jnp.clip(counts.saturate(jnp.floor(upper), self.dtype), lower, most)
+        centre = jnp.clip(counts.saturate(mean, self.dtype), lower, upper)
+        steps = counts.saturate(reach, self.dtype)
+        last = jnp.minimum(counts.saturating_add(centre, steps), upper)
+        return counts_between(jnp.maximum(centre - steps, lower), last, self._float)
+
     def _expect(self, values: Integrand) -> Array:
         return over_counts(self, values)
 
@@ -114,6 +142,14 @@ class Lattice(Parametric):
 
     def _variance(self) -> Array:
         return self._moments()[1]
+
+    def _entropy(self) -> Array:
+        """A sum, or for a wide law that is nearly normal the series in 1 / variance."""
+        _, variance, lean = self._moments()
+        wide = variance > _NEARLY_NORMAL * jnp.maximum(lean * lean, 1)
+        variance = jnp.where(wide, variance, 1)
+        series = log(2 * np.pi * np.e * variance) / 2 - lean * lean / (12 * variance)
+        return jnp.where(wide, series, Parametric._entropy(self._harmless(wide)))
 
     def _guess(self, level: Level) -> Array:
         """A count near the quantile."""

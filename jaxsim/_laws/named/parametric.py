@@ -11,6 +11,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Pair
 
 
@@ -58,6 +59,10 @@ class Parametric(Distribution):
     @property
     def _bounded(self) -> tuple[bool, bool]:
         return checks.finite_ends(self._bounds)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits.plain(self._bounded, discrete=self.is_discrete)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         valid, safe = jnp.ones((), bool), {}

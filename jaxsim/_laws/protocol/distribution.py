@@ -1,19 +1,18 @@
 """What every distribution offers.
 
-A subclass writes the hooks for valid parameters and points inside the support. `edges.py` extends
-the hooks to every point, and the public methods add the checks.
+A subclass writes those of `hooks.py`. `extended.py` extends them to every point, and the public
+methods add the checks.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers, PyTree, Shape
@@ -24,7 +23,6 @@ from jaxsim._core.sharding import sharded
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws.protocol.extended import (
     cdf_and_sf,
     event_axes,
@@ -34,49 +32,24 @@ from jaxsim._laws.protocol.extended import (
     prob,
     quantile,
 )
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import Integrand, deepest, over_quantiles
-from jaxsim._math.elementary import log, log_or_minus_inf
-
-# A table's quantiles are trusted down to this many times the least mass that it resolves.
-_TRUSTED = 1e4
+from jaxsim._laws.protocol.hooks import Hooks
+from jaxsim._laws.protocol.integrand import Integrand
+from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.quadrature import over_quantiles
+from jaxsim._laws.protocol.sums import over_atoms
+from jaxsim._math.counts import is_whole
 
 
 class Unavailable(NotImplementedError, ValueError):
     """The distribution was not given what this method needs."""
 
 
-class Distribution(Pytree):
+class Distribution(Hooks):
     """An immutable pytree with draws, a density or mass, both tails and their inverses.
 
     Parameters broadcast to `batch_shape`. Where a traced parameter is invalid, every method gives
     NaN, or -1 for integers. This class is for annotations and `isinstance`, not for subclassing.
     """
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape of the batch of laws that this object holds."""
-        raise NotImplementedError
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        """The shape of one draw of one law: () for a number."""
-        return ()
-
-    @property
-    def support(self) -> Pair:
-        """The lowest and highest values, which may be infinite."""
-        raise NotImplementedError
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether `log_prob` is a mass and not a density."""
-        return False
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The dtype of draws and quantiles."""
-        return self._float
 
     def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         """Independent draws.
@@ -284,7 +257,8 @@ class Distribution(Pytree):
     def expectation(self, fn: Callable[[Array], PyTree]) -> PyTree:
         """E[fn(X)] by quadrature or summation, to about 1e-5 in float32.
 
-        A spike of `fn` that covers under 0.1 % of the probability on its side may be missed.
+        It is NaN where it does not converge. A spike of `fn` that covers under 0.1 % of the
+        probability on its side may be missed.
 
         Args:
             fn: a function of one value, written with `jax.numpy`. It returns an array or a pytree.
@@ -371,119 +345,31 @@ class Distribution(Pytree):
             level = Level(p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above)
         return invert(self, level, False)  # the level has its side, so one compilation serves both
 
-    # The hooks. Write at least one of `_tails` and `_log_tails`.
-
-    @property
-    def _float(self) -> np.dtype:
-        """The dtype of probabilities."""
-        raise NotImplementedError
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self.is_discrete
-
-    @property
-    def _has_density(self) -> bool:
-        return not self._has_atoms
-
-    @property
-    def _is_scored(self) -> bool:
-        """Whether some parameter reaches a mean by its score, and not along the path of a draw."""
-        return self._has_atoms
-
-    @property
-    def _depths(self) -> tuple[ArrayLike, ArrayLike]:
-        """Minus the log of the least probability at which each tail's quantile can be trusted."""
-        depth = jnp.minimum(
-            -log(_TRUSTED * jnp.asarray(self._resolution, self._float)), deepest(self._float)
-        )
-        return depth, depth
-
-    @property
-    def _bounded(self) -> tuple[bool, bool]:
-        """Whether each end of the support is finite, known even under a trace."""
-        return True, True
-
-    @property
-    def _resolution(self) -> Any:
-        """The tail probability below which the tails are no longer known."""
-        return 0.0
-
-    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
-        """A copy that is safe to compute with in `dtype`, and where the original was valid."""
-        raise NotImplementedError
+    # These follow from the hooks. A law writes one if it has a faster or more exact way.
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         source = Source.create(key, shape, self._float)
         return quantile(self, Level.of(*standard.tail(source)))
 
-    def _log_prob(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _tails(self, x: Array) -> Pair:
-        below, above = self._log_tails(x)
-        return jnp.exp(below), jnp.exp(above)
-
-    def _log_tails(self, x: Array) -> Pair:
-        below, above = self._tails(x)
-        return log_or_minus_inf(below), log_or_minus_inf(above)
-
-    def _quantile(self, level: Level) -> Array:
-        raise NotImplementedError
-
-    def _score(self, x: Array) -> Array | None:
-        """The log probability of whatever is discrete in these draws, for a gradient by the score."""
-        return log_prob(self, x) if self.is_discrete else None
-
-    def _scored_sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        """Draws and their `_score`, for a law that cannot tell that from the draws alone."""
-        x = self._sample(key, shape)
-        return x, self._score(lax.stop_gradient(x))
-
-    def _scored_quantile(self, level: Level) -> tuple[Array, Array | None]:
-        x = quantile(self, level)
-        return x, self._score(lax.stop_gradient(x))
-
-    def _with_paths_watched(self, speak: Callable[[], object]) -> Self:
-        """A copy that calls `speak` for a derivative in a parameter that has only a path."""
-        return self if self._is_scored else when_differentiated(speak, self)
-
-    def _unseen(self) -> ArrayLike:
-        """0, with a NaN derivative in any parameter that moves mass where no path of a draw shows it."""
-        return sum(jnp.asarray(v._unseen(), checks.default_float()) for v in self._inner_laws)
-
-    def _has_gap(self) -> Array:
-        """Whether the quantile of a law that is not discrete is known to jump."""
-        return jnp.any(jnp.array([v._has_gap() for v in self._inner_laws], bool))
-
-    def _score_holds(self) -> Array:
-        """Whether a gradient by the score is unbiased, and has a variance."""
-        return jnp.all(jnp.array([v._score_holds() for v in self._inner_laws], bool))
-
-    @property
-    def _inner_laws(self) -> Sequence["Distribution"]:
-        """The laws that this one is made from."""
-        nodes = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
-        return [v for v in nodes if isinstance(v, Distribution)]
-
-    def _edge_mass(self, x: Array) -> ArrayLike:
-        """Zeros with the derivative of any mass that is exactly 0, which its log cannot hold."""
-        return 0.0
-
     def _expect(self, values: Integrand) -> Array:
-        """The mean of `values(X)`, which for points of shape (n, *batch) has one more last axis."""
-        return over_quantiles(self._of_a_number("a moment with no formula"), values)
+        """The mean of `values(X)`."""
+        self._of_a_number("a moment with no formula")
+        endless = jnp.full(self.batch_shape, np.inf, self._float)
+        if self.is_discrete and (atoms := self._atoms(-endless, endless)) is not None:
+            return over_atoms(self, atoms, values)
+        return over_quantiles(self, values)
 
-    def _expect_one(self, value: Callable[[Array], Array]) -> Array:
-        return self._expect(lambda x: value(x).astype(self._float)[..., None])[..., 0]
+    def _expect_one(self, root: Callable[[Array], Array], power: int = 1) -> Array:
+        values = Integrand(lambda x: root(x).astype(self._float)[..., None], power)
+        return self._expect(values)[..., 0]
 
     def _mean(self) -> Array:
         return self._expect_one(lambda x: x)
 
     def _variance(self) -> Array:
-        mean = lax.stop_gradient(self._mean())  # the variance is level in its centre
+        mean = lax.stop_gradient(self._mean())  # the variance has no slope in its centre
         centre = jnp.where(jnp.isfinite(mean), mean, 0)
-        return self._expect_one(lambda x: (x.astype(self._float) - centre) ** 2)
+        return self._expect_one(lambda x: x.astype(self._float) - centre, 2)
 
     def _std(self) -> Array:
         return jnp.sqrt(self._variance())
@@ -496,7 +382,6 @@ class Distribution(Pytree):
         return self._expect_one(surprise)
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
-        """Where x is below and above the range in which tails vary, and x moved into it."""
         lower, upper = self.support
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
         below, above = x <= lower, x >= upper
@@ -540,6 +425,26 @@ def as_distribution(name: str, value: object, *, vectors: bool = False) -> Distr
     return value
 
 
+def widened_expectation(part: Distribution, batch: tuple[int, ...], values: Integrand) -> Array:
+    """`part._expect`, for values that take and give the wider batch shape of a law built on it."""
+    own = (1,) * (len(batch) - len(part.batch_shape)) + part.batch_shape
+    extra = [axis for axis, (a, b) in enumerate(zip(own, batch, strict=True)) if a != b]
+    last = list(range(-len(extra) - 1, -1))
+
+    def folded(function: Callable[[Array], Array], x: Array) -> Array:
+        """The axes that the part lacks ride along as more values."""
+        wide = jnp.broadcast_to(x.reshape(len(x), *own), (len(x), *batch))
+        v = function(wide)
+        if extra and function is values.drift:
+            v = jnp.broadcast_to(v, values.root(wide).shape)
+        return jnp.moveaxis(v, [axis + 1 for axis in extra], last).reshape(*x.shape, -1)
+
+    drift = values.drift and functools.partial(folded, values.drift)
+    means = part._expect(Integrand(functools.partial(folded, values.root), values.power, drift))
+    kept = [size for axis, size in enumerate(batch) if axis not in extra]
+    return jnp.moveaxis(means.reshape(*kept, *(batch[axis] for axis in extra), -1), last, extra)
+
+
 class _Name(Pytree):
     _static = ("name",)
     name: str
@@ -561,9 +466,8 @@ def _expectation(dist: Distribution, fn: Traced) -> PyTree:
         leaves = jax.vmap(fn.leaves_at)(x.astype(fn.argument.dtype).ravel())
         return jnp.concatenate([v.astype(dist._float).reshape(*x.shape, -1) for v in leaves], -1)
 
-    parts = jnp.split(
-        dist._expect(values), np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1
-    )
+    means = dist._expect(Integrand(values, drift=lambda x: jnp.zeros((*x.shape, 1), x.dtype)))
+    parts = jnp.split(means, np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1)
     return fn.structure.unflatten(
         v.reshape(dist.batch_shape + s) for v, s in zip(parts, shapes, strict=True)
     )
@@ -603,6 +507,13 @@ def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
         )
 
 
+def _fits(dist: Distribution, x: Array) -> Array:
+    """Where a count has not run into the end of its dtype."""
+    (lower, upper), info = dist._traits.bounded, np.iinfo(x.dtype)
+    fits = ((x > info.min) | lower) & ((x < info.max) | upper)
+    return checks.require(fits, f"a draw does not fit {x.dtype}; turn on x64")
+
+
 @entry
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
@@ -616,6 +527,7 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
                 shape + dist.event_shape,
                 whole_axes=len(dist.batch_shape) + own,
             )
-            return marked(dist, valid, x.astype(dist.dtype))
+            x = x.astype(dist.dtype)
+            return marked(dist, valid, checks.mark(_fits(dist, x), x) if is_whole(x) else x)
 
     return sharded(draw, (dist, key), shape)

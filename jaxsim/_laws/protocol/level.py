@@ -13,6 +13,11 @@ from jaxsim._math.ratios import log1p_over, log_expm1_over
 Pair = tuple[Array, Array]
 
 
+def deepest(dtype: np.dtype) -> float:
+    """Minus the log of a probability beyond any draw, at which a light tail is spent."""
+    return 150.0 if dtype == np.float64 else 60.0
+
+
 class Level(NamedTuple):
     """A probability measured from the nearer tail. Its log stays finite when it underflows."""
 
@@ -28,6 +33,12 @@ class Level(NamedTuple):
     def of_logs(cls, log_below: Array, log_above: Array) -> "Level":
         log_p = jnp.minimum(jnp.where(log_above < log_below, log_above, log_below), -math.log(2))
         return cls(jnp.exp(log_p), log_p, log_above < log_below)
+
+    @classmethod
+    def at_depth(cls, depth: Array) -> "Level":
+        """With the probability exp(-|depth|) / 2, from above for a positive depth."""
+        log_p = -math.log(2) - abs(depth)
+        return cls(jnp.exp(log_p), log_p, depth > 0)
 
     def tails(self) -> Pair:
         """The mass below and above."""

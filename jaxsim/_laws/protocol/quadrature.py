@@ -1,31 +1,25 @@
-"""Expectations without drawing: quadrature over a law's quantiles, or a sum over its counts.
+"""Expectations by adaptive quadrature over a law's quantiles.
 
 The variable of integration is the depth, -log of the nearer tail's probability, with a sign for
 its side. In it the term of a power tail is an exponential, whose rate tells whether the expectation
 exists and how much lies beyond the last node.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._jax.control import counted_loop
-from jaxsim._laws.protocol.extended import log_prob, quantile, tails
-from jaxsim._laws.protocol.level import Level
-from jaxsim._math.counts import saturate
-from jaxsim._math.elementary import log, with_derivative_of
-
-if TYPE_CHECKING:
-    from jaxsim._laws.protocol.distribution import Distribution
-
-Integrand = Callable[[Array], Array]
+from jaxsim._laws.protocol.extended import quantile, tails
+from jaxsim._laws.protocol.hooks import Hooks, depths_of
+from jaxsim._laws.protocol.integrand import Integrand, column, combined, vouched
+from jaxsim._laws.protocol.level import Level, Pair, deepest
+from jaxsim._math.elementary import log, only_derivative, with_derivative_of
 
 # Lobatto's five nodes on [0, 1] with their weights, and what Simpson's weights add to those.
 _NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
@@ -33,151 +27,191 @@ _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 _TO_SIMPSON = np.array([1, 0, 4, 0, 1]) / 6 - _WEIGHTS
 # Panels on each side at first. Each round then cuts this many of the worst into four.
 _PANELS, _ROUNDS, _WORST = 96, 12, 24
+# A tail that is not spent at the usual depth is followed this many times as far, in these panels.
+_FURTHER, _FAR_PANELS = 2.5, 24
+# From this depth, a tail that overflows is extrapolated.
+_LEAST_REACH = 10.0
 # A tail's rate is measured over this last share of its depth. One below this does not converge.
 _BASELINE, _SLOWEST_RATE = 0.2, 2e-3
+# A growing term whose rate rises by this much from one baseline to the next may yet turn.
+_TURNING = 0.05
+# What rounding hides of a pole is taken as up to this many of the panels beside it.
+_POLE_PANELS = 10
 # In a panel this narrow, a change of the values at this many times their usual rate is a jump.
 _JUMP_WIDTH, _JUMP_RATE = 1e-3, 100.0
-# Counts in a sum. Over a wider window they thin out as this power of their number.
-_COUNTS, _THINNING = 2**15, 4
 
 
-def deepest(dtype: np.dtype) -> float:
-    """A depth past any draw, at which a light tail is spent and a heavy one has yet to overflow."""
-    return 150.0 if dtype == np.float64 else 60.0
+class _Nodes(NamedTuple):
+    """What is found at some depths. All but the quantiles have the values' last axis."""
+
+    x: Array
+    roots: Array
+    terms: Array  # the values times the probability
+    lost: Array  # where x has rounded onto a pole at an end, and its value is taken as 0
 
 
-def _level(t: Array) -> Level:
-    log_p = -math.log(2) - abs(t)
-    return Level(jnp.exp(log_p), log_p, t > 0)
-
-
-def _column(row: np.ndarray, like: Array) -> np.ndarray:
-    return row.astype(like.dtype).reshape(-1, *[1] * like.ndim)
-
-
-def _terms(dist: Distribution, values: Integrand, t: Array) -> tuple[Array, Array]:
-    """The quantiles at these depths, and the values there."""
-    x = quantile(dist, _level(t.reshape(-1, *dist.batch_shape)))
-    v = values(x)
-    rounded = jnp.isfinite(x) & (
-        (x == dist.support[0].astype(x.dtype)) | (x == dist.support[1].astype(x.dtype))
-    )
-    v = jnp.where(
-        rounded[..., None] & jnp.isinf(v) & (not dist._has_atoms), 0, v
-    )  # a pole on an end
-    return x.reshape(t.shape), v.reshape(*t.shape, -1)
+def _at(law: Hooks, values: Integrand, t: Array) -> _Nodes:
+    level = Level.at_depth(t.reshape(-1, *law.batch_shape))
+    x = quantile(law, level)
+    roots = values.root(x)
+    lost = jnp.zeros(roots.shape, bool)
+    if not law._traits.atoms:
+        lower, upper = (end.astype(x.dtype) for end in law.support)
+        lost = (jnp.isfinite(x) & ((x == lower) | (x == upper)))[..., None] & jnp.isinf(roots)
+    roots = jnp.where(lost, 0, roots)
+    half = jnp.exp(level.log_p / (2 * values.power))[..., None]  # the whole may underflow
+    found = _Nodes(x, roots, (roots * half * half) ** values.power, lost)
+    return jax.tree.map(lambda v: v.reshape(*t.shape, *v.shape[x.ndim :]), found)
 
 
 def _nodes(edges: Array) -> Array:
-    return edges[None, :-1] + _column(_NODES, edges) * jnp.diff(edges, axis=0)[None]
+    return edges[None, :-1] + column(_NODES, edges) * jnp.diff(edges, axis=0)[None]
 
 
-def _panels(rule: np.ndarray, edges: Array, v: Array) -> Array:
-    weights = _column(rule, edges) * _level(_nodes(edges)).p * jnp.diff(edges, axis=0)[None]
-    return jnp.where(weights[..., None] != 0, weights[..., None] * v, 0).sum(axis=0)
+def _panels(rule: np.ndarray, edges: Array, terms: Array) -> Array:
+    weights = (column(rule, edges) * jnp.diff(edges, axis=0)[None])[..., None]
+    return jnp.where(weights != 0, weights * terms, 0).sum(axis=0)
 
 
-def _refined(dist: Distribution, values: Integrand, edges: Array) -> Array:
-    """The edges, with more where the values bend or jump. Unused ones repeat the last."""
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _negligible(scale: Array) -> Array:
+    return float(np.finfo(scale.dtype).eps) * 1e-3 * scale
+
+
+def _reach(depth: Array, found: _Nodes, scale: Array) -> Array:
+    """How far to follow one tail: until it is spent, or overflows. The other's depths are negative."""
+    usual, over_nodes = deepest(depth.dtype), (0, 1)
+    finite = jnp.isfinite(found.x) & jnp.isfinite(found.roots).all(-1)
+    size = jnp.maximum(abs(_finite(found.x).astype(depth.dtype)), abs(_finite(found.roots)).max(-1))
+    huge = ((size > float(np.finfo(depth.dtype).max) ** 0.5) & (depth > 0)).any(over_nodes)
+    first_failed = jnp.where(~finite & (depth > 0), depth, np.inf).min(over_nodes)
+    last_sound = jnp.where(depth < first_failed, depth, 0).max(over_nodes)
+    overflows = last_sound > jnp.where(huge, _LEAST_REACH, usual)
+    counts = (abs(found.terms) > _negligible(scale)).any(-1) & finite & (depth > 0.95 * usual)
+    wanted = jnp.where(counts.any(over_nodes), np.inf, usual).astype(depth.dtype)
+    return jnp.where(overflows, jnp.minimum(last_sound, wanted), usual)
+
+
+def _first_edges(law: Hooks) -> Array:
+    blank = jnp.zeros(law.batch_shape, law._float)
+    usual = deepest(law._float)
+
+    def side(trusted: Array) -> Array:
+        trusted = trusted + blank - math.log(2)
+        near = jnp.minimum(trusted, usual) * column(np.linspace(0, 1, _PANELS + 1)[1:] ** 3, blank)
+        far = usual * np.linspace(1, _FURTHER, _FAR_PANELS + 1)[1:]
+        return jnp.concatenate([near, jnp.minimum(trusted, column(far, blank))])
+
+    lower, upper = map(side, depths_of(law))
+    return jnp.concatenate([-lower[::-1], blank[None], upper])
+
+
+def _refined(law: Hooks, values: Integrand) -> Array:
+    """The edges of panels, with more where the values bend or jump. Unused ones repeat the last."""
+    edges = _first_edges(law)
     used, tolerance = len(edges), 4 * float(np.finfo(edges.dtype).eps)
 
     def step(edges: Array, count: Array) -> tuple[Array, Array]:
-        v = _terms(dist, values, _nodes(edges))[1]
-        v = jnp.where(jnp.isfinite(v), v, 0)
-        scale = _panels(_WEIGHTS, edges, abs(v)).sum(axis=0, keepdims=True)
-        error = (abs(_panels(_TO_SIMPSON, edges, v)) / jnp.where(scale > 0, scale, 1)).sum(axis=-1)
+        t = _nodes(edges)
+        found = lax.stop_gradient(_at(law, values, t))
+        terms = _finite(found.terms)
+        scale = _panels(_WEIGHTS, edges, abs(terms)).sum(axis=0)
+        error = (abs(_panels(_TO_SIMPSON, edges, terms)) / jnp.where(scale > 0, scale, 1)).sum(-1)
         worst = jnp.moveaxis(lax.top_k(jnp.moveaxis(error, 0, -1), _WORST)[1], -1, 0)
         left, right = (jnp.take_along_axis(edges, worst + i, 0) for i in (0, 1))
         new = jnp.concatenate([left + share * (right - left) for share in (0.25, 0.5, 0.75)])
         start = used + count.astype(np.int32) * len(new)
-        return jnp.sort(lax.dynamic_update_slice_in_dim(edges, new, start, 0), 0), error > tolerance
+        edges = jnp.sort(lax.dynamic_update_slice_in_dim(edges, new, start, 0), 0)
+        held = jnp.clip(edges, -_reach(-t, found, scale), _reach(t, found, scale))
+        return jnp.where(count == 0, held, edges), error > tolerance
 
     spare = jnp.broadcast_to(edges[-1], (3 * _WORST * _ROUNDS, *edges.shape[1:]))
-    return counted_loop(step, jnp.concatenate([edges, spare]), _ROUNDS)[0]
+    return lax.stop_gradient(counted_loop(step, jnp.concatenate([edges, spare]), _ROUNDS)[0])
+
+
+def _rate(inner: Array, outer: Array, distance: ArrayLike) -> Pair:
+    """How fast a term falls between two places, and whether that can be told."""
+    some = (outer != 0) & (inner != 0) & jnp.isfinite(inner) & jnp.isfinite(outer)
+    fall = log(abs(jnp.where(some, inner, 2))) - log(abs(jnp.where(some, outer, 1)))
+    return fall / distance, some
 
 
 def beyond(inner: Array, outer: Array, distance: ArrayLike) -> Array:
     """The integral past `outer` of a term that is `inner` this far before, and falls exponentially."""
-    some = (outer != 0) & (inner != 0) & jnp.isfinite(inner) & jnp.isfinite(outer)
-    rate = (log(abs(jnp.where(some, inner, 2))) - log(abs(jnp.where(some, outer, 1)))) / distance
+    rate, some = _rate(inner, outer, distance)
     rest = jnp.where(some, outer, 0) / jnp.where(rate > _SLOWEST_RATE, rate, 1)
     endless = (some & (rate <= _SLOWEST_RATE)) | jnp.isinf(outer)
     return jnp.where(endless, jnp.where(outer > 0, np.inf, -np.inf), rest)
 
 
-def over_quantiles(dist: Distribution, values: Integrand) -> Array:
-    """The mean of `values(X)` for any law with a quantile function."""
-    dtype, batch, fixed = dist._float, dist.batch_shape, lax.stop_gradient(dist)
-    lower, upper = (
-        jnp.broadcast_to(jnp.asarray(d, dtype), batch) - math.log(2) for d in fixed._depths
-    )
-    shares = _column(np.linspace(0, 1, _PANELS + 1) ** 3, lower)
-    edges = jnp.concatenate([-lower[None] * shares[:0:-1], upper[None] * shares])
-    edges = lax.stop_gradient(_refined(fixed, lambda x: lax.stop_gradient(values(x)), edges))
-
-    ends = jnp.stack([-lower, upper])
-    t = _nodes(edges)
-    flat = jnp.concatenate([t.reshape(-1, *batch), ends * (1 - _BASELINE), ends])
-    x, v = _terms(dist, values, flat)
-    far = v[-4:] * _level(flat[-4:]).p[..., None]
-    x, v = x[:-4].reshape(t.shape), v[:-4].reshape(*t.shape, -1)
-    rest = beyond(far[:2], far[2:], _BASELINE * abs(ends)[..., None])
+def _remainder(terms: Array, distance: Array, scale: Array) -> Pair:
+    """What lies past both ends, from three terms this far apart at each, and its error."""
     # Past a finite end the term falls with the probability alone, unless the values have a pole.
-    scale = lax.stop_gradient(_panels(_WEIGHTS, edges, abs(v)).sum(axis=0))
-    rest = jnp.where(
-        jnp.isinf(far[2:]) | (abs(far[2:]) > np.finfo(dtype).eps * 1e-3 * scale), rest, 0
+    counts = jnp.isinf(terms[2]) | (abs(terms[2]) > _negligible(scale))
+    rest = jnp.where(counts, beyond(terms[1], terms[2], distance), 0)
+    (earlier, later), told = _rate(terms[:2], terms[1:], distance)
+    error = jnp.where(
+        jnp.isinf(rest),
+        jnp.where(later - earlier > _TURNING, np.inf, 0),
+        abs(rest) * jnp.minimum(abs(1 - earlier / later), 1),
     )
-    panels = _panels(_WEIGHTS, edges, v)
-    if dist._has_density:
-        # Autodiff sees no slope in a jump. Its share is its size times the mass that crosses it.
-        width, rise = jnp.diff(edges, axis=0)[..., None], lax.stop_gradient(v[-1] - v[0])
-        weighted = abs(rise) * _level(t[2]).p[..., None]
-        jumps = (width < _JUMP_WIDTH) & (weighted > _JUMP_RATE * width * scale) & jnp.isfinite(rise)
-        crossing = (
-            jnp.where(jumps, rise, 0)
-            * tails(dist, lax.stop_gradient(x[0] / 2 + x[-1] / 2))[1][..., None]
-        )
-        panels = with_derivative_of(panels, jnp.where(jumps, crossing, panels))
-    return panels.sum(axis=0) + rest.sum(axis=0)
+    return rest.sum(axis=0), jnp.where(counts & told.all(axis=0), error, 0).sum(axis=0)
 
 
-def weighted_sum(weights: Array, v: Array) -> Array:
-    """The sum over a first axis. A value that has no weight may be anything."""
-    return (weights[..., None] * jnp.where((weights[..., None] == 0) & ~jnp.isfinite(v), 0, v)).sum(
-        axis=0
-    )
+def _with_jumps(
+    law: Hooks, values: Integrand, edges: Array, found: _Nodes, panels: Array, scale: Array
+) -> Array:
+    """Autodiff sees no slope in a jump. Its share is its size times the mass that crosses it."""
+    x, roots = lax.stop_gradient((found.x.astype(law._float), found.roots))
+    rise = roots[-1] ** values.power - roots[0] ** values.power
+    width = jnp.diff(edges, axis=0)[..., None]
+    weighted = abs(rise) * Level.at_depth(_nodes(edges)[2]).p[..., None]
+    steep = (width < _JUMP_WIDTH) & (weighted > _JUMP_RATE * width * scale)
+    jumps = jnp.isfinite(rise) & (steep | law.is_discrete)
+    middle = x[0] / 2 + x[-1] / 2
+    place = middle[..., None]
+    if values.drift and not law.is_discrete:
+        place += values.drift(middle)
+    above = jnp.moveaxis(tails(law, jnp.moveaxis(place, -1, 0))[1], 0, -1)
+    crossing = jnp.where(jumps, rise, 0) * above
+    if law.is_discrete:
+        return panels + only_derivative(crossing)
+    return with_derivative_of(panels, jnp.where(jumps, crossing, panels))
 
 
-def over_counts(dist: Distribution, values: Integrand) -> Array:
-    """The mean of `values(X)` for a law on whole numbers with one smooth bump and light tails."""
-    dtype, blank = dist._float, jnp.zeros(dist.batch_shape, dist._float)
-    depth = _column(np.array([-1.0, 1.0]), blank) * (deepest(dtype) + blank[None])
-    first, last = quantile(lax.stop_gradient(dist), _level(depth))
-    first, last = (
-        jnp.maximum(first - 1, 0),
-        last + (last < np.iinfo(last.dtype).max).astype(last.dtype),
-    )
-    i = _column(np.arange(_COUNTS), blank)
-    skipped = jnp.maximum((last - first).astype(dtype) - (_COUNTS - 1), 0)
-    offset = saturate(i + skipped * (i / (_COUNTS - 1)) ** _THINNING, first.dtype)
-    k = first + jnp.minimum(offset, last - first)
-    gaps = jnp.diff(k, axis=0, prepend=k[:1] - 1, append=k[-1:]).astype(dtype)
-    share = jnp.where(skipped > 0, (gaps[:-1] + gaps[1:]) / 2, gaps[:-1])
-    weights = share * (jnp.exp(log_prob(dist, k)) + dist._edge_mass(k))
-    return weighted_sum(weights / weights.sum(axis=0), values(k))
+def _at_a_pole(law: Hooks, found: _Nodes) -> Array:
+    """Where a value is not finite at a point that has no mass: at one node, or at a single x."""
+    odd, x = ~jnp.isfinite(found.terms), found.x.astype(law._float)[..., None]
+    least = jnp.where(odd, x, np.inf).min(axis=(0, 1))
+    single = (least == jnp.where(odd, x, -np.inf).max(axis=(0, 1))) & jnp.isfinite(least)
+    return odd & (~odd[2] | single & (not law._traits.atoms))
 
 
-def widened_expectation(part: Distribution, batch: tuple[int, ...], values: Integrand) -> Array:
-    """`part._expect`, for values that take and give the wider batch shape of a law built on it."""
-    own = (1,) * (len(batch) - len(part.batch_shape)) + part.batch_shape
-    extra = [axis for axis, (a, b) in enumerate(zip(own, batch, strict=True)) if a != b]
-    last = list(range(-len(extra) - 1, -1))
+def over_quantiles(law: Hooks, values: Integrand) -> Array:
+    """The mean of `values(X)` for any law with a quantile function."""
+    batch = law.batch_shape
+    edges = _refined(lax.stop_gradient(law), values)
+    t, ends = _nodes(edges), jnp.stack([edges[0], edges[-1]])
+    outer = ends[None] * column(1 - _BASELINE * np.array([2, 1, 0]), ends)
+    found = _at(law, values, jnp.concatenate([v.reshape(-1, *batch) for v in (t, outer)]))
+    far = found.terms[-6:].reshape(*outer.shape, -1)
+    found = jax.tree.map(lambda v: v[:-6].reshape(*t.shape[:2], *v.shape[1:]), found)
 
-    def folded(x: Array) -> Array:  # the axes that the part lacks ride along as more values
-        v = values(jnp.broadcast_to(x.reshape(len(x), *own), (len(x), *batch)))
-        return jnp.moveaxis(v, [axis + 1 for axis in extra], last).reshape(*x.shape, -1)
-
-    kept = [size for axis, size in enumerate(batch) if axis not in extra]
-    return jnp.moveaxis(
-        part._expect(folded).reshape(*kept, *(batch[axis] for axis in extra), -1), last, extra
-    )
+    pole = _at_a_pole(law, found)
+    terms = jnp.where(pole, 0, found.terms)
+    panels = _panels(_WEIGHTS, edges, terms)
+    sizes = lax.stop_gradient(abs(_finite(terms)))
+    scale = _panels(_WEIGHTS, edges, sizes).sum(axis=0)
+    rest, error = _remainder(far, _BASELINE * abs(ends)[..., None], scale)
+    error += jnp.where(found.lost.any(axis=0), sizes.max(axis=0), 0).max(axis=0)
+    error += _POLE_PANELS * jnp.where(pole.any(axis=0), abs(panels), 0).max(axis=0)
+    scale += lax.stop_gradient(abs(_finite(rest)))
+    error = error / jnp.where(scale > 0, scale, 1)
+    if law._traits.cdf:
+        panels = _with_jumps(law, values, edges, found, panels, scale)
+    inner = panels.sum(axis=0)
+    rough = jnp.where(jnp.isinf(rest), 0, combined(_panels(_TO_SIMPSON, edges, terms), scale))
+    return vouched(inner + rest, jnp.where(jnp.isinf(inner), 0, error + rough))

@@ -4,6 +4,7 @@ from typing import NoReturn, TypeVar
 
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.hooks import Traits
 
 T = TypeVar("T")
 
@@ -13,13 +14,13 @@ class Vector(Distribution):
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        """`_bounded` for each coordinate."""
+        """`Traits.bounded` for each coordinate."""
         return ((True, True),) * self.event_shape[0]
 
     @property
-    def _bounded(self) -> tuple[bool, bool]:
+    def _traits(self) -> Traits:
         lower, upper = zip(*self._bounded_axes, strict=True)
-        return any(lower), any(upper)
+        return Traits.plain((any(lower), any(upper)))._replace(cdf=False)
 
 
 def without_path(what: str, tree: T) -> T:

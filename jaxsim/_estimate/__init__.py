@@ -1,0 +1,1 @@
+"""How an estimate passes on a gradient."""

@@ -1,0 +1,131 @@
+"""What a law writes. All else is worked out from these hooks.
+
+They get valid parameters and, unless they say otherwise, points inside the support.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsim._jax.pytree import Pytree
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._math.elementary import log, log_or_minus_inf
+
+# A table's quantiles are trusted down to this many times the least mass that it resolves.
+_TRUSTED = 1e4
+
+
+class Traits(NamedTuple):
+    """What kind of law this is. An operator derives each field from its inputs, so none has a default.
+
+    The flags are known even under a trace. The others take work, and so are functions.
+    """
+
+    atoms: bool  # some single values may have mass
+    density: bool
+    cdf: bool
+    bounded: tuple[bool, bool]  # each end of the support is finite
+    resolution: Callable[[], ArrayLike]  # the tail probability below which tails are not known
+    # Minus the log of the least probability at which each tail's quantile can be trusted. None
+    # leaves that to the resolution.
+    depths: Callable[[], tuple[ArrayLike, ArrayLike]] | None
+    gaps: Callable[[], ArrayLike]  # the law is not discrete, and its quantile is known to jump
+
+    @classmethod
+    def plain(cls, bounded: tuple[bool, bool], *, discrete: bool = False) -> "Traits":
+        """Those of a law with a density or a mass function, known to the ends of its tails."""
+        return cls(discrete, not discrete, True, bounded, lambda: 0.0, None, lambda: False)
+
+
+class Hooks(Pytree):
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch of laws that this object holds."""
+        raise NotImplementedError
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one draw of one law: () for a number."""
+        return ()
+
+    @property
+    def support(self) -> Pair:
+        """The lowest and highest values, which may be infinite."""
+        raise NotImplementedError
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether `log_prob` is a mass and not a density."""
+        return False
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of draws and quantiles."""
+        return self._float
+
+    @property
+    def _float(self) -> np.dtype:
+        """The dtype of probabilities."""
+        raise NotImplementedError
+
+    @property
+    def _traits(self) -> Traits:
+        raise NotImplementedError
+
+    def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        """A copy that is safe to compute with in `dtype`, and where the original was valid."""
+        raise NotImplementedError
+
+    def _inside(self, x: Array) -> tuple[Array, Array, Array]:
+        """Where any x is below and above the range in which tails vary, and x moved into it."""
+        raise NotImplementedError
+
+    def _log_prob(self, x: Array) -> Array:
+        """The log density, or at any x the log mass."""
+        raise NotImplementedError
+
+    def _edge_mass(self, x: Array) -> ArrayLike:
+        """Zeros with the derivative of any mass that is exactly 0, which its log cannot hold."""
+        return 0.0
+
+    def _tails(self, x: Array) -> Pair:
+        """P(X <= x) and P(X > x). Write this, or their logs, or both."""
+        below, above = self._log_tails(x)
+        return jnp.exp(below), jnp.exp(above)
+
+    def _log_tails(self, x: Array) -> Pair:
+        """The logs of `_tails`."""
+        below, above = self._tails(x)
+        return log_or_minus_inf(below), log_or_minus_inf(above)
+
+    def _log_tails_before(self, x: Array) -> Pair:
+        """The logs of P(X < x) and P(X >= x) at any x. Only a law with atoms is asked."""
+        raise NotImplementedError
+
+    def _quantile(self, level: Level) -> Array:
+        """The smallest x at which the CDF reaches this level."""
+        raise NotImplementedError
+
+    def _atoms(self, lower: Array, upper: Array) -> Array | None:
+        """Points along a new first axis that hold all of a discrete law's mass between two bounds.
+
+        They may repeat, and have no mass. Very many are thinned. None if they cannot be listed.
+        """
+        raise NotImplementedError
+
+
+def depths_of(law: Hooks) -> Pair:
+    """The `depths` of a law's traits, or those that its resolution gives."""
+    traits = law._traits
+    if traits.depths is None:
+        return (depth_at(traits.resolution(), law._float),) * 2
+    lower, upper = traits.depths()
+    return jnp.asarray(lower, law._float), jnp.asarray(upper, law._float)
+
+
+def depth_at(resolution: ArrayLike, dtype: np.dtype) -> Array:
+    return -log(_TRUSTED * jnp.asarray(resolution, dtype))

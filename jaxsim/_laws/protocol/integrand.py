@@ -1,0 +1,56 @@
+"""What an expectation is taken of, and how a result that cannot be vouched for is marked."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+
+# An expectation is marked if its estimated error is over this share of the mean size of its values.
+_MOST_ERROR = 3e-3
+_UNSETTLED = (
+    "an expectation did not converge: it may not exist, or come from a pole or from too far in a "
+    "tail; truncate the law, or use estimate"
+)
+
+
+class Integrand(NamedTuple):
+    """A function from points of shape (n, *batch) to values with one more last axis.
+
+    It is `root(x) ** power`, so that a weight can go in before the power overflows. If it may jump,
+    `drift` gives zeros with the derivative of the place of a jump at x, also with that last axis.
+    """
+
+    root: Callable[[Array], Array]
+    power: int = 1
+    drift: Callable[[Array], Array] | None = None
+
+    def __call__(self, x: Array) -> Array:
+        return self.root(x) ** self.power
+
+    def after(self, step: Callable[[Array], Array]) -> "Integrand":
+        """The same function of `step(x)`, for a step that moves no jump."""
+        root, power, drift = self
+        return Integrand(
+            lambda x: root(step(x)), power, drift and (lambda x: drift(lax.stop_gradient(step(x))))
+        )
+
+
+def column(row: np.ndarray, like: Array) -> np.ndarray:
+    """A row along a new first axis of an array."""
+    return row.astype(like.dtype).reshape(-1, *[1] * like.ndim)
+
+
+def combined(errors: Array, scale: Array) -> Array:
+    """The error of a sum over a first axis, from that of each part, as a share of `scale`."""
+    shares = errors / jnp.where(scale > 0, scale, 1)[None]
+    return jnp.sqrt((jnp.where(jnp.isfinite(shares), shares, 0) ** 2).sum(axis=0))
+
+
+def vouched(total: Array, error: Array) -> Array:
+    """The total, or NaN with a derivative of NaN where its relative error is too large."""
+    sound = checks.require(~(lax.stop_gradient(error) > _MOST_ERROR), _UNSETTLED)
+    return total * jnp.where(sound, 1, np.nan).astype(total.dtype)

@@ -211,7 +211,7 @@ def test_loggamma_gradient_at_small_shapes():
 @pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.bad and not row.counts])
 @pytest.mark.unoptimised
 def test_gradient_of_the_second_moment(name):
-    row, n = ROWS[name], 100_000
+    row, n = ROWS[name], N
     point = row.regimes[0]
     wide = {k: jnp.full(n, v) for k, v in point.items()}
     gradient = jax.jit(jax.grad(lambda p: (draw(name, key(), (n,), **p) ** 2).sum()))(wide)

@@ -144,6 +144,8 @@ BUILDS = {
 @pytest.mark.parametrize("name", cases(BUILDS, in_ci=["gaussian", "clayton", "gumbel", "frank"]))
 def test_gradients_are_the_scores_even_at_independence(name):
     build, at = BUILDS[name]
+    # Gumbel's score at independence has a variance only if its factor is 0 in the top corner.
+    baseline = 1 if name == "gumbel" else 0.15
 
     def payoff(u):
         return (u[..., 0] * u[..., -1]) ** 2
@@ -152,7 +154,7 @@ def test_gradients_are_the_scores_even_at_independence(name):
         u = build(a).sample(key(), 2 * 10**5)
         v = build(a).from_uniform(js.random.uniform(jax.random.key(1), u.shape))
         fixed = jax.lax.stop_gradient(u)
-        return payoff(u), payoff(v), build(a).log_prob(fixed) * (payoff(fixed) - 0.15)
+        return payoff(u), payoff(v), build(a).log_prob(fixed) * (payoff(fixed) - baseline)
 
     for drawn, inverted, score in zip(
         *jax.jit(jax.vmap(jax.jacfwd(both)))(jnp.array(at, float)), strict=True

@@ -221,7 +221,8 @@ def refill(
         return values[:size].reshape(shape)
 
     given = [p.reshape(()) if p.size == 1 else flatten(p) for p in parameters]
-    job = _Job(trial, is_open, source.with_shape((padded,)), given, max_attempts)
+    slots = source.with_shape((padded,))._replace(lone=source.lone)  # padding changes no bits
+    job = _Job(trial, is_open, slots, given, max_attempts)
     start = flatten(initial)
 
     def open_masks(values: Array) -> Array:

@@ -220,7 +220,8 @@ class Rejection(Pytree):
 
     def _fault(self, key: Array, records: Array, outcome: int) -> _Fault:
         slot = jnp.argmax((records.ravel() & 3) == outcome)
-        source = Source.create(key, (), self.log_bound.dtype)
+        # A lone draw has bits of another kind.
+        source = Source.create(key, (min(records.size, 2),), self.log_bound.dtype)
         candidate = self._proposal.propose(
             source.at(slot.astype(U32), (records.ravel()[slot] >> 2).astype(U32))
         )

@@ -91,6 +91,14 @@ def test_faults(pdf, field, message):
         error.throw()
 
 
+def test_a_lone_draw_is_the_candidate_that_was_accepted():
+    """With its trials counted, or of a vector, a draw is made again from its attempt's number."""
+    line = js.rejection(beta_2_4, support=(0, 1), bound=135 / 64)
+    square = js.rejection(lambda x: beta_2_4(x[0]), support=np.array([[0, 0], [1, 1]]), bound=2.2)
+    for draw in (lambda k: line.sample_with_info(k)[0]), (lambda k: square.sample(k)[0]):
+        assert_law(jax.jit(jax.vmap(draw))(jax.random.split(key(), 10**4)), stats.beta(2, 4))
+
+
 def test_only_exhausted_draws_are_marked():
     r = js.rejection(beta_2_4, support=(0, 1), bound=135 / 64, max_trials=2)
     x, info = jax.jit(lambda k: r.sample_with_info(k, N))(key())

@@ -133,7 +133,7 @@ def rows(n: int) -> Iterator[Row]:
     yield named("weibull_min", once, 1, 2)
     yield named("triangular", once, 0, 1, 3)
     yield named("truncated_normal", once, -1, 2)
-    for cells, target in (1000, Counts(3, 0, 2)), (3000, Counts(3, 0, 2)), (10**6, Counts(5, 0, 3)):
+    for cells, target in (1000, Counts(4, 0, 3)), (3000, Counts(3, 0, 2)), (10**6, Counts(5, 0, 3)):
         yield built(f"discrete, {cells:,} cells", js.discrete(np.ones(cells)), target)
     density = js.from_pdf(lambda x: x * (1 - x) ** 3, support=(0, 1))
     yield built("from_pdf", density, Counts(4, 0, 3))

@@ -10,11 +10,12 @@ import uuid
 import jax
 import pytest
 
+from jaxsim._core.words import has_mulhi
 from tests.keys import key
 
 # Threefry's rotations, and Philox's products of two words.
-_ON_SCALARS = r"\t(rol|ror|mulx|imul +%r\w+,%r(?!\d+d))"
-_ON_VECTORS = r"\tv?p(slld|rold|muludq)"
+_ON_SCALARS = r"\t(rol|ror|mulx|imul +%r\w+,%r(?!\d+d))" if has_mulhi() else r"\t(rol|ror|imul)"
+_ON_VECTORS = r"\tv?p(slld|rold|muludq|mulld)"
 
 
 @contextlib.contextmanager

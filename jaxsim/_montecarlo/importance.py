@@ -263,8 +263,8 @@ def importance(
     Example:
         >>> tail = lambda x: jnp.where(x > 6, js.Normal().log_prob(x), -jnp.inf)
         >>> w = js.importance(random.key(0), js.Normal(6), 10**6, logpdf=tail)
-        >>> f"{jnp.exp(w.log_normalizer):.1e}"
-        '9.9e-10'
+        >>> round(float(jnp.exp(w.log_normalizer) / js.Normal().sf(6)), 2)
+        1.0
     """
     source, own = (
         Adapted(converted(proposal)),

@@ -9,9 +9,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim import random
-from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import in_groups
 from jaxsim._core.words import has_mulhi
 from tests.compiled import generators, machine_code
 from tests.keys import key
@@ -63,12 +61,13 @@ def test_a_group_makes_its_block_once(tmp_path):
     assert 20 <= len(re.findall(r"\tv?pmuludq", machine_code(tmp_path))) < 4 * 30
 
 
-def test_a_kernel_off_its_vectors_is_seen(tmp_path):
-    def with_a_library_call(source):
-        return jax.lax.lgamma(jnp.tan(kinked(variates.uniform(source.bits(), source.dtype))))
-
+@pytest.mark.parametrize("shape", [(), (SIZE,)], ids=["Threefry", "Philox"])
+def test_a_kernel_off_its_vectors_is_seen(shape, tmp_path):
     def call(key, _):
-        return in_groups(with_a_library_call, Source.create(key, (SIZE,), np.float32), 2)
+        def step(_, word):
+            return Source.create(key, shape, np.float32).at(word, word).bits().high
+
+        return jax.lax.fori_loop(0, SIZE, step, jnp.uint32(0))
 
     assert set(generators(call, 0.0, tmp_path)[1]) == {False}
 

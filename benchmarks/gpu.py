@@ -115,7 +115,8 @@ def rows(n: int) -> Iterator[Row]:
     def built(name: str, law: object, target: Counts) -> Row:
         return Row(name, lambda key, law: law.sample(key, n), None, (law,), target)
 
-    once, refilled, counted = Counts(1, 0, 0), Counts(3, 1, 1), Counts(5, 2, 2)
+    once, refilled, counted = Counts(1, 0, 0), Counts(3, 1, 1), Counts(4, 2, 1)
+    shared = Counts(5, 2, 2)
     yield from (named(name, once) for name in _INVERTED.split())
     yield from (
         named(name, once, 0.5)
@@ -133,7 +134,7 @@ def rows(n: int) -> Iterator[Row]:
     yield named("weibull_min", once, 1, 2)
     yield named("triangular", once, 0, 1, 3)
     yield named("truncated_normal", once, -1, 2)
-    for cells, target in (1000, Counts(4, 0, 3)), (3000, Counts(3, 0, 2)), (10**6, Counts(5, 0, 3)):
+    for cells, target in (1000, once), (3000, Counts(3, 0, 2)), (10**6, once):
         yield built(f"discrete, {cells:,} cells", js.discrete(np.ones(cells)), target)
     density = js.from_pdf(lambda x: x * (1 - x) ** 3, support=(0, 1))
     yield built("from_pdf", density, Counts(4, 0, 3))
@@ -149,9 +150,9 @@ def rows(n: int) -> Iterator[Row]:
     yield built(
         "rejection", js.rejection(lambda x: x * (1 - x) ** 3, support=(0, 1), bound=0.11), refilled
     )
-    yield named("poisson", counted, 4)
+    yield named("poisson", shared, 4)
     yield named("poisson", counted, np.ones(n), label=", a rate each")
-    yield named("binomial", counted, 100, 0.3)
+    yield named("binomial", shared, 100, 0.3)
     yield from (
         named(name, None, 2, 0.5) for name in ("beta", "f", "vonmises", "negative_binomial")
     )

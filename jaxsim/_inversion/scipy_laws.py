@@ -21,7 +21,6 @@ from jaxsim._laws.named.beta import Beta
 from jaxsim._laws.named.binomial import Bernoulli, Binomial
 from jaxsim._laws.named.cauchy import Cauchy
 from jaxsim._laws.named.exponential import Exponential
-from jaxsim._laws.named.extreme_value import GeneralizedExtremeValue
 from jaxsim._laws.named.gamma import ChiSquare, Gamma
 from jaxsim._laws.named.geometric import Geometric
 from jaxsim._laws.named.gumbel import Gumbel
@@ -58,7 +57,6 @@ _TWINS: dict[str, Callable[..., Distribution]] = {
     "lognorm": lambda s: LogNormal(0, s),
     "pareto": Pareto,
     "genpareto": GeneralizedPareto,
-    "genextreme": lambda c: GeneralizedExtremeValue(np.negative(c)),
     "arcsine": lambda: Beta(0.5, 0.5),
     "bernoulli": Bernoulli,
     "binom": Binomial,

@@ -6,7 +6,7 @@ Relies on: the habits of XLA that each function names. A break shows in
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxsim._jax.control import shortcut, traced_once
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -41,6 +42,15 @@ def materialised(compute: Callable[[], T], unknown: Array) -> T:
         compute,
         lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank),
     )
+
+
+def apart(function: Callable[P, T]) -> Callable[P, T]:
+    """A long computation that is traced once for each shape, and fused with nothing around it.
+
+    XLA would copy all of it into each kernel that uses its result, and compile every copy.
+    """
+    late = getattr(getattr(jax, "Inline", None), "XLA_LATE", False)
+    return jax.jit(function, inline=late)
 
 
 def partial_sums(x: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import scan
+from jaxsim._jax.fusion import apart
 from jaxsim._math import stirling
 from jaxsim._math.elementary import (
     both_tails,
@@ -83,7 +84,7 @@ def _log_series(a: Array, ratio: Callable[[Array], Array], terms: int) -> Array:
     return log1p(scan(step, jnp.zeros_like(ratio(jnp.ones((), a.dtype)) * a), counts)[0])
 
 
-@jax.jit
+@apart
 def gamma_tail(a: Array, x: Array, log_x: Array, gap: Array) -> Near:
     """A tail of Gamma(a) at finite x > 0, given gap = a - x. For a < 1, x may have underflowed."""
     a = jnp.expand_dims(a, range(gap.ndim - a.ndim))
@@ -108,7 +109,7 @@ def gamma_tail(a: Array, x: Array, log_x: Array, gap: Array) -> Near:
     return Near(jnp.where(small, log_small, log_term + log_mills), upper & ~near, log_mills)
 
 
-@jax.jit
+@apart
 def beta_tail(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Near:
     """A tail of Beta(a, b) at x in (0, 1), given y = 1 - x and gap = a - (a + b) x."""
     a, b = (jnp.expand_dims(v, range(gap.ndim - v.ndim)) for v in (a, b))

@@ -7,12 +7,12 @@ any start, and t stays finite where x underflows.
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsim._jax.control import loop
+from jaxsim._jax.fusion import apart
 from jaxsim._math import stirling
 from jaxsim._math.elementary import both_tails, log, log1mexp
 from jaxsim._math.incomplete import Near, beta_tail, gamma_tail
@@ -79,7 +79,7 @@ def _polished(
     return jnp.where((place <= _GRID) & jnp.isfinite(between), between, start)
 
 
-@jax.jit
+@apart
 def gamma_quantile(a: Array, log_p: Array, upper: Array) -> Array:
     """The x at which a tail of Gamma(a) is p <= 1/2."""
     return jnp.maximum(a, 1) * jnp.exp(_gamma_log_quantile(a, log_p, upper))
@@ -126,7 +126,7 @@ def beta_tail_at_logit(a: Array, b: Array, t: Array) -> tuple[Near, Array, Array
     return near._replace(log_tail=near.log_tail + beyond), gap, (a + b) * x * y
 
 
-@jax.jit
+@apart
 def beta_logit_quantile(a: Array, b: Array, log_p: Array, upper: Array) -> Array:
     """logit x, for the x at which a tail of Beta(a, b) is p <= 1/2."""
     below, above = both_tails(log_p, upper)

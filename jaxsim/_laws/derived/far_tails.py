@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._jax.fusion import apart
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.extended import completed, log_prob
 from jaxsim._laws.protocol.level import Pair
@@ -60,6 +61,7 @@ class View(NamedTuple):
         far = (upper | (end.log_tails[0] < _FAR)) & ~outside[0] & ~outside[1] & jnp.isfinite(mills)
         return lax.stop_gradient(cls(far, upper, point, jnp.where(far, mills, 0)))
 
+    @apart
     def _ratio(self, law: Parametric, x: Array, used: Array) -> Array:
         x, anchor = comparable(x, self.anchor)
         return law._log_ratio(jnp.where(used, x, anchor), anchor) - self.log_mills

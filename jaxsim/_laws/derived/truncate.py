@@ -17,6 +17,7 @@ from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import scan, where_needed
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.fusion import apart
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, log_between
 from jaxsim._laws.derived.far_tails import Sighting, View
@@ -164,8 +165,13 @@ class Truncated(Bounded):
 
     def _of_base_tails(self, x: Array, here: Pair) -> Pair:
         view, start, end, log_mass = self._ends()
-        below = self._log_mass(view, self._lower, x, start, here)
-        return below - log_mass, self._log_mass(view, x, self._upper, here, end) - log_mass
+        sides = (self._lower, x, start, here), (x, self._upper, here, end)
+        if self._smooth:  # stacked, so that the integral is compiled once
+            both = jax.tree.map(lambda *pair: jnp.stack(jnp.broadcast_arrays(*pair)), *sides)
+            below, above = self._log_mass(view, *both)
+        else:
+            below, above = (self._log_mass(view, *side) for side in sides)
+        return below - log_mass, above - log_mass
 
     def _log_tails(self, x: Array) -> Pair:
         view, base = self._ends().view, self._base
@@ -246,7 +252,7 @@ class Truncated(Bounded):
         return f"truncate({self._base!r}, lower={show(self._lower)}, upper={show(self._upper)})"
 
 
-@jax.jit
+@apart
 def _ends(dist: Truncated) -> _Ends:
     base = dist._base
 
@@ -262,7 +268,8 @@ def _ends(dist: Truncated) -> _Ends:
         if isinstance(base, Parametric):
             seen = at_bounds(functools.partial(Sighting.of, base))
             view: View | None = (own := View.between(*seen))
-            start, end = (own.log_tails(base, s) for s in seen)
+            both = jax.tree.map(lambda *pair: jnp.stack(comparable(*pair)), *seen)
+            start, end = zip(*own.log_tails(base, both), strict=True)
         elif base._traits.atoms:
             lower, upper = (jnp.broadcast_to(v, dist.batch_shape) for v in dist._own())
             view, start, end = None, log_tails_before(base, lower), log_tails(base, upper)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._jax.control import counted_loop
+from jaxsim._jax.fusion import apart
 from jaxsim._laws.protocol.extended import quantile, tails
 from jaxsim._laws.protocol.hooks import Hooks, depths_of
 from jaxsim._laws.protocol.integrand import Integrand, column, combined, vouched
@@ -50,9 +51,13 @@ class _Nodes(NamedTuple):
     lost: Array  # where x has rounded onto a pole at an end, and its value is taken as 0
 
 
+# It is asked at the same shapes to find the panels and to sum them, and is compiled once for both.
+_quantile = apart(quantile)
+
+
 def _at(law: Hooks, values: Integrand, t: Array) -> _Nodes:
     level = Level.at_depth(t.reshape(-1, *law.batch_shape))
-    x = quantile(law, level)
+    x = _quantile(law, level)
     roots = values.root(x)
     lost = jnp.zeros(roots.shape, bool)
     if not law._traits.atoms:
@@ -66,6 +71,15 @@ def _at(law: Hooks, values: Integrand, t: Array) -> _Nodes:
 
 def _nodes(edges: Array) -> Array:
     return edges[None, :-1] + column(_NODES, edges) * jnp.diff(edges, axis=0)[None]
+
+
+def _on_panels(law: Hooks, values: Integrand, edges: Array) -> tuple[_Nodes, Array]:
+    """What is found at each panel's nodes, and the terms at three depths up to each end."""
+    t, ends = _nodes(edges), jnp.stack([edges[0], edges[-1]])
+    outer = ends[None] * column(1 - _BASELINE * np.array([2, 1, 0]), ends)
+    found = _at(law, values, jnp.concatenate([v.reshape(-1, *law.batch_shape) for v in (t, outer)]))
+    far = found.terms[-6:].reshape(*outer.shape, -1)
+    return jax.tree.map(lambda v: v[:-6].reshape(*t.shape[:2], *v.shape[1:]), found), far
 
 
 def _panels(rule: np.ndarray, edges: Array, terms: Array) -> Array:
@@ -116,7 +130,7 @@ def _refined(law: Hooks, values: Integrand) -> Array:
 
     def step(edges: Array, count: Array) -> tuple[Array, Array]:
         t = _nodes(edges)
-        found = lax.stop_gradient(_at(law, values, t))
+        found = lax.stop_gradient(_on_panels(law, values, edges)[0])
         terms = _finite(found.terms)
         scale = _panels(_WEIGHTS, edges, abs(terms)).sum(axis=0)
         error = (abs(_panels(_TO_SIMPSON, edges, terms)) / jnp.where(scale > 0, scale, 1)).sum(-1)
@@ -192,13 +206,9 @@ def _at_a_pole(law: Hooks, found: _Nodes) -> Array:
 
 def over_quantiles(law: Hooks, values: Integrand) -> Array:
     """The mean of `values(X)` for any law with a quantile function."""
-    batch = law.batch_shape
     edges = _refined(lax.stop_gradient(law), values)
-    t, ends = _nodes(edges), jnp.stack([edges[0], edges[-1]])
-    outer = ends[None] * column(1 - _BASELINE * np.array([2, 1, 0]), ends)
-    found = _at(law, values, jnp.concatenate([v.reshape(-1, *batch) for v in (t, outer)]))
-    far = found.terms[-6:].reshape(*outer.shape, -1)
-    found = jax.tree.map(lambda v: v[:-6].reshape(*t.shape[:2], *v.shape[1:]), found)
+    ends = jnp.stack([edges[0], edges[-1]])
+    found, far = _on_panels(law, values, edges)
 
     pole = _at_a_pole(law, found)
     terms = jnp.where(pole, 0, found.terms)

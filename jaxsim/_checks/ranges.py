@@ -10,12 +10,15 @@ from jax import Array
 from jaxsim._checks.arrays import as_array, to_host
 from jaxsim._checks.dtypes import default_int
 from jaxsim._checks.messages import require, warn
+from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import is_traced
 
 _BOX = (
     "; a box is its two corners, ([x_low, y_low, ...], [x_high, y_high, ...]), so for a range on "
     "each coordinate pass tuple(np.transpose(support))"
 )
+# Up to this probability, rounding it to float32 moves its complement by under 2e-6 of itself.
+_NEAR_ONE = 1 - 2.0**-6
 
 
 class Range(NamedTuple):
@@ -70,6 +73,18 @@ DEGREES = Range("positive, in (0, inf]", lambda x: x > 0, 1.0)
 PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 SUCCESS = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5, floor=True)
 COUNT = Range("a whole number in [0, inf)", lambda x: (x >= 0) & (x % 1 == 0), 1, whole=True)
+
+
+def rounding_near_one(p: Numbers, dtype: np.dtype) -> np.ndarray | None:
+    """What rounding to `dtype` adds to a valid host probability, if 1 - p would lose digits by it."""
+    if isinstance(p, Array) or (type(p) is float and p <= _NEAR_ONE):
+        return None
+    given = as_array("p", p)
+    if isinstance(given, Array):
+        return None
+    wide = given.astype(np.float64)
+    added = np.where(wide > _NEAR_ONE, wide.astype(dtype) - wide, 0).astype(dtype)
+    return added if added.any() else None
 
 
 def parameter(name: str, value: Any, valid: Range, dtype: np.dtype) -> Array:

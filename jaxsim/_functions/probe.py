@@ -16,6 +16,7 @@ from jax import lax
 from jaxsim import _checks as checks
 from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._functions.traced import Density, Given, NotTraceable
+from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._math.elementary import power_below
 
 # Points in one compiled call. Each size is a compilation, so only a heavy function has the second.
@@ -75,7 +76,7 @@ def _chunked(function: Callable[[Any, Any], Any], tree: Any, heavy: bool) -> Cal
         flat = np.ravel(x)
         size = _SMALL_CHUNK if heavy and flat.size <= _CHUNK // 4 else _CHUNK
         chunks = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
-        with jax.core.eval_context():
+        with outside_any_trace():
             parts = [_compiled(function, tree, chunk) for chunk in chunks]
         return np.concatenate(parts)[: flat.size].reshape(np.shape(x))
 

@@ -17,6 +17,7 @@ from jaxsim._checks.types import PyTree
 from jaxsim._jax.programs import Program, snapshot
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.stored import FORMAT, from_stored, to_stored, with_advice
+from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._math.elementary import log
 
 _SAMPLE_POINTS = (-1.3, 0.37, 0.9, 2.0, 41.0)
@@ -93,7 +94,7 @@ class Traced(Pytree):
 
     def __reduce__(self) -> tuple[object, ...]:
         source = self.program.source
-        with jax.core.eval_context():
+        with outside_any_trace():
             if self._again().program != self.program:
                 raise pickle.PicklingError(
                     f"{source!r} has changed since this object was built from it; build it again"
@@ -155,7 +156,7 @@ def _trace_again(
 ) -> Traced:
     """A stored `Traced`. Pickles name this function."""
     constants = from_stored(version, constants)
-    with jax.core.eval_context():
+    with outside_any_trace():
         fresh = Traced._traced(source[1], points, exact)
         fits = [(c.shape, c.dtype) for c in fresh.constants] == [
             (c.shape, c.dtype) for c in constants

@@ -57,6 +57,10 @@ class Pytree:
         """The object as it goes into a pickle."""
         return self
 
+    def _from_store(self) -> Self:
+        """The object with any fields that an earlier format lacks."""
+        return self
+
     def __reduce__(self) -> tuple[object, ...]:
         fields = dict(vars(self._to_store()))
         static = {name: fields.pop(name) for name in self._static if name in fields}

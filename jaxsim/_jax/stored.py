@@ -9,12 +9,14 @@ A break shows in `tests/released/test_promises.py`.
 """
 
 import pickle
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxsim._jax.tracing import outside_any_trace
 
 T = TypeVar("T")
 
@@ -84,7 +86,7 @@ def from_stored(version: int, tree: T) -> T:
         array = jnp.array(x.numbers)
         return jax.random.wrap_key_data(array, impl=x.impl) if x.impl else array
 
-    with jax.core.eval_context():
+    with outside_any_trace():
         return jax.tree.map(one, tree, is_leaf=_is_leaf)
 
 
@@ -106,6 +108,10 @@ def with_advice(value: T) -> tuple[object, T]:
     return None, value
 
 
+class _Restorable(Protocol):
+    def _from_store(self) -> object: ...
+
+
 def restore(
     version: int,
     kind: str | type,
@@ -114,9 +120,10 @@ def restore(
 ) -> object:
     """A stored object. Pickles name this function and the next."""
     fields = from_stored(version, fields)
-    new: object = object.__new__(class_of(kind))
+    new: _Restorable = object.__new__(class_of(kind))
     vars(new).update(static[1], **fields)
-    return new
+    with outside_any_trace():
+        return new._from_store()
 
 
 def restore_record(version: int, kind: str | type, fields: list[object]) -> object:

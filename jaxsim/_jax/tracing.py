@@ -45,16 +45,16 @@ def used_up(key: Array) -> Array:
     return fresh
 
 
-def when_differentiated(speak: Callable[[], object], tree: T) -> T:
-    """The tree unchanged. `speak` is called if a derivative is ever taken through one of its leaves."""
-    watched = jax.custom_jvp(lambda x: x)
+def when_differentiated(callback: Callable[[], object], tree: T) -> T:
+    """The tree unchanged. `callback` is called if a derivative is taken through one of its leaves."""
+    identity = jax.custom_jvp(lambda x: x)
 
-    @watched.defjvp
+    @identity.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        speak()
+        callback()
         return primals[0], tangents[0]
 
-    return jax.tree.map(lambda x: watched(x) if _is_traced_float(x) else x, tree)
+    return jax.tree.map(lambda x: identity(x) if _is_traced_float(x) else x, tree)
 
 
 def _is_traced_float(x: object) -> bool:

@@ -124,6 +124,15 @@ def exp(x: Array) -> Array:
 exp.defjvp(lambda x, t: (value := exp(*x), t[0] * value))
 
 
+@jax.custom_jvp
+def log_complement(p: Array, q: Array) -> Array:
+    """log(q), for q = 1 - p. Each of the two is trusted where it is the smaller."""
+    return _with_special_cases(q, log_positive(q, -p))
+
+
+log_complement.defjvp(lambda x, t: (log_complement(*x), t[1] / x[1]))
+
+
 def log_or_minus_inf(x: Array) -> Array:
     """log(x) for x >= 0, with a zero gradient at 0 where `log` would send back NaN."""
     return jnp.where(x == 0, -np.inf, log(jnp.where(x == 0, 1, x)))

@@ -12,6 +12,7 @@ from jaxsim._math.elementary import (
     log,
     log1p,
     log1p_deficit,
+    log_complement,
     log_quotient,
     plain_log1p_deficit,
     polynomial,
@@ -103,10 +104,11 @@ def log_binomial(k: Array, rest: Array, p: Array, gap: Array) -> Array:
     return jnp.where((k == 0) | (rest == 0), edge, usual)
 
 
-def log_negative_binomial(k: Array, n: Array, p: Array, gap: Array) -> Array:
-    """The log mass of whole k >= 0 failures, given gap = n - (n + k) p."""
+def log_negative_binomial(k: Array, n: Array, p: Array, q: Array, gap: Array) -> Array:
+    """The log mass of whole k >= 0 failures, given q = 1 - p and gap = n q - k p."""
     safe = jnp.maximum(k, 1)
-    return jnp.where(k == 0, n * log(p), log_beta_term(n, safe, p, 1 - p, gap) - log(safe))
+    usual = log_beta_term(n, safe, p, q, gap) - log(safe)
+    return jnp.where(k == 0, n * log_complement(q, p), usual)
 
 
 def log_gamma_term(a: Array, x: Array, gap: Array) -> Array:

@@ -24,6 +24,7 @@ from jaxsim._math.elementary import (
     exp,
     log,
     log1p,
+    log_complement,
     log_positive,
     polynomial,
     power_below,
@@ -197,11 +198,10 @@ def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
     return jnp.where((k >= 0) & (rest >= 0) & accept, offset, np.nan)
 
 
-def binomial(source: Source, n: Array, p: Array, q: Array | None = None) -> Terms:
-    """Pass q = 1 - p when it is known better than p is."""
+def binomial(source: Source, n: Array, p: Array, q: Array) -> Terms:
     high, low = counts.split(n, source.dtype)
     flip = p > 0.5  # count the rarer outcome
-    p = jnp.where(flip, 1 - p if q is None else q, p)
+    p = jnp.where(flip, q, p)
     size = high + low
     whole, mean = counts.split_product((high, low), p)[0], size * p
 
@@ -235,23 +235,23 @@ def mixed_poisson(source: Source, mean: Array) -> Terms:
     return jnp.floor(mean), _poisson_offset(source, jnp.where(mean == mean, mean, 0), mixed=True)
 
 
-def negative_binomial(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:
+def negative_binomial(source: Source, n: Array, p: Array, q: Array, dtype: np.dtype) -> Array:
     def mixture() -> Array:
         own = source._replace(rare=has_table(source, n * p))
-        rate = standard_gamma(own.fork("rate"), n) * (1 - p) / p
+        rate = standard_gamma(own.fork("rate"), n) * q / p
         return counts.total(mixed_poisson(own, rate), dtype)
 
     return tabled(
         source,
-        n * (1 - p) / p,
-        lambda k: stirling.log_negative_binomial(k, n, p, n * (1 - p) - k * p),
+        n * q / p,
+        lambda k: stirling.log_negative_binomial(k, n, p, q, n * q - k * p),
         mixture,
         lambda k: counts.total((k,), dtype),
     )
 
 
-def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
-    rate = -log1p(-p)
+def geometric(source: Source, p: Array, q: Array, dtype: np.dtype) -> Array:
+    rate = -log_complement(p, q)
 
     def one_digit() -> Array:
         k = jnp.floor(standard.exponential(source) / rate) + 1
@@ -264,9 +264,9 @@ def geometric(source: Source, p: Array, dtype: np.dtype) -> Array:
     )
 
 
-def logseries(source: Source, p: Array) -> Terms:
+def logseries(source: Source, p: Array, q: Array) -> Terms:
     """A geometric count whose success probability is (1 - p)**U (Kemp 1981)."""
-    log_q = log1p(-p)
+    log_q = log_complement(p, q)
 
     def rate(source: Source, log_q: Array) -> Array:
         y = variates.uniform(source.fork("mix").single(), source.dtype) * log_q

@@ -14,11 +14,13 @@ from jaxsim._math.elementary import by_precision, exp, log_positive
 from jaxsim.random import _count_kernels as kernels
 from jaxsim.random._sampler import Sampler, check_method
 
-_geometric = Sampler(kernels.geometric, "count", wants_dtype=True, p=SUCCESS)
+geometric_sampler = Sampler(
+    kernels.geometric, "count", wants_dtype=True, complement=True, p=SUCCESS
+)
 _poisson = Sampler(kernels.poisson, "count", lam=NON_NEGATIVE)
-_binomial = Sampler(kernels.binomial, "float count", n=COUNT, p=PROBABILITY)
-_negative_binomial = Sampler(
-    kernels.negative_binomial, "count", wants_dtype=True, n=POSITIVE, p=SUCCESS
+binomial_sampler = Sampler(kernels.binomial, "float count", complement=True, n=COUNT, p=PROBABILITY)
+negative_binomial_sampler = Sampler(
+    kernels.negative_binomial, "count", wants_dtype=True, complement=True, n=POSITIVE, p=SUCCESS
 )
 
 
@@ -49,7 +51,7 @@ def geometric(
         >>> random.geometric(random.key(0), [1.0, 1e-20]).tolist()
         [1, 2147483647]
     """
-    return _geometric(key, shape, dtype, out_sharding, p)
+    return geometric_sampler(key, shape, dtype, out_sharding, p)
 
 
 def poisson(
@@ -115,7 +117,7 @@ def binomial(
         >>> random.binomial(random.key(0), 7, [0.0, 1.0], dtype=int).tolist()
         [0, 7]
     """
-    return _binomial(key, shape, dtype, out_sharding, n, p)
+    return binomial_sampler(key, shape, dtype, out_sharding, n, p)
 
 
 def negative_binomial(
@@ -146,11 +148,14 @@ def negative_binomial(
         >>> round(float(random.negative_binomial(random.key(0), 3, 0.5, (10**5,)).mean()), 1)
         3.0
     """
-    return _negative_binomial(key, shape, dtype, out_sharding, n, p)
+    return negative_binomial_sampler(key, shape, dtype, out_sharding, n, p)
 
 
 _logseries = Sampler(
-    kernels.logseries, "count", p=Range("in [0, 1)", lambda p: (p >= 0) & (p < 1), 0.5)
+    kernels.logseries,
+    "count",
+    complement=True,
+    p=Range("in [0, 1)", lambda p: (p >= 0) & (p < 1), 0.5),
 )
 
 

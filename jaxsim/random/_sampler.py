@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.ranges import Range
+from jaxsim._checks.ranges import Range, rounding_near_one
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
@@ -87,6 +87,7 @@ class Sampler:
     The kernel takes a `Source` and valid parameters that broadcast to its slots. It returns the
     draws, with NaN for a failure. A count kernel returns a tuple of whole floats to be added.
     With `vector`, the last axis is one draw, and a bad element marks all of it.
+    With `complement`, the last parameter is a probability p, and the kernel also gets 1 - p.
     """
 
     def __init__(
@@ -97,10 +98,12 @@ class Sampler:
         relation: Relation | None = None,
         wants_dtype: bool = False,
         vector: bool = False,
+        complement: bool = False,
         **ranges: Range,
     ) -> None:
         self.kernel, self.kind, self.ranges = kernel, kind, ranges
         self.relation, self.wants_dtype, self.vector = relation, wants_dtype, vector
+        self.complement = complement
         self._compiled = jax.jit(self._draw, static_argnums=(0, 1, 2))
 
     @entry
@@ -111,7 +114,9 @@ class Sampler:
         dtype: DType,
         out_sharding: Sharding,
         *values: Numbers,
+        rounding: Array | np.ndarray | None = None,
     ) -> Array:
+        """`rounding` is what the last parameter gained when it was rounded, if that is known."""
         dtype, working = result_dtypes(self.kind, dtype)
         given = {
             name: valid.convert(name, value, working)
@@ -121,7 +126,10 @@ class Sampler:
         if self.relation and not any(isinstance(v, Array) for v in given.values()):
             checks.require(self.relation[0](*given.values()), self.relation[1], *given.values())
         checks.refuse_oversize(shape, (key, given), out_sharding)
-        return self._compiled(shape, dtype, out_sharding, checks.as_key(key), *given.values())
+        if self.complement and rounding is None:
+            rounding = rounding_near_one(values[-1], working)
+        arguments = [*given.values()] if rounding is None else [*given.values(), rounding]
+        return self._compiled(shape, dtype, out_sharding, checks.as_key(key), *arguments)
 
     def _draw(
         self, shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Array
@@ -138,7 +146,7 @@ class Sampler:
     ) -> Array:
         working = result_dtypes(self.kind, dtype)[1]
         valid, safe, given = jnp.ones((1,) * len(shape), bool), [], []
-        for (name, allowed), value in zip(self.ranges.items(), values, strict=True):
+        for (name, allowed), value in zip(self.ranges.items(), values, strict=False):
             value = allowed.cast(value, working)
             if self.kind not in ("float", "inexact"):
                 value = lax.stop_gradient(value)
@@ -157,6 +165,9 @@ class Sampler:
         extra = {"dtype": dtype} if self.wants_dtype else {}
         source = Source.create(key, shape, working)
         source = source._replace(lean=sum(v.size == source.size for v in safe) > 1)
+        if self.complement:
+            rounding = [v.astype(working) for v in values[len(self.ranges) :]]
+            safe.append(sum(rounding, 1 - safe[-1]))
         draws = self.kernel(source, *safe, **extra)
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))

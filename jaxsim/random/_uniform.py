@@ -74,12 +74,12 @@ def uniform(
     return _uniform(key, or_broadcast(shape, minval, maxval), dtype, out_sharding, minval, maxval)
 
 
-def _bernoulli_kernel(source: Source, p: Array) -> Array:
+def _bernoulli_kernel(source: Source, p: Array, q: Array) -> Array:
     near, upper = standard.tail(source)
-    return jnp.where(upper, near > 1 - p, near <= p)
+    return jnp.where(upper, near > q, near <= p)
 
 
-_bernoulli = Sampler(_bernoulli_kernel, "bool", p=PROBABILITY)
+bernoulli_sampler = Sampler(_bernoulli_kernel, "bool", complement=True, p=PROBABILITY)
 
 
 def bernoulli(
@@ -110,7 +110,7 @@ def bernoulli(
         False
     """
     check_mode(mode)
-    return _bernoulli(key, shape, None, out_sharding, p)
+    return bernoulli_sampler(key, shape, None, out_sharding, p)
 
 
 _rademacher = Sampler(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 
 class Points(NamedTuple):
@@ -18,9 +18,10 @@ class Points(NamedTuple):
 
     @classmethod
     def of_density(cls, law):
-        edges = np.linspace(-22, 22, 10**6 + 1)  # logits of the CDF
-        middles = special.expit((edges[1:] + edges[:-1]) / 2)
-        return cls.of(law.ppf(middles), np.diff(special.expit(edges)))
+        edges = np.linspace(0, 36, 8 * 10**5 + 1)  # minus the logit of a tail
+        tails = special.expit(-(edges[1:] + edges[:-1]) / 2)
+        mass = -np.diff(special.expit(-edges))
+        return cls.of(np.append(law.ppf(tails), law.isf(tails)), np.tile(mass, 2))
 
     def mapped(self, function):
         return self.of(function(self.x), self.mass)
@@ -30,7 +31,10 @@ class Points(NamedTuple):
 
     def ranked(self, n, k):
         below = np.minimum(np.cumsum(self.mass), 1)
-        return self.of(self.x, np.diff(stats.beta.cdf(below, k, n - k + 1), prepend=0))
+        above = np.minimum(np.cumsum(self.mass[::-1])[::-1], 1)
+        rises = np.diff(special.betainc(k, n - k + 1, below), prepend=0)
+        falls = -np.diff(special.betainc(n - k + 1, k, above), append=0)
+        return self.of(self.x, np.where(below < 0.5, rises, falls))
 
     def mixed(self, other, share):
         masses = np.concatenate([(1 - share) * self.mass, share * other.mass])
@@ -42,8 +46,18 @@ class Points(NamedTuple):
     def pmf(self, x):
         return self.cdf(x) - self.cdf(np.subtract(x, 2e-9))
 
+    def density(self, x):
+        at = np.searchsorted(self.x, x)
+        return 2 * self.mass[at] / (self.x[at + 1] - self.x[at - 1])
+
     def ppf(self, u):
         return self.x[np.searchsorted(np.cumsum(self.mass), u)]
+
+    def isf(self, u):
+        return self.x[::-1][np.searchsorted(np.cumsum(self.mass[::-1]), u)]
+
+    def entropy(self):
+        return special.entr(self.mass).sum()
 
     def mean(self):
         return self.mass @ self.x

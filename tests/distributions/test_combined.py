@@ -118,6 +118,25 @@ def test_a_count_never_wraps_or_saturates():
     assert jax.jit(lambda s: (js.Poisson(5e8) + s).sample(key()))(2 * 10**9) == -1
 
 
+RARE = 2e-8  # 1 less this is 1 in float32
+
+
+@pytest.mark.parametrize(
+    "law, twin, k",
+    [
+        (js.NegativeBinomial(1e7, 1e7 / (1e7 + 0.5)), stats.nbinom(1e7, 1e7 / (1e7 + 0.5)), 1),
+        (js.Binomial(10**7, 1 - RARE), stats.binom(10**7, 1 - RARE), 10**7 - 1),
+        (js.Geometric(1 - RARE), stats.geom(1 - RARE), 1),
+    ],
+    ids=["negative binomial", "binomial", "geometric"],
+)
+def test_a_probability_near_one_keeps_its_complement(law, twin, k):
+    found = jax.jit(lambda d: (d.mean(), d.variance(), d.prob(k + 1), d.cdf(k), d.sf(k)))(law)
+    close(found, [twin.mean(), twin.var(), twin.pmf(k + 1), twin.cdf(k), twin.sf(k)], 2e-5)
+    above = np.count_nonzero(law.sample(key(), 10**4) > k)
+    assert stats.binomtest(above, 10**4, twin.sf(k)).pvalue > 2e-6
+
+
 def test_data_that_float32_merges_is_warned_of():
     with pytest.warns(UserWarning, match="subtract an offset"):
         js.from_samples(1.7e9 + np.array([0, 10, 20, 30, 40.0]))

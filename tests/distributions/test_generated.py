@@ -1,4 +1,4 @@
-"""Every ordered pair of operators on five kinds of law, against `reference.py`."""
+"""Operators in pairs, in threes and with far bounds, on five kinds of law, against `reference.py`."""
 
 import itertools
 import random
@@ -54,12 +54,20 @@ OPERATORS = {
         lambda r, a, b: r.mixed(Points.of([a, b + 1], [1, 2]), 0.25),
     ),
 }
-EVERY = [" ".join(names) for names in itertools.product(BASES, OPERATORS, OPERATORS)]
+PAIRS = [" ".join(names) for names in itertools.product(BASES, OPERATORS, OPERATORS)]
+THREES = random.Random(3).sample([f"{pair} {name}" for pair in PAIRS for name in OPERATORS], 20)
+# These end in a cut that keeps 1e-8 of the law, on a side where it has no end.
+FAR = [
+    f"{base} {name} far"
+    for base in ("density", "count")
+    for name in ("stretch", "mirror", "transform", "rank", "mix")
+]
+OPERATORS["far"] = OPERATORS["truncate"]
 IN_CI = [
     name
     for base in BASES
-    for name in random.Random(base).sample([n for n in EVERY if n.startswith(base)], 2)
-]
+    for name in random.Random(base).sample([n for n in PAIRS if n.startswith(base)], 2)
+] + [THREES[0], random.Random(0).choice(FAR)]
 AT, STEP, LEVELS = 1.5, 0.02, np.array([0.0713, 0.3119, 0.6473, 0.9307])
 
 
@@ -75,15 +83,23 @@ def built(case):
         return law
 
     for name in names:
-        steps.append((name, side(1, AT).ppf([0.2317, 0.8731]).tolist()))
+        so_far = side(1, AT)
+        if name != "far":
+            bounds = so_far.ppf([0.2317, 0.8731]).tolist()
+        elif {"mirror", "transform"} & set(names):
+            bounds = [-np.inf, float(so_far.ppf(1e-8))]
+        else:
+            bounds = [float(so_far.isf(1e-8)), np.inf]
+        steps.append((name, bounds))
     return (lambda t: side(0, t)), (lambda t: side(1, t))
 
 
-@pytest.mark.parametrize("case", cases(EVERY, in_ci=IN_CI))
-def test_two_operators(case):
+@pytest.mark.parametrize("case", cases(PAIRS + THREES + FAR, in_ci=IN_CI))
+def test_operators(case):
     ours, theirs = built(case)
     reference = theirs(AT)
     x = reference.ppf(LEVELS)
+    has_density = case.startswith("density") and not {"clip", "mix"} & set(case.split())
 
     def smooth(t):
         law = ours(t)
@@ -96,17 +112,25 @@ def test_two_operators(case):
     @jax.jit
     def found(t):
         law = ours(t)
-        masses = law.prob(x) if law.is_discrete else None
-        others = law.sf(x), law.ppf(LEVELS), law.variance(), masses, law.sample(key(), 20_000)
-        return jax.jvp(smooth, (t,), (jnp.ones_like(t),)), others
+        own = {"prob": law.prob(x)} if law.is_discrete or has_density else {}
+        own |= {"sf": law.sf(x), "log_cdf": law.log_cdf(x), "support": law.support}
+        own |= {"ppf": law.ppf(LEVELS), "isf": law.isf(1 - LEVELS), "variance": law.variance()}
+        own |= {"entropy": law.entropy()} if law.is_discrete else {}
+        return jax.jvp(smooth, (t,), (jnp.ones_like(t),)), own, law.sample(key(), 20_000)
 
-    (values, slopes), (above, quantiles, variance, masses, draws) = found(np.float32(AT))
+    (values, slopes), own, draws = found(np.float32(AT))
     close(values, expected(AT), 2e-4, 1e-4)
     close(slopes, (expected(AT + STEP) - expected(AT - STEP)) / (2 * STEP), 3e-3, 2e-3)
-    close(above, 1 - reference.cdf(x), 2e-4, 1e-4)
-    close(quantiles, x, 3e-4, 3e-4)
-    close(variance, reference.variance(), 1e-3, 1e-7)
-    if masses is not None:
-        close(masses, reference.pmf(x), 2e-4)
-    below = (np.asarray(draws)[:, None] <= x + 1e-5).mean(axis=0)
+    close(own["sf"], 1 - reference.cdf(x), 2e-4, 1e-4)
+    close(np.exp(own["log_cdf"]), reference.cdf(x), 2e-4, 1e-4)
+    close([own["ppf"], own["isf"]], [x, x], 3e-4, 3e-4)
+    close(own["variance"], reference.variance(), 1e-3, 1e-7)
+    if "entropy" in own:
+        close(own["prob"], reference.pmf(x), 2e-4)
+        close(own["entropy"], reference.entropy(), 2e-4, 1e-5)
+    elif has_density:
+        close(own["prob"], reference.density(x), 2e-3)
+    draws = np.asarray(draws)
+    assert float(own["support"][0]) <= draws.min() and draws.max() <= float(own["support"][1])
+    below = (draws[:, None] <= x + 1e-5).mean(axis=0)
     close(below, reference.cdf(x), atol=5 * 0.5 / np.sqrt(draws.size))

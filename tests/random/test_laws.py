@@ -134,7 +134,7 @@ def test_binomial_ends_at_the_highest_bits(monkeypatch):
     ones = jnp.full(1, 2**32 - 1, np.uint32)
     monkeypatch.setattr(kernels.Source, "bits", lambda self: kernels.variates.Words(ones, ones))
     source = kernels.Source.create(key(), (1,), np.float32)
-    count = sum(jax.jit(lambda n, p: kernels.binomial(source, n, p))(1.6e7, 3.14e-10))
+    count = sum(jax.jit(lambda n, p: kernels.binomial(source, n, p, 1 - p))(1.6e7, 3.14e-10))
     assert count.item() == np.argmax(stats.binom.sf(np.arange(20), 1.6e7, 3.14e-10) < 2.0**-65)
 
 

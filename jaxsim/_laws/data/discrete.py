@@ -2,8 +2,8 @@
 
 import functools
 import numbers
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,7 @@ class Discrete(Distribution):
         """The first cell whose value is above x, or at least x; or else the last cell."""
         cells = jnp.arange(self._cells) if self._values is None else self._values
 
-        def reached(read: Any) -> Array:
+        def reached(read: Callable[[Array], Array]) -> Array:
             value, point = comparable(read(cells), x)
             return value > point if strictly else value >= point
 
@@ -180,7 +180,7 @@ class Discrete(Distribution):
             1 + jnp.where(level.upper, 1, -1).astype(self._float) * np.finfo(self._float).eps
         )
 
-        def reached(read: Any) -> Array:
+        def reached(read: Callable[[Array], Array]) -> Array:
             below = read(self._below)
             return jnp.where(level.upper, read(self._above) <= p, (below >= p) & (below > 0))
 
@@ -227,8 +227,8 @@ def _warn_if_merged(values: np.ndarray, rounded: np.ndarray) -> None:
         )
 
 
-def _as_values(values: Any, cells: int) -> Any:
-    values = checks.to_host(checks.as_array("values", values))
+def _as_values(given: Numbers, cells: int) -> Array | np.ndarray:
+    values = checks.to_host(checks.as_array("values", given))
     if values.shape[-1:] != (cells,):
         raise ValueError(
             f"values must have one number for each of the {cells} weights along its last axis, got shape {values.shape}"

@@ -138,7 +138,7 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     """factor * dist + shift, for the operators."""
     dist = as_distribution("dist", dist)
     given = checks.as_array("the factor", factor), checks.as_array("the shift", shift)
-    whole = all(jnp.issubdtype(v.dtype, jnp.integer) for v in (dist, *given))
+    whole = all(is_whole(v) for v in (dist, *given))
     # A larger factor could take a count out of the integers' range.
     whole = whole and not checks.is_traced(given[0]) and bool(np.all(abs(given[0]) == 1))
     whole = whole and _stays_whole(dist, *given)

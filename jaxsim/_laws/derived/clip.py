@@ -23,7 +23,7 @@ from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.counts import comparable, saturate
+from jaxsim._math.counts import comparable, is_whole, saturate
 
 _ORDER = "lower must not be above upper, got {} and {}"
 
@@ -62,7 +62,7 @@ class Clipped(Bounded):
         return safe, valid & checks.require(self._lower <= self._upper, _ORDER, *self._own())
 
     def _held(self, x: Array) -> Array:
-        if self._whole and jnp.issubdtype(x.dtype, jnp.integer):
+        if self._whole and is_whole(x):
             return jnp.clip(x, *(saturate(end, x.dtype) for end in self._own()))
         x, lower, upper = (v.astype(self._float) for v in (x, *self._own()))
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
@@ -132,10 +132,8 @@ def clip(
     """
     dist = as_distribution("dist", dist)
     given = checks.as_array("lower", lower), checks.as_array("upper", upper)
-    whole = jnp.issubdtype(dist.dtype, jnp.integer) and all(
-        jnp.issubdtype(v.dtype, jnp.integer)
-        or (not checks.is_traced(v) and np.all(np.floor(v) == v))
-        for v in given
+    whole = is_whole(dist) and all(
+        is_whole(v) or (not checks.is_traced(v) and np.all(np.floor(v) == v)) for v in given
     )
     dtype = checks.working_dtype(dist._float)
     low, high = (

@@ -23,6 +23,7 @@ from jaxsim._jax.debugging import entry
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._math.counts import is_whole
 from jaxsim._math.elementary import times_log
 from jaxsim._math.search import search, take
 
@@ -237,7 +238,7 @@ def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) 
         6.0
     """
     count, severity = as_distribution("count", count), as_distribution("severity", severity)
-    if not jnp.issubdtype(count.dtype, jnp.integer):
+    if not is_whole(count):
         raise TypeError(f"count must be a law on the whole numbers, such as Poisson; got {count!r}")
     if not checks.is_traced(lowest := count.support[0]):
         checks.require(

@@ -65,7 +65,7 @@ class Mixture(Distribution):
 
     @property
     def dtype(self) -> np.dtype:
-        whole = all(jnp.issubdtype(d.dtype, jnp.integer) for d in self._components)
+        whole = all(is_whole(d) for d in self._components)
         return checks.default_int() if whole else self._float
 
     @property

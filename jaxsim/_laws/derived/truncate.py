@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -303,12 +303,10 @@ def _sound(dist: Truncated) -> Pair:
         return dist._sound()
 
 
-def _bound(name: str, value: Any, dist: Distribution) -> Array:
-    value = checks.to_host(checks.as_array(name, value))
-    if jnp.issubdtype(dist.dtype, jnp.integer):  # a float32 would round a large count
-        if jnp.issubdtype(value.dtype, jnp.integer) and np.all(
-            isinstance(value, Array) or abs(value) < 2**31
-        ):
+def _bound(name: str, given: Numbers, dist: Distribution) -> Array:
+    value = checks.to_host(checks.as_array(name, given))
+    if is_whole(dist):  # a float32 would round a large count
+        if is_whole(value) and np.all(isinstance(value, Array) or abs(value) < 2**31):
             return jnp.asarray(value, dist.dtype)
         if not isinstance(value, Array) and np.all(
             (value == np.floor(value)) & (abs(value) < 2**31)

@@ -4,20 +4,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim import random
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import COUNT, PROBABILITY
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.trials import Trials
 from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Pair
 from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import log, log1p, log_quotient
 from jaxsim._math.incomplete import beta_tail
+from jaxsim.random._counts import binomial_sampler
+from jaxsim.random._uniform import bernoulli_sampler
 
 
-class Binomial(Lattice):
+class Binomial(Trials):
     """Successes in whole n >= 0 trials, each with probability p in [0, 1].
 
     Args:
@@ -31,7 +32,6 @@ class Binomial(Lattice):
 
     _bounded = (True, True)
     n: Array
-    p: Array
     _ranges = {"n": COUNT, "p": PROBABILITY}
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
@@ -42,44 +42,42 @@ class Binomial(Lattice):
         return jnp.zeros((), self.n.dtype), self.n
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return random.binomial(key, self.n, self.p, shape, int)
+        return binomial_sampler(key, shape, int, None, self.n, self.p, rounding=self._rounding)
 
-    def _parts(self, k: Pair, p: Array) -> tuple[Array, Array, Array]:
+    def _parts(self, k: Pair) -> tuple[Array, Array, Array]:
         """k, n - k and k - n p."""
         n = counts.split(lax.stop_gradient(self.n), self._float)
-        whole, fraction = counts.split_product(n, p)
-        return k[0] + k[1], (n[0] - k[0]) + (n[1] - k[1]), (k[0] - whole) + k[1] - fraction
+        whole, fraction = counts.split_product(n, self.p)
+        gap = (k[0] - whole) + k[1] - (fraction - n[0] * self._rounding)
+        return k[0] + k[1], (n[0] - k[0]) + (n[1] - k[1]), gap
 
     def _log_mass(self, k: Pair) -> Array:
-        count, rest, gap = self._parts(k, self.p)
-        return stirling.log_binomial(count, rest, self.p, gap)
+        count, rest, gap = self._parts(k)
+        sides = zip((rest, count, self._q, -gap), (count, rest, self.p, gap), strict=True)
+        return stirling.log_binomial(*(jnp.where(self.p > 0.5, *pair) for pair in sides))
 
     def _near(self, k: Pair) -> tuple[Array, Array, Array]:
-        p, (count, rest, gap) = self.p, self._parts(k, self.p)
+        count, rest, gap = self._parts(k)
         rest = jnp.maximum(rest, 1)
-        above, below, mills = beta_tail(count + 1, rest, p, 1 - p, gap + (1 - p)).with_mills(
-            log(p * rest)
-        )
+        near = beta_tail(count + 1, rest, self.p, self._q, gap + self._q)
+        above, below, mills = near.with_mills(log(self.p * rest))
         return below, above, mills
 
     def _log_step(self, k: Pair, anchor: Pair, gap: Array) -> Array:
-        p, (count, rest, _), (start, left, lead) = (
-            self.p,
-            self._parts(k, self.p),
-            self._parts(anchor, self.p),
-        )
-        rate = log_quotient(p * (left + 1), (1 - p) * (start + 1), 2 * p - 1 - lead)
+        count, rest, _ = self._parts(k)
+        start, left, lead = self._parts(anchor)
+        rate = log_quotient(self.p * (left + 1), self._q * (start + 1), self.p - self._q - lead)
         excess = stirling.log_gamma_excess
         return gap * rate - excess(count + 1, start + 1, gap) - excess(rest + 1, left + 1, -gap)
 
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
-        other = jnp.where(self.p == 0, self.p, jnp.where(self.p == 1, 1 - self.p, 0))
+        other = jnp.where(self.p == 0, self.p, jnp.where(self._q == 0, self._q, 0))
         size = lax.stop_gradient(self.n).astype(self._float)
-        return (self.p == 0) | (self.p == 1), size * log1p(-other), self.p < 0.5
+        return (self.p == 0) | (self._q == 0), size * log1p(-other), self.p < 0.5
 
     def _moments(self) -> tuple[Array, Array, Array]:
         mean = self.n.astype(self._float) * self.p
-        return mean, mean * (1 - self.p), 1 - 2 * self.p
+        return mean, mean * self._q, self._q - self.p
 
 
 class Bernoulli(Binomial):
@@ -97,13 +95,12 @@ class Bernoulli(Binomial):
         super().__init__(1, p)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return random.bernoulli(key, self.p, shape).astype(self.dtype)
+        draws = bernoulli_sampler(key, shape, None, None, self.p, rounding=self._rounding)
+        return draws.astype(self.dtype)
 
     def _expect(self, values: Integrand) -> Array:
-        p = jnp.broadcast_to(self.p, self.batch_shape)
-        return weighted_sum(
-            jnp.stack([1 - p, p]), values(lax.broadcasted_iota(self.dtype, (2, *p.shape), 0))
-        )
+        masses = jnp.stack([self._q, self.p])
+        return weighted_sum(masses, values(lax.broadcasted_iota(self.dtype, masses.shape, 0)))
 
     def __repr__(self) -> str:
         return f"Bernoulli(p={show(self.p)})"

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.located import SPENT, Located, distance
+from jaxsim._laws.named.location_scale import SPENT, LocationScale, distance
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import log, log1p
 
 
-class Cauchy(Located):
+class Cauchy(LocationScale):
     """The law with density 1 / (pi scale (1 + ((x - loc) / scale)**2)). It has no mean.
 
     Args:

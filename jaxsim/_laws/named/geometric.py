@@ -5,15 +5,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim import random
 from jaxsim._checks.ranges import SUCCESS
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.trials import Trials
 from jaxsim._laws.protocol.level import Pair
-from jaxsim._math.elementary import log, log1mexp, log1p, times_log
+from jaxsim._math.elementary import log, log1mexp, log_complement, times_log
+from jaxsim.random._counts import geometric_sampler
 
 
-class Geometric(Lattice):
+class Geometric(Trials):
     """Trials up to and including the first success, for p in (0, 1].
 
     Args:
@@ -25,31 +25,34 @@ class Geometric(Lattice):
     """
 
     _bounds = (1.0, np.inf)
-    p: Array
     _ranges = {"p": SUCCESS}
 
     def __init__(self, p: Numbers) -> None:
         self._define(p=p)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return random.geometric(key, self.p, shape)
+        return geometric_sampler(key, shape, None, None, self.p, rounding=self._rounding)
+
+    @property
+    def _log_q(self) -> Array:
+        return log_complement(self.p, self._q)
 
     def _log_mass(self, k: Pair) -> Array:
-        return log(self.p) + times_log(k[0] + (k[1] - 1), log1p(-self.p))
+        return log_complement(self._q, self.p) + times_log(k[0] + (k[1] - 1), self._log_q)
 
     def _near(self, k: Pair) -> tuple[Array, Array, Array]:
-        above = (k[0] + k[1]) * log1p(-self.p)
+        above = (k[0] + k[1]) * self._log_q
         below = log1mexp(above)
-        return below, above, log1p(-self.p) - log(self.p) + jnp.minimum(below - above, 0)
+        return below, above, self._log_q - log(self.p) + jnp.minimum(below - above, 0)
 
     def _log_step(self, k: Pair, anchor: Pair, gap: Array) -> Array:
-        return gap * log1p(-self.p)
+        return gap * self._log_q
 
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
-        return self.p == 1, log(self.p), True
+        return self._q == 0, log(self.p), True
 
     def _entropy(self) -> Array:
-        return -times_log(1 - self.p, log1p(-self.p)) / self.p - log(self.p)
+        return -times_log(self._q, self._log_q) / self.p - log_complement(self._q, self.p)
 
     def _moments(self) -> tuple[Array, Array, Array]:
-        return 1 / self.p, (1 - self.p) / self.p**2, (2 - self.p) / self.p
+        return 1 / self.p, self._q / self.p**2, (2 - self.p) / self.p

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.located import SPENT, Located
+from jaxsim._laws.named.location_scale import SPENT, LocationScale
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import log, log1mexp, log1p
 
 
-class Gumbel(Located):
+class Gumbel(LocationScale):
     """The law of maxima, F(x) = exp(-exp(-(x - loc) / scale)).
 
     Args:

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.located import Located, distance
+from jaxsim._laws.named.location_scale import LocationScale, distance
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import both_tails, log, log1p
 
 
-class Laplace(Located):
+class Laplace(LocationScale):
     """The two-sided exponential law, with density exp(-abs(x - loc) / scale) / (2 scale).
 
     Args:

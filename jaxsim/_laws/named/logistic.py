@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.located import Located, distance
+from jaxsim._laws.named.location_scale import LocationScale, distance
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import log, log1p
 
 
-class Logistic(Located):
+class Logistic(LocationScale):
     """F(x) = 1 / (1 + exp(-(x - loc) / scale)).
 
     Args:

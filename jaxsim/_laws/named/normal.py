@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.located import Located
+from jaxsim._laws.named.location_scale import LocationScale
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import both_tails, log
@@ -23,7 +23,7 @@ def level_of_z(z: Array) -> Level:
     return Level(*gaussian.tail(jnp.where(z > 0, z, -z)), z > 0)
 
 
-class Normal(Located):
+class Normal(LocationScale):
     """The normal law with a finite mean `loc` and a positive standard deviation `scale`.
 
     Args:

@@ -333,8 +333,8 @@ class Distribution(Hooks):
                 return x.astype(whole)  # a float32 would round a large count
             return x.astype(checks.working_dtype(self._float))
 
-    def _inverse(self, u: Any, from_above: bool) -> Array:
-        u = self._fitting("u", u)
+    def _inverse(self, given: Numbers, from_above: bool) -> Array:
+        u = self._fitting("u", given)
         if isinstance(u, Array):
             return invert(self, u, from_above)
         # Take the nearer tail and its log before float32 can round them away.
@@ -342,7 +342,7 @@ class Distribution(Hooks):
         checks.PROBABILITY.check("u", u)
         p, dtype = np.minimum(u, 1 - u), checks.working_dtype(self._float)
         with np.errstate(divide="ignore", under="ignore"):
-            level = Level(p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above)
+            level = Level._make([p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above])
         return invert(self, level, False)  # the level has its side, so one compilation serves both
 
     # These follow from the hooks. A law writes one if it has a faster or more exact way.
@@ -392,7 +392,7 @@ class Distribution(Hooks):
 CONVERTERS: list[Callable[[object], Distribution | None]] = []
 
 
-def converted(value: Any) -> Any:
+def converted(value: object) -> Any:
     """A SciPy law as one of ours, and anything else as it is."""
     return next((law for convert in CONVERTERS if (law := convert(value)) is not None), value)
 

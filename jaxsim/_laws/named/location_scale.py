@@ -17,7 +17,7 @@ def distance(z: Array) -> Array:
     return jnp.where(z > 0, z, -z)
 
 
-class Located(Parametric):
+class LocationScale(Parametric):
     """loc + scale Z, where the standard law Z has these moments."""
 
     loc: Array

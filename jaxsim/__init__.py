@@ -1,6 +1,9 @@
 """Exact, fast random variates and Monte Carlo in JAX."""
 
 from jaxsim import _migrations, copula, diagnostics, interop, mcmc, plot, random
+from jaxsim._estimate.estimate import estimate
+from jaxsim._estimate.result import Estimate, Histogram, Mean, Quantiles, Sensitivity
+from jaxsim._estimate.sensitivity import sensitivity
 from jaxsim._functions.foreign import Proposal
 from jaxsim._inversion.build import from_cdf, from_pdf
 from jaxsim._inversion.mass import FromMasses, from_pmf
@@ -40,10 +43,8 @@ from jaxsim._laws.named.uniform import Uniform
 from jaxsim._laws.named.weibull import Weibull
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._montecarlo.congruential import Congruential
-from jaxsim._montecarlo.estimate import estimate
 from jaxsim._montecarlo.importance import Weighted, importance
 from jaxsim._montecarlo.rare import RareEvent, rare_event
-from jaxsim._montecarlo.result import Estimate, Histogram, Mean, Quantiles
 from jaxsim._montecarlo.sobol import sobol
 from jaxsim._rejection.adaptive import adaptive_rejection
 from jaxsim._rejection.build import rejection
@@ -86,6 +87,7 @@ __all__ = [
     "Proposal",
     "Quantiles",
     "RareEvent",
+    "Sensitivity",
     "Rejection",
     "RejectionInfo",
     "StudentT",
@@ -118,6 +120,7 @@ __all__ = [
     "random",
     "rare_event",
     "rejection",
+    "sensitivity",
     "sobol",
     "transform",
     "truncate",

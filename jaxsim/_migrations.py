@@ -14,6 +14,7 @@ _GONE = {
     "jaxsim._distributions": """base binned boxes clipped compound elementary empirical gamma_family
         lattice located losses mapped mixing mixture normal order piecewise student tabular
         transformed triangular truncated vector_mixture""",
+    "jaxsim._montecarlo": "estimate result",
 }
 
 

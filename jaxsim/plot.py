@@ -15,8 +15,8 @@ from jaxsim import diagnostics
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
+from jaxsim._estimate.result import Estimate
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
-from jaxsim._montecarlo.result import Estimate
 from jaxsim._rejection.sampler import Rejection
 from jaxsim.diagnostics._chains import autocovariance
 from jaxsim.diagnostics._transform import Reference, as_data

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim import mcmc, random
-from jaxsim._montecarlo.design import METHODS
+from jaxsim._estimate.design import METHODS
 from tests.cases import cases
 from tests.compiled import elsewhere
 from tests.distributions.registry import CONTINUOUS, DISCRETE

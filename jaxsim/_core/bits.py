@@ -111,13 +111,14 @@ class Source(Pytree):
     shared: Block | None = None  # the block that such a member shares with others of its group
 
     @classmethod
-    def create(cls, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> "Source":
+    def create(cls, key: Array | Words, shape: tuple[int, ...], dtype: DTypeLike) -> "Source":
         if math.prod(shape) > checks.MAX_DRAWS:
             raise ValueError(
                 f"{shape} is beyond the limit of 2**31 - 1 numbers for this kind of draw"
             )
         lone = math.prod(shape) == 1 and np.dtype(dtype) == np.float32
-        return cls(key=key_words(key), shape=shape, dtype=np.dtype(dtype), lone=lone)
+        own = key if isinstance(key, Words) else key_words(key)
+        return cls(key=own, shape=shape, dtype=np.dtype(dtype), lone=lone)
 
     @property
     def size(self) -> int:

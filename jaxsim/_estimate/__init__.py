@@ -1,1 +1,1 @@
-"""How an estimate passes on a gradient."""
+"""`estimate` and `sensitivity`: their points, their statistics and their gradients."""

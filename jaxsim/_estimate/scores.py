@@ -5,7 +5,7 @@ A draw's score is the log probability of whatever is discrete in it, with the dr
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import jax
@@ -16,7 +16,6 @@ from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
-from jaxsim._jax.tracing import when_differentiated
 from jaxsim._joint.clayton import Clayton
 from jaxsim._joint.joint import Joint, each
 from jaxsim._laws.data.boxes import Boxes, Multilinear
@@ -32,7 +31,6 @@ from jaxsim._math.elementary import log, log_or_minus_inf, only_derivative, with
 from jaxsim._math.search import take
 
 Scored: TypeAlias = tuple[Array, Array | None]  # draws, and their score if they have one
-Report: TypeAlias = Callable[[], object]
 
 
 def is_scored(law: Distribution) -> bool:
@@ -45,6 +43,13 @@ def is_scored(law: Distribution) -> bool:
 def _inner_laws(law: Distribution) -> list[Distribution]:
     nodes = jax.tree.leaves(vars(law), is_leaf=lambda node: isinstance(node, Distribution))
     return [v for v in nodes if isinstance(v, Distribution)]
+
+
+def laws_within(law: Distribution) -> Iterator[Distribution]:
+    """The law, and those that it is built from at any depth."""
+    yield law
+    for inner in _inner_laws(law):
+        yield from laws_within(inner)
 
 
 def score_holds(law: Distribution) -> Array:
@@ -73,23 +78,6 @@ def missed_mass(law: Distribution) -> ArrayLike:
         )
         total += _across_gaps(heights[:, :-1] + heights[:, 1:] == 0, below[:, 1:], above[:, 1:])
     return total
-
-
-def reporting_paths(law: Distribution, report: Report) -> Distribution:
-    """A copy that calls `report` for a derivative in a parameter that has only a path."""
-    if isinstance(law, Joint):
-        return law._replace(
-            marginals=tuple(reporting_paths(d, report) for d in law.marginals),
-            copula=law.copula if law._has_counts else when_differentiated(report, law.copula),
-        )
-    if not is_scored(law):
-        return when_differentiated(report, law)
-    if isinstance(law, Mixture):
-        return law._replace(_components=tuple(reporting_paths(d, report) for d in law._components))
-    if isinstance(law, Boxes):
-        axes = tuple(a._replace(edges=when_differentiated(report, a.edges)) for a in law._axes)
-        return law._replace(_axes=axes)
-    return law
 
 
 def _with_score(law: Distribution, x: Array) -> Scored:

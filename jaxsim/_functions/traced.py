@@ -128,6 +128,11 @@ class Traced(Pytree):
         """The leaves of the value at one point."""
         return [jnp.asarray(v) for v in self.program(*self.constants, *point)]
 
+    def with_first(self, values: Sequence[Array]) -> "Traced":
+        """The function of its later arguments, given these."""
+        program = self.program.with_constants(len(self.constants) + len(values))
+        return self._replace(program=program, constants=[*self.constants, *values])
+
     @property
     def table_length(self) -> int:
         """The length of the longest array that it looks values up in, or 0."""

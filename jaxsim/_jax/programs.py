@@ -219,6 +219,12 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._identity == other._identity)
 
+    def with_constants(self, count: int) -> "Program":
+        """The same program, with this many of its inputs counted as constants."""
+        new = copy.copy(self)
+        new._constants, new._identity = count, (self._identity, count)
+        return new
+
     @property
     def arguments(self) -> list[ShapedArray]:
         return [v.aval for v in self._jaxpr.invars[self._constants :]]  # type: ignore[misc]
@@ -243,6 +249,11 @@ class Program:
             if not needed.isdisjoint(step.outvars):
                 needed |= {v for v in step.invars if isinstance(v, Var)}
         return [i for i, v in enumerate(self._jaxpr.invars) if v in needed]
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        """Its inputs are the constants and then the arguments."""
+        return self._jaxpr
 
     def __call__(self, *values: Array) -> list[Array]:
         """The results, from the constants and then the arguments."""

@@ -46,14 +46,14 @@ def _types(atoms: Sequence[object]) -> list[jax.core.ShapedArray]:
     return [v.aval for v in atoms]  # type: ignore[attr-defined]
 
 
-def _alone(step: JaxprEqn) -> Callable[..., list[Array]]:
+def alone(step: JaxprEqn) -> Callable[..., list[Array]]:
     """One equation as a function."""
     inputs = [Var(aval) for aval in _types(step.invars)]
     results = [Var(aval) for aval in _types(step.outvars)]
     steps = [step.replace(invars=[*inputs], outvars=results)]
     empty = jax.make_jaxpr(lambda: ())().jaxpr
-    alone = rebuilt(empty, inputs, outvars=results, eqns=steps, effects=step.effects)
-    return lambda *x: jax.core.eval_jaxpr(alone, [], *x)
+    program = rebuilt(empty, inputs, outvars=results, eqns=steps, effects=step.effects)
+    return lambda *x: jax.core.eval_jaxpr(program, [], *x)
 
 
 def _floats(values: Sequence[T], atoms: Sequence[object]) -> list[T]:
@@ -74,7 +74,7 @@ def _of_floats(
     """From the float inputs after the first `fixed` to the float results, and all the results."""
 
     def call(*floats: Array) -> tuple[list[Array], list[Array]]:
-        results = _alone(step)(*x[:fixed], *_merged(floats, x[fixed:], step.invars[fixed:]))
+        results = alone(step)(*x[:fixed], *_merged(floats, x[fixed:], step.invars[fixed:]))
         return _floats(results, step.outvars), results
 
     return call
@@ -151,7 +151,7 @@ def _trace_vmap(step: JaxprEqn) -> list[ClosedJaxpr]:
     fixed = len(step.invars) - step.params["in_tree"].children()[1].num_leaves
 
     def mapped(*x: Array) -> list[Array]:
-        return jax.vmap(lambda *rest: _alone(step)(*x[:fixed], *rest))(
+        return jax.vmap(lambda *rest: alone(step)(*x[:fixed], *rest))(
             *(jnp.stack([v, v]) for v in x[fixed:])
         )
 

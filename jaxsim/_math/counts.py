@@ -86,6 +86,14 @@ def saturate(x: Array, dtype: np.dtype) -> Array:
     )
 
 
+def tighter(bound: Array, other: Array, upper: bool) -> Array:
+    """The tighter of two bounds on whole numbers. It is an integer if either is, to keep its digits."""
+    whole = [v.dtype for v in (bound, other) if is_whole(v)]
+    rounded = [v if is_whole(v) else jnp.floor(v) if upper else jnp.ceil(v) for v in (bound, other)]
+    a, b = (saturate(v, whole[0]) for v in rounded) if whole else comparable(*rounded)
+    return jnp.where(a <= b if upper else a >= b, a, b)
+
+
 def saturating_add(a: Array, b: Array) -> Array:
     """a + b for integers, held within the range of their dtype."""
     info, wrapped = np.iinfo(a.dtype), a + b

@@ -1,1 +1,1 @@
-"""What is done with draws: estimates, importance sampling and point sets."""
+"""Importance sampling, rare events and point sets."""

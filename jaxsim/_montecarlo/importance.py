@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +15,28 @@ from jaxsim._checks.types import PointFunction, PyTree
 from jaxsim._core import table, words
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
+from jaxsim._estimate.result import Mean
 from jaxsim._functions.foreign import Adapted, AnyProposal
-from jaxsim._functions.traced import Density, plain_or_logs, written_in_jax
+from jaxsim._functions.moving_jumps import DRAWS, Sample, may_jump, plus_zero, refusing_jumps
+from jaxsim._functions.traced import Density, Traced, plain_or_logs, written_in_jax
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._math.elementary import norm
-from jaxsim._montecarlo.result import Mean
 
 # However many the draws, a shape above this makes the error fall too slowly (Vehtari et al. 2024).
 _TRUSTED_SHAPE = 0.7
 _NAN = (
     "a weight is NaN or infinite at x = {}, where the log target is {} and the log proposal {}; "
     "the target must be finite and non-negative wherever the proposal draws"
+)
+_JUMPS = (
+    "fn jumps at {}, which the gradient of an importance sample would miss; keep the proposal still "
+    "with jax.lax.stop_gradient and put the parameter in the target, or use estimate"
+)
+_TARGET_JUMPS = (
+    "the target jumps at {}, which the gradient of an importance sample would miss; keep the proposal "
+    "still with jax.lax.stop_gradient and the jump in one place, or use estimate"
 )
 _ZERO = "all the weights are zero; move the proposal to the target's mass, or pass logpdf"
 
@@ -76,6 +84,22 @@ def _shapes_of_terms(log_weights: Array, values: Array) -> Array:
         ),
         sizes,
     )
+
+
+def _at_draws(given: tuple[Traced, Array]) -> Sample:
+    function, x = given
+    return Sample(program=function.program, constants=function.constants, draws=[x[:DRAWS]])
+
+
+def _target_at_draws(given: tuple[Source, Adapted, Distribution | None, Density]) -> Sample:
+    source, proposal, own, target = given
+    x = _proposed(source.keys(), proposal, own, DRAWS)
+    logs = lax.stop_gradient(target.log(x, checks.default_float()))
+
+    def height(fixed: tuple[Density, Array], x: Array) -> Array:
+        return jnp.exp(fixed[0].log(x, logs.dtype) - fixed[1])
+
+    return Sample.of(height, (target, logs.max()), [x])
 
 
 class Weighted(Pytree):
@@ -128,6 +152,11 @@ class Weighted(Pytree):
         with written_in_jax("fn"):
             values = jax.vmap(lambda x: jax.tree.map(jnp.asarray, fn(x)))(self.samples)
         (leaves, tree), n = jax.tree.flatten(values), self.log_weights.size
+        zero = (
+            self._refusing_jumps(fn)
+            if checks.is_traced(leaves) or checks.is_traced(self.samples)
+            else None
+        )
         if not checks.under_trace((leaves, self)):
             shapes = [_shapes_of_terms(self.log_weights, v) for v in leaves]
             shapes += [self.pareto_k[None]] if self_normalized else []
@@ -140,12 +169,22 @@ class Weighted(Pytree):
         mean, stderr = zip(
             *(_weighted_mean(self.log_weights, v, self_normalized) for v in leaves), strict=True
         )
-        return Mean(
+        result = Mean(
             mean=jax.tree.unflatten(tree, mean),
             stderr=jax.tree.unflatten(tree, stderr),
             n=n,
             _freedom=n - 1,
         )
+        return result if zero is None else plus_zero(result, zero)
+
+    def _refusing_jumps(self, fn: Callable[[Array], PyTree]) -> Array | None:
+        point = jax.ShapeDtypeStruct(self.samples.shape[1:], self.samples.dtype)
+        if not jnp.issubdtype(point.dtype, jnp.floating):
+            return None
+        function = Traced("fn", fn, point)
+        if not may_jump(function, (True,)):
+            return None
+        return refusing_jumps(_at_draws, (function, self.samples), (True,), _JUMPS)
 
     @entry
     def resample(self, key: Array, n: int) -> Array:
@@ -208,13 +247,24 @@ def _resample(weighted: Weighted, key: Array, n: int) -> Array:
     return checks.mark(~jnp.isnan(weighted.ess), weighted.samples[chosen])
 
 
+def _proposed(key: Array, proposal: Adapted, own: Distribution | None, n: int) -> Array:
+    dtype = checks.working_dtype(proposal.density.result.dtype)
+    return own.sample(key, n) if own else proposal.draw(Source.create(key, (n,), dtype).keys())
+
+
+def _is_discrete(proposal: Adapted, own: Distribution | None) -> bool:
+    return own.is_discrete if own else not jnp.issubdtype(proposal.point.dtype, jnp.floating)
+
+
 @functools.partial(jax.jit, static_argnums=4)
 def _draw(
     key: Array, proposal: Adapted, own: Distribution | None, target: Density, n: int
-) -> tuple[Weighted, list[Any]]:
+) -> tuple[Weighted, list[Array]]:
     dtype = checks.working_dtype(proposal.density.result.dtype)
-    x = own.sample(key, n) if own else proposal.draw(Source.create(key, (n,), dtype).keys())
+    x = _proposed(key, proposal, own, n)
     log_f, log_g = target.log(x, dtype), proposal.density(x).astype(dtype)
+    if _is_discrete(proposal, own):  # its draws do not follow its masses, so nor may its weights
+        log_g = lax.stop_gradient(log_g)
     # Rounding can put a draw on a pole that both densities share, or where both vanish.
     logs = jnp.where((log_f == log_g) & jnp.isinf(log_g), -np.inf, log_f - log_g)
     broken = ~(logs < np.inf)
@@ -272,6 +322,17 @@ def importance(
     )
     target = Density(plain_or_logs("pdf", pdf, logpdf), source.point)
     n = checks.as_count("n", n, 2, checks.MAX_DRAWS)
-    weighted, (sound, *where, some) = _draw(checks.as_key(key), source, own, target, n)
+    key = checks.as_key(key)
+    weighted, (sound, *where, some) = _draw(key, source, own, target, n)
     valid = verdict([Check(sound, _NAN, tuple(where)), Check(some, _ZERO)], weighted)
-    return weighted._replace(log_weights=checks.mark(valid, weighted.log_weights))
+    weighted = weighted._replace(log_weights=checks.mark(valid, weighted.log_weights))
+    given = source, own, target
+    if (
+        not checks.is_traced(given)
+        or _is_discrete(source, own)
+        or not may_jump(target.function, (True,))
+    ):
+        return weighted
+    other = Source.create(key, (), np.float32).fork("jumps")
+    zero = refusing_jumps(_target_at_draws, (other, *given), (True,), _TARGET_JUMPS)
+    return plus_zero(weighted._replace(samples=None), zero)._replace(samples=weighted.samples)

@@ -23,6 +23,8 @@ from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
+from jaxsim._estimate.result import check_level
+from jaxsim._estimate.variables import prepared, trusted
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import branch, counted_loop, scan
@@ -33,8 +35,6 @@ from jaxsim._laws.derived.mixture import VectorMixture
 from jaxsim._laws.named.normal import level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, invert, marked
 from jaxsim._math.elementary import log_or_minus_inf
-from jaxsim._montecarlo.result import check_level
-from jaxsim._montecarlo.variables import prepared, trusted
 
 # States in a chain. One in this many passes to the next event.
 _LENGTH = 5
@@ -294,7 +294,7 @@ def _search(
 
 def _no_gradient() -> NoReturn:
     raise ValueError(
-        'rare_event has no gradient; use importance, or estimate with gradient="score"'
+        "rare_event has no gradient; use sensitivity, or importance with the parameter in the target"
     )
 
 

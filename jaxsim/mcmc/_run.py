@@ -14,12 +14,12 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, verdict, warn
 from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
+from jaxsim._estimate.progress import in_calls
 from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.control import for_each
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.programs import fingerprint
 from jaxsim._jax.pytree import Pytree
-from jaxsim._montecarlo.progress import in_calls
 from jaxsim.mcmc._chains import Chains
 from jaxsim.mcmc._kernel import Kernel, as_position
 

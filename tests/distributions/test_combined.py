@@ -14,6 +14,7 @@ pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose
 
 P, TWIN = js.Poisson(3.0), stats.poisson(3)
+L = 10**8
 H = js.from_histogram([5, 3, 2], [0, 1, 2, 4])
 
 
@@ -81,6 +82,42 @@ ANSWERS = {
     "the entropy of a wide count": (lambda: js.Poisson([1e10, 3]).entropy(), [12.9319, 1.93147]),
     "a shift beyond the integers": (lambda: (P + 3 * 10**9).mean(), 3e9),
     "draws beyond the integers": (lambda: (js.Poisson(5e8) + 2 * 10**9).sample(key()), 2.5e9),
+    "a narrow cut of a large count": (
+        lambda: [
+            (d := js.truncate(js.Poisson(1e8), L + 1, L + 3)).cdf(L + 1),
+            d.ppf(0.9) - L,
+            d.variance(),
+        ],
+        [1 / 3, 3, 2 / 3],
+    ),
+    "a clip of a large count": (
+        lambda: (js.clip(js.Poisson(1e8), L + 1, L + 3) - L).mean(),
+        1 + stats.poisson.sf([L + 1, L + 2], 1e8).sum(),
+    ),
+    "a mass where floats are whole": (
+        lambda: (2 * js.Poisson(9e6)).prob(18e6),
+        stats.poisson.pmf(9 * 10**6, 9e6),
+    ),
+    "failures that are rare": (
+        lambda: [
+            (10**6 - js.Binomial(10**6, 1 - 1e-8)).mean(),
+            (js.Geometric(1 - 1e-7) - 1).mean(),
+        ],
+        [0.01, 1e-7],
+    ),
+    "large means that are close": (
+        lambda: js.mixture([js.Binomial(10**7, 1 - q) for q in (1e-8, 3e-8)], [1, 1]).variance(),
+        0.21,
+    ),
+    "a maximum at the edge of a range": (
+        slope(lambda r: js.order_statistic(js.Poisson(r), 5, 5).mean(), 0.0),
+        5,
+    ),
+    "a scaled mass at the edge of a range": (
+        slope(lambda p: (2 * js.Bernoulli(p)).prob(0), 1.0),
+        -1,
+    ),
+    "an open bound": (lambda: js.clip(js.Normal(), 0, None).mean(), stats.norm.pdf(0)),
     "one weight that dwarfs the rest": (
         lambda: js.from_samples([0, 1, 3.0], weights=[1, 1e-7, 1e-7], bandwidth="scott").prob(0),
         stats.gaussian_kde([0, 1, 3], weights=[1, 1e-7, 1e-7])(0)[0],

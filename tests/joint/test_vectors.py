@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._montecarlo.design import METHODS
+from jaxsim._estimate.design import METHODS
 from tests.cases import cases, float64_is_slow, slow
 from tests.joint.registry import COV, VECTORS
 from tests.keys import key
@@ -146,9 +146,14 @@ def test_what_has_no_meaning_says_so():
     for name in "mixture", "histogram":
         with pytest.raises(TypeError, match="no derivative in the weights.*estimate"):
             jax.grad(lambda w, name=name: VECTORS[name].build(w).sample(key()).sum())(1.0)
-    with pytest.raises(ValueError, match='gradient="score"'):
-        two = lambda m: js.mixture([js.MultivariateNormal(jnp.full(2, m), COV), law], [1, 1])  # noqa: E731
-        jax.grad(lambda m: js.estimate(key(), lambda x: x[0] > 0, [two(m)], 100).mean)(0.0)
+
+
+def test_a_jump_in_a_mixture_of_vectors_has_its_gradient():
+    def chance(m):
+        parts = [js.MultivariateNormal(jnp.full(2, loc), COV) for loc in (m, 1.0)]
+        return js.estimate(key(), lambda x: x[0] > 0, [js.mixture(parts, [1, 1])], 2**18).mean
+
+    close(jax.grad(chance)(0.0), stats.norm.pdf(0, scale=COV[0][0] ** 0.5) / 2, 0.03)
 
 
 GAPS = {

@@ -12,6 +12,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source, subkeys
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.extended import log_prob
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand, combined, vouched
 from jaxsim._laws.protocol.level import Level, Pair
@@ -29,6 +30,7 @@ from jaxsim._math.elementary import (
 from jaxsim._math.search import search, take
 
 # An expectation cuts the cells into at least this many panels in all.
+_STEEP = 20  # a change between two nodes of this many times those beside it is a jump
 _PANELS = 2**15
 
 
@@ -200,7 +202,20 @@ class Piecewise(Distribution):
         threes = share.reshape(-1, 3, *share.shape[1:]), v.reshape(-1, 3, *v.shape[1:])
         apart = threes[1] - threes[1][:, 1:2]
         errors = weighted_sum(jnp.moveaxis(threes[0], 1, 0), jnp.moveaxis(apart, 1, 0))
-        return vouched(weighted_sum(share, v), combined(errors, weighted_sum(share, abs(v))))
+        total = weighted_sum(share, v)
+        if values.drift:
+            total += self._across_jumps(x, v, values.drift)
+        return vouched(total, combined(errors, weighted_sum(share, abs(v))))
+
+    def _across_jumps(self, x: Array, v: Array, drift: Callable[[Array], Array]) -> Array:
+        """Zeros, with the derivative of the mass that passes a jump of the values between two nodes."""
+        rise = lax.stop_gradient(jnp.diff(v, axis=0))
+        size = jnp.pad(abs(rise), [(1, 1), *[(0, 0)] * (rise.ndim - 1)])
+        jumps = jnp.isfinite(rise) & (abs(rise) > _STEEP * (size[:-2] + size[2:]))
+        middle = x[:-1] / 2 + x[1:] / 2
+        height = jnp.exp(log_prob(*lax.stop_gradient((self, middle))))
+        passing = height[..., None] * (middle[..., None] - drift(middle))
+        return only_derivative((jnp.where(jumps, rise, 0) * passing).sum(axis=0))
 
     def __repr__(self) -> str:
         origin = "from_histogram" if self._heights is None else "from_grid"

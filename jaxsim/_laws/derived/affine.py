@@ -13,7 +13,9 @@ from jaxsim._checks.ranges import FINITE, Range
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.tracing import outside_any_trace
+from jaxsim._laws.derived.derived import Derived
 from jaxsim._laws.derived.mapped import Mapped
+from jaxsim._laws.named.lattice import Lattice
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.level import Pair
 from jaxsim._math.counts import is_whole, just_below, saturate, saturating_add
@@ -103,7 +105,12 @@ class Affine(Mapped):
         return log(abs(self._factor.astype(self._float)))
 
     def _mean(self) -> Array:
-        return self._forward(self._base._mean())
+        base = self._base
+        if is_whole(self) and isinstance(base, Lattice):  # the shift may cancel most of the mean
+            return self._factor.astype(self._float) * base._mean_from(-self._factor * self._shift)
+        if is_whole(self) and isinstance(base, Derived):
+            return super()._mean()
+        return self._forward(base._mean())
 
     def _std(self) -> Array:
         return abs(self._factor.astype(self._float)) * self._base._std()

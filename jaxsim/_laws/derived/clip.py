@@ -12,7 +12,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.debugging import entry
-from jaxsim._laws.derived.derived import Bounded
+from jaxsim._laws.derived.derived import Bounded, as_bounds, given_bounds
 from jaxsim._laws.protocol.distribution import (
     Distribution,
     Unavailable,
@@ -41,7 +41,12 @@ class Clipped(Bounded):
     @property
     def support(self) -> Pair:
         with jax.numpy_rank_promotion("allow"):
-            lower, upper = (self._held(end.astype(self._float)) for end in self._base.support)
+            lower, upper = (
+                self._held(
+                    saturate(end, self.dtype) if self._whole and cut else end.astype(self._float)
+                )
+                for end, cut in zip(self._base.support, map(is_whole, self._own()), strict=True)
+            )
         return lower, upper
 
     @property
@@ -59,7 +64,9 @@ class Clipped(Bounded):
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = super()._checked(dtype)
-        return safe, valid & checks.require(self._lower <= self._upper, _ORDER, *self._own())
+        return safe, valid & checks.require(
+            jnp.less_equal(*comparable(*self._own())), _ORDER, *self._own()
+        )
 
     def _held(self, x: Array) -> Array:
         if self._whole and is_whole(x):
@@ -112,7 +119,7 @@ class Clipped(Bounded):
 
 @entry
 def clip(
-    dist: Distribution | SciPyLaw, lower: Numbers = -np.inf, upper: Numbers = np.inf
+    dist: Distribution | SciPyLaw, lower: Numbers | None = -np.inf, upper: Numbers | None = np.inf
 ) -> Distribution:
     """The law of X held between two bounds, such as a loss under a cap.
 
@@ -120,7 +127,7 @@ def clip(
 
     Args:
         dist: the law of X.
-        lower: what every lower value becomes.
+        lower: what every lower value becomes. With None or an infinity, that side is left alone.
         upper: what every higher value becomes.
 
     Returns:
@@ -131,15 +138,11 @@ def clip(
         1.3496
     """
     dist = as_distribution("dist", dist)
-    given = checks.as_array("lower", lower), checks.as_array("upper", upper)
+    given = given_bounds(lower, upper)
     whole = is_whole(dist) and all(
         is_whole(v) or (not checks.is_traced(v) and np.all(np.floor(v) == v)) for v in given
     )
-    dtype = checks.working_dtype(dist._float)
-    low, high = (
-        checks.parameter(name, v, checks.NUMBER, dtype)
-        for name, v in zip(("lower", "upper"), given, strict=True)
-    )
+    low, high = as_bounds(given, dist, bool(whole))
     checks.broadcast_shape({"dist": dist.batch_shape, "lower": low.shape, "upper": high.shape})
     if not checks.is_traced(given):
         checks.require(

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim import _checks as checks
+from jaxsim._checks.types import Numbers
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._laws.protocol.extended import completed
+from jaxsim._laws.protocol.extended import completed, edge_mass_of_tails
 from jaxsim._laws.protocol.level import Pair
-from jaxsim._math.counts import comparable
+from jaxsim._math.counts import comparable, is_whole
 from jaxsim._math.elementary import log_subtract
 
 # The reciprocal of a mass with a log below this would overflow.
@@ -44,6 +46,9 @@ class Derived(Distribution):
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         base, valid = self._base._checked(dtype)
         return self._replace(_base=base), valid
+
+    def _edge_mass(self, x: Array) -> Array:
+        return edge_mass_of_tails(self, x)
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         if not self._traits.atoms:
@@ -90,6 +95,27 @@ class Bounded(Derived):
 
     def _outside(self, x: Array) -> Array:
         return jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
+
+
+def given_bounds(lower: Numbers | None, upper: Numbers | None) -> list[Array | np.ndarray]:
+    """The arguments as arrays, with an infinity for None."""
+    given = ("lower", lower, -np.inf), ("upper", upper, np.inf)
+    return [checks.as_array(name, none if v is None else v) for name, v, none in given]
+
+
+def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) -> list[Array]:
+    """Checked bounds. Those of counts are integers if they can be, since a float32 would round them."""
+
+    def one(name: str, value: Array | np.ndarray) -> Array:
+        if isinstance(value, Array):
+            fits = whole and is_whole(value)
+        else:
+            fits = whole and bool(np.all((value == np.floor(value)) & (abs(value) < 2**31)))
+        if fits:
+            return jnp.asarray(value.astype(dist.dtype))
+        return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
+
+    return [one(name, checks.to_host(v)) for name, v in zip(("lower", "upper"), given, strict=True)]
 
 
 def log_between(start: Pair, end: Pair) -> Pair:

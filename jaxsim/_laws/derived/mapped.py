@@ -108,7 +108,7 @@ class Mapped(Derived):
         """
         y, info = y.astype(self._float), np.finfo(self._float)
         slack = jnp.clip(lax.stop_gradient(self._rounding(y)), 2 * info.tiny, info.max)
-        x = self._crossing(y - slack if strictly else y + slack)
+        x = self._crossing(jnp.minimum(y - slack, just_below(y)) if strictly else y + slack)
         return x if self.is_discrete else self._following(x, y)
 
     def _across_cut(self, y: Array, strictly: bool, logs: bool) -> Pair:

@@ -19,6 +19,7 @@ from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.derived.derived import log_between
+from jaxsim._laws.named.lattice import Lattice
 from jaxsim._laws.protocol.distribution import (
     Distribution,
     Unavailable,
@@ -26,6 +27,7 @@ from jaxsim._laws.protocol.distribution import (
     widened_expectation,
 )
 from jaxsim._laws.protocol.extended import (
+    edge_mass_of_tails,
     event_axes,
     log_prob,
     log_tails,
@@ -38,7 +40,7 @@ from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.solve import implicit, solved
 from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._laws.protocol.vector import Vector, without_path
-from jaxsim._math.counts import comparable, is_whole
+from jaxsim._math.counts import comparable, is_whole, saturate
 from jaxsim._math.elementary import log, log_add, power_below, with_derivative_of
 from jaxsim._math.search import first_value, search, take
 
@@ -190,6 +192,9 @@ class Mixture(Distribution):
             *zip(*((log_prob(d, x), d._edge_mass(x)) for d in self._components), strict=True)
         )
 
+    def _edge_mass(self, x: Array) -> Array:
+        return edge_mass_of_tails(self, x)
+
     def _log_tails(self, x: Array) -> Pair:
         return self._weighted_tails([log_tails(d, x) for d in self._components])
 
@@ -238,11 +243,19 @@ class Mixture(Distribution):
     def _variance(self) -> Array:
         mean = self._mean()
         centre = jnp.where(jnp.isfinite(mean), mean, 0).astype(self._float)
+        whole = jnp.where(abs(centre) < 2**30, jnp.round(centre), 0)
+        origin = lax.stop_gradient(whole if is_whole(self) else centre)
+
+        def offset(law: Distribution) -> Array:
+            if isinstance(law, Lattice) and is_whole(self):
+                return law._mean_from(saturate(origin, self.dtype)).astype(self._float)
+            return law._mean().astype(self._float) - origin
+
+        offsets = list(map(offset, self._components))
+        rest = jnp.where(jnp.isfinite(mean), self._averaged(offsets), 0)
+        pairs = zip(self._components, offsets, strict=True)
         return self._averaged(
-            [
-                d._variance().astype(self._float) + (d._mean().astype(self._float) - centre) ** 2
-                for d in self._components
-            ]
+            [d._variance().astype(self._float) + (v - rest) ** 2 for d, v in pairs]
         )
 
     def _search(self, level: Level) -> Array:

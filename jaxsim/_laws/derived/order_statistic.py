@@ -97,7 +97,10 @@ class OrderStatistic(Derived):
         u, lost, upper = self._nearer(base_tails)
         beta = self._beta(upper)
         near, far = beta._log_tails(u)
-        near, far = near + times_log(beta.a, lost), jnp.where(lost < 0, 0, far)
+        # Where the near tail underflows, the far one holds its derivative.
+        whole = jnp.where(beta.a == 1, beta.b * jnp.where(upper, *base_tails), 0)
+        near += times_log(beta.a, lost)
+        far = jnp.where(lost < 0, whole, far)
         return jnp.where(upper, far, near), jnp.where(upper, near, far)
 
     def _log_prob(self, x: Array) -> Array:

@@ -19,19 +19,19 @@ from jaxsim._jax.control import scan, where_needed
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.fusion import apart
 from jaxsim._laws.data.discrete import Discrete
-from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, log_between
+from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, as_bounds, given_bounds, log_between
 from jaxsim._laws.derived.far_tails import Sighting, View
 from jaxsim._laws.named.lattice import Lattice, first_count
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution, widened_expectation
 from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.integrand import Integrand
+from jaxsim._laws.protocol.integrand import Integrand, column
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.solve import newton, solved
 from jaxsim._laws.protocol.sums import over_atoms, over_counts
-from jaxsim._math.counts import comparable, is_whole, just_below, saturate
+from jaxsim._math.counts import comparable, is_whole, just_below, saturate, tighter
 from jaxsim._math.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
 from jaxsim._math.search import first_value
 
@@ -44,6 +44,8 @@ _UNRESOLVED = (
 )
 # With less than this share of its tail, an interval's mass has lost digits as a difference.
 _NARROW = 1 / 16
+# The same for counts, whose masses are then added. Beyond this many, evenly spaced ones stand for all.
+_LOG_FEW, _TERMS = -8 * math.log(2), 16
 # A quantile is near a bound if the mass between them is under 2**-12 of the tail there.
 _LOG_NEAR = -12 * math.log(2)
 
@@ -71,12 +73,12 @@ class Truncated(Bounded):
     def support(self) -> Pair:
         if self.is_discrete and not isinstance(self._base, Lattice):
             return _outer_atoms(self)
-        lower, upper = self._lower, self._upper
-        if self.is_discrete:
-            lower, upper = jnp.ceil(lower), jnp.floor(upper)
-        lower, first = comparable(lower, self._base.support[0])
-        upper, last = comparable(upper, self._base.support[1])
+        first, last = self._base.support
         with jax.numpy_rank_promotion("allow"):
+            if self.is_discrete:
+                return tighter(self._lower, first, False), tighter(self._upper, last, True)
+            lower, first = comparable(self._lower, first)
+            upper, last = comparable(self._upper, last)
             return jnp.where(lower >= first, lower, first), jnp.where(upper <= last, upper, last)
 
     @property
@@ -129,6 +131,8 @@ class Truncated(Bounded):
     ) -> Array:
         """The base's log mass between two points, given its log tails there."""
         difference, tail = log_between(at_start, at_end)
+        if isinstance(self._base, Lattice):
+            return self._summed(view, start, end, difference, difference < tail + _LOG_FEW)
         if not self._smooth:
             return difference
         lower, upper = self._base.support
@@ -148,6 +152,38 @@ class Truncated(Bounded):
 
         return where_needed(narrow, integrate, difference)
 
+    def _summed(
+        self, view: View | None, start: Array, end: Array, difference: Array, few: Array
+    ) -> Array:
+        """`difference`, or where they are `few` the log mass of the counts after `start` up to `end`."""
+        first, last = (saturate(end, self.dtype) for end in self._base.support)
+        start, end = jnp.maximum(start, first - 1), jnp.minimum(end, last)
+        few &= end > start
+
+        def add_up() -> Array:
+            count = jnp.where(few, end - start, 1).astype(self._float)
+            terms = jnp.minimum(count, _TERMS)
+            i = column(np.arange(_TERMS), count)
+            k = (
+                jnp.where(few, start, first)
+                + 1
+                + ((i % terms + 0.5) * (count / terms)).astype(start.dtype)
+            )
+            logs = jnp.where(i < terms, self._log_height(view, k), -np.inf)
+            some = (logs > -np.inf).any(axis=0)
+            total = jax.nn.logsumexp(jnp.where(some, logs, 0), axis=0) + log(count / terms)
+            return jnp.where(some, total, difference)
+
+        return where_needed(few, add_up, difference)
+
+    def _edges(self, *inner: Array) -> list[Array]:
+        """The bounds, around these points. For a count each is the last whole number that it passes."""
+        if not isinstance(self._base, Lattice):
+            return [self._lower, *inner, self._upper]
+        lower, *rest = lax.stop_gradient((self._lower, *inner, self._upper))
+        before = just_below(saturate(jnp.ceil(lower), self.dtype))
+        return [before, *(saturate(jnp.floor(v), self.dtype) for v in rest)]
+
     def _ends(self) -> _Ends:
         return self._known or _ends(self)
 
@@ -165,8 +201,9 @@ class Truncated(Bounded):
 
     def _of_base_tails(self, x: Array, here: Pair) -> Pair:
         view, start, end, log_mass = self._ends()
-        sides = (self._lower, x, start, here), (x, self._upper, here, end)
-        if self._smooth:  # stacked, so that the integral is compiled once
+        lower, x, upper = self._edges(x)
+        sides = (lower, x, start, here), (x, upper, here, end)
+        if isinstance(self._base, Parametric):  # stacked, so that the integral is compiled once
             both = jax.tree.map(lambda *pair: jnp.stack(jnp.broadcast_arrays(*pair)), *sides)
             below, above = self._log_mass(view, *both)
         else:
@@ -275,7 +312,8 @@ def _ends(dist: Truncated) -> _Ends:
             view, start, end = None, log_tails_before(base, lower), log_tails(base, upper)
         else:
             view, (start, end) = None, at_bounds(functools.partial(log_tails, base))
-        return _Ends(view, start, end, dist._log_mass(view, dist._lower, dist._upper, start, end))
+        lower, upper = dist._edges()
+        return _Ends(view, start, end, dist._log_mass(view, lower, upper, start, end))
 
 
 @jax.jit
@@ -303,21 +341,9 @@ def _sound(dist: Truncated) -> Pair:
         return dist._sound()
 
 
-def _bound(name: str, given: Numbers, dist: Distribution) -> Array:
-    value = checks.to_host(checks.as_array(name, given))
-    if is_whole(dist):  # a float32 would round a large count
-        if is_whole(value) and np.all(isinstance(value, Array) or abs(value) < 2**31):
-            return jnp.asarray(value, dist.dtype)
-        if not isinstance(value, Array) and np.all(
-            (value == np.floor(value)) & (abs(value) < 2**31)
-        ):
-            return jnp.asarray(value.astype(dist.dtype))
-    return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
-
-
 @entry
 def truncate(
-    dist: Distribution | SciPyLaw, lower: Numbers = -np.inf, upper: Numbers = np.inf
+    dist: Distribution | SciPyLaw, lower: Numbers | None = -np.inf, upper: Numbers | None = np.inf
 ) -> Distribution:
     """`dist` given that lower <= X <= upper, for any distribution with a CDF.
 
@@ -326,7 +352,7 @@ def truncate(
 
     Args:
         dist: the law to cut.
-        lower: the lowest value to keep.
+        lower: the lowest value to keep. With None or an infinity, that side is not cut.
         upper: the highest.
 
     Returns:
@@ -337,14 +363,17 @@ def truncate(
         38.026
     """
     dist = as_distribution("dist", dist)
-    lower, upper = checks.as_array("lower", lower), checks.as_array("upper", upper)
-    cut = checks.finite_ends((lower, upper))
-    lower, upper = _bound("lower", lower, dist), _bound("upper", upper, dist)
+    given = given_bounds(lower, upper)
+    cut = checks.finite_ends(given)
+    lower, upper = as_bounds(given, dist, is_whole(dist))
     checks.broadcast_shape({"dist": dist.batch_shape, "lower": lower.shape, "upper": upper.shape})
     if isinstance(dist, Truncated):  # one cut sees further into a tail than two
         with jax.numpy_rank_promotion("allow"):
-            lower = jnp.maximum(*comparable(lower, dist._lower))
-            upper = jnp.minimum(*comparable(upper, dist._upper))
+            if is_whole(dist):
+                lower, upper = tighter(lower, dist._lower, False), tighter(upper, dist._upper, True)
+            else:
+                lower = jnp.maximum(*comparable(lower, dist._lower))
+                upper = jnp.minimum(*comparable(upper, dist._upper))
         cut, dist = (cut[0] or dist._cut[0], cut[1] or dist._cut[1]), dist._base
     result = Truncated(dist, lower, upper, cut)
     some, resolved = _sound(lax.stop_gradient(result))

@@ -75,6 +75,9 @@ class Binomial(Trials):
         size = lax.stop_gradient(self.n).astype(self._float)
         return (self.p == 0) | (self._q == 0), size * log1p(-other), self.p < 0.5
 
+    def _mean_from(self, origin: Array) -> Array:
+        return -self._parts(counts.split(origin, self._float))[2]
+
     def _moments(self) -> tuple[Array, Array, Array]:
         mean = self.n.astype(self._float) * self.p
         return mean, mean * self._q, self._q - self.p

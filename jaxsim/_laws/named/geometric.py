@@ -54,5 +54,8 @@ class Geometric(Trials):
     def _entropy(self) -> Array:
         return -times_log(self._q, self._log_q) / self.p - log_complement(self._q, self.p)
 
+    def _mean_from(self, origin: Array) -> Array:
+        return self._q / self.p - (origin - 1).astype(self._float)
+
     def _moments(self) -> tuple[Array, Array, Array]:
         return 1 / self.p, self._q / self.p**2, (2 - self.p) / self.p

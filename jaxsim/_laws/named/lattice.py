@@ -140,6 +140,11 @@ class Lattice(Parametric):
     def _mean(self) -> Array:
         return self._moments()[0]
 
+    def _mean_from(self, origin: Array) -> Array:
+        """The mean less a whole number, with the digits that the mean itself would round away."""
+        high, low = counts.split(origin, self._float)
+        return self._mean() - high - low
+
     def _variance(self) -> Array:
         return self._moments()[1]
 

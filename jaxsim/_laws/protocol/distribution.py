@@ -20,6 +20,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
+from jaxsim._functions.moving_jumps import Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
@@ -33,11 +34,16 @@ from jaxsim._laws.protocol.extended import (
     quantile,
 )
 from jaxsim._laws.protocol.hooks import Hooks
-from jaxsim._laws.protocol.integrand import Integrand
+from jaxsim._laws.protocol.integrand import Integrand, column
 from jaxsim._laws.protocol.level import Level
 from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.sums import over_atoms
-from jaxsim._math.counts import is_whole
+from jaxsim._math.counts import is_whole, saturate, saturating_add
+
+_JUMP_MOVES = (
+    "fn jumps at {}, and expectation cannot follow a value that fn closes over as it moves that jump; "
+    "shift or scale the law instead, or use cdf, estimate or sensitivity"
+)
 
 
 class Unavailable(NotImplementedError, ValueError):
@@ -271,7 +277,12 @@ class Distribution(Hooks):
             3.0
         """
         point = jax.ShapeDtypeStruct((), self._of_a_number("expectation").dtype)
-        return _evaluate(_expectation, self, Traced("fn", fn, point))
+        function = Traced("fn", fn, point)
+        means = _evaluate(_expectation, self, function)
+        if self.is_discrete or not checks.is_traced(function) or not may_jump(function, (True,)):
+            return means
+        given = function, checks.without_derivative(self)
+        return plus_zero(means, refusing_jumps(_at_quantiles, given, (True,), _JUMP_MOVES))
 
     # Arithmetic with numbers gives a law. NumPy leaves its own operators to these.
 
@@ -369,7 +380,16 @@ class Distribution(Hooks):
     def _variance(self) -> Array:
         mean = lax.stop_gradient(self._mean())  # the variance has no slope in its centre
         centre = jnp.where(jnp.isfinite(mean), mean, 0)
-        return self._expect_one(lambda x: x.astype(self._float) - centre, 2)
+        if not is_whole(self):
+            return self._expect_one(lambda x: x.astype(self._float) - centre, 2)
+        origin = saturate(jnp.round(centre), self.dtype)  # as floats, large counts would merge
+
+        def powers(k: Array) -> Array:
+            apart = saturating_add(k, -origin).astype(self._float)
+            return jnp.stack([apart, apart * apart], -1)
+
+        first, second = jnp.moveaxis(self._expect(Integrand(powers)), -1, 0)
+        return second - first * first
 
     def _std(self) -> Array:
         return jnp.sqrt(self._variance())
@@ -471,6 +491,15 @@ def _expectation(dist: Distribution, fn: Traced) -> PyTree:
     return fn.structure.unflatten(
         v.reshape(dist.batch_shape + s) for v, s in zip(parts, shapes, strict=True)
     )
+
+
+def _at_quantiles(given: tuple[Traced, Distribution]) -> Sample:
+    """Pairs of neighbours, which cover the law to far in both tails."""
+    function, law = given
+    depth = column(np.linspace(-4, 4, 129) ** 3 / 4, jnp.zeros(law.batch_shape, law._float))
+    x = invert(law, Level.at_depth(jnp.asarray(depth)), False).astype(function.argument.dtype)
+    draws = jnp.concatenate([x[:-1].ravel(), x[1:].ravel()])
+    return Sample(program=function.program, constants=function.constants, draws=[draws])
 
 
 def _result_dtype(dist: Distribution, x: object) -> np.dtype:

@@ -121,6 +121,32 @@ def log_tails_before(dist: Hooks, x: Array) -> Pair:
     return dist._log_tails_before(x)
 
 
+def _mass_appearing(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
+    dist, x = given
+
+    def step(dist: Hooks) -> Array:
+        before, at = (
+            jnp.where(
+                below < above,
+                jnp.where(below == -np.inf, -above, jnp.exp(below)),
+                jnp.where(above == -np.inf, below, -jnp.exp(above)),
+            )
+            for below, above in (log_tails_before(dist, x), log_tails(dist, x))
+        )
+        return at - before
+
+    change = jax.jvp(step, (dist,), (changes[0],))[1]
+    return jnp.where(log_prob(dist, x) == -np.inf, change, 0).astype(dist._float)
+
+
+def edge_mass_of_tails(dist: Hooks, x: Array) -> Array:
+    """The hook `_edge_mass`, from the step of the CDF."""
+    if not (dist.is_discrete and dist._traits.cdf):
+        return jnp.zeros((), dist._float)
+    none = jnp.where(False, lax.stop_gradient(log_prob(dist, x)), 0)  # as in `only_derivative`
+    return moving(_mass_appearing, none.astype(dist._float), (dist, x))
+
+
 def quantile(dist: Hooks, level: Level) -> Array:
     shape = jnp.broadcast_shapes(*(v.shape for v in level), dist.batch_shape + dist.event_shape)
     level = Level(*(jnp.broadcast_to(v, shape) for v in level))

@@ -13,14 +13,14 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
+from jaxsim._core.sobol import coordinate_bits
 from jaxsim._core.words import U32
+from jaxsim._estimate.design import Design, Extent
+from jaxsim._estimate.variables import Ready, Scoring, scored_quantile, scored_sample
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import loop
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.level import Level
-from jaxsim._montecarlo.design import Design, Extent
-from jaxsim._montecarlo.sobol import coordinate_bits
-from jaxsim._montecarlo.variables import Ready, Scoring, scored_quantile, scored_sample
 
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
 # or 63 in 64 for the smallest sizes.

@@ -14,11 +14,11 @@ from jax.typing import DTypeLike
 from jaxsim import _checks as checks
 from jaxsim._core import words
 from jaxsim._core.words import U32, Words
+from jaxsim._estimate.design import RUN, Design, Extent
+from jaxsim._estimate.job import Batch
 from jaxsim._jax.control import shortcut
 from jaxsim._math.elementary import power_below, root, with_derivative_of
 from jaxsim._math.search import search
-from jaxsim._montecarlo.design import RUN, Design, Extent
-from jaxsim._montecarlo.job import Batch
 
 T = TypeVar("T")
 
@@ -30,6 +30,8 @@ _WATCHED_UP_TO, _SIZE_SHIFT = 64, 22
 _SIZE_BINS = 2 ** (31 - _SIZE_SHIFT)
 # Up to this many elements of a leaf are summed apart, since a short last axis vectorises badly.
 _APART_UP_TO = 16
+# The error of a total that may be off by a few values, in units of their spread.
+_UNSEEN = 2
 
 
 class Sum(NamedTuple):
@@ -243,6 +245,12 @@ class Tally(NamedTuple):
             error = spread / (total - 1)
         # The values' spread about their own mean falls short of the variance by the mean's variance.
         variance = spread + self.within_pairs.value / total + error
+        # Replicates or pairs that agree to rounding may yet differ by one value in a few more.
+        least = 4 * float(np.finfo(mean.dtype).eps) * (abs(mean) + jnp.sqrt(variance))
+        agree = (error * len(cells) if len(cells) > 1 else spread) <= least**2
+        error = jnp.where(
+            agree & (self.unit > 0), jnp.maximum(error, (_UNSEEN / total) ** 2), error
+        )
         estimate, finite = (
             self.origin + unit * mean,
             (self.nonfinite.high | self.nonfinite.low) == 0,

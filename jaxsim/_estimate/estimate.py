@@ -1,8 +1,9 @@
 """`estimate`: the mean of a function of independent variables, streamed in batches."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
-from typing import Literal, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +14,38 @@ from jax.sharding import AxisType, Mesh
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.types import Numbers, PyTree
-from jaxsim._core.bits import Source
+from jaxsim._core.bits import Source, key_words
 from jaxsim._estimate import scores
+from jaxsim._estimate.design import (
+    ACCELERATOR_BATCH,
+    BATCH,
+    METHODS,
+    REPLICATES,
+    Design,
+    Method,
+    power_of_two,
+)
+from jaxsim._estimate.job import Job, Layout, Passes, evaluate
+from jaxsim._estimate.jumps import Settings, with_jumps
+from jaxsim._estimate.ranks import order_statistics
+from jaxsim._estimate.refusals import with_refusals
+from jaxsim._estimate.report import report
+from jaxsim._estimate.result import Estimate
+from jaxsim._estimate.sums import Sums, Tolerance, about_quantiles
+from jaxsim._estimate.tally import Sum, Tally
+from jaxsim._estimate.variables import (
+    Gradient,
+    Model,
+    Scoring,
+    is_continuous,
+    prepared,
+    scoring_of,
+)
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
 from jaxsim._laws.named.lattice import Lattice
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._montecarlo.design import ACCELERATOR_BATCH, BATCH, METHODS, Design, power_of_two
-from jaxsim._montecarlo.job import Job, Layout, Passes, evaluate
-from jaxsim._montecarlo.ranks import order_statistics
-from jaxsim._montecarlo.report import report
-from jaxsim._montecarlo.result import Estimate
-from jaxsim._montecarlo.sums import Sums, about_quantiles
-from jaxsim._montecarlo.tally import Sum, Tally
-from jaxsim._montecarlo.variables import Ready, Scoring, guarded, prepared
 
 # Numbers in a block of independent draws: enough for a sampler of counts to build a table.
 _BLOCK = 2**16
@@ -37,6 +55,8 @@ _CAUTIOUS_BLOCK, _CAUTIOUS_BATCH = 2**10, 2**13
 _WORK = 2**26
 # Other points whose values are subtracted in a gradient by the score.
 _BASELINE = 256
+# With a tolerance, the most draws of a second pass that serves only the gradient.
+_BESIDE = 2**22
 _LEVEL = Range("in (0, 1)", lambda x: (x > 0) & (x < 1), 0.5)
 
 
@@ -72,33 +92,61 @@ def _levels(quantiles: Numbers | None) -> Array | None:
     return levels.ravel()
 
 
-def _tolerance(rtol: float | None, atol: float | None) -> tuple[Array, Array] | None:
+def _tolerance(
+    rtol: float | None, atol: float | None, min_n: int | None, n: int
+) -> Tolerance | None:
+    least = 0 if min_n is None else checks.as_count("min_n", min_n, 0)
+    if least > n:
+        raise ValueError(f"min_n must not be above n, which is the most draws; got {least} and {n}")
     if rtol is None and atol is None:
         return None
     dtype = checks.default_float()
-    return checks.parameter("rtol", rtol or 0, NON_NEGATIVE, dtype), checks.parameter(
-        "atol", atol or 0, NON_NEGATIVE, dtype
+    return Tolerance(
+        checks.parameter("rtol", rtol or 0, NON_NEGATIVE, dtype),
+        checks.parameter("atol", atol or 0, NON_NEGATIVE, dtype),
+        jnp.asarray(float(least), dtype),
     )
 
 
-def _designs(
-    method: str,
-    n: int,
-    function: Traced,
-    variables: list[Ready],
-    batch_size: int | None,
-    devices: int,
-    cautious: bool,
-    fitted: bool,
-) -> list[Design]:
+class Plan(NamedTuple):
+    """How an estimate is made, apart from the numbers that it is given."""
+
+    n: int
+    method: Method
+    gradient: Gradient
+    batch_size: int | None = None
+    mesh: Mesh | None = None
+    progress: bool | None = None
+    replicates: int = REPLICATES
+
+    def checked(self) -> "Plan":
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
+        if self.gradient not in ("auto", "score", "path"):
+            raise ValueError(f"gradient must be 'auto', 'score' or 'path', got {self.gradient!r}")
+        n = checks.as_count("n", self.n, 4 if self.method == "antithetic" else 2)
+        if self.method == "antithetic" and n % 2:
+            raise ValueError(f"antithetic draws come in pairs, so n must be even, got {n}")
+        size = self.batch_size
+        size = None if size is None else checks.as_count("batch_size", size, 1, 2**30)
+        return self._replace(n=n, batch_size=size, mesh=_automatic(self.mesh))
+
+    @property
+    def needs_quantiles(self) -> str | None:
+        return None if self.method == "iid" else f"method={self.method!r}"
+
+
+def _designs(plan: Plan, model: Model, cautious: bool) -> list[Design]:
     """The steps for a CPU, and for an accelerator."""
+    n, batch_size, function = plan.n, plan.batch_size, model.function
+    devices, fitted = plan.mesh.size if plan.mesh else 1, checks.under_trace(model)
     inputs, outputs = (
         sum(v.size for v in types)
         for types in (function.program.arguments, function.program.results)
     )
     width = max(inputs // 4, outputs, 1)
     block = power_of_two(_BLOCK // width)
-    parts = jax.tree.leaves(variables, is_leaf=lambda node: isinstance(node, Lattice))
+    parts = jax.tree.leaves(model.variables, is_leaf=lambda node: isinstance(node, Lattice))
     if n < _BLOCK and any(isinstance(part, Lattice) for part in parts):
         block = power_of_two(
             _BLOCK // 2 // inputs
@@ -110,7 +158,9 @@ def _designs(
         at_once = batch_size or max(
             _WORK * devices * (usual // BATCH) // max(function.program.cost(), 1), 1
         )
-        design = Design.plan(method, n, block, batch, at_once, devices, fitted)
+        design = Design.plan(
+            plan.method, n, block, batch, at_once, devices, fitted, plan.replicates
+        )
         designs.append(design._replace(at_once=min(at_once, design.rows * design.columns)))
     return designs
 
@@ -121,7 +171,7 @@ def _baselines(job: Job, layout: Layout) -> list[Array] | None:
         for how, v in zip(layout.scoring, job.variables, strict=True)
     ):
         return None
-    key = Source.create(job.key, (), np.float32).fork("baseline").keys()
+    key = key_words(Source.create(job.key, (), np.float32).fork("baseline").keys())
     design = Design("iid", 1, _BASELINE, min(layout.design.at_once, _BASELINE))
     other = lax.stop_gradient(job._replace(key=key, extent=design.extent(_BASELINE)))
     unscored: tuple[Scoring, ...] = tuple("none" for _ in job.variables)
@@ -133,7 +183,7 @@ def _summed(
     passes: Passes,
     edges: Array | None = None,
     cuts: list[Array] | None = None,
-    tolerance: tuple[Array, Array] | None = None,
+    tolerance: Tolerance | None = None,
     last_step: Array | None = None,
 ) -> Sums:
     job, design = passes.job, passes.layout.design
@@ -162,6 +212,69 @@ def _summed(
     )
 
 
+def _along_paths(
+    plan: Plan,
+    model: Model,
+    edges: Array | None = None,
+    levels: Array | None = None,
+    tolerance: Tolerance | None = None,
+) -> Estimate:
+    """The estimate, with the derivative that paths and scores give."""
+    n, mesh = plan.n, plan.mesh
+    design, accelerated = _designs(plan, model, tolerance is not None)
+    layout = Layout(design, scoring_of(model, plan.gradient), mesh)
+    passes = Passes(Job(*model, design.extent(n)), layout, accelerated, n, plan.progress)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
+        first = _summed(passes, edges, tolerance=tolerance) if tolerance or levels is None else None
+        found, sums = None, first
+        if levels is not None:
+            steps = None if first is None else first.steps
+            made = (
+                lax.stop_gradient(first.cells.value.sum()) * design.per_cell
+                if first
+                else jnp.asarray(float(n))
+            )
+            found = order_statistics(passes, levels, made, steps)
+            sides = np.array(
+                [1, 0, 2] if checks.is_traced((model.function, model.variables)) else [1]
+            )
+            sums = _summed(passes, edges, [values[sides] for values, _ in found], last_step=steps)
+    assert sums is not None
+    return report(passes, sums, first if tolerance else None, levels, found)
+
+
+def estimated(
+    plan: Plan,
+    model: Model,
+    edges: Array | None = None,
+    levels: Array | None = None,
+    tolerance: Tolerance | None = None,
+) -> Estimate:
+    """The estimate, with a derivative that is unbiased or refused, unless the plain one is wanted."""
+    result = _along_paths(plan, model, edges, levels, tolerance)
+    if plan.gradient == "path" or not checks.is_traced((model.function, model.variables)):
+        return result
+    scored = model.variables if plan.gradient == "score" else None
+    if scored:
+        paths = [
+            checks.without_derivative(v) if isinstance(v, Distribution) and is_continuous(v) else v
+            for v in scored
+        ]
+        model = model._replace(variables=paths)
+    other = plan._replace(method="stratified", n=min(plan.n, _BESIDE) if tolerance else plan.n)
+    settings = Settings(
+        plan.n, None if plan.needs_quantiles else functools.partial(_along_paths, other)
+    )
+    return with_refusals(with_jumps(result, model, settings), model, scored)
+
+
+def real_function(fn: Callable[..., PyTree], *points: jax.ShapeDtypeStruct) -> Traced:
+    function = Traced("fn", fn, *points, free_floats=True)
+    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
+        raise TypeError("fn returns complex values; return their real and imaginary parts")
+    return function
+
+
 @entry
 def estimate(
     key: Array,
@@ -169,7 +282,7 @@ def estimate(
     variables: AnyVariable | Sequence[AnyVariable],
     n: int,
     *,
-    method: Literal["iid", "antithetic", "stratified", "sobol"] = "iid",
+    method: Method = "iid",
     batch_size: int | None = None,
     bins: Numbers | None = None,
     mesh: Mesh | None = None,
@@ -177,7 +290,8 @@ def estimate(
     quantiles: Numbers | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    gradient: Literal["auto", "score"] = "auto",
+    min_n: int | None = None,
+    gradient: Gradient = "auto",
 ) -> Estimate:
     """The mean of `fn(X, Y, ...)` over n draws of independent variables, with its error.
 
@@ -195,8 +309,11 @@ def estimate(
         quantiles: levels in (0, 1), at which to give quantiles and tail means too.
         rtol: stop once the 95 % half-width of every mean is within this share of it.
         atol: stop once it is within this. Meeting either tolerance is enough.
-        gradient: with "auto", discrete variables contribute by their score and continuous ones along
-            their path. "score" uses the score for all, which serves a discontinuous `fn`.
+        min_n: the least number of draws before a tolerance may stop the run. Make it large enough to
+            see the rarest event that matters, which the error so far cannot show.
+        gradient: with "auto", discrete variables contribute by their score, continuous ones along
+            their path, and the jumps of `fn` by a term of their own. "score" uses the score for every
+            variable. "path" is the plain derivative, which leaves jumps out and refuses nothing.
 
     Returns:
         The mean, with its standard error and more about the values.
@@ -207,51 +324,8 @@ def estimate(
         >>> bool(low < 0.5 < high)
         True
     """
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
-    if gradient not in ("auto", "score"):
-        raise ValueError(f"gradient must be 'auto' or 'score', got {gradient!r}")
-    n = checks.as_count("n", n, 4 if method == "antithetic" else 2)
-    if method == "antithetic" and n % 2:
-        raise ValueError(f"antithetic draws come in pairs, so n must be even, got {n}")
-    if batch_size is not None:
-        batch_size = checks.as_count("batch_size", batch_size, 1, 2**30)
-    ready, shapes = prepared(variables, None if method == "iid" else f"method={method!r}")
-    function = Traced("fn", fn, *shapes, free_floats=True)
-    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
-        raise TypeError("fn returns complex values; return their real and imaginary parts")
-    function, ready, scoring = guarded(function, ready, gradient)
-    edges, levels, tolerance, mesh = (
-        _edges(bins),
-        _levels(quantiles),
-        _tolerance(rtol, atol),
-        _automatic(mesh),
-    )
-    design, accelerated = _designs(
-        method,
-        n,
-        function,
-        ready,
-        batch_size,
-        mesh.size if mesh else 1,
-        tolerance is not None,
-        fitted=checks.under_trace((key, function, ready)),
-    )
-    job = Job(checks.as_key(key), function, ready, design.extent(n))
-    passes = Passes(job, Layout(design, scoring, mesh), accelerated, n, progress)
-
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
-        first = _summed(passes, edges, tolerance=tolerance) if tolerance or levels is None else None
-        found, sums = None, first
-        if levels is not None:
-            steps = None if first is None else first.steps
-            made = (
-                lax.stop_gradient(first.cells.value.sum()) * design.per_cell
-                if first
-                else jnp.asarray(float(n))
-            )
-            found = order_statistics(passes, levels, made, steps)
-            sides = np.array([1, 0, 2] if checks.is_traced((function, ready)) else [1])
-            sums = _summed(passes, edges, [values[sides] for values, _ in found], last_step=steps)
-    assert sums is not None
-    return report(passes, sums, first if tolerance else None, levels, found)
+    plan = Plan(n, method, gradient, batch_size, mesh, progress).checked()
+    ready, shapes = prepared(variables, plan.needs_quantiles)
+    function = real_function(fn, *shapes)
+    extras = _edges(bins), _levels(quantiles), _tolerance(rtol, atol, min_n, plan.n)
+    return estimated(plan, Model(key_words(checks.as_key(key)), function, ready), *extras)

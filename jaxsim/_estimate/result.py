@@ -1,7 +1,7 @@
 """What an estimate returns."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.stored import storable
+
+# Values that never varied: all 0, all True, or all some other number. Stored results hold these.
+NEVER, ALWAYS, CONSTANT = 1, -1, 2
 
 
 @storable
@@ -88,7 +91,7 @@ class Mean(Pytree):
         check_level(level)
         t = float(special.stdtrit(max(self._freedom, 1), (1 + level) / 2))
 
-        def end(mean: Any, stderr: Any, sign: int) -> Any:
+        def end(mean: Array, stderr: Array, sign: int) -> Array:
             # After very many draws, the rounding of the mean can exceed its sampling error.
             return mean + sign * (t * stderr + abs(mean) * float(jnp.finfo(mean.dtype).eps))
 
@@ -135,7 +138,7 @@ class Estimate(Mean):
     quantiles: Quantiles | None = None
     converged: Array | None = None
     _made: Array | None = None  # n, where under a trace a tolerance decides it
-    _silent: PyTree = None  # 1 where every value was 0, and -1 where every one was True
+    _silent: PyTree = None  # NEVER, ALWAYS or CONSTANT where the values did not vary, and else 0
 
     @property  # type: ignore[misc]
     def n(self) -> int | Array:  # type: ignore[override]
@@ -149,20 +152,36 @@ class Estimate(Mean):
         unseen = -jnp.expm1(
             math.log1p(-level) / jnp.asarray(self.n * 1.0 if self._made is None else self.n, float)
         )
+
+        def widened(end: Array, kind: Array, sign: int) -> Array:
+            share = unseen.astype(end.dtype)
+            end = jnp.where(kind == CONSTANT, end + sign * share * abs(end), end)
+            if sign < 0:
+                return jnp.where(kind == ALWAYS, 1 - share, end)
+            return jnp.where(kind == NEVER, share, end)
+
         return (
-            jax.tree.map(
-                lambda end, side: jnp.where(side < 0, 1 - unseen.astype(end.dtype), end),
-                lower,
-                self._silent,
-            ),
-            jax.tree.map(
-                lambda end, side: jnp.where(side > 0, unseen.astype(end.dtype), end),
-                upper,
-                self._silent,
-            ),
+            jax.tree.map(lambda end, kind: widened(end, kind, -1), lower, self._silent),
+            jax.tree.map(lambda end, kind: widened(end, kind, 1), upper, self._silent),
         )
 
     @property
     def trace_n(self) -> np.ndarray:
         """How many values each entry of `trace` has seen."""
         return np.array(self._trace_n)
+
+
+class Sensitivity(Pytree):
+    """The result of `sensitivity`.
+
+    Attributes:
+        value: the mean of the function, as a `Mean`.
+        gradient: a `Mean` with the structure of the parameters. In each parameter's place is the
+            structure of the function's value, with the value's axes ahead of the parameter's.
+    """
+
+    value: Mean
+    gradient: Mean
+
+    def __repr__(self) -> str:
+        return f"Sensitivity(value={self.value!r}, gradient={self.gradient!r})"

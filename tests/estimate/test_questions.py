@@ -123,8 +123,7 @@ def test_a_gradient_through_an_indicator_is_never_a_silent_zero():
         )(0.0)
 
     np.testing.assert_allclose(chance(js.Normal, "score"), 0.241971, 0.03)
-    with pytest.raises(ValueError, match='gradient="score"'):
-        chance(js.Normal, "auto")
+    np.testing.assert_allclose(chance(js.Normal, "auto"), 0.241971, 0.03)
     with pytest.raises(ValueError, match="moves the support"):
         chance(lambda m: js.Uniform(m, 2), "score")
 

@@ -11,22 +11,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
-from jaxsim._core.words import U32
+from jaxsim._core.words import U32, Words
 from jaxsim._estimate import scores
+from jaxsim._estimate.design import Design, Extent
+from jaxsim._estimate.points import points
+from jaxsim._estimate.progress import in_calls
+from jaxsim._estimate.variables import Ready, Scoring, trusted
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
 from jaxsim._jax.fusion import materialised
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._montecarlo.design import Design, Extent
-from jaxsim._montecarlo.points import points
-from jaxsim._montecarlo.progress import in_calls
-from jaxsim._montecarlo.variables import Ready, Scoring, trusted
 
 T = TypeVar("T")
 
 
 class Job(NamedTuple):
-    key: Array
+    key: Words
     function: Traced
     variables: list[Ready]
     extent: Extent

@@ -8,7 +8,7 @@ alone, and so not on the batch size or the devices.
 A `Design` is compiled in. How far the run goes is an `Extent`, which is an argument.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,8 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._core.words import U32
 
-METHODS = ("iid", "antithetic", "stratified", "sobol")
+Method: TypeAlias = Literal["iid", "antithetic", "stratified", "sobol"]
+METHODS: tuple[Method, ...] = get_args(Method)
 # Enough for a trustworthy t interval from their spread.
 REPLICATES = 32
 # Numbers in a step by default: on a CPU, and enough to fill an accelerator.
@@ -35,11 +36,19 @@ class Design(NamedTuple):
 
     @classmethod
     def plan(
-        cls, method: str, n: int, block: int, batch: int, at_once: int, devices: int, fitted: bool
+        cls,
+        method: str,
+        n: int,
+        block: int,
+        batch: int,
+        at_once: int,
+        devices: int,
+        fitted: bool,
+        replicates: int = REPLICATES,
     ) -> "Design":
         """Steps of about `batch` points. Only a `fitted` design, which wastes less, depends on n."""
         if method in ("stratified", "sobol"):
-            rows = min(REPLICATES, max(n // 2, min(n, 2)))
+            rows = min(replicates, max(n // 2, min(n, 2)))
             columns = min(batch // rows, 2 * -(-n // rows) - 1) if fitted else batch // rows
             return cls(method, rows, power_of_two(columns), at_once)
         units, rows = n // 2 if method == "antithetic" else n, max(batch // block, 1)

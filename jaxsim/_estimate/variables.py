@@ -5,41 +5,48 @@ derivative of the log probability of a draw that is held still.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import warn
+from jaxsim._core.bits import Source
+from jaxsim._core.words import Words
 from jaxsim._estimate import scores
 from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
-from jaxsim._jax.programs import Program
 from jaxsim._jax.tracing import when_differentiated
+from jaxsim._laws.derived.compound import Compound
+from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, converted, invert, marked
 from jaxsim._laws.protocol.level import Level
 from jaxsim._math.elementary import unless
 from jaxsim._rejection.sampler import Rejection
 
 Ready: TypeAlias = Distribution | Rejection | Traced
+Gradient: TypeAlias = Literal["auto", "score", "path"]
 Scoring: TypeAlias = Literal["none", "atoms", "all"]  # what goes by its score
 
 _MOVING_SUPPORT = (
-    'gradient="score" cannot follow a parameter that moves the support of variable {}; write that '
-    "variable as a function of one whose support stays, inside fn"
+    'gradient="score" cannot follow a parameter that moves the support of variable {}; leave '
+    "gradient unset, or inside fn make that variable from one whose support stays"
 )
 _NO_DENSITY = (
     'gradient="score" needs log_prob of every variable; make a variable of a law that has one, and '
     "clip or combine its draws inside fn"
 )
-_NO_PATH = (
-    "{} reaches {} only through a comparison or a rounding, where autodiff sees a gradient of 0; {}"
-)
+
+
+class Model(NamedTuple):
+    """All that an estimate depends on and may be differentiated in."""
+
+    key: Words  # as numbers, since JAX takes a key that passes a custom rule for a used one
+    function: Traced
+    variables: list[Ready]
 
 
 def prepared(
@@ -131,87 +138,58 @@ def scored_sample(
     )
 
 
-class _Outline(NamedTuple):
-    """A function without the values of its constants, which a derivative rule must not hold."""
-
-    program: Program
-    constants: list[ShapedArray]
-
-
-def _with_path(function: _Outline, place: int) -> list[bool]:
-    """For each result, whether autodiff finds a path to it from one constant or argument."""
-    types = [*function.constants, *function.program.arguments]
-    found = [False] * len(function.program.results)
-
-    def run(*inputs: Array) -> None:
-        def watched(x: Array) -> list[Array]:
-            results = function.program(*inputs[:place], x, *inputs[place + 1 :])
-            return [
-                when_differentiated(functools.partial(found.__setitem__, i, True), v)
-                for i, v in enumerate(results)
-            ]
-
-        jax.jvp(watched, (inputs[place],), (inputs[place],))
-
-    jax.eval_shape(run, *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
-    return found
-
-
-def _say_if_pathless(function: _Outline, place: int, name: str, remedy: str) -> None:
-    reached = [place in function.program.inputs_of(i) for i in range(len(function.program.results))]
-    paths = [path for path, used in zip(_with_path(function, place), reached, strict=True) if used]
-    if paths and not any(paths) and place >= len(function.constants):
-        raise ValueError(_NO_PATH.format(name, "the result", remedy))
-    if not all(paths):
-        warn(
-            _NO_PATH.format(name, "part of the result" if any(paths) else "the result", remedy),
-            RuntimeWarning,
-        )
+def scoring_of(model: Model, gradient: Gradient) -> tuple[Scoring, ...]:
+    """What goes by its score in each variable. A score that would move a support is refused."""
+    scoring: list[Scoring] = []
+    for i, law in enumerate(model.variables):
+        if not (isinstance(law, Distribution) and checks.is_traced(law)):
+            scoring.append("none")
+            continue
+        scoring.append("all" if gradient == "score" else "atoms")
+        if gradient == "score" and not law.is_discrete:
+            pairs = zip(law.support, law._traits.bounded, strict=True)
+            ends = [end for end, finite in pairs if finite]
+            when_differentiated(functools.partial(_refuse, _MOVING_SUPPORT.format(i)), ends)
+    return tuple(scoring)
 
 
 def _refuse(message: str) -> NoReturn:
     raise ValueError(message)
 
 
-def guarded(
-    function: Traced, variables: Sequence[Ready], gradient: str
-) -> tuple[Traced, list[Ready], tuple[Scoring, ...]]:
-    """The function and variables, made to speak up for a gradient that would be wrong, and their scoring."""
-    outline = _Outline(function.program, [jax.typeof(c) for c in function.constants])
-    kept: list[Ready] = []
-    scoring: list[Scoring] = []
-    for i, variable in enumerate(variables):
-        law = (
-            variable if isinstance(variable, Distribution) and checks.is_traced(variable) else None
-        )
-        scoring.append("none" if law is None else "all" if gradient == "score" else "atoms")
-        if law is not None and gradient == "score" and not law.is_discrete:
-            ends = [
-                end for end, finite in zip(law.support, law._traits.bounded, strict=True) if finite
-            ]
-            when_differentiated(functools.partial(_refuse, _MOVING_SUPPORT.format(i)), ends)
-        elif checks.is_traced(variable) and jnp.issubdtype(
-            function.program.arguments[i].dtype, jnp.floating
-        ):
-            say = functools.partial(
-                _say_if_pathless,
-                outline,
-                len(function.constants) + i,
-                f"variable {i}",
-                'pass gradient="score"',
-            )
-            variable = (
-                when_differentiated(say, variable)
-                if law is None
-                else scores.reporting_paths(law, say)
-            )
-        kept.append(variable)
-    remedy = 'make it a parameter of a variable, and pass gradient="score"'
-    constants = [
-        when_differentiated(
-            functools.partial(_say_if_pathless, outline, i, "a value that fn closes over", remedy),
-            c,
-        )
-        for i, c in enumerate(function.constants)
-    ]
-    return function._replace(constants=constants), kept, tuple(scoring)
+def is_continuous(variable: Ready) -> bool:
+    """Whether its draws may fill a range."""
+    if isinstance(variable, Distribution):
+        sums = (law for law in scores.laws_within(variable) if isinstance(law, Compound))
+        return not (variable.is_discrete or any(law._severity.is_discrete for law in sums))
+    point = variable.result if isinstance(variable, Traced) else variable._proposal.point
+    return bool(jnp.issubdtype(point.dtype, jnp.floating))
+
+
+def has_quantiles(variable: Ready) -> bool:
+    return isinstance(variable, Distribution) and not any(
+        isinstance(law, Compound) for law in scores.laws_within(variable)
+    )
+
+
+def is_on_lines(variable: Ready) -> bool:
+    """Whether its draws are a continuous function of standard normals, at least in parts."""
+    return is_continuous(variable) and has_quantiles(variable)
+
+
+def some_draws(variable: Ready, key: Array, n: int) -> Array:
+    """n draws, whose derivative is that of their path."""
+    if isinstance(variable, Traced):
+        return variable(Source.create(key, (n,), np.float32).keys())
+    return scored_sample(variable, "atoms", n, key)[0]
+
+
+def one_at(variable: Ready, z: Array | None, key: Array) -> Array:
+    """The draw that some standard normals give, or without them one from the key."""
+    if z is None or not isinstance(variable, Distribution):
+        held = lax.stop_gradient(variable) if is_continuous(variable) else variable
+        return some_draws(held, key, 1)[0]
+    z = z.reshape(variable.batch_shape + variable.event_shape).astype(variable._float)
+    if isinstance(variable, Normal):
+        return variable.loc + variable.scale * z
+    return scored_quantile(variable, "atoms", level_of_z(z))[0]

@@ -1,15 +1,16 @@
 """What an estimate accumulates over all leaves, and when it may stop."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from scipy import special
 
+from jaxsim._estimate.design import Design, Extent
+from jaxsim._estimate.job import Batch
+from jaxsim._estimate.tally import Sum, Tally
 from jaxsim._jax.pytree import Pytree
-from jaxsim._montecarlo.design import Design, Extent
-from jaxsim._montecarlo.job import Batch
-from jaxsim._montecarlo.tally import Sum, Tally
 
 # The half-width that a tolerance bounds is that of a 95 % interval.
 _LEVEL = 0.975
@@ -32,6 +33,12 @@ def about_quantiles(y: Array, cuts: Array, axes: int) -> list[Array]:
     return [excess, held, (y > quantile).astype(y.dtype), inside.astype(y.dtype)]
 
 
+class Tolerance(NamedTuple):
+    relative: Array
+    absolute: Array
+    least_n: Array
+
+
 class Sums(Pytree):
     tallies: list[Tally]  # of each leaf, and then of what `about_quantiles` makes of each
     cells: Sum  # in use so far, in each replicate
@@ -39,7 +46,7 @@ class Sums(Pytree):
     edges: Array | None
     baselines: list[Array] | None  # values of each leaf at other points, for gradients by the score
     cuts: list[Array] | None  # for each leaf, what `about_quantiles` takes
-    tolerance: tuple[Array, Array] | None  # relative and absolute
+    tolerance: Tolerance | None
     last_step: Array | None  # where an earlier pass stopped
     finished: Array | None
 
@@ -66,11 +73,13 @@ class Sums(Pytree):
         balanced = (
             new.steps & self.steps == 0 if design.method == "sobol" else True
         )  # a power of two
-        return new._replace(finished=lax.stop_gradient(new).within_tolerance() & balanced)
+        enough = cells.value.sum() * design.per_cell >= self.tolerance.least_n
+        return new._replace(finished=lax.stop_gradient(new).within_tolerance() & balanced & enough)
 
     def within_tolerance(self) -> Array:
         """Values that are all the same tell nothing of their error, so they never are."""
-        cells, (rtol, atol) = self.cells.value, self.tolerance or (0, 0)
+        cells = self.cells.value
+        rtol, atol, _ = self.tolerance or (0, 0, 0)
         factor = float(
             special.stdtrit(len(cells) - 1, _LEVEL) if len(cells) > 1 else special.ndtri(_LEVEL)
         )

@@ -12,9 +12,9 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._core import words
-from jaxsim._montecarlo import job, tally
-from jaxsim._montecarlo.design import METHODS, Design
-from jaxsim._montecarlo.sobol import _directions, _reversed
+from jaxsim._core.sobol import _directions, _reversed
+from jaxsim._estimate import job, tally
+from jaxsim._estimate.design import METHODS, Design
 from tests.cases import slow
 from tests.keys import key
 from tests.laws import assert_counts, assert_law

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
+from jaxsim._estimate.job import Passes
+from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
+from jaxsim._estimate.sums import Sums
+from jaxsim._estimate.tally import Tally, as_counts, looks_heavy
 from jaxsim._math.elementary import with_derivative_of
-from jaxsim._montecarlo.job import Passes
-from jaxsim._montecarlo.result import Estimate, Histogram, Quantiles
-from jaxsim._montecarlo.sums import Sums
-from jaxsim._montecarlo.tally import Tally, as_counts, looks_heavy
 
 # A quantile's error means little with fewer values than this expected beyond it.
 _LEAST_BEYOND = 20
@@ -70,6 +70,13 @@ def _quantile(
     )
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _silence(tally: Tally, mean: Array, is_event: bool) -> Array:
+    """`Estimate._silent` for one leaf."""
+    kind = jnp.where(mean == 0, NEVER, jnp.where((mean == 1) & is_event, ALWAYS, CONSTANT))
+    return jnp.where((tally.unit == 0) & jnp.isfinite(mean), kind, 0).astype(np.int32)
+
+
 def _warn(result: Estimate, tallies: list[Tally]) -> None:
     n = int(result.n)
     if most := max(np.max(np.asarray(c), initial=0) for c in jax.tree.leaves(result.nonfinite)):
@@ -77,7 +84,14 @@ def _warn(result: Estimate, tallies: list[Tally]) -> None:
             f"{most} of {n} values were NaN or infinite, and so is their mean; see .nonfinite",
             RuntimeWarning,
         )
-    if any(np.any(side) for side in jax.tree.leaves(result._silent)):
+    kinds = np.concatenate([np.ravel(v) for v in jax.tree.leaves(result._silent)])
+    if CONSTANT in kinds:
+        warn(
+            f"a value was the same in all {n} draws, so its error of 0 means nothing and its interval "
+            "allows for 3 in n of them being 0; raise n, or look for a rare outcome with rare_event",
+            RuntimeWarning,
+        )
+    if NEVER in kinds or ALWAYS in kinds:
         warn(
             f"an event happened in none of the {n} draws, or in all, so its error of 0 means nothing and "
             f"its interval is about 3 / n wide; for a small probability use rare_event",
@@ -150,13 +164,12 @@ def report(
             for i, (own, v) in enumerate(zip(found, results, strict=True))
         ]
         quantiles = Quantiles(levels, *map(tree, zip(*parts, strict=True)))
+    constants = len(function.constants)
     silent = [
-        jnp.where(
-            (t.unit == 0) & (m == 0),
-            1,
-            jnp.where((t.unit == 0) & (m == 1) & (v.dtype == bool), -1, 0),
-        )
-        for t, m, v in zip(tallies, lax.stop_gradient(mean), results, strict=True)
+        _silence(tally, own, results[i].dtype == bool)
+        if max(function.program.inputs_of(i), default=-1) >= constants
+        else jnp.zeros(own.shape, np.int32)
+        for i, (tally, own) in enumerate(zip(tallies, lax.stop_gradient(mean), strict=True))
     ]
     result = Estimate(
         mean=tree(mean),

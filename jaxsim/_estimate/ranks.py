@@ -16,12 +16,12 @@ from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import PyTree
+from jaxsim._estimate.design import REPLICATES, Design, Extent
+from jaxsim._estimate.job import Batch, Job, Layout, Passes, evaluate
+from jaxsim._estimate.tally import Sum
 from jaxsim._functions.backend import DEVICE, HOST
 from jaxsim._jax.pytree import Pytree
 from jaxsim._math.search import first_value, of_rank, rank_of, take
-from jaxsim._montecarlo.design import REPLICATES, Design, Extent
-from jaxsim._montecarlo.job import Batch, Job, Layout, Passes, evaluate
-from jaxsim._montecarlo.tally import Sum
 
 # A bracket has 2**11 bins, or 2**13 if there are few in all: one pass then serves 10**8 values.
 _BIN_BITS, _FEW_BRACKETS = (11, 13), 12

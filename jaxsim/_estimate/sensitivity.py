@@ -1,0 +1,213 @@
+"""`sensitivity`: a mean and its gradient, each with an error from independent replicates."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
+from jaxsim._checks.types import PyTree
+from jaxsim._core.bits import Source, key_words
+from jaxsim._core.words import U32
+from jaxsim._estimate.design import REPLICATES, Method
+from jaxsim._estimate.estimate import Plan, estimated, real_function
+from jaxsim._estimate.result import Mean, Sensitivity
+from jaxsim._estimate.variables import Gradient, Model, prepared
+from jaxsim._functions.foreign import AnyVariable
+from jaxsim._functions.traced import Traced
+from jaxsim._jax.control import for_each
+from jaxsim._jax.debugging import entry
+from jaxsim._math.elementary import root
+
+Variables = AnyVariable | Sequence[AnyVariable]
+# The most draws in a replicate, which bounds what its gradient holds in memory.
+_LARGEST = 2**20
+
+
+class _Spread(NamedTuple):
+    """A running mean, and the root of the sum of squared distances from it (Welford 1962)."""
+
+    mean: Array
+    length: Array
+
+    def plus(self, x: Array, count: Array) -> "_Spread":
+        step = x - self.mean
+        share = 1 / count.astype(x.dtype)
+        return _Spread(self.mean + step * share, jnp.hypot(self.length, step * root(1 - share)))
+
+
+class _Problem(NamedTuple):
+    """Both functions start with the leaves of the parameters."""
+
+    function: Traced
+    variables: Traced
+
+    def model(self, key: Array, leaves: list[Array]) -> Model:
+        variables = self.variables.structure.unflatten(self.variables.leaves_at(*leaves))[1]
+        return Model(key_words(key), self.function.with_first(leaves), variables)
+
+
+def _replicate(
+    plan: Plan, problem: _Problem, key: Array, leaves: list[Array]
+) -> tuple[PyTree, PyTree]:
+    """One mean, and its derivative in each leaf of the parameters."""
+
+    def mean(leaves: list[Array]) -> tuple[PyTree, PyTree]:
+        value = estimated(plan, problem.model(key, leaves)).mean
+        return value, value
+
+    program = problem.function.program
+    names = {name for name, _ in (*program.operations(), *problem.variables.program.operations())}
+    wide = sum(v.size for v in program.results) > sum(v.size for v in leaves)
+    forward = "while" in dict(program.operations()) or (wide and "custom_vjp_call" not in names)
+    slopes, value = (jax.jacfwd if forward else jax.jacrev)(mean, has_aux=True)(leaves)
+    by_leaf = jax.tree.transpose(problem.function.structure, jax.tree.structure(leaves), slopes)
+    return value, by_leaf
+
+
+def _key(key: Array, replicate: Array) -> Array:
+    source = Source.create(key, (), np.float32).fork("replicates")
+    return source.at(replicate.astype(U32), jnp.zeros((), U32)).keys()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _replicated(
+    plan: Plan, problem: _Problem, key: Array, leaves: list[Array], count: int
+) -> tuple[PyTree, PyTree]:
+    """The means of `_replicate`, and their standard errors."""
+    shapes = [v.shape for v in problem.function.program.results]
+    dtype, tree = checks.default_float(), problem.function.structure.unflatten
+    blank = (
+        tree(jnp.zeros(s, dtype) for s in shapes),
+        [tree(jnp.zeros(s + v.shape, dtype) for s in shapes) for v in leaves],
+    )
+    zeros, structure = jax.tree.flatten(blank)
+
+    def step(i: Array, spreads: list[_Spread]) -> list[_Spread]:
+        found = jax.tree.leaves(_replicate(plan, problem, _key(key, i), leaves))
+        return [s.plus(v.astype(dtype), i + 1) for s, v in zip(spreads, found, strict=True)]
+
+    spreads = for_each(0, count, step, [_Spread(v, v) for v in zeros])
+    pairs = jnp.sqrt(jnp.asarray(count, dtype) * jnp.asarray(count - 1, dtype))
+    means, errors = [s.mean for s in spreads], [s.length / pairs for s in spreads]
+    return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors)
+
+
+def _replicates(plan: Plan) -> tuple[int, int]:
+    """How many, and the draws in each. They make n if it has a divisor near the least number."""
+    unit = 2 if plan.method == "antithetic" else 1
+    cells = plan.n // unit
+    if cells < 4:
+        raise ValueError(
+            f"n must be at least {4 * unit} for an error of the gradient, got {plan.n}"
+        )
+    least = max(min(REPLICATES, cells // 2), math.ceil(plan.n / _LARGEST))
+    fits = (r for r in range(least, min(2 * least, cells // 2) + 1) if cells % r == 0)
+    count = next(fits, least)
+    return count, cells // count * unit
+
+
+def _as_floats(params: PyTree) -> tuple[list[Array], jax.tree_util.PyTreeDef]:
+    leaves, structure = jax.tree.flatten(params)
+    if not leaves:
+        raise ValueError("params is empty; pass the numbers to differentiate in, or use estimate")
+    arrays = [checks.as_array("params", v) for v in leaves]
+    floats = (v.dtype if jnp.issubdtype(v.dtype, jnp.floating) else float for v in arrays)
+    kinds = map(jax.dtypes.canonicalize_dtype, floats)
+    return [jnp.asarray(v, kind) for v, kind in zip(arrays, kinds, strict=True)], structure
+
+
+@entry
+def sensitivity(
+    key: Array,
+    fn: Callable[..., PyTree],
+    variables: Variables | Callable[[PyTree], Variables],
+    n: int,
+    *,
+    params: PyTree,
+    method: Method = "iid",
+    gradient: Gradient = "auto",
+) -> Sensitivity:
+    """The mean of `fn(params, X, Y, ...)` and its gradient in `params`, each with a standard error.
+
+    The draws are cut into 32 or more equal replicates. Each gives an unbiased mean and gradient as
+    `estimate` does, jumps included, and their spread gives the errors.
+
+    Args:
+        key: a JAX key.
+        fn: takes `params` and one draw of each variable, and returns an array or a pytree of arrays.
+        variables: as for `estimate`, or a function of `params` that gives them.
+        n: the number of draws. The few that do not fill a replicate are left out.
+        params: a pytree of numbers. Whole numbers are read as floats.
+        method: as for `estimate`.
+        gradient: as for `estimate`.
+
+    Returns:
+        The value and the gradient.
+
+    Example:
+        >>> s = js.sensitivity(random.key(0), lambda a, z: z > a, [js.Normal()], 10**5, params=1.0)
+        >>> bool(abs(s.gradient.mean + 0.24197) < 4 * s.gradient.stderr)
+        True
+    """
+    plan = Plan(n, method, gradient).checked()
+    count, size = _replicates(plan)
+    plan = plan._replace(n=size, replicates=1)
+    leaves, structure = _as_floats(params)
+    moves = (
+        callable(variables) and not hasattr(variables, "sample") and not hasattr(variables, "rvs")
+    )
+
+    def laws(*leaves: Array) -> tuple[object, list[jax.ShapeDtypeStruct]]:
+        given = (
+            variables(structure.unflatten(leaves)) if callable(variables) and moves else variables
+        )
+        return prepared(given, plan.needs_quantiles)
+
+    ready, points = laws(*leaves)  # with known numbers, a bad one raises here
+    types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves]
+    problem = _Problem(
+        real_function(
+            lambda *x: fn(structure.unflatten(x[: len(leaves)]), *x[len(leaves) :]), *types, *points
+        ),
+        Traced(
+            "variables",
+            lambda *x: (x[0], laws(*x)[0] if moves else ready),
+            *types,
+            free_floats=True,
+        ),
+    )
+    key = checks.as_key(key)
+    means, errors = _replicated(plan, problem, key, leaves, count)
+    if not checks.is_traced(means):
+        _report(plan, problem, key, leaves, means, errors)
+    made = {"n": count * size, "_freedom": count - 1}
+    return Sensitivity(
+        value=Mean(mean=means[0], stderr=errors[0], **made),
+        gradient=Mean(
+            mean=structure.unflatten(means[1]), stderr=structure.unflatten(errors[1]), **made
+        ),
+    )
+
+
+def _report(
+    plan: Plan, problem: _Problem, key: Array, leaves: list[Array], means: PyTree, errors: PyTree
+) -> None:
+    """Raise or warn of what a compiled run could only mark."""
+    if not all(np.isfinite(v).all() for v in jax.tree.leaves(means)):
+        _replicate(plan, problem, _key(key, jnp.zeros((), U32)), leaves)
+        warn(
+            "the value or its gradient is NaN or infinite at some draws, and so is its mean",
+            RuntimeWarning,
+        )
+    elif any((np.asarray(v) == 0).any() for v in jax.tree.leaves(errors[0])):
+        warn(
+            "a value was the same in every replicate, so its error of 0 means nothing; raise n, or for a small probability use rare_event",
+            RuntimeWarning,
+        )

@@ -18,6 +18,7 @@ from benchmarks import (
     calls,
     chart,
     drop_in,
+    greeks,
     grid,
     inversion,
     laws,
@@ -40,6 +41,7 @@ GROUPS = {
     "vectors": vectors,
     "rejection": rejection,
     "montecarlo": montecarlo,
+    "greeks": greeks,
 }
 
 

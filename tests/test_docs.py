@@ -82,6 +82,16 @@ EXAMPLES = {
         ("rate 1.05:", 0, 1e-6),
         ("E[XY + Z]:", 0.5, 0.02),
     ],
+    "greeks": [  # the barrier's are from quadrature
+        ("digital price", [0.532325, 5e-4, 0.532325], [0.0025, 3e-4, 1e-5]),
+        ("digital delta", [0.018762, 2e-5, 0.018762], [1e-4, 2e-5, 1e-5]),
+        ("digital vega", [-0.656671, 6e-4, -0.656671], [0.003, 4e-4, 1e-5]),
+        ("digital rho", [1.343877, 2e-3, 1.343877, -0.532], [0.01, 1e-3, 1e-5, 0.01]),
+        ("barrier price", 9.18173, 0.07),
+        ("barrier delta", 0.78159, 0.012),
+        ("barrier vega", 18.0233, 0.75),
+        ("barrier rho", 49.651, 0.7),
+    ],
     "gamma_poisson": [("mean of beta:", 3.897, 0.08)],
     "aggregate_loss": [
         ("median claim", [CLAIM.median(), CLAIM.isf(1e-6)], [0.05, 5]),

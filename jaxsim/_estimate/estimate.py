@@ -27,12 +27,13 @@ from jaxsim._estimate.design import (
 )
 from jaxsim._estimate.job import Job, Layout, Passes, evaluate
 from jaxsim._estimate.jumps import Settings, with_jumps
+from jaxsim._estimate.moments import Sum
 from jaxsim._estimate.ranks import order_statistics
 from jaxsim._estimate.refusals import with_refusals
 from jaxsim._estimate.report import report
 from jaxsim._estimate.result import Estimate
 from jaxsim._estimate.sums import Sums, Tolerance, about_quantiles
-from jaxsim._estimate.tally import Sum, Tally
+from jaxsim._estimate.tally import Tally
 from jaxsim._estimate.variables import (
     Gradient,
     Model,

@@ -18,7 +18,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.types import PyTree
 from jaxsim._estimate.design import REPLICATES, Design, Extent
 from jaxsim._estimate.job import Batch, Job, Layout, Passes, evaluate
-from jaxsim._estimate.tally import Sum
+from jaxsim._estimate.moments import Sum
 from jaxsim._functions.backend import DEVICE, HOST
 from jaxsim._jax.pytree import Pytree
 from jaxsim._math.search import first_value, of_rank, rank_of, take

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
+from jaxsim._estimate.counts import as_counts
 from jaxsim._estimate.job import Passes
 from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
 from jaxsim._estimate.sums import Sums
-from jaxsim._estimate.tally import Tally, as_counts, looks_heavy
+from jaxsim._estimate.tally import Tally
 from jaxsim._math.elementary import with_derivative_of
 
 # A quantile's error means little with fewer values than this expected beyond it.
@@ -29,9 +30,7 @@ def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
         running = tally.trace
         if len(running):
             own = jnp.expand_dims(seen, range(1, running.ndim))
-            running = tally.origin[None] + jnp.where(tally.unit > 0, tally.unit, 1)[None] * (
-                running / own
-            )
+            running = tally.moments.origin[None] + tally.moments.scale[None] * (running / own)
             running = jnp.where(own < cells.sum(), running, mean[None]).at[-1].set(mean)
         found.append((mean, stderr, variance, running))
     return found
@@ -74,7 +73,7 @@ def _quantile(
 def _silence(tally: Tally, mean: Array, is_event: bool) -> Array:
     """`Estimate._silent` for one leaf."""
     kind = jnp.where(mean == 0, NEVER, jnp.where((mean == 1) & is_event, ALWAYS, CONSTANT))
-    return jnp.where((tally.unit == 0) & jnp.isfinite(mean), kind, 0).astype(np.int32)
+    return jnp.where((tally.moments.unit == 0) & jnp.isfinite(mean), kind, 0).astype(np.int32)
 
 
 def _warn(result: Estimate, tallies: list[Tally]) -> None:
@@ -97,9 +96,7 @@ def _warn(result: Estimate, tallies: list[Tally]) -> None:
             f"its interval is about 3 / n wide; for a small probability use rare_event",
             RuntimeWarning,
         )
-    if any(
-        tally.peaks is not None and looks_heavy(np.asarray(tally.peaks), n) for tally in tallies
-    ):
+    if any(tally.peaks and tally.peaks.look_heavy(n) for tally in tallies):
         warn(
             "the values' variance looks infinite, so the standard error cannot be trusted; quantiles are still sound",
             RuntimeWarning,
@@ -146,7 +143,7 @@ def report(
 
     histogram = quantiles = None
     if sums.edges is not None:
-        counts = [as_counts(t.counts, n) for t in tallies if t.counts is not None]
+        counts = [as_counts(t.bins, n) for t in tallies if t.bins is not None]
         inside, below, above = (
             tree([c[..., part] for c in counts]) for part in (slice(1, -1), 0, -1)
         )

@@ -9,7 +9,8 @@ from scipy import special
 
 from jaxsim._estimate.design import Design, Extent
 from jaxsim._estimate.job import Batch
-from jaxsim._estimate.tally import Sum, Tally
+from jaxsim._estimate.moments import Step, Sum
+from jaxsim._estimate.tally import Tally
 from jaxsim._jax.pytree import Pytree
 
 # The half-width that a tolerance bounds is that of a 95 % interval.
@@ -60,7 +61,7 @@ class Sums(Pytree):
             self._extended(self.baselines, 1) if self.baselines else [None] * len(self.tallies)
         )
         tallies = [
-            tally.plus(design, extent, batch, values, self.edges, baseline)
+            tally.plus(Step(design, extent, batch, values), self.edges, baseline)
             for tally, baseline, *values in zip(self.tallies, baselines, *sets, strict=True)
         ]
         lengths = batch.lengths.astype(self.cells.total.dtype)
@@ -87,7 +88,7 @@ class Sums(Pytree):
         def close(tally: Tally) -> Array:
             mean, stderr, _ = tally.summary(cells)
             return (
-                (factor * stderr <= jnp.maximum(atol, rtol * abs(mean))) & (tally.unit > 0)
+                (factor * stderr <= jnp.maximum(atol, rtol * abs(mean))) & (tally.moments.unit > 0)
             ).all()
 
         return functools.reduce(jnp.logical_and, map(close, self.tallies))

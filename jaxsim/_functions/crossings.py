@@ -62,10 +62,21 @@ def change(before: Point, after: Point) -> Array:
     return jnp.where(size < np.inf, size, 0)
 
 
+class _Cell(NamedTuple):
+    before: Point
+    after: Point
+    chance: Array
+    beside: tuple[Array, Array]  # whether a switch flips in the cell beyond each end
+
+
 def _kept_cell(
-    points: Sequence[Point], density: Callable[[Array], Array], u: Array, wandering: Array
-) -> tuple[Point, Point, Array]:
-    """The ends of one of the cells between these points, and its chance."""
+    points: Sequence[Point],
+    beside: tuple[Array, Array],
+    density: Callable[[Array], Array],
+    u: Array,
+    wandering: Array,
+) -> _Cell:
+    """One of the cells between these points."""
     cells = list(zip(points, points[1:], strict=False))
     flips = [a.outcomes != b.outcomes for a, b in cells]
     changes = [jnp.where(flip, change(*cell), 0) for flip, cell in zip(flips, cells, strict=True)]
@@ -79,10 +90,14 @@ def _kept_cell(
     blind = jnp.where(all_promise > 0, wandering, 1)
     guided = (1 - blind) / jnp.where(all_promise > 0, all_promise, 1)
     chances = [blind * m / all_mass + guided * p for m, p in zip(masses, promise, strict=True)]
-    kept, passed = (*cells[0], chances[0]), chances[0]
-    for cell, chance in zip(cells[1:], chances[1:], strict=True):
-        kept = jax.tree.map(functools.partial(jnp.where, u >= passed), (*cell, chance), kept)
-        passed += chance
+    around = [beside[0], *flips, beside[1]]
+    kept, *others = (
+        _Cell(*cell, chances[i], (around[i], around[i + 2])) for i, cell in enumerate(cells)
+    )
+    passed = kept.chance
+    for other in others:
+        kept = jax.tree.map(functools.partial(jnp.where, u >= passed), other, kept)
+        passed += other.chance
     return kept
 
 
@@ -95,22 +110,27 @@ def crossing(
     """
     seen = scan(lambda _, t: (None, look(t)), None, grid)[1]
     points = [Point(*(v[i] for v in seen)) for i in range(len(grid))]
-    first = _kept_cell(points, density, u[0], jnp.asarray(_WANDERING, u.dtype))
+    no = jnp.zeros((), bool)
+    first = _kept_cell(points, (no, no), density, u[0], jnp.asarray(_WANDERING, u.dtype))
 
     def halve(
-        state: tuple[Point, Point, Array, Array], given: tuple[Array, Array]
-    ) -> tuple[tuple[Point, Point, Array, Array], None]:
-        before, after, chance, wider = state
-        step, u = given
+        state: tuple[_Cell, Array, Array], given: tuple[Array, Array]
+    ) -> tuple[tuple[_Cell, Array, Array], None]:
+        ((before, after, chance, beside), wider, flicker), (step, u) = state, given
         wider = jnp.where(step == HALVINGS - _LAST_FEW, change(before, after), wider)
+        # Next to an edge, rounding can flip a switch back and forth. Such pairs cancel in the mean,
+        # but each would have a huge weight.
+        hidden = (before.outcomes == after.outcomes) & (beside[0] | beside[1])
+        flicker |= hidden & (step >= HALVINGS - _LAST_FEW)
         middle = look((before.t + after.t) / 2)
         wandering = _WANDERING * jnp.exp2(-step / 2)
-        before, after, own = _kept_cell([before, middle, after], density, u, wandering)
-        return (before, after, chance * own, wider), None
+        kept = _kept_cell([before, middle, after], beside, density, u, wandering)
+        return (kept._replace(chance=chance * kept.chance), wider, flicker), None
 
     steps = jnp.arange(HALVINGS, dtype=u.dtype), u[1:]
-    before, after, chance, wider = scan(halve, (*first, change(*first[:2])), steps)[0]
+    last, wider, flicker = scan(halve, (first, change(first.before, first.after), no), steps)[0]
+    before, after, chance, _ = last
     rounding = 4 * float(np.finfo(u.dtype).eps) * abs(after.values)
     size = change(before, after)
     jumps = (before.outcomes != after.outcomes) & (size > wider / 4) & (size > rounding)
-    return Crossing(before, after, chance, jumps)
+    return Crossing(before, after, chance, jumps & ~flicker)

@@ -13,7 +13,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._core import words
 from jaxsim._core.sobol import _directions, _reversed
-from jaxsim._estimate import job, tally
+from jaxsim._estimate import counts, job, moments, tally
 from jaxsim._estimate.design import METHODS, Design
 from tests.cases import slow
 from tests.keys import key
@@ -99,8 +99,10 @@ def test_counts_pass_32_bits():
     )
     values, step = jnp.full((design.rows, design.columns), np.nan), jnp.int32(9000)
     batch = job.Batch(step, design.lengths(extent, step), [[values]], [None])
-    added = jax.jit(lambda t: t.plus(design, extent, batch, [values], None, None))(start)
-    assert tally.as_counts(added.nonfinite, n) == 2**32 - 1 + 2**19
+    added = jax.jit(lambda t: t.plus(moments.Step(design, extent, batch, [values]), None, None))(
+        start
+    )
+    assert counts.as_counts(added.nonfinite, n) == 2**32 - 1 + 2**19
 
 
 @pytest.mark.quick

@@ -163,6 +163,25 @@ def test_a_first_passage_in_a_while_loop():
     close(jax.jit(jax.grad(steps))(1.0), pdf(1) + survival_slope(1.0, 2), 0.03)
 
 
+def test_rounding_beside_an_edge_gives_no_outliers():
+    def survives(scale, z):
+        def step(state, z):
+            x = state[0] + scale * z
+            return (x, state[1] & (x > 19.9)), None
+
+        return lax.scan(step, (20.0, True), z)[0][1]
+
+    def slope(k):
+        return jax.grad(
+            lambda s: (
+                js.estimate(k, lambda z: survives(s, z), [js.Normal(jnp.zeros(30))], 2**14).mean
+            )
+        )(0.03)
+
+    found = np.array(lax.map(slope, jax.random.split(key(), 300)))
+    assert abs(found - found.mean()).max() < 8 * stats.median_abs_deviation(found, scale="normal")
+
+
 def test_continuous_functions_keep_their_plain_derivative():
     def means(a, gradient):
         def fn(z):

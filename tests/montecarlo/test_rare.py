@@ -14,16 +14,26 @@ def four_branches(x, y):
     return -jnp.minimum(bend - along, 7 / 2**0.5 - across)
 
 
+def two_scales(x, y, *_):
+    return jnp.maximum(x - 5, 1000 * (y - 4.2))
+
+
 CASES = {
     "both-sides": (abs, [js.Normal()], 5.2, 1.992885e-7),
     "sum": (jnp.sum, [js.Normal(np.zeros(10))], 5 * 10**0.5, 2.866516e-7),
     "100-dimensions": (jnp.sum, [js.Normal(np.zeros(100))], 52.0, stats.norm.sf(5.2)),
+    "one-in-a-billion": (jnp.sum, [js.Normal(np.zeros(25))], 5 * stats.norm.isf(1e-9), 1e-9),
+    "two-scales": (two_scales, [js.Normal()] * 2, 0.0, 1.36324e-5),
+    "curved": (lambda z: (z * z).sum(), [js.Normal(np.zeros(12))], 55.0, stats.chi2(12).sf(55)),
+    "skewed": (jnp.sum, [js.Exponential(rate=np.ones(8))], 32.0, stats.gamma(8).sf(32)),
     "four-branches": (four_branches, [js.Normal()] * 2, 0.0, 2.222795e-3),
     "counts": (lambda k: k, [js.Geometric(0.5)], 20.0, 2.0**-20),
 }
 
 
-@pytest.mark.parametrize("name", cases(CASES, in_ci=["both-sides"]))
+@pytest.mark.parametrize(
+    "name", cases(CASES, in_ci=["both-sides", "one-in-a-billion", "two-scales"])
+)
 def test_error_and_coverage(name):
     fn, variables, threshold, truth = CASES[name]
     run = jax.jit(lambda key: js.rare_event(key, fn, variables, threshold, 10**5))
@@ -52,3 +62,11 @@ def test_no_number_without_a_way_there(fn, message):
     assert np.isnan(
         jax.jit(lambda k: js.rare_event(k, fn, [js.Normal()], 0.5, 10**4))(key()).probability
     )
+
+
+@pytest.mark.unoptimised
+def test_a_hidden_way_to_fail_among_many_variables_is_found_and_warned_of():
+    variables = [js.Normal(), js.Normal(), js.Normal(np.zeros(6))]
+    with pytest.warns(RuntimeWarning, match="runs disagree"):
+        r = js.rare_event(key(), two_scales, variables, 0.0, 10**5)
+    assert abs(r.probability - 1.36324e-5) < 5 * r.stderr < 1e-5

@@ -111,6 +111,8 @@ class Clipped(Bounded):
         return jnp.concatenate([inner, *bounds])
 
     def _expect(self, values: Integrand) -> Array:
+        if self._whole and all(self._cut):  # a sum over a wide base would thin out between them
+            return super()._expect(values)
         return widened_expectation(self._base, self.batch_shape, values.after(self._held))
 
     def __repr__(self) -> str:

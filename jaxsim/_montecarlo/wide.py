@@ -1,0 +1,74 @@
+"""Importance sampling of an event from widened normals, which needs no slope to lead it there.
+
+Half the points are widened in every coordinate, which covers a few dimensions. The others are
+widened in one, which finds a variable that fails by itself among many.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
+
+from jaxsim._core import standard
+from jaxsim._core.bits import Source
+from jaxsim._core.words import U32
+from jaxsim._jax.control import counted_loop
+from jaxsim._math.elementary import log_add
+from jaxsim._montecarlo.margin import Margin
+
+_WIDTH = 3.0
+
+
+class Hits(NamedTuple):
+    """The weights of the points in the event, in logs."""
+
+    total: Array
+    squares: Array
+    points: Array  # how many were tried, as a float
+
+    @property
+    def log_p(self) -> Array:
+        return self.total - jnp.log(jnp.maximum(self.points, 1))
+
+    @property
+    def effective(self) -> Array:
+        """The number of equal weights that would tell as much."""
+        return jnp.where(self.total > -np.inf, jnp.exp(2 * self.total - self.squares), 0)
+
+    @property
+    def relative_error(self) -> Array:
+        return jnp.sqrt(jnp.maximum(1 / self.effective - 1 / self.points, 0))
+
+
+def _log_weights(source: Source, margin: Margin, threshold: Array) -> Array:
+    size, dimensions = source.shape
+    pick = standard.below(source.fork("axis").with_shape((size,)), jnp.uint32(2 * dimensions))
+    wide = (pick[:, None] >= dimensions) | (pick[:, None] == jnp.arange(dimensions, dtype=U32))
+    z = standard.normal(source)
+    z = jnp.where(wide, _WIDTH * z, z)
+    gains = z * z * ((1 - _WIDTH**-2) / 2) - math.log(_WIDTH)
+    mixed = jnp.logaddexp(gains.sum(1), logsumexp(gains, 1) - math.log(dimensions))
+    return jnp.where(margin.at(z) > threshold, math.log(2) - mixed, -np.inf)
+
+
+def search(
+    source: Source, margin: Margin, threshold: Array, size: int, batches: ArrayLike, most: int
+) -> Hits:
+    """Batches of `size` points. A NaN, which the function may give this far out, is a miss."""
+
+    def step(hits: Hits, i: Array) -> tuple[Hits, Array]:
+        shape, key = (size, margin.dimensions), source.at(i, jnp.zeros((), U32)).keys()
+        due = i.astype(np.int32) < batches
+        logs = _log_weights(Source.create(key, shape, source.dtype), margin, threshold)
+        logs = jnp.where(due, logs, -np.inf)
+        total, squares = (log_add(hits[k], logsumexp((k + 1) * logs)) for k in (0, 1))
+        points = jnp.where(due, hits.points + size, hits.points)
+        return Hits(total, squares, points), i.astype(np.int32) + 1 < batches
+
+    zero = jnp.zeros((), source.dtype)
+    start = Hits(zero - np.inf, zero - np.inf, zero)
+    return counted_loop(step, start, most, jnp.greater(batches, 0))[0]

@@ -26,6 +26,7 @@ from benchmarks import (
     programs,
     rejection,
     samplers,
+    special,
     vectors,
 )
 from benchmarks.harness import APART, Result, bits_alone, measure
@@ -34,6 +35,7 @@ GROUPS = {
     "samplers": samplers,
     "programs": programs,
     "drop_in": drop_in,
+    "special": special,
     "calls": calls,
     "grid": grid,
     "inversion": inversion,

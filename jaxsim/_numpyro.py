@@ -21,6 +21,30 @@ from jaxsim._laws.protocol.vector import Vector
 _MOST_VALUES = 2**20
 
 
+# NumPyro's names for supports, by their ends and whether they are whole. Its mixtures need these.
+_NAMED = {
+    (-np.inf, np.inf, False): "real",
+    (0, np.inf, False): "positive",
+    (0, 1, False): "unit_interval",
+    (0, 1, True): "boolean",
+    (0, np.inf, True): "nonnegative_integer",
+    (1, np.inf, True): "positive_integer",
+}
+
+
+def _name_of_support(dist: Distribution) -> str | None:
+    if dist.event_shape:
+        return None
+    ends = []
+    for end, finite, endless in zip(
+        dist.support, dist._traits.bounded, (-np.inf, np.inf), strict=True
+    ):
+        if finite and (checks.is_traced(end) or np.unique(end).size != 1):
+            return None
+        ends.append(np.ravel(end)[0].item() if finite else endless)
+    return _NAMED.get((ends[0], ends[1], bool(jnp.issubdtype(dist.dtype, jnp.integer))))
+
+
 def _range(
     lower: Array, upper: Array, bounded: tuple[bool, bool], whole: bool
 ) -> constraints.Constraint:
@@ -73,16 +97,17 @@ def _values(dist: Distribution) -> Array | None:
 
 class FromJaxsim(distributions.Distribution):
     pytree_data_fields = ("source", "_listed")
+    pytree_aux_fields = ("_named",)
 
     def __init__(self, source: Distribution) -> None:
         self.source = source
         with jax.ensure_compile_time_eval():
-            self._listed = _values(source)
+            self._listed, self._named = _values(source), _name_of_support(source)
         super().__init__(source.batch_shape, source.event_shape)
 
     @property
     def support(self) -> constraints.Constraint:
-        return _constraint(self.source)
+        return getattr(constraints, self._named) if self._named else _constraint(self.source)
 
     @property
     def is_discrete(self) -> bool:

@@ -54,3 +54,55 @@ def test_discrete_laws_enumerate_and_all_have_moments_and_pickle():
         assert values is None or theirs.enumerate_support().tolist() == values
     gamma = js.interop.to_numpyro(js.Gamma(3, scale=2))
     assert gamma.has_rsample and (gamma.mean, gamma.variance) == (6, 12)
+
+
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def test_converted_laws_are_components_of_numpyro_s_mixtures():
+    theirs, shapes = numpyro.distributions, jnp.array([2.0, 5.0])
+
+    def log_prob(law, x):
+        choice = theirs.Categorical(jnp.array([0.3, 0.7]))
+        return theirs.MixtureSameFamily(choice, law).log_prob(x)
+
+    assert js.interop.to_numpyro(js.Gamma(shapes)).support is theirs.constraints.positive
+    for ours, own, x in [
+        (js.Gamma, theirs.Gamma, 1.5),
+        (js.Normal, theirs.Normal, 1.5),
+        (js.Poisson, theirs.Poisson, 3),
+        (lambda a: js.Beta(a, 2), lambda a: theirs.Beta(a, 2.0), 0.4),
+        (lambda a: js.Bernoulli(a / 9), lambda a: theirs.Bernoulli(a / 9), 1),
+    ]:
+        found = jax.jit(lambda a: log_prob(js.interop.to_numpyro(ours(a)), x))(shapes)  # noqa: B023
+        np.testing.assert_allclose(found, log_prob(own(shapes), x), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["Bernoulli", "Binomial", "Categorical"])
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+@jax.debug_key_reuse(False)
+def test_parallel_enumeration_gives_nuts_the_same_potential(name):
+    theirs, data = numpyro.distributions, jnp.array([0.1, 1.2, 2.0])
+    ours, own = {
+        "Bernoulli": (js.Bernoulli, theirs.Bernoulli),
+        "Binomial": (lambda p: js.Binomial(3, p), lambda p: theirs.Binomial(3, p)),
+        "Categorical": (
+            lambda p: js.discrete(jnp.stack([p, 1 - p])),
+            lambda p: theirs.Categorical(jnp.stack([p, 1 - p])),
+        ),
+    }[name]
+
+    def potential(law):
+        def model():
+            p = numpyro.sample("p", theirs.Beta(2.0, 2.0))
+            with numpyro.plate("data", 3):
+                z = numpyro.sample("z", law(p), infer={"enumerate": "parallel"})
+                numpyro.sample("x", theirs.Normal(z * 1.0), obs=data)
+
+        found = numpyro.infer.util.initialize_model(key(), model).potential_fn
+        value, slope = jax.jit(jax.value_and_grad(found))({"p": 0.3})
+        return value, slope["p"]
+
+    np.testing.assert_allclose(
+        potential(lambda p: js.interop.to_numpyro(ours(p))), potential(own), 1e-4
+    )

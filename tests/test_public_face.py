@@ -23,7 +23,7 @@ def ours(thing):
 
 # What a user is handed, and never builds. Any other class is documented as a function is.
 HANDED_OUT = """Chains Copula Discrete Distribution Estimate FromMasses Histogram Info Joint Kernel Mean
-    Numerical Quantiles RareEvent Rejection RejectionInfo State TestResult Weighted""".split()  # noqa: SIM905
+    Numerical Quantiles RareEvent Rejection RejectionInfo Sensitivity State TestResult Weighted""".split()  # noqa: SIM905
 
 
 def exported():

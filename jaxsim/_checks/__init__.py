@@ -7,6 +7,8 @@ from jaxsim._checks.dtypes import (
     default_int,
     mark,
     marker,
+    precision_of,
+    requested,
     working_dtype,
 )
 from jaxsim._checks.messages import require
@@ -60,6 +62,8 @@ __all__ = [
     "marker",
     "parameter",
     "refuse_oversize",
+    "precision_of",
+    "requested",
     "require",
     "to_host",
     "under_trace",

@@ -1,5 +1,7 @@
 """The dtypes to compute in, and the mark: the value that stands for a draw that cannot be trusted."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,20 @@ def default_float() -> np.dtype:
 
 def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def requested(dtype: DTypeLike) -> np.dtype:
+    """The dtype that JAX gives for this request, with its warning if that is a narrower one."""
+    usual = jax.dtypes.canonicalize_dtype(dtype)
+    if usual == np.dtype(dtype) or any(dtype is plain for plain in (int, float, complex)):
+        return usual
+    return jax.eval_shape(lambda: jnp.zeros((), dtype)).dtype
+
+
+def precision_of(dtype: np.dtype) -> contextlib.AbstractContextManager[object]:
+    """x64, for a wide dtype that `jax_explicit_x64_dtypes` has let through without it."""
+    narrowed = jax.dtypes.canonicalize_dtype(dtype) != dtype
+    return jax.enable_x64() if narrowed else contextlib.nullcontext()
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:

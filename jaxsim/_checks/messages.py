@@ -21,6 +21,7 @@ def require(valid: Any, message: str, *values: Any) -> Any:
     if isinstance(valid, Array):
         return reported(valid, message, *map(jnp.asarray, values))
     if not (valid.all() if valid.ndim else valid):
+        valid = np.broadcast_arrays(valid, *values)[0]
         where = np.unravel_index(np.argmin(valid), valid.shape)
         text = message.format(*(str(np.broadcast_to(v, valid.shape)[where]) for v in values))
         raise ValueError(text + (f" (at index {list(map(int, where))})" if where else ""))

@@ -1,7 +1,7 @@
 """The values that a parameter or a support may take."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,10 @@ from jaxsim._checks.messages import require, warn
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import is_traced
 
+T = TypeVar("T")
+
+# How many units of rounding an ordinary computation may leave in a probability.
+ROUNDINGS = 8
 _BOX = (
     "; a box is its two corners, ([x_low, y_low, ...], [x_high, y_high, ...]), so for a range on "
     "each coordinate pass tuple(np.transpose(support))"
@@ -29,6 +33,9 @@ class Range(NamedTuple):
     example: float  # computed with in place of a bad element, so that every loop ends
     whole: bool = False  # keep integers as integers: float32 rounds them from 2**24
     floor: bool = False  # any positive value too small for the dtype acts like its smallest
+    ends: tuple[
+        float, ...
+    ] = ()  # a sampler moves a value that rounding took past one of these onto it
 
     def check(self, name: str, value: Any) -> Any:
         return require(self.holds(value), f"{name} must be {self.text}, got {{}}", value)
@@ -38,6 +45,18 @@ class Range(NamedTuple):
             # The range's limits would wrap in a narrower type.
             return value.astype(np.int32) if value.dtype.itemsize < 4 else value
         return value.astype(dtype)
+
+    def snapped(self, value: T, dtype: np.dtype) -> T:
+        """The value, with what lies a rounding error outside the range moved onto its end."""
+        if not self.ends or (type(value) is float and self.holds(value)):
+            return value
+        x = as_array("p", value)
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            xp = jnp if isinstance(x, Array) else np
+            slack = ROUNDINGS * float(np.finfo(np.float32 if x.dtype.itemsize < 8 else dtype).eps)
+            for end in self.ends:
+                x = xp.where(~self.holds(x) & (abs(x - end) <= slack), x.dtype.type(end), x)
+        return cast(T, x)
 
     def convert(self, name: str, value: Any, dtype: np.dtype) -> Any:
         """Check a host value and give it `dtype`. A JAX array is returned untouched."""
@@ -70,9 +89,12 @@ POSITIVE = Range("positive and finite, in (0, inf)", lambda x: (x > 0) & (x < np
 NON_NEGATIVE = Range("non-negative and finite, in [0, inf)", lambda x: (x >= 0) & (x < np.inf), 1.0)
 # Student's t takes df = inf, the normal law.
 DEGREES = Range("positive, in (0, inf]", lambda x: x > 0, 1.0)
-PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
-SUCCESS = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5, floor=True)
+PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5, ends=(0, 1))
+SUCCESS = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5, floor=True, ends=(1,))
 COUNT = Range("a whole number in [0, inf)", lambda x: (x >= 0) & (x % 1 == 0), 1, whole=True)
+TRIALS = Range(
+    "a whole number in [0, 2**31)", lambda x: COUNT.holds(x) & (x // 2 < 2**30), 1, whole=True
+)
 
 
 def rounding_near_one(p: Numbers, dtype: np.dtype) -> np.ndarray | None:

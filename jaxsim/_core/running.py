@@ -48,9 +48,10 @@ def among_few(columns: Sequence[Array], source: Source) -> Array:
     return cell
 
 
-def _edges(weights: Array) -> Words:
+def edges_of(weights: Array, scaled: bool = False) -> Words:
+    """The running sums. If `scaled`, they end near 2**63 however few the cells."""
     cells = weights.shape[-1]
-    room = weights.sum(-1, keepdims=True) if cells > _UNSCALED_UP_TO else cells
+    room = weights.sum(-1, keepdims=True) if scaled or cells > _UNSCALED_UP_TO else cells
     parts = words.from_fraction(weights * (0.499 / room))
 
     def in_turn() -> Words:
@@ -96,7 +97,7 @@ def locate(edges: Words, point: Words) -> Array:
 
 
 def _searched(weights: Array, source: Source) -> Array:
-    edges = _edges(weights)
+    edges = edges_of(weights)
     return locate(edges, _point(source, Words(edges.high[..., -1], edges.low[..., -1])))
 
 

@@ -1,6 +1,7 @@
 """Samplers under explicit sharding."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,12 +15,19 @@ def _explicit_mesh(arguments: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _inherited(arguments: Any, shape: tuple[int, ...], own_axes: int) -> PartitionSpec:
+def _inherited(
+    arguments: Sequence[object], shape: tuple[int, ...], own_axes: Sequence[int]
+) -> PartitionSpec:
     """The sharding of the first sharded argument that broadcasts to `shape`."""
-    for x in jax.tree.leaves(arguments):
-        batch = x.shape[: max(x.ndim - own_axes, 0)]
+    pairs = zip(arguments, itertools.chain(own_axes, itertools.repeat(0)), strict=False)
+    for x, own in ((x, own) for tree, own in pairs for x in jax.tree.leaves(tree)):
+        batch = x.shape[: max(x.ndim - own, 0)]
         spec, lead = tuple(jax.typeof(x).sharding.spec)[: len(batch)], len(shape) - len(batch)
-        if any(spec) and lead >= 0 and batch == shape[lead:]:
+        fits = lead >= 0 and all(
+            size == whole or (size == 1 and not part)
+            for size, whole, part in itertools.zip_longest(batch, shape[lead:], spec)
+        )
+        if any(spec) and fits:
             return PartitionSpec(*[None] * lead, *spec)
     return PartitionSpec()
 
@@ -29,11 +37,11 @@ def sharded(
     arguments: tuple[Any, ...],
     shape: tuple[int, ...],
     out_sharding: Any = None,
-    own_axes: int = 0,
+    own_axes: Sequence[int] = (),
 ) -> Array:
     """`compute(*arguments)`, partitioned by the compiler to suit the sharding of its result.
 
-    The result has none of the last `own_axes` of an argument, such as an axis of classes.
+    The result has none of the last `own_axes[i]` axes of argument i, such as an axis of classes.
     """
     if not isinstance(out_sharding, NamedSharding | PartitionSpec | None):
         raise TypeError(

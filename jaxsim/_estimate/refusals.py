@@ -21,7 +21,8 @@ from jaxsim._laws.protocol.distribution import Distribution
 
 _NO_QUANTILES = (
     "fn jumps at {}, in a variable that has no ppf, so its gradient would be biased; build that "
-    'variable with from_pdf or from_samples, or pass gradient="path" for the plain derivative'
+    'variable with from_pdf, or draw its parts as variables and combine them in fn; gradient="path" '
+    "gives the plain derivative"
 )
 _SECOND = (
     "fn or its slope jumps at {}, as it does in maximum, abs or clip, so a second derivative would be "
@@ -32,7 +33,7 @@ _STEP = (
     "its density; leave gradient unset"
 )
 # What a function may have a kink or a jump at.
-_KINKS = frozenset(
+KINKS = frozenset(
     [
         "max",
         "min",
@@ -151,7 +152,7 @@ def with_refusals(result: Estimate, model: Model, scored: list[Ready] | None) ->
     held = tuple(is_continuous(v) and not is_on_lines(v) for v in model.variables)
     if may_jump(model.function, held):
         zeros.append(refusing_jumps(_function, model, held, _NO_QUANTILES))
-    kinked = not _KINKS.isdisjoint(name for name, _ in model.function.program.operations())
+    kinked = not KINKS.isdisjoint(name for name, _ in model.function.program.operations())
     if any(continuous) and (kinked or any(isinstance(v, Clipped) for v in model.variables)):
         zeros.append(amended(_second_order, jnp.zeros((), checks.default_float()), model))
     for i, law in enumerate(scored or ()):

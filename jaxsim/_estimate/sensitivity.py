@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,12 +17,14 @@ from jaxsim._core.bits import Source, key_words
 from jaxsim._core.words import U32
 from jaxsim._estimate.design import REPLICATES, Method
 from jaxsim._estimate.estimate import Plan, estimated, real_function
+from jaxsim._estimate.refusals import KINKS
 from jaxsim._estimate.result import Mean, Sensitivity
 from jaxsim._estimate.variables import Gradient, Model, prepared
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import for_each
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.switches import inputs_reaching
 from jaxsim._math.elementary import root
 
 Variables = AnyVariable | Sequence[AnyVariable]
@@ -186,7 +188,7 @@ def sensitivity(
     key = checks.as_key(key)
     means, errors = _replicated(plan, problem, key, leaves, count)
     if not checks.is_traced(means):
-        _report(plan, problem, key, leaves, means, errors)
+        _report(plan, problem, key, leaves, means, errors, moves)
     made = {"n": count * size, "_freedom": count - 1}
     return Sensitivity(
         value=Mean(mean=means[0], stderr=errors[0], **made),
@@ -196,8 +198,22 @@ def sensitivity(
     )
 
 
+def _unmoved(function: Traced, errors: list[PyTree], moves: bool) -> Iterator[bool]:
+    """For each leaf of the parameters, whether a derivative never varied, though it might have."""
+    kinked = inputs_reaching(function.program, KINKS)[len(function.constants) :]
+    by_draws = moves and any(kinked[len(errors) :])
+    for own, each in zip(kinked, errors, strict=False):
+        yield (own or by_draws) and not any(np.any(v) for v in jax.tree.leaves(each))
+
+
 def _report(
-    plan: Plan, problem: _Problem, key: Array, leaves: list[Array], means: PyTree, errors: PyTree
+    plan: Plan,
+    problem: _Problem,
+    key: Array,
+    leaves: list[Array],
+    means: PyTree,
+    errors: PyTree,
+    moves: bool,
 ) -> None:
     """Raise or warn of what a compiled run could only mark."""
     if not all(np.isfinite(v).all() for v in jax.tree.leaves(means)):
@@ -209,5 +225,10 @@ def _report(
     elif any((np.asarray(v) == 0).any() for v in jax.tree.leaves(errors[0])):
         warn(
             "a value was the same in every replicate, so its error of 0 means nothing; raise n, or for a small probability use rare_event",
+            RuntimeWarning,
+        )
+    elif any(_unmoved(problem.function, errors[1], moves)):
+        warn(
+            "a derivative was the same in every replicate, though fn has a kink or a jump that its parameter moves; if no draw came near that, its error of 0 means nothing, so raise n",
             RuntimeWarning,
         )

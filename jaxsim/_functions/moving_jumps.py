@@ -27,7 +27,7 @@ T = TypeVar("T")
 # The most draws to look at, and the pairs of them between which to search.
 DRAWS, _PAIRS = 2**14, 128
 # A jump counts from this share of a typical change between draws, plus this share of the value.
-_OF_A_CHANGE, _OF_THE_VALUE = 1e-3, 1e-5
+_OF_A_CHANGE, _OF_THE_VALUE = 1e-3, 2e-6
 # To see if a jump moves, each parameter changes by about this share of itself, or of 1.
 _NUDGE = 0.01
 # A jump has stayed if it is within this many widths of its last cell.

@@ -33,6 +33,8 @@ class _Dormant(core.Primitive):
 def _batch(
     _: object, args: Sequence[Array], axes: Sequence[int | None], *, call_jaxpr: core.ClosedJaxpr
 ) -> tuple[list[Array], list[int | None]]:
+    if not all(v.size for v in args):
+        return [args[0]], [axes[0]]
     if any(axis is not None for axis in axes):
         body = jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes), [axes[0]])
         call_jaxpr = jax.make_jaxpr(body)(*args)
@@ -56,6 +58,7 @@ def reported(valid: Array, message: str, *values: Array, test: Array | None = No
         return valid
 
     def check(kept: Array, valid: Array, *values: Array) -> list[Array]:
+        valid = jnp.broadcast_arrays(valid, *values)[0]
         first = jnp.argmin(valid.ravel())
         shown = [jnp.broadcast_to(v, valid.shape).ravel()[first] for v in values]
         checkify.debug_check(jnp.all(valid), message, *shown)

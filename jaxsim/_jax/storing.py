@@ -42,7 +42,7 @@ def _order(shape: tuple[int, ...], inner: int) -> list[int]:
 
 def _laid_out(x: Array, *, inner: int, least: int, exported: bool) -> Array:
     known = not jax.export.is_symbolic_dim(x.size)
-    if known and x.size < least:
+    if known and x.size < max(least, 1):
         return x
     if not BARRIERS_HOLD:  # nothing is fused across a branch, which costs a copy
         return lax.cond(lax.optimization_barrier(True), lambda: x, lambda: jnp.zeros_like(x))

@@ -10,7 +10,7 @@ programs. A break shows in `tests/estimate/test_jumps.py`.
 
 import collections
 import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -34,12 +34,27 @@ _NAMES = {
     **{name: f"the comparison {sign}" for name, sign in _COMPARISONS.items()},
     **dict.fromkeys(("lt_to", "le_to", "eq_to"), "searchsorted"),
     **{name: name for name in ("floor", "ceil", "round", "sign", "argmax", "argmin", "top_k")},
+    "is_finite": "isfinite",
     "rem": "%",
     "sort": "argsort",
     "atan2": "arctan2",
     "convert_element_type": "a cast to integers",
     "bitcast_convert_type": "signbit",
 }
+# These turn ordinary numbers into NaN or infinity, from some edge on.
+_PARTIAL = (
+    "log",
+    "log1p",
+    "sqrt",
+    "rsqrt",
+    "pow",
+    "asin",
+    "acos",
+    "acosh",
+    "atanh",
+    "erf_inv",
+    "exp",
+)
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "remat", "checkpoint")
 
 
@@ -61,6 +76,15 @@ def _is_float(atom: Var | Literal) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(_aval(atom).dtype, jnp.floating)
 
 
+def _tests_for_a_number(step: JaxprEqn) -> bool:
+    """Whether it is a test for NaN or infinity, which has no edge of its own."""
+    name, inputs = step.primitive.name, step.invars
+    infinite = (isinstance(v, Literal) and np.isinf(v.val).all() for v in inputs)
+    return name == "is_finite" or (
+        name in _COMPARISONS and (any(infinite) or inputs[0] is inputs[1])
+    )
+
+
 def _jumping_results(step: JaxprEqn) -> Sequence[Var]:
     """Those of an equation's results that can jump."""
     name = step.primitive.name
@@ -68,9 +92,6 @@ def _jumping_results(step: JaxprEqn) -> Sequence[Var]:
         return []
     if name in ("sort", "top_k"):
         return step.outvars[1:]
-    if name in _COMPARISONS:  # a test for NaN or infinity has no edge among the numbers
-        infinite = any(isinstance(v, Literal) and np.isinf(v.val).all() for v in step.invars)
-        return [] if infinite or step.invars[0] is step.invars[1] else step.outvars
     if name.endswith("convert_type") or name == "convert_element_type":
         result = _aval(step.outvars[0])
         whole = not jnp.issubdtype(result.dtype, jnp.inexact)
@@ -94,7 +115,10 @@ def _switch(step: JaxprEqn, inputs: list[Array], results: list[Array]) -> Switch
 
         return Switch(outcome.astype(np.int32), lambda before, after: at(after) - at(before))
     outcome, margin = results[0], x
-    if name == "rem":
+    if _tests_for_a_number(step):  # on the finite side, its levels run along the edge
+        x = x if isinstance(step.invars[0], Var) else inputs[1]
+        margin = jnp.where(jnp.isfinite(x), x * 2.0**-20, np.nan)
+    elif name == "rem":
         margin = x / inputs[1]
         outcome = jnp.trunc(margin)
     elif name in ("atan2", "bitcast_convert_type"):
@@ -142,7 +166,7 @@ class _Graph:
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.later: dict[_Node, list[_Node]] = collections.defaultdict(list)
         self.earlier: dict[_Node, list[_Node]] = collections.defaultdict(list)
-        self.switches: list[tuple[_Place, JaxprEqn]] = []
+        self.steps: list[tuple[_Place, JaxprEqn]] = []
         self.floats: set[_Node] = set()
         self._add(jaxpr, ())
 
@@ -183,9 +207,12 @@ class _Graph:
                     self._link(values[:count], arguments[fixed : fixed + count], True)
             elif name != "stop_gradient":
                 self._link(inputs, results, False)
-            if _jumping_results(step):
-                self.switches.append(((*place, i), step))
+            self.steps.append(((*place, i), step))
         return self.nodes(place, jaxpr.invars), self.nodes(place, jaxpr.outvars)
+
+    def results_of(self, names: Container[str]) -> list[_Node]:
+        chosen = ((place, step) for place, step in self.steps if step.primitive.name in names)
+        return [v for place, step in chosen for v in self.nodes(place[:-1], step.outvars)]
 
     def reached(
         self, starts: Iterable[_Node], *, backwards: bool = False, floats: bool = False
@@ -217,8 +244,11 @@ def switches_of(program: Program, random: tuple[bool, ...], moves: tuple[bool, .
     flipped = graph.reached(v for v, flag in zip(inputs, random, strict=True) if flag)
     moved = graph.reached((v for v, flag in zip(inputs, moves, strict=True) if flag), floats=True)
     places, moving = set(), {}
-    for place, step in graph.switches:
+    partial = graph.reached(flipped.intersection(graph.results_of(_PARTIAL)), floats=True)
+    for place, step in graph.steps:
         operands = graph.nodes(place[:-1], step.invars[: step.params.get("num_keys", 2)])
+        if not operands or (_tests_for_a_number(step) and partial.isdisjoint(operands)):
+            continue
         results = graph.nodes(place[:-1], _jumping_results(step))
         if not (flipped.isdisjoint(operands) or used.isdisjoint(results)):
             places.add(place)
@@ -226,6 +256,13 @@ def switches_of(program: Program, random: tuple[bool, ...], moves: tuple[bool, .
                 moving[place] = _NAMES[step.primitive.name]
     names = " or ".join(dict.fromkeys(moving.values()))
     return Switches(frozenset(places), frozenset(moving), names)
+
+
+def inputs_reaching(program: Program, names: Container[str]) -> list[bool]:
+    """For each constant and then each argument, whether it reaches one of these operations."""
+    graph = _Graph(program.jaxpr)
+    earlier = graph.reached(graph.results_of(names), backwards=True)
+    return [v in earlier for v in graph.nodes((), program.jaxpr.invars)]
 
 
 class _Run(Generic[S]):

@@ -264,3 +264,17 @@ def _coefficients(
     series = fit(values)
     series += fit(values - series(nodes))
     return series.convert([_CENTRE - 1, _CENTRE + 1], Polynomial).coef.astype(float).tolist()
+
+
+def sinc(x: Array) -> Array:
+    """sin(x) / x for |x| <= pi / 2. XLA computes its own sine one number at a time."""
+    terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(by_precision(x, 7, 12))]
+    return polynomial(x * x, terms)
+
+
+def exprel(x: Array) -> Array:
+    """(exp(x) - 1) / x, which is 1 at 0."""
+    near = abs(x) < 0.5
+    terms = [1 / math.factorial(k + 1) for k in range(by_precision(x, 8, 15))]
+    far = jnp.where(near, 1, x)
+    return jnp.where(near, polynomial(jnp.where(near, x, 0), terms), quotient(exp(far) - 1, far))

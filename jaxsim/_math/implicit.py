@@ -1,10 +1,15 @@
 """Draws that move with their parameters at a fixed CDF value (Figurnov, Mohamed and Mnih 2018)."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim._jax.control import scan
+from jaxsim._math.elementary import by_precision, exp, gauss_legendre
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -21,3 +26,33 @@ def _(shift: Callable[[T, P, P], T], primals: tuple[T, P], tangents: tuple[T, P]
     x = moving(shift, *primals)
     with jax.numpy_rank_promotion("allow"):  # under `jit` a rule runs outside its caller's settings
         return x, shift(x, primals[1], tangents[1])
+
+
+def slopes_by_quadrature(
+    x: Array,
+    marks: tuple[Array, Array, Array],
+    log_density: Callable[[Array], Array],
+    scores: Callable[[Array], Sequence[Array]],
+) -> list[Array]:
+    """How fast x moves with each parameter of a density with one peak.
+
+    `marks` are where the density becomes negligible on the left, its peak, and the same on the
+    right. `scores` are the derivatives of `log_density`, and both may leave out constants.
+    """
+    left, peak, right = lax.stop_gradient(marks)
+
+    def integrals(start: Array, end: Array) -> Array:
+        """Of the density over its value at the start, and of that times each score."""
+        length, level = end - start, log_density(start)
+
+        def add(sums: Array, node: Array) -> tuple[Array, None]:
+            y = start + length * node[0]
+            weight = node[1] * length * exp(log_density(y) - level)
+            return sums + jnp.stack([weight, *(weight * s for s in scores(y))]), None
+
+        zeros = jnp.zeros((1 + len(scores(start)), *length.shape), length.dtype)
+        return scan(add, zeros, gauss_legendre(by_precision(x, 48, 128), x.dtype))[0]
+
+    whole = integrals(peak, right) - integrals(peak, left)
+    mass, *tails = integrals(x, jnp.where(x < peak, left, right))
+    return [tail - mass * (total / whole[0]) for tail, total in zip(tails, whole[1:], strict=True)]

@@ -10,14 +10,14 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.stored import storable
-from jaxsim._math.elementary import log
+from jaxsim._math.elementary import log, root
 
 # For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
 _UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
+# A small covariance may hold the rounding of numbers of up to about this size.
+_MOST_NOISE = 2**10
 _IF_SINGULAR = "leave out a coordinate that the others determine"
-_NOT_COVARIANCE = (
-    "cov is not positive semi-definite, so no method can factor it: it has the eigenvalue {}"
-)
+_NOT_COVARIANCE = "cov is not positive semi-definite, so no method can factor it: with each coordinate at its own scale, it has the eigenvalue {}"
 
 
 def _slack(matrix: Array, precision: np.dtype) -> float:
@@ -28,9 +28,10 @@ def symmetric(name: str, matrix: Array, precision: np.dtype) -> tuple[Array, Arr
     """The matrix made exactly symmetric, and which ones nearly were. A NumPy matrix raises instead."""
     xp = jnp if isinstance(matrix, Array) else np
     valid = checks.FINITE.check(name, matrix).all(axis=(-2, -1))
-    spread = xp.sqrt(abs(xp.diagonal(checks.without_derivative(matrix), axis1=-2, axis2=-1)))
+    spread = _own_scales(matrix, precision)
     scale, mirror = spread[..., :, None] * spread[..., None, :], xp.swapaxes(matrix, -1, -2)
-    close = abs(matrix - mirror) <= _slack(matrix, precision) ** 0.5 * scale
+    room = _slack(matrix, precision) ** 0.5 + _from_a_prior(spread, precision)[..., None, None]
+    close = abs(matrix - mirror) <= room * scale
     close = checks.require(close, f"{name} must be symmetric, got {{}} and {{}}", matrix, mirror)
     return (matrix + mirror) / 2, valid & close.all(axis=(-2, -1))
 
@@ -48,18 +49,72 @@ def cholesky(name: str, matrix: Array, if_singular: str) -> tuple[Array, Array]:
         raise ValueError(message.format(f"{np.linalg.eigvalsh(matrix).min():.6g}")) from None
 
 
-def symmetric_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
-    """The factor that suits a singular matrix. Unlike eigenvectors, it is the same on host and device."""
-    xp = jnp if isinstance(cov, Array) else np
-    # For a symmetric matrix this is its SVD too, and it shows the signs that an SVD hides.
-    values, vectors = xp.linalg.eigh(cov)
-    least = values[..., 0]
-    valid = checks.require(
-        least >= -_slack(cov, precision) * values[..., -1], _NOT_COVARIANCE, least
-    )
-    roots = xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
+def _eigen_root(values: Array, vectors: Array) -> Array:
+    xp = jnp if isinstance(values, Array) else np
     with jax.default_matmul_precision("highest"):
-        return (vectors * roots[..., None, :]) @ xp.swapaxes(vectors, -1, -2), valid
+        return (vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
+@jax.custom_jvp
+def _device_root(matrix: Array) -> tuple[Array, Array]:
+    """The symmetric root, whose derivative is finite at equal eigenvalues too, and those eigenvalues."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return _eigen_root(values, vectors), values
+
+
+@_device_root.defjvp
+def _(given: tuple[Array], change: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values, vectors = jnp.linalg.eigh(*given)
+    roots = root(jnp.maximum(values, 0))
+    sums = roots[..., None] + roots[..., None, :]
+    with jax.default_matmul_precision("highest"):
+        turned = (vectors.mT @ change[0] @ vectors) / jnp.where(sums > 0, sums, np.inf)
+        return _device_root(*given), (vectors @ turned @ vectors.mT, jnp.zeros_like(values))
+
+
+def _own_scales(cov: Array, precision: np.dtype) -> Array:
+    """Each coordinate's deviation, or where a variance shows that a subtraction has left only
+    rounding, a floor under them all."""
+    xp, cov = jnp if isinstance(cov, Array) else np, checks.without_derivative(cov)
+    variances = xp.diagonal(cov, axis1=-2, axis2=-1)
+    cancelled = ((variances <= 0) & (cov != 0).any(-1)).any(-1, keepdims=True)
+    largest = xp.maximum(variances.max(-1, keepdims=True), 0)
+    slack = _slack(cov, precision)
+    noise = xp.minimum(slack * largest, _MOST_NOISE * float(np.finfo(precision).eps))
+    variances = xp.maximum(variances, xp.where(cancelled, noise / _leeway(cov, precision), 0))
+    return xp.sqrt(variances)
+
+
+def _leeway(matrix: Array, precision: np.dtype) -> float:
+    """How far below 0, over the largest, rounding may take an eigenvalue of the correlations."""
+    return _slack(matrix, precision) ** 0.5 / 4
+
+
+def _from_a_prior(scales: Array, precision: np.dtype) -> Array:
+    """What the correlations of a posterior with small variances may keep of its prior's rounding."""
+    xp, noise = (
+        jnp if isinstance(scales, Array) else np,
+        _MOST_NOISE * float(np.finfo(precision).eps),
+    )
+    most = min(2e-3 * scales.shape[-1], 0.1)
+    return noise / xp.maximum(scales.max(-1) ** 2, noise / most)
+
+
+def scaled_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
+    """The factor that suits a singular matrix: the deviations times the symmetric root of the
+    correlations. Unlike eigenvectors, it is the same on host and device."""
+    xp, scales = jnp if isinstance(cov, Array) else np, _own_scales(cov, precision)
+    units = xp.where(scales > 0, scales, 1)
+    correlations = cov / units[..., None] / units[..., None, :]
+    # For a symmetric matrix this is its SVD too, and it shows the signs that an SVD hides.
+    if xp is jnp:
+        factor, values = _device_root(correlations)
+    else:
+        values, vectors = xp.linalg.eigh(correlations)
+        factor = _eigen_root(values, vectors)
+    least = values[..., 0]
+    holds = least >= -_leeway(cov, precision) * values[..., -1] - _from_a_prior(scales, precision)
+    return scales[..., None] * factor, checks.require(holds, _NOT_COVARIANCE, least)
 
 
 def times(matrix: Array, z: Array, axis: int = -1) -> Array:
@@ -75,6 +130,14 @@ def times(matrix: Array, z: Array, axis: int = -1) -> Array:
             jnp.moveaxis(matrix, (-1, -2), (0, 1)), range(2, z.ndim - matrix.ndim + 3)
         )
         first, *rest = (column * own for column, own in zip(columns, z, strict=True))
+    return sum(rest, first)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b, for batches of square matrices with equally many axes."""
+    if a.shape[-1] > _UNROLLED_UP_TO:
+        return jnp.matmul(a, b, precision="highest")
+    first, *rest = (a[..., j, None] * b[..., j, None, :] for j in range(a.shape[-1]))
     return sum(rest, first)
 
 

@@ -1,19 +1,24 @@
 """Weights and logits, checked and normalised."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.ranges import ROUNDINGS
 from jaxsim._jax.dormant_checks import reported
 from jaxsim._jax.fusion import reused
 from jaxsim._jax.storing import staged
 from jaxsim._math.elementary import log, log_or_minus_inf
 
+T = TypeVar("T", Array, np.ndarray)
+
 LOGIT = checks.Range("finite or -inf", lambda x: x < np.inf, 0.0)
+# No two Gumbel variates differ by this much.
+_NO_CONTEST = 64
 _NO_MASS = {"weights": "weights are all zero", "logits": "logits are all -inf"}
 
 
@@ -37,6 +42,30 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
         logs = given - top if name == "logits" else np.log(given) - np.log(top)
         p, log_p = (scaled / total).astype(dtype), (logs - np.log(total)).astype(dtype)
     return Masses(p, log_p, np.ones(given.shape[:-1], bool))  # type: ignore[arg-type]
+
+
+def without_rounding(given: T) -> T:
+    """Weights, with 0 for each that rounding has left just below it, as in `1 - p.sum()`."""
+    if not jnp.issubdtype(given.dtype, jnp.floating) or not given.size:
+        return given
+    xp = jnp if isinstance(given, Array) else np
+    precision = np.float32 if given.dtype.itemsize < 8 else checks.default_float()
+    slack = ROUNDINGS * float(np.finfo(precision).eps) * given.sum(-1, keepdims=True)
+    return cast(T, xp.where((given < 0) & (given >= -slack), 0, given))
+
+
+def ranking_logits(name: str, given: np.ndarray) -> np.ndarray:
+    """Logits with the same law without replacement, whose gaps are small enough to keep their digits."""
+    with np.errstate(all="ignore"):
+        logs = given.astype(np.float64) if name == "logits" else np.log(given.astype(np.float64))
+        logs -= logs.max(-1, keepdims=True) * (np.ptp(logs[logs > -np.inf]) < 2 * _NO_CONTEST)
+        if abs(logs[logs > -np.inf]).max() < 2 * _NO_CONTEST:
+            return logs
+        order = np.argsort(-logs, -1)
+        ranked = np.take_along_axis(logs, order, -1)
+        gaps = np.fmax(np.diff(ranked, prepend=ranked[..., :1]), -_NO_CONTEST)
+    np.put_along_axis(logs, order, np.where(ranked > -np.inf, gaps.cumsum(-1), -np.inf), -1)
+    return logs
 
 
 def _least(name: str) -> float:

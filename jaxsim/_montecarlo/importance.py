@@ -12,9 +12,7 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict, warn
 from jaxsim._checks.types import PointFunction, PyTree
-from jaxsim._core import table, words
 from jaxsim._core.bits import Source
-from jaxsim._core.words import Words
 from jaxsim._estimate.result import Mean
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._functions.moving_jumps import DRAWS, Sample, may_jump, plus_zero, refusing_jumps
@@ -23,6 +21,7 @@ from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._math.elementary import norm
+from jaxsim.random import resample
 
 # However many the draws, a shape above this makes the error fall too slowly (Vehtari et al. 2024).
 _TRUSTED_SHAPE = 0.7
@@ -239,11 +238,7 @@ def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _resample(weighted: Weighted, key: Array, n: int) -> Array:
-    cells = table.build(jax.nn.softmax(weighted.log_weights), guided=False)
-    step, i = words.of((2**64 - 1) // max(n, 1)), jnp.arange(n, dtype=np.uint32)
-    low = words.product(i, step.low)
-    offset = words.scale(step, Source.create(key, (), np.float32).bits())
-    chosen = table.locate(cells, words.add(Words(low.high + i * step.high, low.low), offset))
+    chosen = resample(key, n=n, log_weights=weighted.log_weights)
     return checks.mark(~jnp.isnan(weighted.ess), weighted.samples[chosen])
 
 

@@ -1,7 +1,6 @@
 """`rare_event`: small probabilities by subset simulation, checked by a wide search."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn, cast
 
@@ -23,7 +22,7 @@ from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._montecarlo import subsets, wide
+from jaxsim._montecarlo import hidden, subsets, wide
 from jaxsim._montecarlo.margin import Margin
 from jaxsim._montecarlo.subsets import LENGTH
 
@@ -37,6 +36,8 @@ _SCOUTING = 25
 _ENOUGH_HITS, _FEW_DIMENSIONS = 15, 4
 # ...or a few hits that give this many times the pilot's probability.
 _FEW_HITS, _MUCH_MORE = 2, 10
+# In more dimensions, one call in this many goes to finding hidden ways to fail, and as many to weighing them.
+_FOR_HIDDEN = 40
 
 _NAN = "fn gave NaN, or a variable is invalid"
 _FLAT = (
@@ -121,24 +122,34 @@ def _search(key: Array, margin: Margin, threshold: Array, chains: int, rounds: i
     source, size = Source.create(key, (), threshold.dtype), chains * LENGTH
     scouting = rounds // (_SCOUTING * LENGTH)
     scout = wide.search(source.fork("scout"), margin, threshold, size, scouting, scouting)
-    most = min(_MOST_EVENTS, (rounds // (_LEAST_RUNS + 1) - 1) // (LENGTH - 1))
+    most = min(_MOST_EVENTS, (rounds * 9 // 10 // (_LEAST_RUNS + 1) - 1) // (LENGTH - 1))
     walk = subsets.Walk(source, margin, chains)
     plan = subsets.pilot(walk, threshold, most)
-    last, left = plan.bars[plan.events - 1], rounds - scouting * LENGTH - plan.cost
+    spare = rounds // _FOR_HIDDEN * (margin.dimensions > _FEW_DIMENSIONS)
+    ways = hidden.find(source.fork("find"), margin, threshold, plan.cloud.z, spare * chains)
+    apart = (
+        hidden.probability(source.fork("weigh"), margin, threshold, ways, spare * chains)
+        if spare
+        else (jnp.zeros_like(threshold),) * 2
+    )
+    fixed = scouting * LENGTH + 2 * spare + plan.cost
+    last, left = plan.bars[plan.events - 1], rounds - fixed
     flat, reached = plan.log_p == -np.inf, last >= threshold
     unit, usable = jnp.where(flat, 0, plan.log_p), reached & ~flat & plan.cloud.sound
 
     covered = (scout.effective >= _ENOUGH_HITS) & (margin.dimensions <= _FEW_DIMENSIONS)
     widely = covered | (
-        (scout.effective >= _FEW_HITS) & (scout.log_p > unit + math.log(_MUCH_MORE))
+        (scout.effective >= _FEW_HITS)
+        & (jnp.exp(scout.log_p) > _MUCH_MORE * (jnp.exp(unit) + apart[0]))
     )
     batches = jnp.where(usable & widely, left // LENGTH, 0)
     hits = wide.search(source.fork("wide"), margin, threshold, size, batches, rounds // LENGTH)
     runs = jnp.where(usable & ~widely, left // plan.cost, 0)
-    logs, sound = subsets.climb(walk, plan, runs, rounds)
+    logs, sound = subsets.climb(walk, plan, runs, rounds, ways.hold)
     mean, error, seen = _mean_of_runs(logs - unit, runs)
 
-    climbed, error = jnp.where(widely, 1, mean) * jnp.exp(unit), error * jnp.exp(unit)
+    climbed = jnp.where(widely, 1, mean) * jnp.exp(unit) + apart[0]
+    error = jnp.hypot(error * jnp.exp(unit), apart[1])
     searched = jnp.exp(jnp.where(widely, hits.log_p, scout.log_p))
     # Skewed weights seldom overshoot their mean by this much.
     more = searched * jnp.exp(-3 * scout.relative_error) > climbed + 3 * error
@@ -150,14 +161,14 @@ def _search(key: Array, margin: Margin, threshold: Array, chains: int, rounds: i
             [searched * hits.relative_error, searched * scout.relative_error],
             error,
         ),
-        evaluations=((scouting + batches) * LENGTH + (runs + 1) * plan.cost) * chains,
+        evaluations=(fixed + batches * LENGTH + runs * plan.cost) * chains,
         _runs=jnp.where(widely, batches, runs),
     )
     tests: list[tuple[Array, ...]] = [
         (sound,),
         (~flat, plan.cloud.values.max(), threshold),
         (reached, threshold, last, jnp.exp(unit)),
-        (jnp.where(widely, hits.effective > 1, seen > 1), threshold),
+        (jnp.where(widely, hits.effective > 1, (seen > 1) | (apart[0] > 0)), threshold),
     ]
     unsure = missed | (widely & (margin.dimensions > _FEW_DIMENSIONS))
     return _Outcome(result, tests, unsure, (climbed, searched))

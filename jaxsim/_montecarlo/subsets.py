@@ -5,6 +5,7 @@ Markov chains. A pilot run fixes those events and the chains' moves. Independent
 an unbiased estimate, so their spread shows the error whatever the correlation within a run.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -177,8 +178,13 @@ def pilot(walk: Walk, threshold: Array, most: int) -> Ladder:
     return counted_loop(stage, start, most)[0]
 
 
-def climb(walk: Walk, plan: Ladder, runs: Array, rounds: int) -> tuple[Array, Array]:
-    """The log of each run's estimate, padded with zeros, and whether no value was NaN."""
+def climb(
+    walk: Walk, plan: Ladder, runs: Array, rounds: int, apart: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The log of each run's estimate, padded with zeros, and whether no value was NaN.
+
+    Points of the event that are counted `apart` are left out.
+    """
 
     def stage(carry: tuple[Cloud, Array], count: Array) -> tuple[tuple[Cloud, Array], Array]:
         (cloud, logs), (run, event) = carry, divmod(count.astype(np.int32), plan.events)
@@ -188,7 +194,8 @@ def climb(walk: Walk, plan: Ladder, runs: Array, rounds: int) -> tuple[Array, Ar
             lambda: (fresh := walk.start(own))._replace(sound=fresh.sound & cloud.sound),
             lambda: walk.within(own, cloud, bar, plan.moves_before(event), False)[0],
         )
-        share = (cloud.values > plan.bars[event]).astype(logs.dtype).mean()
+        left_out = (event + 1 == plan.events) & apart(cloud.z)
+        share = ((cloud.values > plan.bars[event]) & ~left_out).astype(logs.dtype).mean()
         cloud = cloud._replace(sound=jnp.where(run < runs, cloud.sound, carry[0].sound))
         logs = logs.at[run].add(log_or_minus_inf(share), mode="drop")
         return (cloud, logs), count.astype(np.int32) + 1 < runs * plan.events

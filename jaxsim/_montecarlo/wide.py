@@ -20,7 +20,7 @@ from jaxsim._jax.control import counted_loop
 from jaxsim._math.elementary import log_add
 from jaxsim._montecarlo.margin import Margin
 
-_WIDTH = 3.0
+WIDTH = 3.0
 
 
 class Hits(NamedTuple):
@@ -49,8 +49,8 @@ def _log_weights(source: Source, margin: Margin, threshold: Array) -> Array:
     pick = standard.below(source.fork("axis").with_shape((size,)), jnp.uint32(2 * dimensions))
     wide = (pick[:, None] >= dimensions) | (pick[:, None] == jnp.arange(dimensions, dtype=U32))
     z = standard.normal(source)
-    z = jnp.where(wide, _WIDTH * z, z)
-    gains = z * z * ((1 - _WIDTH**-2) / 2) - math.log(_WIDTH)
+    z = jnp.where(wide, WIDTH * z, z)
+    gains = z * z * ((1 - WIDTH**-2) / 2) - math.log(WIDTH)
     mixed = jnp.logaddexp(gains.sum(1), logsumexp(gains, 1) - math.log(dimensions))
     return jnp.where(margin.at(z) > threshold, math.log(2) - mixed, -np.inf)
 

@@ -33,16 +33,23 @@ from jaxsim.random._gamma_ratios import (
     noncentral_chisquare,
     noncentral_f,
 )
+from jaxsim.random._geninvgauss import geninvgauss
 from jaxsim.random._hypergeometric import hypergeometric, multivariate_hypergeometric
 from jaxsim.random._integers import randint
 from jaxsim.random._keys import fold_in, split
+from jaxsim.random._matrices import lkj_cholesky, wishart
 from jaxsim.random._multinomial import multinomial
 from jaxsim.random._multivariate_normal import multivariate_normal
 from jaxsim.random._normal import double_sided_maxwell, lognormal, maxwell, normal, wald
 from jaxsim.random._permutation import permutation
+from jaxsim.random._polyagamma import polyagamma
+from jaxsim.random._resample import resample
+from jaxsim.random._stable import stable
+from jaxsim.random._truncated_multivariate_normal import truncated_multivariate_normal
 from jaxsim.random._truncated_normal import truncated_normal
 from jaxsim.random._uniform import bernoulli, cauchy, rademacher, triangular, uniform
 from jaxsim.random._vonmises import vonmises
+from jaxsim.random._vonmises_fisher import vonmises_fisher
 
 __all__ = [
     "PRNGKey",
@@ -63,6 +70,7 @@ __all__ = [
     "fold_in",
     "gamma",
     "generalized_normal",
+    "geninvgauss",
     "geometric",
     "gumbel",
     "hypergeometric",
@@ -70,6 +78,7 @@ __all__ = [
     "key_data",
     "key_impl",
     "laplace",
+    "lkj_cholesky",
     "loggamma",
     "logistic",
     "lognormal",
@@ -86,18 +95,24 @@ __all__ = [
     "pareto",
     "permutation",
     "poisson",
+    "polyagamma",
     "power",
     "rademacher",
     "randint",
     "rayleigh",
+    "resample",
     "split",
+    "stable",
     "t",
     "triangular",
+    "truncated_multivariate_normal",
     "truncated_normal",
     "uniform",
     "vonmises",
+    "vonmises_fisher",
     "wald",
     "weibull_min",
+    "wishart",
     "wrap_key_data",
     "zipf",
 ]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,11 @@ from jaxsim._checks.types import Numbers, Shape, Sharding
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
 from jaxsim._math import weights
+from jaxsim._math.search import take
 from jaxsim._math.weights import Masses
 from jaxsim.random._class_kernels import TOO_FEW, with_replacement, without_replacement
 from jaxsim.random._integers import randint
+from jaxsim.random._likeliest import Limits, likeliest
 from jaxsim.random._permutation import as_items, distinct
 from jaxsim.random._sampler import check_mode
 
@@ -26,29 +28,53 @@ from jaxsim.random._sampler import check_mode
 def _draw(
     name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: Any
 ) -> Array:
-    def compute(key: Array, given: Array | Masses) -> Array:
-        given = given if isinstance(given, Masses) else weights.as_working(given)
-        draw = with_replacement if replace else without_replacement
-        index = draw(name, key, lax.stop_gradient(given), shape)
+    def compute(key: Array, given: Array | Masses, limits: Limits | None) -> Array:
+        if not isinstance(given, Masses):
+            given = weights.as_working(given)
+            given = weights.without_rounding(given) if name == "weights" else given
+        given, classes = lax.stop_gradient(given), None
+        if limits:
+            given, classes = likeliest(cast(Array, given), limits)
+        index = (with_replacement if replace else without_replacement)(name, key, given, shape)
+        if classes is not None:
+            index = checks.mark(index >= 0, take(classes, index))
         return index.astype(checks.default_int()) if replace else index
 
-    return sharded(compute, arguments, shape, out_sharding, own_axes=1)
+    return sharded(compute, arguments, shape, out_sharding, own_axes=(0, 1))
 
 
 def _indices(
-    key: Array, name: str, given: Any, shape: Shape | None, replace: bool, out_sharding: Sharding
+    key: Array,
+    name: str,
+    given: Any,
+    shape: Shape | None,
+    replace: bool,
+    out_sharding: Sharding,
+    limits: Limits | None = None,
 ) -> Array:
     """Indices along the last axis of the weights or logits."""
     checks.check_cells(given.shape[-1], name)
-    shape = checks.broadcast_shape({f"the batch of {name}": given.shape[:-1]}, shape)
-    count, available = math.prod(shape[: len(shape) + 1 - given.ndim]), np.asarray(given.shape[-1])
+    shapes = {f"the batch of {name}": given.shape[:-1], **(limits.shapes if limits else {})}
+    batch, shape = checks.broadcast_shape(shapes), checks.broadcast_shape(shapes, shape)
+    count, available = math.prod(shape[: len(shape) - len(batch)]), np.asarray(given.shape[-1])
     if not isinstance(given, Array):
-        given = weights.masses(name, given)
+        host = weights.without_rounding(given) if name == "weights" else given
+        given = weights.masses(name, host)
         available = (given.log_p > -np.inf).sum(axis=-1)
+        if limits:
+            given = (host - host.max(-1, keepdims=True).astype(float)).astype(given.p.dtype)
+        elif not replace and host.size:
+            given = given._replace(log_p=weights.ranking_logits(name, host).astype(given.p.dtype))
     if not replace:
+        available = np.minimum(available, limits.few) if limits and limits.few else available
         checks.require(available >= count, TOO_FEW, count, available)
     checks.refuse_oversize(shape, (key, given), out_sharding)
-    return _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given)
+    return _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given, limits)
+
+
+def _check_replace(replace: object, remedy: str) -> None:
+    if np.ndim(cast(Array, replace)) or isinstance(replace, float):
+        raise TypeError(f"replace must be True or False, got {replace!r}{remedy}")
 
 
 @entry
@@ -60,12 +86,17 @@ def categorical(
     replace: bool = True,
     mode: str | None = None,
     *,
+    top_k: Numbers | None = None,
+    top_p: Numbers | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw classes with the probabilities softmax(logits, axis). Logits may be -inf.
 
     Draws search exact cumulative sums, in memory of order classes + draws. One or two from each row
-    of over 16 classes take the largest logit after Gumbel noise. Without replacement, the draws along the leading axes of `shape` are distinct.
+    of over 16 classes take the largest logit after Gumbel noise. Without replacement, the draws along
+    the leading axes of `shape` are distinct.
+
+    `top_k` and `top_p` may have a value for each row. Of equal logits, the first classes are kept.
 
     Args:
         key: a JAX key.
@@ -75,6 +106,8 @@ def categorical(
             axes.
         replace: whether a class may be drawn again.
         mode: accepted as in JAX. Every mode gives the same draws.
+        top_k: draw only from this many of the likeliest classes, at least 1.
+        top_p: then draw only from the fewest likeliest classes that hold this share of the mass.
         out_sharding: how to shard the draws over devices.
 
     Returns:
@@ -83,8 +116,11 @@ def categorical(
     Example:
         >>> random.categorical(random.key(0), [-jnp.inf, 1e30, 0], shape=(3,)).tolist()
         [1, 1, 1]
+        >>> sorted(set(random.categorical(random.key(0), [3, 0, 2], shape=(99,), top_p=0.9).tolist()))
+        [0, 2]
     """
     check_mode(mode)
+    _check_replace(replace, "")
     logits = (
         as_weights("logits", logits, "choice with a=")
         if axis == -1
@@ -94,7 +130,7 @@ def categorical(
         raise ValueError(f"logits of shape {logits.shape} have no axis {axis}")
     if axis not in (-1, logits.ndim - 1):
         logits = (jnp if isinstance(logits, Array) else np).moveaxis(logits, axis, -1)
-    return _indices(key, "logits", logits, shape, replace, out_sharding)
+    return _indices(key, "logits", logits, shape, replace, out_sharding, Limits.of(top_k, top_p))
 
 
 @entry
@@ -131,6 +167,7 @@ def choice(
         [0, 2]
     """
     check_mode(mode)
+    _check_replace(replace, "; pass weights as p=")
     shape, items = checks.as_shape(shape), as_items("a", a, axis)
     size = items.shape[axis] if items.ndim else checks.as_count("a", a, 0, checks.MAX_DRAWS)
     count, own = math.prod(shape), None if items.ndim else out_sharding

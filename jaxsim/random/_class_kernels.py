@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._core import running, standard, table
 from jaxsim._core.bits import Source
-from jaxsim._jax.control import on_cpu
+from jaxsim._jax.control import if_any, on_cpu
 from jaxsim._jax.storing import stored
 from jaxsim._math import weights
 from jaxsim._math.search import COMPARE_ALL
@@ -21,6 +21,8 @@ TOO_FEW = "cannot draw {} items without replacement: only {} have a positive wei
 _GUMBEL_UP_TO = 2
 # From this many draws, and two a class, a table with a guide repays its set-up.
 _GUIDE_FROM = 2**15
+# Without replacement, this many classes beyond those wanted are kept, in case they tie with the last.
+_SPARE = 8
 
 
 def _gumbels(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
@@ -57,19 +59,48 @@ def _masses(name: str, given: Array | Masses) -> Masses:
     return given if isinstance(given, Masses) else weights.masses(name, given)
 
 
+def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:
+    """The classes with the largest sums, in order. Sums that round alike are told apart by what
+    rounding took from them, and then at random."""
+    sums, classes = logits + noise, noise.shape[-1]
+    top, index = lax.top_k(sums, min(count + _SPARE, classes))
+    tied = ((top[..., 1:] == top[..., :-1]) & (top[..., 1:] > -np.inf))[..., :count]
+
+    def ranked(among: Array) -> Array:
+        luck = Source.create(key, noise.shape, np.float32).fork("ties").bits().high
+        a, b, total, luck = (jnp.take_along_axis(v, among, -1) for v in (logits, noise, sums, luck))
+        back = total - a
+        lost = (a - (total - back)) + (b - back)
+        return lax.sort((-total, -lost, luck, among), num_keys=3)[-1][..., :count]
+
+    def with_ties() -> Array:
+        if index.shape[-1] == classes:
+            return ranked(index)
+        every = lax.broadcasted_iota(np.int32, noise.shape, noise.ndim - 1)
+        beyond = top[..., count - 1] == top[..., -1]
+        return if_any(beyond, lambda: ranked(every), lambda: ranked(index))
+
+    return if_any(tied, with_ties, lambda: index[..., :count])
+
+
 def without_replacement(
     name: str, key: Array, given: Array | Masses, shape: tuple[int, ...]
 ) -> Array:
-    """The k largest, in order (Kool, van Hoof and Welling 2019)."""
+    """The k largest after Gumbel noise, in order (Kool, van Hoof and Welling 2019)."""
     if name == "logits" and not isinstance(given, Masses):
-        log_p, valid = weights.lowered_logits(given)  # to normalise them would take another pass
+        log_p, valid = (
+            given,
+            weights.lowered_logits(given)[1],
+        )  # lowering would round the small ones
     else:
         _, log_p, valid = _masses(name, given)
     lead = len(shape) - valid.ndim
     count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
     valid &= checks.require(some >= count, TOO_FEW, count, some)
+    if not math.prod(shape):
+        return jnp.zeros(shape, np.int32)
     noise = _gumbels(key, log_p, shape[lead:])
-    index = lax.top_k(jnp.broadcast_to(log_p, noise.shape) + noise, count)[1]
+    index = _largest(key, jnp.broadcast_to(log_p, noise.shape), noise, count)
     return checks.mark(valid, jnp.moveaxis(index, -1, 0).reshape(shape))
 
 

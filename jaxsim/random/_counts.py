@@ -188,22 +188,22 @@ def logseries(
     return _logseries(key, shape, dtype, out_sharding, p)
 
 
-def _zipf_trial(source: Source, a: Array) -> Array:
+def _zipf_trial(source: Source, excess: Array) -> Array:
     """A geometric choice of octave, then a uniform count in it: every digit is random."""
-    unsigned, width = by_precision(a, (np.uint32, 32), (np.uint64, 64))
+    unsigned, width = by_precision(excess, (np.uint32, 32), (np.uint64, 64))
     first, second = source.two()
-    octave = jnp.floor(variates.exponential(first, source.dtype) / ((a - 1) * float(np.log(2))))
+    octave = jnp.floor(variates.exponential(first, source.dtype) / (excess * float(np.log(2))))
     high, low = (word.astype(unsigned) for word in source.fork("digits").bits())
     digits = (high << (width - 32) | (low if width == 64 else 0)) | unsigned(2 ** (width - 1))
     drop = (width - 1 - jnp.minimum(octave, width - 1)).astype(unsigned)
     over_start = (digits >> drop << drop).astype(source.dtype) * 2.0 ** (1 - width)
-    accept = variates.uniform(second, source.dtype) < exp(-a * log_positive(over_start))
+    accept = variates.uniform(second, source.dtype) < exp(-(1 + excess) * log_positive(over_start))
     return jnp.where(accept, jnp.where(octave < width, digits >> drop, ~unsigned(0)), 0)
 
 
-def _zipf_kernel(source: Source, a: Array, dtype: np.dtype) -> Array:
+def _zipf_kernel(source: Source, a: Array, complement: Array, dtype: np.dtype) -> Array:
     initial = jnp.zeros(source.shape, by_precision(a, np.uint32, np.uint64))
-    k = refill(_zipf_trial, source, [a], initial=initial, is_open=lambda k: k == 0)
+    k = refill(_zipf_trial, source, [-complement], initial=initial, is_open=lambda k: k == 0)
     if jnp.issubdtype(dtype, jnp.integer):
         k = jnp.minimum(k, k.dtype.type(np.iinfo(dtype).max))
     return mark(k > 0, k.astype(dtype))
@@ -213,6 +213,7 @@ _zipf = Sampler(
     _zipf_kernel,
     "count",
     wants_dtype=True,
+    complement=True,
     a=Range("in (1, inf)", lambda a: (a > 1) & (a < np.inf), 2.0),
 )
 

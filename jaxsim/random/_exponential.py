@@ -40,7 +40,7 @@ def _weibull_kernel(source: Source, scale: Array, concentration: Array) -> Array
     return scale * exp(log_positive(standard.exponential(source)) / concentration)
 
 
-_weibull = Sampler(_weibull_kernel, scale=POSITIVE, concentration=POSITIVE)
+_weibull = Sampler(_weibull_kernel, scale=NON_NEGATIVE, concentration=POSITIVE)
 
 
 def weibull_min(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._checks.ranges import DEGREES, POSITIVE
+from jaxsim._checks.ranges import DEGREES, NON_NEGATIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
@@ -18,9 +18,17 @@ def standard_gamma(source: Source, a: Array) -> Array:
     return from_gammas(source, [a], lambda g: g.value)
 
 
-_gamma = Sampler(standard_gamma, a=POSITIVE)
-_loggamma = Sampler(lambda source, a: from_gammas(source, [a], lambda g: g.log), a=POSITIVE)
-_chisquare = Sampler(lambda source, df: 2 * standard_gamma(source, df / 2), df=POSITIVE)
+def _gamma_kernel(source: Source, a: Array) -> Array:
+    return jnp.where(a > 0, standard_gamma(source, jnp.where(a > 0, a, 1)), 0)
+
+
+def _loggamma_kernel(source: Source, a: Array) -> Array:
+    return jnp.where(a > 0, from_gammas(source, [jnp.where(a > 0, a, 1)], lambda g: g.log), -np.inf)
+
+
+_gamma = Sampler(_gamma_kernel, a=NON_NEGATIVE)
+_loggamma = Sampler(_loggamma_kernel, a=NON_NEGATIVE)
+_chisquare = Sampler(lambda source, df: 2 * _gamma_kernel(source, df / 2), df=NON_NEGATIVE)
 
 
 def gamma(
@@ -32,14 +40,14 @@ def gamma(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the gamma law with shape a > 0 and rate 1.
+    """Draw from the gamma law with shape a >= 0 and rate 1.
 
     Rejection by Marsaglia and Tsang (2000), exact for every `a`. Draws are differentiable in `a`.
     Below a = 0.1 some float32 draws underflow to 0; `loggamma` keeps them.
 
     Args:
         key: a JAX key.
-        a: the shape, above 0.
+        a: the shape. At 0 the draw is 0.
         shape: the shape of the draws. By default, that of the parameters.
         dtype: the dtype of the draws.
         method: accepted as in JAX. Both methods give the same exact draws.
@@ -65,11 +73,11 @@ def loggamma(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw the log of a gamma variate with shape a > 0, without underflow.
+    """Draw the log of a gamma variate with shape a >= 0, without underflow.
 
     Args:
         key: a JAX key.
-        a: the shape, above 0.
+        a: the shape. At 0 the draw is -inf.
         shape: the shape of the draws. By default, that of the parameters.
         dtype: the dtype of the draws.
         method: accepted as in JAX. Both methods give the same exact draws.
@@ -95,11 +103,11 @@ def chisquare(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the chi-square law with df > 0 degrees of freedom, as twice a gamma variate.
+    """Draw from the chi-square law with df >= 0 degrees of freedom, as twice a gamma variate.
 
     Args:
         key: a JAX key.
-        df: the degrees of freedom, above 0.
+        df: the degrees of freedom. At 0 the draw is 0.
         shape: the shape of the draws. By default, that of the parameters.
         dtype: the dtype of the draws.
         method: accepted as in JAX. Both methods give the same exact draws.
@@ -131,10 +139,17 @@ def _share(x: Gamma, y: Gamma) -> Array:
 
 
 def _beta_kernel(source: Source, a: Array, b: Array) -> Array:
-    return from_gammas(source, [a, b], _share, jnp.maximum(a, b), from_values=_plain_share)
+    shapes = [jnp.where(v > 0, v, 1) for v in (a, b)]
+    x = from_gammas(source, shapes, _share, jnp.maximum(a, b), from_values=_plain_share)
+    return jnp.where(a > 0, jnp.where(b > 0, x, 1), 0)
 
 
-_beta = Sampler(_beta_kernel, a=POSITIVE, b=POSITIVE)
+_beta = Sampler(
+    _beta_kernel,
+    relation=(lambda a, b: (a > 0) | (b > 0), "a or b must be positive, got {} and {}"),
+    a=NON_NEGATIVE,
+    b=NON_NEGATIVE,
+)
 
 
 def beta(
@@ -147,12 +162,12 @@ def beta(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the beta law for a, b > 0, as one gamma variate's share of two.
+    """Draw from the beta law for a, b >= 0 and not both 0, as one gamma variate's share of two.
 
     Args:
         key: a JAX key.
-        a: the shape at 0, above 0.
-        b: the shape at 1, above 0.
+        a: the shape at 0. If it is 0, so is the draw.
+        b: the shape at 1. If it is 0, the draw is 1.
         shape: the shape of the draws. By default, that of the parameters.
         dtype: the dtype of the draws.
         method: accepted as in JAX. Both methods give the same exact draws.

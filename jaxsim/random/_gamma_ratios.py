@@ -81,7 +81,7 @@ _dirichlet = Sampler(
         lambda a: (a > 0) | (a > 0).any(axis=-1, keepdims=True),
         "alpha must have a positive entry, got all {}",
     ),
-    vector=True,
+    event_axes=1,
     alpha=NON_NEGATIVE,
 )
 
@@ -155,7 +155,7 @@ def _ball_kernel(source: Source, p: Array) -> Array:
     return from_gammas(source, [1 / p], finish)
 
 
-_ball = Sampler(_ball_kernel, vector=True, p=POSITIVE)
+_ball = Sampler(_ball_kernel, event_axes=1, p=POSITIVE)
 
 
 def ball(

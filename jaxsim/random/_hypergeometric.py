@@ -178,7 +178,7 @@ _multivariate_hypergeometric = Sampler(
         "colors must add up to at most 10**9 and at least nsample, got colors starting {} and nsample {}",
     ),
     wants_dtype=True,
-    vector=True,
+    event_axes=1,
     colors=_ITEMS,
     nsample=_ITEMS,
 )

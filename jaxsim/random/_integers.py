@@ -79,7 +79,7 @@ def randint(
 ) -> Array:
     """Draw integers uniformly from [minval, maxval), clipped to `dtype`.
 
-    If the two are equal the draw is `minval`, as in JAX.
+    If the two are equal the draw is `minval`, as in JAX. Bounds that need 64 bits need x64.
 
     Args:
         key: a JAX key.
@@ -96,7 +96,7 @@ def randint(
         >>> sorted(set(random.randint(random.key(0), (99,), 1, 4).tolist()))
         [1, 2, 3]
     """
-    dtype = jax.dtypes.canonicalize_dtype(int if dtype is None else dtype)
+    dtype = checks.requested(int if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.integer):
         raise ValueError(f"dtype must be an integer dtype, got {dtype}")
     given = {"minval": minval, "maxval": maxval}
@@ -105,6 +105,10 @@ def randint(
     on_host = {name: v for name, v in arrays.items() if not isinstance(v, Array)}
     for name, value in on_host.items():
         FINITE.check(name, value)
+        if dtype.itemsize == 4 == checks.default_int().itemsize:
+            most = int(jnp.iinfo(dtype).max) + (name == "maxval")
+            fits = (value.astype(float) >= -(2.0**31)) & (value.astype(float) <= most)
+            checks.require(fits, f"{name} = {{}} does not fit {dtype}; turn on x64", value)
     if len(on_host) == 2:
         checks.require(on_host["minval"] <= on_host["maxval"], _ORDER, *on_host.values())
     bounds = [
@@ -112,4 +116,5 @@ def randint(
         for name, v in arrays.items()
     ]
     checks.refuse_oversize(shape, (key, bounds), out_sharding)
-    return _randint(shape, dtype, out_sharding, checks.as_key(key), *bounds)
+    with checks.precision_of(dtype):
+        return _randint(shape, dtype, out_sharding, checks.as_key(key), *bounds)

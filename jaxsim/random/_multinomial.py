@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
-from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, Range
+from jaxsim._checks.ranges import NON_NEGATIVE, TRIALS
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import scan
@@ -61,9 +61,6 @@ def _kernel(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:
     return share_out(source, n[..., 0].astype(whole), take, (p / rest, later / rest), dtype)
 
 
-_TRIALS = Range(
-    "a whole number in [0, 2**31)", lambda x: COUNT.holds(x) & (x // 2 < 2**30), 1, whole=True
-)
 _multinomial = Sampler(
     _kernel,
     "float count",
@@ -72,10 +69,19 @@ _multinomial = Sampler(
         "p must have a positive entry, got n {} and p all {}",
     ),
     wants_dtype=True,
-    vector=True,
-    n=_TRIALS,
+    event_axes=1,
+    n=TRIALS,
     p=NON_NEGATIVE,
 )
+
+
+def _is_whole(shape: tuple[int, ...], n: tuple[int, ...], p: tuple[int, ...]) -> bool:
+    """Whether a shape can be read as one that ends with the classes."""
+    return shape[-1:] == p[-1:] and all(
+        len(own) <= len(shape)
+        and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+        for own in ((*n, 1), p)
+    )
 
 
 def multinomial(
@@ -90,16 +96,16 @@ def multinomial(
 ) -> Array:
     """Draw the counts of n trials over classes with the weights `p` along its last axis.
 
-    As a chain of conditional binomials. As in JAX, `shape` includes the last axis, and the result
-    is a float by default. `unroll` has no effect.
+    As a chain of conditional binomials. As in JAX, the result is a float by default.
 
     Args:
         key: a JAX key.
         n: the number of trials, below 2**31.
         p: non-negative weights, not all zero.
-        shape: the shape of the draws. By default, that of the parameters.
+        shape: the shape of the batch, as in JAX. One that ends in the number of classes is read as
+            the whole shape, if the parameters allow that.
         dtype: the dtype of the draws.
-        unroll: accepted as in JAX.
+        unroll: accepted as in JAX. It has no effect.
         out_sharding: how to shard the draws over devices.
 
     Returns:
@@ -110,5 +116,12 @@ def multinomial(
         [0, 5, 0]
     """
     n, p = checks.as_array("n", n), as_weights("p", p)
-    with_event(None, "p", p)
+    classes = with_event(None, "p", p)[-1]
+    if shape is not None:
+        given = checks.as_shape(shape)
+        shape = given if _is_whole(given, n.shape, p.shape) else (*given, classes)
+    p = weights.without_rounding(p)
+    if not isinstance(p, Array):
+        NON_NEGATIVE.check("p", p := p.astype(np.float64))
+        p = p / np.maximum(p.max(-1, keepdims=True), np.finfo(np.float64).smallest_subnormal)
     return _multinomial(key, shape, dtype, out_sharding, n[..., None], p)

@@ -1,10 +1,8 @@
 """The multivariate normal law."""
 
-import functools
+import math
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
@@ -12,44 +10,20 @@ from jaxsim._checks.ranges import FINITE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.blocks import in_blocks
-from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
-from jaxsim._math.matrices import cholesky, symmetric, symmetric_root, times
-from jaxsim.random._sampler import result_dtypes, with_event
+from jaxsim._math.matrices import times
+from jaxsim.random._factors import factor_of
+from jaxsim.random._sampler import Sampler, float_dtypes, with_event
 
 
-def _factor(cov: Array, method: str, precision: np.dtype) -> tuple[Array, Array]:
-    """A with A A^T = cov, and which matrices were valid. A NumPy `cov` raises instead."""
-    cov, valid = symmetric("cov", cov, precision)
-    if method == "cholesky":
-        factor, found = cholesky("cov", cov, "use method='eigh' or 'svd'")
-    else:
-        factor, found = symmetric_root(cov, precision)
-    return factor, valid & found
+def _kernel(source: Source, mean: Array, factor: Array) -> Array:
+    shared = math.prod(factor.shape[:-2]) == 1
+    with jax.numpy_rank_promotion("allow"):
+        matrix = factor.reshape(factor.shape[-2:]) if shared else factor
+        return mean + times(matrix, standard.normal(source))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _draw(
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    out_sharding: Sharding,
-    method: str | None,
-    *arguments: Array,
-) -> Array:
-    def compute(key: Array, mean: Array, matrix: Array) -> Array:
-        working = checks.working_dtype(dtype)
-        mean, matrix = mean.astype(working), matrix.astype(working)
-        factor, valid = _factor(matrix, method, working) if method else (matrix, jnp.asarray(True))
-        z = in_blocks(
-            lambda key, shape: standard.normal(Source.create(key, shape, working)), key, shape
-        )
-        with jax.numpy_rank_promotion("allow"):
-            x = mean + times(factor, z)
-            valid &= FINITE.check("mean", mean).all(axis=-1)
-        return checks.mark(valid[..., None], x.astype(dtype))
-
-    return sharded(compute, arguments, shape, out_sharding)
+_multivariate_normal = Sampler(_kernel, event_axes=1, matrix="cov", mean=FINITE, cov=FINITE)
 
 
 @entry
@@ -87,26 +61,10 @@ def multivariate_normal(
     if method not in ("cholesky", "eigh", "svd"):
         raise ValueError(f"method must be 'cholesky', 'eigh' or 'svd', got {method!r}")
     mean, cov = checks.as_array("mean", mean), checks.as_array("cov", cov)
-    dtype, working = result_dtypes(
-        "float", checks.common_float(mean, cov) if dtype is None else dtype
-    )
-    size = with_event(None, "mean", mean)[-1]
-    if cov.shape[-2:] != (size, size):
-        raise ValueError(
-            f"cov must have shape (..., {size}, {size}) to match mean, got {cov.shape}"
-        )
+    dtype, working = float_dtypes(dtype, mean, cov)
+    if_singular = "use method='eigh' or 'svd'" if method == "cholesky" else None
+    factor = factor_of("cov", cov, working, if_singular, with_event(None, "mean", mean)[-1])
     batch = checks.broadcast_shape({"mean": mean.shape[:-1], "cov": cov.shape[:-2]}, shape)
-    on_device = isinstance(cov, Array)
-    if not on_device:
-        precision = np.dtype(np.float32) if cov.dtype == np.float32 else working
-        cov = _factor(cov.astype(np.float64), method, precision)[0].astype(working)
-    arguments = checks.as_key(key), FINITE.convert("mean", mean, working), cov
-    shape = with_event(batch, "mean", mean)
-    checks.refuse_oversize(shape, arguments, out_sharding)
-    return _draw(
-        shape,
-        dtype,
-        out_sharding,
-        method if on_device else None,
-        *arguments,
+    return _multivariate_normal(
+        key, with_event(batch, "mean", mean), dtype, out_sharding, mean, factor
     )

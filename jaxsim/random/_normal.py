@@ -59,7 +59,12 @@ def normal(
     return _normal(key, shape, dtype, out_sharding)
 
 
-_lognormal = Sampler(lambda source, sigma: exp(sigma * standard.normal(source)), sigma=NON_NEGATIVE)
+def _lognormal_kernel(source: Source, sigma: Array, dtype: np.dtype) -> Array:
+    z = _normal_kernel(source, dtype)
+    return exp(sigma * z) if z.dtype == sigma.dtype else jnp.exp(sigma.astype(z.dtype) * z)
+
+
+_lognormal = Sampler(_lognormal_kernel, "inexact", wants_dtype=True, sigma=NON_NEGATIVE)
 _ONE = np.float32(1)
 
 

@@ -1,8 +1,8 @@
 """The checking wrapper that turns a kernel into a function like those of `jax.random`."""
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, Literal, cast
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Literal, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +17,26 @@ from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
+from jaxsim._jax.tracing import when_differentiated
 from jaxsim._math import counts
 
-Kind = Literal["float", "inexact", "count", "float count", "bool"]
+Kind = Literal["float", "inexact", "count", "float count", "sign", "bool"]
 # A test on all the parameters together, and its message with a field for each.
 Relation = tuple[Callable[..., Any], str]
+_FAMILIES: dict[Kind, tuple[type, ...]] = {
+    "float": (jnp.floating,),
+    "inexact": (jnp.inexact,),
+    "sign": (jnp.integer, jnp.inexact),
+    "bool": (np.bool_,),
+}
 
 
 @functools.cache
 def _dtypes(kind: Kind, dtype: DType, widest: np.dtype) -> tuple[np.dtype, np.dtype]:
     """The dtypes of the result and of the arithmetic."""
-    default = {"count": int, "bool": bool}.get(kind, float)
+    default = {"count": int, "sign": int, "bool": bool}.get(kind, float)
     result = jax.dtypes.canonicalize_dtype(default if dtype is None else dtype)
-    family = {"float": (jnp.floating,), "inexact": (jnp.inexact,), "bool": (np.bool_,)}.get(
-        kind, (jnp.integer, jnp.floating)
-    )
+    family = _FAMILIES.get(kind, (jnp.integer, jnp.floating))
     if not any(jnp.issubdtype(result, f) for f in family):
         wanted = "a float dtype" if len(family) == 1 else "an integer or float dtype"
         raise ValueError(f"dtype must be {wanted}, got {result}")
@@ -41,6 +46,13 @@ def _dtypes(kind: Kind, dtype: DType, widest: np.dtype) -> tuple[np.dtype, np.dt
 
 def result_dtypes(kind: Kind, dtype: DType) -> tuple[np.dtype, np.dtype]:
     return _dtypes(kind, cast(Hashable, dtype), checks.default_float())
+
+
+def float_dtypes(dtype: DType, *parameters: object) -> tuple[np.dtype, np.dtype]:
+    """`result_dtypes` for floats, which by default are as wide as these parameters."""
+    wanted = checks.common_float(*parameters) if dtype is None else checks.requested(dtype)
+    with checks.precision_of(wanted):
+        return result_dtypes("float", wanted)
 
 
 def or_broadcast(shape: Shape | None, *parameters: Numbers) -> tuple[int, ...]:
@@ -86,8 +98,10 @@ class Sampler:
 
     The kernel takes a `Source` and valid parameters that broadcast to its slots. It returns the
     draws, with NaN for a failure. A count kernel returns a tuple of whole floats to be added.
-    With `vector`, the last axis is one draw, and a bad element marks all of it.
+    The last `event_axes` axes are one draw, and a bad element marks all of it.
+    The parameter named by `matrix` has one axis more than the slots, and no part in `relation`.
     With `complement`, the last parameter is a probability p, and the kernel also gets 1 - p.
+    With `no_gradient`, the sampler's name, a derivative in any parameter is refused.
     """
 
     def __init__(
@@ -97,13 +111,16 @@ class Sampler:
         *,
         relation: Relation | None = None,
         wants_dtype: bool = False,
-        vector: bool = False,
+        event_axes: int = 0,
+        matrix: str | None = None,
         complement: bool = False,
+        no_gradient: str | None = None,
         **ranges: Range,
     ) -> None:
         self.kernel, self.kind, self.ranges = kernel, kind, ranges
-        self.relation, self.wants_dtype, self.vector = relation, wants_dtype, vector
-        self.complement = complement
+        self.relation, self.wants_dtype, self.event_axes = relation, wants_dtype, event_axes
+        self.own_axes = [int(name == matrix) for name in ranges] + [0] * complement
+        self.complement, self.no_gradient = complement, no_gradient
         self._compiled = jax.jit(self._draw, static_argnums=(0, 1, 2))
 
     @entry
@@ -117,14 +134,43 @@ class Sampler:
         rounding: Array | np.ndarray | None = None,
     ) -> Array:
         """`rounding` is what the last parameter gained when it was rounded, if that is known."""
+        if dtype is not None and (dtype := checks.requested(dtype)).itemsize >= 8:
+            with checks.precision_of(np.dtype(dtype)):
+                return self._call(key, shape, dtype, out_sharding, values, rounding)
+        return self._call(key, shape, dtype, out_sharding, values, rounding)
+
+    def _refuse(self) -> NoReturn:
+        raise ValueError(
+            f"{self.no_gradient} has no gradient; pass its parameters through jax.lax.stop_gradient"
+        )
+
+    def _related(self, values: Iterable[Array]) -> Array:
+        assert self.relation
+        given = [v for v, own in zip(values, self.own_axes, strict=False) if not own]
+        return checks.require(self.relation[0](*given), self.relation[1], *given)
+
+    def _call(
+        self,
+        key: Array,
+        shape: Shape | None,
+        dtype: DType,
+        out_sharding: Sharding,
+        values: Sequence[Numbers],
+        rounding: Array | np.ndarray | None,
+    ) -> Array:
         dtype, working = result_dtypes(self.kind, dtype)
+        values = [
+            v if isinstance(v, Array) else valid.snapped(v, working)
+            for valid, v in zip(self.ranges.values(), values, strict=True)
+        ]
         given = {
             name: valid.convert(name, value, working)
             for (name, valid), value in zip(self.ranges.items(), values, strict=True)
         }
-        shape = checks.broadcast_shape({name: v.shape for name, v in given.items()}, shape)
+        pairs = zip(given.items(), self.own_axes, strict=False)
+        shape = checks.broadcast_shape({k: v.shape[: v.ndim - own] for (k, v), own in pairs}, shape)
         if self.relation and not any(isinstance(v, Array) for v in given.values()):
-            checks.require(self.relation[0](*given.values()), self.relation[1], *given.values())
+            self._related(given.values())
         checks.refuse_oversize(shape, (key, given), out_sharding)
         if self.complement and rounding is None:
             rounding = rounding_near_one(values[-1], working)
@@ -135,11 +181,12 @@ class Sampler:
         self, shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Array
     ) -> Array:
         def compute(key: Array, *values: Array) -> Array:
-            values = tuple(jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in values)
+            pairs = zip(values, self.own_axes, strict=False)
+            values = tuple(jnp.expand_dims(v, range(len(shape) + own - v.ndim)) for v, own in pairs)
             checked = functools.partial(self._checked, dtype)
-            return in_blocks(checked, key, shape, *values, whole_axes=self.vector)
+            return in_blocks(checked, key, shape, *values, whole_axes=self.event_axes)
 
-        return sharded(compute, arguments, shape, out_sharding)
+        return sharded(compute, arguments, shape, out_sharding, [0, *self.own_axes])
 
     def _checked(
         self, dtype: np.dtype, key: Array, shape: tuple[int, ...], *values: Array
@@ -147,19 +194,21 @@ class Sampler:
         working = result_dtypes(self.kind, dtype)[1]
         valid, safe, given = jnp.ones((1,) * len(shape), bool), [], []
         for (name, allowed), value in zip(self.ranges.items(), values, strict=False):
-            value = allowed.cast(value, working)
+            value = allowed.cast(allowed.snapped(value, working), working)
+            if self.no_gradient:
+                value = when_differentiated(self._refuse, value)
             if self.kind not in ("float", "inexact"):
                 value = lax.stop_gradient(value)
             holds = allowed.check(name, value)
-            valid &= holds
+            valid &= holds.all(-1) if holds.ndim > len(shape) else holds
             given.append(value)
             safe.append(jnp.where(holds, value, allowed.example))
         if self.relation:
-            holds = checks.require(self.relation[0](*given), self.relation[1], *given)
+            holds = self._related(given)
             valid &= holds
             safe = [
-                jnp.where(holds, v, r.example)
-                for v, r in zip(safe, self.ranges.values(), strict=True)
+                v if own else jnp.where(holds, v, r.example)
+                for v, r, own in zip(safe, self.ranges.values(), self.own_axes, strict=False)
             ]
 
         extra = {"dtype": dtype} if self.wants_dtype else {}
@@ -172,4 +221,4 @@ class Sampler:
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))
         draws = counts.total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)
-        return checks.mark(valid.all(axis=-1, keepdims=True) if self.vector else valid, draws)
+        return checks.mark(valid.all(tuple(range(-self.event_axes, 0)), keepdims=True), draws)

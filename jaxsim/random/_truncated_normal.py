@@ -1,6 +1,5 @@
 """The normal law between two bounds."""
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -18,13 +17,14 @@ from jaxsim._math.elementary import (
     by_precision,
     clamp,
     exp,
+    exprel,
     gauss_legendre,
     log_positive,
-    polynomial,
     quotient,
     sqrt,
 )
 from jaxsim._math.implicit import moving
+from jaxsim._math.stirling import HALF_LOG_2PI
 from jaxsim.random._sampler import Sampler, check_mode
 
 # The plain quantile serves an interval with at least this mass, and this share of its tail.
@@ -33,7 +33,6 @@ _LEAST_MASS, _LEAST_SHARE = 1e-4, 1 / 32
 _LONGEST = 12.0
 # The mass beyond this underflows in either precision.
 _NO_MASS_FROM = 40.0
-_EXPM1 = [1 / math.factorial(k + 1) for k in range(15)]
 
 
 def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -54,11 +53,7 @@ def _depth(a: Array, t: Array) -> Array:
 def _from_the_bound(p: Array, high: Array, a: Array, depth: Array) -> Array:
     """Inversion for the distance past `a`, in an interval that is narrow or far out and this deep."""
     beyond = exp(-depth)
-    mass = jnp.where(
-        depth < 0.5,
-        depth * polynomial(-jnp.minimum(depth, 0.5), _EXPM1[: by_precision(p, 8, 15)]),
-        1 - beyond,
-    )
+    mass = depth * exprel(-depth)
     rest = jnp.where(high, beyond + p * mass, 1 - p * mass)
     target = -log_positive(rest, -jnp.where(high, 1 - p, p) * mass)
     hazard = a + gaussian.hazard_excess(a)
@@ -67,6 +62,22 @@ def _from_the_bound(p: Array, high: Array, a: Array, depth: Array) -> Array:
     for _ in range(by_precision(p, 2, 3)):
         t -= quotient(_depth(a, t) - target, a + t + gaussian.hazard_excess(a + t))
     return a + t
+
+
+def interval(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
+    """The log of the mass between bounds that are `width` apart, and the mean there."""
+    a, b, flip = _mirrored(lower, upper)
+    a = jnp.maximum(a, -_NO_MASS_FROM)
+    outside, start = a >= 0, jnp.maximum(a, 0)
+    width = jnp.minimum(width, jnp.where(outside, _LONGEST, -a + _NO_MASS_FROM))
+    depth = _depth(start, jnp.minimum(width, _LONGEST))
+    across = (lax.erf(b * 0.5**0.5) - lax.erf(a * 0.5**0.5)) / 2
+    share = jnp.where(outside, depth * exprel(-depth), across)
+    density = jnp.where(outside, a + gaussian.hazard_excess(start), exp(-a * a / 2 - HALF_LOG_2PI))
+    fall = width * (a + width / 2)
+    mean = density * fall * exprel(-fall) / share
+    log_mass = log_positive(share) + jnp.where(outside, gaussian.tail(start)[1], 0)
+    return log_mass, jnp.where(flip, -mean, mean)
 
 
 def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
@@ -107,7 +118,9 @@ def _plain(p: Array, high: Array, before: Array, mass: Array, beyond: Array) -> 
     return variates.normal_from_tail(nearer, above < below)
 
 
-def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype) -> Array:
+def between_bounds(
+    source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype
+) -> Array:
     lower, upper = lax.stop_gradient((given_lower, given_upper))
     a, b, flip = _mirrored(lower, upper)
     *masses, easy = _masses(a, b)
@@ -136,14 +149,14 @@ def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dt
     return clamp(x, jnp.nextafter(first, last), jnp.maximum(jnp.nextafter(last, first), first))
 
 
-_BELOW = Range("a number or -inf", lambda x: x < np.inf, 0.0)
-_ABOVE = Range("a number or inf", lambda x: x > -np.inf, 1.0)
+LOWER = Range("a number or -inf", lambda x: x < np.inf, 0.0)
+UPPER = Range("a number or inf", lambda x: x > -np.inf, 1.0)
 _truncated_normal = Sampler(
-    _kernel,
+    between_bounds,
     relation=(lambda a, b: a < b, "lower must be below upper, got {} and {}"),
     wants_dtype=True,
-    lower=_BELOW,
-    upper=_ABOVE,
+    lower=LOWER,
+    upper=UPPER,
 )
 
 

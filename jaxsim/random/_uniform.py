@@ -114,7 +114,7 @@ def bernoulli(
 
 
 _rademacher = Sampler(
-    lambda source, dtype: standard.signs(source).astype(dtype), "count", wants_dtype=True
+    lambda source, dtype: standard.signs(source).astype(dtype), "sign", wants_dtype=True
 )
 
 

@@ -1,18 +1,23 @@
 """The von Mises law."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE, NON_NEGATIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
-from jaxsim._jax.control import scan
-from jaxsim._math.elementary import clamp, exp, gauss_legendre, quotient
-from jaxsim._math.implicit import moving
+from jaxsim._math.elementary import clamp, exp, quotient
+from jaxsim._math.implicit import moving, slopes_by_quadrature
 from jaxsim.random._sampler import Sampler
+
+# The density is negligible this many of its widths from its peak.
+_REACH = 13
 
 
 def _trial(source: Source, kappa: Array) -> Array:
@@ -25,28 +30,31 @@ def _trial(source: Source, kappa: Array) -> Array:
     return jnp.where(variates.uniform(second, source.dtype) < c * exp(1 - c), t, np.nan)
 
 
-def _integrals(kappa: Array, angle: Array) -> tuple[Array, Array]:
-    """From `angle` to pi, the integrals of f and of (1 - cos) f, over f at `angle`."""
-    start = jnp.sin(angle / 2) ** 2
-    end = 2 * jnp.arcsin(jnp.sqrt(jnp.minimum(start + 20 / kappa, 1)))  # f has fallen by e**40
-    length = lax.stop_gradient(end) - angle
-
-    def add(sums: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
-        here = jnp.sin((angle + length * node[0]) / 2) ** 2
-        weight = node[1] * length * exp(2 * kappa * (start - here))
-        return (sums[0] + weight, sums[1] + 2 * here * weight), None
-
-    return scan(add, (jnp.zeros_like(length),) * 2, gauss_legendre(40, length.dtype))[0]
+def peak_tangent(kappa: Array, m: float) -> Array:
+    """tan(angle / 2)**2 where sin(angle)**m exp(kappa cos(angle)) peaks, for m > 0."""
+    return quotient(m / 4, kappa / 2 + jnp.hypot(kappa / 2, m / 4))
 
 
-def _shift(angle: Array, kappa: Array, change: Array) -> Array:
-    (mass, moment), (whole, whole_moment) = (_integrals(kappa, v) for v in (abs(angle), 0 * kappa))
-    return jnp.sign(angle) * (mass * whole_moment / whole - moment) * change
+def angle_shift(dimensions: int, angle: Array, kappa: Array, change: Array) -> Array:
+    """How an angle from the mean direction moves with the concentration."""
+    m = dimensions - 2
+    peak = 2 * jnp.arctan(jnp.sqrt(peak_tangent(kappa, m))) if m else jnp.zeros_like(kappa)
+    reach = _REACH / jnp.sqrt(jnp.hypot(kappa, m))
+    marks = jnp.maximum(peak - reach, 0), peak, jnp.minimum(peak + reach, np.pi)
+
+    def score(y: Array) -> Array:  # cos(y) - cos(peak)
+        return -2 * jnp.sin((y + peak) / 2) * jnp.sin((y - peak) / 2)
+
+    def log_density(y: Array) -> Array:
+        return kappa * score(y) + (m * jnp.log(abs(jnp.sin(y)) / jnp.sin(peak)) if m else 0)
+
+    (slope,) = slopes_by_quadrature(abs(angle), marks, log_density, lambda y: [score(y)])
+    return jnp.sign(angle) * slope * change
 
 
 def _kernel(source: Source, mu: Array, kappa: Array) -> Array:
     tangent = refill(_trial, source, [lax.stop_gradient(kappa)])
-    angle = mu + moving(_shift, 2 * jnp.arctan(tangent), kappa)
+    angle = mu + moving(functools.partial(angle_shift, 2), 2 * jnp.arctan(tangent), kappa)
     return clamp(angle - 2 * np.pi * jnp.round(angle / (2 * np.pi)), -np.pi, np.pi)
 
 
@@ -81,4 +89,7 @@ def vonmises(
         >>> round(float(random.vonmises(random.key(0), 1, 100, (10**5,)).std()), 2)
         0.1
     """
+    if not isinstance(mu := checks.as_array("mu", mu), Array):
+        FINITE.check("mu", mu := mu.astype(np.float64))
+        mu = mu - 2 * np.pi * np.round(mu / (2 * np.pi))
     return _vonmises(key, shape, dtype, out_sharding, mu, kappa)

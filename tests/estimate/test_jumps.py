@@ -132,6 +132,13 @@ RIGHT = {
         1.0,
         -pdf(1) * (1 - 2 * sf(1)),
     ),
+    "isfinite": (
+        lambda m: mean(lambda x: jnp.where(jnp.isfinite(jnp.log(x)), x + 1, 0), js.Normal(m)),
+        0.5,
+        sf(-0.5) + pdf(0.5),
+    ),
+    "isnan": (lambda m: mean(lambda x: jnp.isnan(jnp.sqrt(x + m)), Z), 0.5, -pdf(0.5)),
+    "isinf": (lambda m: mean(lambda x: jnp.isinf(jnp.exp(x + m)), Z), 88.0, pdf(0.72284)),
     "a tail mean": (
         lambda a: js.estimate(
             key(), lambda z: z + (z > a), [Z], N, quantiles=[0.5]

@@ -105,3 +105,10 @@ def test_a_run_does_not_stop_before_min_n():
     assert e.converged and e.n >= 10**6 and abs(e.mean - 3) < 4 * e.stderr
     with pytest.raises(ValueError, match="min_n must not be above n"):
         run(min_n=10**10)
+
+
+def test_a_kink_that_no_draw_reached_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="derivative was the same"):
+        js.sensitivity(key(), lambda a, x: jnp.minimum(x, a), [js.Normal()], 4096, params=6.0)
+    plain = js.sensitivity(key(), lambda a, x: a + abs(x), [js.Normal()], 4096, params=6.0)
+    assert abs(plain.gradient.mean - 1) < 1e-6

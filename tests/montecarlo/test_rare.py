@@ -24,7 +24,13 @@ CASES = {
     "100-dimensions": (jnp.sum, [js.Normal(np.zeros(100))], 52.0, stats.norm.sf(5.2)),
     "one-in-a-billion": (jnp.sum, [js.Normal(np.zeros(25))], 5 * stats.norm.isf(1e-9), 1e-9),
     "two-scales": (two_scales, [js.Normal()] * 2, 0.0, 1.36324e-5),
-    "curved": (lambda z: (z * z).sum(), [js.Normal(np.zeros(12))], 55.0, stats.chi2(12).sf(55)),
+    "two-scales-in-50-dimensions": (
+        lambda z: jnp.maximum(z[0] - 5.5, 20 * (z[1:].sum() / 7 - 5)),
+        [js.Normal(np.zeros(50))],
+        0.0,
+        stats.norm.sf([5.5, 5]).sum(),
+    ),
+    "curved": (lambda z: (z * z).sum(), [js.Normal(np.zeros(12))], 45.0, stats.chi2(12).sf(45)),
     "skewed": (jnp.sum, [js.Exponential(rate=np.ones(8))], 32.0, stats.gamma(8).sf(32)),
     "four-branches": (four_branches, [js.Normal()] * 2, 0.0, 2.222795e-3),
     "counts": (lambda k: k, [js.Geometric(0.5)], 20.0, 2.0**-20),
@@ -32,7 +38,10 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", cases(CASES, in_ci=["both-sides", "one-in-a-billion", "two-scales"])
+    "name",
+    cases(
+        CASES, in_ci=["both-sides", "one-in-a-billion", "two-scales", "two-scales-in-50-dimensions"]
+    ),
 )
 def test_error_and_coverage(name):
     fn, variables, threshold, truth = CASES[name]
@@ -65,8 +74,10 @@ def test_no_number_without_a_way_there(fn, message):
 
 
 @pytest.mark.unoptimised
-def test_a_hidden_way_to_fail_among_many_variables_is_found_and_warned_of():
-    variables = [js.Normal(), js.Normal(), js.Normal(np.zeros(6))]
+def test_a_hidden_way_to_fail_with_no_slope_is_found_and_warned_of():
+    def margin(z):
+        return jnp.where(z[1] > 4.2, 1, z[0] - 5.5)
+
     with pytest.warns(RuntimeWarning, match="runs disagree"):
-        r = js.rare_event(key(), two_scales, variables, 0.0, 10**5)
-    assert abs(r.probability - 1.36324e-5) < 5 * r.stderr < 1e-5
+        r = js.rare_event(key(), margin, [js.Normal(np.zeros(8))], 0.0, 10**5)
+    assert abs(r.probability - stats.norm.sf([4.2, 5.5]).sum()) < 5 * r.stderr < 1e-5

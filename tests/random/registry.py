@@ -7,13 +7,15 @@ import numpy as np
 from scipy import stats
 
 from jaxsim import random
+from tests.random.references import GenInvGauss, polyagamma_cdf, stable_cdf
 
 
 class Row(NamedTuple):
-    law: Any  # parameters -> frozen SciPy distribution
+    law: Any  # parameters -> frozen SciPy distribution, or a CDF
     regimes: list[dict]  # the first is an ordinary one; the others sit on each side of a switch
     bad: dict  # a bad value for each parameter
     counts: bool = False
+    moments: bool = True  # whether its second moment has a gradient to test
 
 
 def sweep(name, *values):
@@ -35,18 +37,18 @@ ROWS = {
     "weibull_min": Row(
         lambda scale, concentration: stats.weibull_min(concentration, scale=scale),
         pairs("scale", "concentration", (2.0, 1.5), (1e-3, 0.1), (1e6, 50.0)),
-        {"scale": 0.0, "concentration": -1.0},
+        {"scale": -1.0, "concentration": -1.0},
     ),
     "power": Row(stats.powerlaw, sweep("a", 3.0, 0.05, 200.0), {"a": 0.0}),
     "gamma": Row(
-        stats.gamma, sweep("a", 1.5, 0.01, 0.3, 0.999, 1.0, 3.0, 500.0, 1e5, 1e8), {"a": 0.0}
+        stats.gamma, sweep("a", 1.5, 0.01, 0.3, 0.999, 1.0, 3.0, 500.0, 1e5, 1e8), {"a": -0.5}
     ),
     "loggamma": Row(lambda a: stats.loggamma(a), sweep("a", 1.5, 1e-6, 0.01, 300.0), {"a": -1.0}),
     "chisquare": Row(stats.chi2, sweep("df", 3.0, 0.5, 1000.0), {"df": np.inf}),
     "beta": Row(
         stats.beta,
         pairs("a", "b", (2.0, 4.0), (0.5, 0.5), (0.01, 0.02), (0.3, 1e6), (1e6, 2e6)),
-        {"a": 0.0, "b": np.nan},
+        {"a": -0.5, "b": np.nan},
     ),
     "geometric": Row(stats.geom, sweep("p", 0.1, 0.999, 0.004, 0.0038, 1e-8), {"p": 0.0}, True),
     "poisson": Row(
@@ -155,6 +157,45 @@ ROWS = {
         [{"dfnum": d, "dfden": 12.0, "nonc": n} for d, n in ((3.0, 2.0), (0.5, 2.0), (0.1, 1.0))],
         {"dfden": 0.0},
     ),
+    "geninvgauss": Row(
+        GenInvGauss,
+        pairs(
+            "p",
+            "b",
+            (0.5, 2.0),
+            (0.0, 1e-6),
+            (-0.5, 1e-6),
+            (0.02, 1e-20),
+            (1.0, 0.9),
+            (-3.0, 1e6),
+            (1e4, 1e-6),
+        ),
+        {"p": np.inf, "b": 0.0},
+    ),
+    "stable": Row(
+        stable_cdf,
+        pairs(
+            "alpha",
+            "beta",
+            (1.5, 0.5),
+            (2.0, 1.0),
+            (0.5, 1.0),
+            (0.3, -0.4),
+            (1.0, 0.7),
+            (0.87, -1.0),
+            (0.88, 1.0),
+            (1.02, 1.0),
+            (1.9, -1.0),
+        ),
+        {"alpha": 2.5, "beta": -1.5},
+        moments=False,
+    ),
+    "polyagamma": Row(
+        polyagamma_cdf,
+        pairs("b", "c", (1, 1.0), (1, 0.0), (1, 3.1), (1, -3.2), (1, 100.0), (2, 1e4), (18, 5.0)),
+        {"b": -1, "c": np.inf},
+        moments=False,
+    ),
     "logseries": Row(stats.logser, sweep("p", 0.5, 1e-4, 0.99), {"p": 1.0}, True),
     "zipf": Row(stats.zipf, sweep("a", 2.5, 4.0, 15.0), {"a": 1.0}, True),
     "hypergeometric": Row(
@@ -190,6 +231,7 @@ OTHERS = {
     "choice": lambda k, n: random.choice(k, jnp.arange(3.0), (n,), p=jnp.asarray(_P)),
     "dirichlet": lambda k, n: random.dirichlet(k, _P, (n,)),
     "double_sided_maxwell": lambda k, n: random.double_sided_maxwell(k, 0.0, 1.0, (n,)),
+    "lkj_cholesky": lambda k, n: random.lkj_cholesky(k, 3, 0.5, (n,)),
     "multinomial": lambda k, n: random.multinomial(k, 50, _P, shape=(n, 3)),
     "multivariate_hypergeometric": lambda k, n: random.multivariate_hypergeometric(
         k, [10, 30, 5], 20, (n,)
@@ -198,4 +240,10 @@ OTHERS = {
     "permutation": lambda k, n: random.permutation(k, n),
     "rademacher": lambda k, n: random.rademacher(k, (n,)),
     "randint": lambda k, n: random.randint(k, (n,), 0, 1000),
+    "resample": lambda k, n: random.resample(k, jnp.arange(300.0), n),
+    "truncated_multivariate_normal": lambda k, n: random.truncated_multivariate_normal(
+        k, _P, np.eye(3) + 1, 1, np.inf, (n,)
+    ),
+    "vonmises_fisher": lambda k, n: random.vonmises_fisher(k, _P, 5, (n,)),
+    "wishart": lambda k, n: random.wishart(k, 4, np.eye(3) + 1, (n,)),
 }

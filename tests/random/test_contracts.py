@@ -76,6 +76,13 @@ def test_bad_values(name):
         (lambda k, v: random.multinomial(k, 5, [1.0, v]), 1.0, -1.0),
         (lambda k, v: random.multivariate_hypergeometric(k, [3, v], 2), 4, -1),
         (lambda k, v: random.randint(k, (), 0, v), 5, -5),
+        (lambda k, v: random.categorical(k, [0.0, 1.0], top_k=v), 1, 0),
+        (lambda k, v: random.categorical(k, [0.0, 1.0], top_p=v), 0.5, 1.5),
+        (lambda k, v: random.resample(k, [1.0, v]), 1.0, -1.0),
+        (lambda k, v: random.lkj_cholesky(k, 2, v), 1.0, 0.0),
+        (lambda k, v: random.wishart(k, v, np.eye(3)), 2.5, 2.0),
+        (lambda k, v: random.vonmises_fisher(k, [0.0, v], 1.0), 1.0, 0.0),
+        (lambda k, v: random.truncated_multivariate_normal(k, 0, np.eye(2), 0, [1, v]), 1.0, -1.0),
     ],
 )
 def test_bad_values_of_the_other_samplers(call, good, bad):

@@ -11,6 +11,7 @@ from jaxsim.random import _count_kernels as kernels
 from tests.cases import float64_is_slow
 from tests.keys import key
 from tests.laws import N, assert_counts, assert_law, assert_mean
+from tests.random.references import GenInvGauss
 from tests.random.registry import ROWS, draw
 
 
@@ -208,7 +209,9 @@ def test_loggamma_gradient_at_small_shapes():
     assert np.isfinite(gradient(jnp.full(N, 1e-36))).all()
 
 
-@pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.bad and not row.counts])
+@pytest.mark.parametrize(
+    "name", [n for n, row in ROWS.items() if row.bad and row.moments and not row.counts]
+)
 @pytest.mark.unoptimised
 def test_gradient_of_the_second_moment(name):
     row, n = ROWS[name], N
@@ -269,3 +272,58 @@ def test_noncentral_derivatives_that_are_lost_are_nan():
 
     by_df, by_nonc = jax.jit(jax.grad(total, (0, 1)))(jnp.array([0.5, 1, 2]), jnp.ones(3))
     assert np.isnan([by_df, by_nonc]).tolist() == [[False, True, False], [True, False, False]]
+
+
+def test_stable_near_one():
+    """Against the characteristic function, once the shift is taken off."""
+    for alpha, beta in (1 - 1e-3, 1.0), (1 + 1e-4, -0.5), (1 + 1e-5, 0.2), (1 - 1e-9, 1e-7):
+        beta, e = float(np.float32(beta)), 1 - alpha
+        shift = beta / np.tan(np.pi * e / 2)
+        x = np.asarray(random.stable(key(), alpha, beta, (N,)), float) - shift
+        for t in 0.1, 1.0:
+            exact = np.exp(-(t**alpha) + 1j * shift * t * np.expm1(-e * np.log(t)))
+            assert_mean(np.cos(t * x), exact.real)
+            assert_mean(np.sin(t * x), exact.imag)
+
+
+@pytest.mark.unoptimised
+def test_the_gradient_of_stable():
+    def exact(alpha, beta):
+        return np.exp(-(0.5**alpha) * (1 - 1j * beta * np.tan(np.pi * alpha / 2))).real
+
+    gradient = jax.jit(jax.grad(lambda p: jnp.cos(random.stable(key(), *p) / 2).sum()))
+    for at in np.array([[1.9, 0.5], [1.7, -0.9]]):
+        for found, h in zip(gradient(jnp.tile(at[:, None], N)), 1e-5 * np.eye(2), strict=True):
+            assert_mean(found, (exact(*at + h) - exact(*at - h)) / 2e-5)
+    assert np.isnan(gradient(jnp.tile(jnp.array([[1], [0.5]]), N))[0]).all()
+
+
+@pytest.mark.unoptimised
+def test_the_derivative_of_geninvgauss_holds_the_cdf_fixed():
+    at = np.array([(0, 1e-6), (-0.5, 1e-6), (3, 1e4), (-20, 0.5)]).T
+    wide = jnp.tile(at[:, None], (1, 500, 1))
+    x, pull = jax.vjp(jax.jit(lambda v: jnp.log(random.geninvgauss(key(), *v))), wide)
+    slopes = np.asarray(pull(jnp.ones_like(x))[0])
+    for i, (p, b) in enumerate(at.T):
+        level = np.clip(GenInvGauss(p, b).cdf(np.exp(np.float64(x[:, i]))), 0, 1)
+        for slope, h in zip(slopes, np.diag([1e-3, 1e-3 * b]), strict=True):
+            laws = GenInvGauss(p + h[0], b + h[1]), GenInvGauss(p - h[0], b - h[1])
+            up, down = (np.interp(level, law.levels, law.logs) for law in laws)
+            exact = (up - down) / (2 * h.sum())
+            np.testing.assert_allclose(slope[:, i], exact, 0.01, 0.003 * abs(exact).max())
+
+
+def test_polyagamma_of_many_terms_and_of_none():
+    b, c = np.array([0, 16, 17, 300, 20_000]), np.array([1, 2, 1e30, 0.5, 4])
+    x = np.asarray(
+        jax.lax.map(lambda k: random.polyagamma(k, b, c), random.split(key(), 300)), float
+    )
+    assert (x[:, 0] == 0).all()
+    np.testing.assert_allclose(x[:, 2], 17 / 2e30, 1e-5)
+    for i in 1, 3, 4:
+        mean = b[i] * np.tanh(c[i] / 2) / (2 * c[i])
+        assert_mean(x[:, i], mean)
+        assert_mean(
+            (x[:, i] - mean) ** 2,
+            b[i] * (np.sinh(c[i]) - c[i]) / (4 * c[i] ** 3 * np.cosh(c[i] / 2) ** 2),
+        )

@@ -37,7 +37,7 @@ def test_signature(name):
     ours, theirs = listed(random), listed(jax.random)
     newer = [p for p in ours if p not in theirs and p[1] == inspect.Parameter.KEYWORD_ONLY]
     assert [p for p in ours if p not in newer] == theirs
-    assert {p[0] for p in newer} <= {"method", "mode"}
+    assert {p[0] for p in newer} <= {"method", "mode", "top_k", "top_p"}
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,73 @@
+"""Resampling particles by counting: each weight's running sum says where its copies end.
+
+The sums are exact, and are scaled to the number of copies in fixed point with 32 bits of fraction.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._core import running, words
+from jaxsim._core.bits import Source
+from jaxsim._core.words import U32, Words
+from jaxsim._jax.control import on_cpu, scan
+from jaxsim._jax.storing import stored
+
+# An expected number of copies that is this close to a whole one, relatively, is taken for it.
+_ROUNDING = 2**-21
+
+
+def _expected(weights: Array, n: int) -> Words:
+    """The running expected number of copies. Its high word is the whole part, and it ends at n."""
+    edges = running.edges_of(weights, scaled=True)
+    total, goal = Words(edges.high[-1], edges.low[-1]), words.of(n << 32)
+    factor, inverse = words.of(0), (1 - 2.0**-20) / words.to_fraction(total, weights.dtype)
+    for _ in range(3):  # a division, which gains 19 bits a step from below
+        short = words.add(goal, words.negate(words.scale(total, factor)))
+        step = jnp.where(short.high <= n, words.to_fraction(short, weights.dtype) * inverse, 0)
+        factor = words.add(factor, words.from_fraction(step))
+    scaled = words.scale(edges, Words(*map(stored, factor)))
+    return Words(
+        *(jnp.where(words.less(edges, total), a, b) for a, b in zip(scaled, goal, strict=True))
+    )
+
+
+def _running(counts: Array) -> Array:
+    def in_turn() -> Array:
+        return scan(lambda total, k: (total + k,) * 2, jnp.zeros_like(counts[0]), counts)[1]
+
+    return on_cpu(in_turn, lambda: jnp.cumsum(counts, dtype=counts.dtype))
+
+
+def _spread(ends: Array, n: int) -> Array:
+    """For each of n places, the particle whose copies cover it."""
+    passed = jnp.zeros(n, np.int32).at[stored(ends)].add(1, mode="drop", indices_are_sorted=True)
+    return _running(passed)
+
+
+def _in_strata(expected: Words, offsets: Array, n: int) -> Array:
+    """One point in each unit of the sums. `offsets` are those of the points in the units they end in."""
+    return _spread(expected.high + (offsets < expected.low).astype(U32), n)
+
+
+def systematic(source: Source, weights: Array) -> Array:
+    offset = stored(source.with_shape(()).bits().high)
+    return _in_strata(_expected(weights, source.size), offset, source.size)
+
+
+def stratified(source: Source, weights: Array) -> Array:
+    expected = _expected(weights, source.size)
+    return _in_strata(expected, source.at(expected.high, jnp.uint32(0)).bits().high, source.size)
+
+
+def residual(source: Source, weights: Array) -> Array:
+    n, expected = source.size, _expected(weights, source.size)
+    own = words.add(expected, words.negate(Words(*(jnp.pad(v[:-1], (1, 0)) for v in expected))))
+    part = own.low.astype(weights.dtype) * 2.0**-32
+    slack = jnp.minimum((own.high + 1).astype(part.dtype) * _ROUNDING, 1 / 4)
+    ends = _running(own.high + (part > 1 - slack).astype(U32))
+    part = jnp.where(part > 1 - slack, 0, part)
+    # If rounding left copies over and no parts to draw them from, they follow the weights.
+    part = jnp.where(part.max() > 0, part / part.max(), weights)
+    certain = lax.iota(U32, n) < ends[-1]
+    return jnp.where(certain, _spread(ends, n), running.among_many(part, source))

@@ -1,0 +1,120 @@
+"""The von Mises-Fisher law of directions."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._checks.ranges import FINITE, NON_NEGATIVE
+from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._core import standard, variates
+from jaxsim._core.bits import Source
+from jaxsim._core.refill import refill
+from jaxsim._jax.storing import stored
+from jaxsim._math.elementary import (
+    exp,
+    exprel,
+    plain_log1p_deficit,
+    quotient,
+    sqrt,
+    with_derivative_of,
+)
+from jaxsim._math.implicit import moving
+from jaxsim.random._sampler import Sampler, with_event
+from jaxsim.random._vonmises import angle_shift, peak_tangent
+
+
+def _trial(m: int, source: Source, b: Array) -> Array:
+    """Wood (1994), for the tangent of half the angle from the mean, on a sphere of m dimensions.
+
+    His symmetric beta variate s, on (-1, 1), is one coordinate of a point in a disc (Ulrich 1984).
+    """
+    first, second = source.two()
+    slope, share = variates.cauchy(first, source.dtype), 1.0
+    rest = jnp.zeros_like(slope)  # 1 - the squared radius, which is `share`
+    if m > 1:
+        depth = variates.exponential(source.fork("radius").single(), source.dtype) * (2 / (m - 1))
+        rest, share = exp(-depth), depth * exprel(-depth)  # type: ignore[assignment]
+    square = jnp.minimum(slope * slope, 1e30)
+    cosine = quotient(1, 1 + square)  # squared
+    size = sqrt(share * cosine)
+    near, far = quotient(rest + share * square * cosine, 1 + size), 1 + size
+    s, below, above = (
+        jnp.where(slope > 0, x, y) for x, y in ((size, -size), (near, far), (far, near))
+    )
+    gain = quotient((1 - b) * s, below + b * above)
+    cost = m * plain_log1p_deficit(gain)
+    accept = variates.exponential(second, source.dtype) > cost
+    return jnp.where(accept, jnp.sqrt(b) * jnp.sqrt(above / below), np.nan)
+
+
+def _kernel(source: Source, direction: Array, kappa: Array) -> Array:
+    *batch, d = source.shape
+    b = jnp.clip(peak_tangent(lax.stop_gradient(kappa), d - 1), np.finfo(source.dtype).tiny, 1)
+    t = refill(functools.partial(_trial, d - 1), source.fork("angle").with_shape((*batch, 1)), [b])
+    angle = moving(functools.partial(angle_shift, d), 2 * jnp.arctan(t), kappa)
+    t = jnp.minimum(t, 1e18)
+    cosine = with_derivative_of((1 - t) * (1 + t) / (1 + t * t), jnp.cos(angle))
+    sine = with_derivative_of(2 * t / (1 + t * t), jnp.sin(angle))
+    mean = direction / lax.stop_gradient(abs(direction).max(-1, keepdims=True))
+    mean = stored(mean / jnp.sqrt((mean * mean).sum(-1, keepdims=True)))
+    # A reflection takes the first axis to the mean, and so the other axes to those across it.
+    first = lax.broadcasted_iota(np.int32, mean.shape, len(batch)) == 0
+    mirror = mean + jnp.where(first, jnp.copysign(1, lax.stop_gradient(mean)), 0)
+    z = jnp.where(first, 0, standard.normal(source))
+    along = (z * mean).sum(-1, keepdims=True) / abs(mirror[..., :1])
+    scale = sine / jnp.sqrt((z * z).sum(-1, keepdims=True))
+    return stored(cosine) * mean + stored(scale) * (z - along * mirror)
+
+
+_vonmises_fisher = Sampler(
+    _kernel,
+    relation=(
+        lambda mean, _: (mean != 0).any(axis=-1, keepdims=True),
+        "mean_direction must not be zero, got all {} with a concentration of {}",
+    ),
+    event_axes=1,
+    mean_direction=FINITE,
+    concentration=NON_NEGATIVE,
+)
+
+
+def vonmises_fisher(
+    key: Array,
+    mean_direction: Numbers,
+    concentration: Numbers,
+    shape: Shape | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draw unit vectors x with a density in proportion to `exp(concentration * x @ mean_direction)`.
+
+    The angle from the mean is drawn by rejection. Draws are differentiable in both parameters.
+
+    Args:
+        key: a JAX key.
+        mean_direction: a vector of 2 or more coordinates along a last axis. Its length is ignored.
+        concentration: at least 0. At 0 the draws are uniform on the sphere.
+        shape: the shape of the batch of vectors. By default, that of the parameters.
+        dtype: the dtype of the draws.
+        out_sharding: how to shard the draws over devices.
+
+    Returns:
+        Unit vectors along a last axis.
+
+    Example:
+        >>> round(float(random.vonmises_fisher(random.key(0), [0, 0, 1], 10, (10**5,))[:, 2].mean()), 2)
+        0.9
+    """
+    mean = checks.as_array("mean_direction", mean_direction)
+    kappa = checks.as_array("concentration", concentration)
+    if mean.ndim == 0 or mean.shape[-1] < 2:
+        raise ValueError(f"mean_direction must have 2 or more coordinates, got shape {mean.shape}")
+    batch = checks.broadcast_shape(
+        {"mean_direction": mean.shape[:-1], "concentration": kappa.shape}, shape
+    )
+    shape = with_event(batch, "mean_direction", mean)
+    return _vonmises_fisher(key, shape, dtype, out_sharding, mean, kappa[..., None])

@@ -136,7 +136,7 @@ def cases(n: int, dtype: type[np.floating]) -> Iterator[Case]:
     yield scipy("(1.5, 0.5)", "stable", "levy_stable", n, 5, 1.5, 0.5)
     for d in 2, 3, 50, 1000:
         label, mean = f", {d:,} dimensions (a vector)", np.full(d, d**-0.5)
-        yield scipy(label, "vonmises_fisher", "vonmises_fisher", n // d, 3, mean, 20.0)
+        yield scipy(label, "vonmises_fisher", "vonmises_fisher", n // d // 2 * 2, 3, mean, 20.0)
     for d in 3, 20:
         label = f", {d} by {d} (a matrix)"
         yield scipy(label, "wishart", "wishart", n // d**2, 3, d + 1.5, np.eye(d) + 1)

@@ -92,6 +92,8 @@ EXAMPLES = {
         ("barrier vega", 18.0233, 0.75),
         ("barrier rho", 49.651, 0.7),
     ],
+    "particle_filter": [("likelihood is off by", 0, 0.7), ("means are off by", 0, 0.015)],
+    "logistic_regression": [("means are off by", 0, 0.015)],
     "gamma_poisson": [("mean of beta:", 3.897, 0.08)],
     "aggregate_loss": [
         ("median claim", [CLAIM.median(), CLAIM.isf(1e-6)], [0.05, 5]),

@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from jaxsim._core import running, words
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import in_groups
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import on_cpu, scan
+from jaxsim._jax.control import for_each, on_cpu
 from jaxsim._jax.storing import stored
+from jaxsim._math.search import take
 
 # An expected number of copies that is this close to a whole one, relatively, is taken for it.
 _ROUNDING = 2**-21
@@ -20,7 +22,7 @@ _ROUNDING = 2**-21
 def _expected(weights: Array, n: int) -> Words:
     """The running expected number of copies. Its high word is the whole part, and it ends at n."""
     edges = running.edges_of(weights, scaled=True)
-    total, goal = Words(edges.high[-1], edges.low[-1]), words.of(n << 32)
+    total, goal = Words(*(stored(v[-1]) for v in edges)), words.of(n << 32)
     factor, inverse = words.of(0), (1 - 2.0**-20) / words.to_fraction(total, weights.dtype)
     for _ in range(3):  # a division, which gains 19 bits a step from below
         short = words.add(goal, words.negate(words.scale(total, factor)))
@@ -34,7 +36,11 @@ def _expected(weights: Array, n: int) -> Words:
 
 def _running(counts: Array) -> Array:
     def in_turn() -> Array:
-        return scan(lambda total, k: (total + k,) * 2, jnp.zeros_like(counts[0]), counts)[1]
+        def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            total = state[0] + lax.dynamic_index_in_dim(state[1], i, 0, False)
+            return total, lax.dynamic_update_index_in_dim(state[1], total, i, 0)
+
+        return for_each(U32(0), U32(len(counts)), add, (jnp.zeros_like(counts[0]), counts))[1]
 
     return on_cpu(in_turn, lambda: jnp.cumsum(counts, dtype=counts.dtype))
 
@@ -56,8 +62,9 @@ def systematic(source: Source, weights: Array) -> Array:
 
 
 def stratified(source: Source, weights: Array) -> Array:
-    expected = _expected(weights, source.size)
-    return _in_strata(expected, source.at(expected.high, jnp.uint32(0)).bits().high, source.size)
+    expected = Words(*map(stored, _expected(weights, source.size)))
+    offsets = in_groups(lambda own: own.single().high, source, source.variates_in_a_block)
+    return _in_strata(expected, take(offsets, expected.high), source.size)
 
 
 def residual(source: Source, weights: Array) -> Array:

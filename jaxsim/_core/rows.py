@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._core.layout import LARGE
 from jaxsim._core.words import U32
 
 # About this many rows keep a step's work well above its overhead.
@@ -32,7 +33,8 @@ class Grid(NamedTuple):
     def covering(cls, size: int) -> "Grid":
         widest = min(max(size // _ROWS, 32), 1024, size)
         # Rows that divide the slots need no padding, and a multiple of 8 rows shards evenly.
-        for whole in size // math.gcd(size, 8), size:
+        # Many slots are made even in number, so that a round can take them in pairs.
+        for whole in () if size % 2 and size >= LARGE else (size // math.gcd(size, 8), size):
             for width in range(widest, widest // 3, -1):
                 for bits in range(32, min(width, 16) - 1, -1):
                     if whole % width == 0 and width % bits == 0 and width <= 32 * bits:

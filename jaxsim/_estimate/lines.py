@@ -23,7 +23,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
 from jaxsim._estimate.design import power_of_two
-from jaxsim._estimate.variables import Model, Ready, is_on_lines, one_at
+from jaxsim._estimate.variables import Model, Ready, is_on_lines, one_at, shape_of_normals
 from jaxsim._functions.crossings import HALVINGS, Crossing, crossing, in_a_row, point_at
 from jaxsim._jax.amended import Varied
 from jaxsim._jax.control import counted_loop, if_any, where_needed
@@ -50,7 +50,7 @@ class Slopes(NamedTuple):
 
 def _sizes(variables: Sequence[Ready]) -> list[int]:
     laws = cast(Sequence[Distribution], variables)
-    return [math.prod(v.batch_shape + v.event_shape) if is_on_lines(v) else 0 for v in laws]
+    return [math.prod(shape_of_normals(v)) if is_on_lines(v) else 0 for v in laws]
 
 
 def _arguments(model: Model, key: Array, z: Array, held: list[Array] | None = None) -> list[Array]:
@@ -143,9 +143,11 @@ class _Line(NamedTuple):
             flips, values = both(forced, *given)
             return flips.margin.sum(), (flips.margin, values[0])
 
-        z = jax.vmap(self._z)(jnp.stack([found.before.t, found.after.t]))
-        twice = [jnp.stack([v, v]) for v in self.model.moving]
-        loops = any(name == "while" for name, _ in self.model.tree.function.program.operations())
+        names = dict(self.model.tree.function.program.operations())
+        # A root has no slope on its very edge, so the sides step back from that.
+        back = (found.after.t - found.before.t) * (0.25 if {"sqrt", "pow"} & set(names) else 0)
+        z = jax.vmap(self._z)(jnp.stack([found.before.t - back, found.after.t + back]))
+        twice, loops = [jnp.stack([v, v]) for v in self.model.moving], "while" in names
         slopes, (margins, values) = (jax.jacfwd if loops else jax.grad)(margin, has_aux=True)(
             (z, twice)
         )

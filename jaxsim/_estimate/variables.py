@@ -21,6 +21,7 @@ from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws.derived.compound import Compound
+from jaxsim._laws.derived.mixture import VectorMixture
 from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, converted, invert, marked
 from jaxsim._laws.protocol.level import Level
@@ -184,12 +185,31 @@ def some_draws(variable: Ready, key: Array, n: int) -> Array:
     return scored_sample(variable, "atoms", n, key)[0]
 
 
+def shape_of_normals(law: Distribution) -> tuple[int, ...]:
+    """A mixture of vectors has one more for its choice, or else small moves would keep changing that."""
+    if isinstance(law, VectorMixture):
+        return (*law.batch_shape, law.event_shape[0] + 1)
+    return law.batch_shape + law.event_shape
+
+
+def from_normals(law: Distribution, z: Array) -> Array:
+    """The draws that standard normals of that shape give."""
+    if not isinstance(law, VectorMixture):
+        return invert(law, level_of_z(z.astype(law._float)), False)
+    parts = [invert(d, level_of_z(z[..., 1:].astype(d._float)), False) for d in law._components]
+    with jax.numpy_rank_promotion("allow"):
+        x = law._chosen(from_normals(law._choice, z[..., 0]), parts)
+        return marked(law, law._checked(checks.working_dtype(law._float))[1], x)
+
+
 def one_at(variable: Ready, z: Array | None, key: Array) -> Array:
     """The draw that some standard normals give, or without them one from the key."""
     if z is None or not isinstance(variable, Distribution):
         held = lax.stop_gradient(variable) if is_continuous(variable) else variable
         return some_draws(held, key, 1)[0]
-    z = z.reshape(variable.batch_shape + variable.event_shape).astype(variable._float)
+    z = z.reshape(shape_of_normals(variable)).astype(variable._float)
+    if isinstance(variable, VectorMixture):
+        return from_normals(variable._replace(_choice=lax.stop_gradient(variable._choice)), z)
     if isinstance(variable, Normal):
         return variable.loc + variable.scale * z
     return scored_quantile(variable, "atoms", level_of_z(z))[0]

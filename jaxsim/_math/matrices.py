@@ -133,6 +133,14 @@ def times(matrix: Array, z: Array, axis: int = -1) -> Array:
     return sum(rest, first)
 
 
+def row_sums(x: Array) -> Array:
+    """The sums along a last axis, which is kept."""
+    if x.shape[-1] > _UNROLLED_UP_TO:
+        return x.sum(-1, keepdims=True)
+    first, *rest = (x[..., j : j + 1] for j in range(x.shape[-1]))
+    return sum(rest, first)
+
+
 def product(a: Array, b: Array) -> Array:
     """a @ b, for batches of square matrices with equally many axes."""
     if a.shape[-1] > _UNROLLED_UP_TO:

@@ -196,7 +196,7 @@ def rare_event(
         variables: independent distributions that have `from_uniform`.
         threshold: the number to exceed.
         n: the most calls of `fn`, at least 5,000. With 10**5, a probability of 1e-9 has an error
-            of 5 to 15 % if the edge of the event is flat in normal coordinates.
+            of 5 to 16 % if the edge of the event is flat in normal coordinates.
 
     Returns:
         The probability, with its standard error.

@@ -12,7 +12,7 @@ from jaxsim._core.bits import Source
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.storing import stored
 from jaxsim._math.elementary import exp
-from jaxsim._math.matrices import product
+from jaxsim._math.matrices import product, row_sums
 from jaxsim.random._factors import factor_of
 from jaxsim.random._gamma_kernel import from_gammas
 from jaxsim.random._sampler import Sampler, float_dtypes
@@ -48,7 +48,7 @@ def _lkj_kernel(source: Source, concentration: Array) -> Array:
     diagonal = jnp.expand_dims(np.eye(d, dtype=bool), range(lower.ndim - 2))
     corner = diagonal & (lax.broadcasted_iota(np.int32, lower.shape, lower.ndim - 1) == 0)
     lower = stored(jnp.where(corner, 1, lower), inner=2)
-    lower /= jnp.sqrt((lower * lower).sum(-1, keepdims=True))
+    lower /= stored(jnp.sqrt(row_sums(lower * lower)))
     return jnp.where(diagonal, jnp.maximum(lower, np.finfo(lower.dtype).tiny), lower)
 
 

@@ -16,12 +16,14 @@ from jaxsim._jax.storing import stored
 from jaxsim._math.elementary import (
     exp,
     exprel,
+    log_positive,
     plain_log1p_deficit,
     quotient,
     sqrt,
     with_derivative_of,
 )
 from jaxsim._math.implicit import moving
+from jaxsim._math.matrices import row_sums
 from jaxsim.random._sampler import Sampler, with_event
 from jaxsim.random._vonmises import angle_shift, peak_tangent
 
@@ -50,10 +52,27 @@ def _trial(m: int, source: Source, b: Array) -> Array:
     return jnp.where(accept, jnp.sqrt(b) * jnp.sqrt(above / below), np.nan)
 
 
+def _inverted(p: Array, upper: Array, kappa: Array) -> Array:
+    """The same tangent in 3 dimensions, where 1 - cos is an exponential that is cut at 2."""
+    kappa = jnp.maximum(kappa, 1e-18)
+    mass, beyond = 2 * kappa * exprel(-2 * kappa), exp(-2 * kappa)
+    below, above = jnp.where(upper, 1 - p, p) * mass, jnp.where(upper, p, 1 - p) * mass
+    odds = jnp.minimum(quotient(above, beyond), 1e30)
+    near, far = -log_positive(beyond + above, -below), log_positive(1 + odds, odds)
+    return jnp.sqrt(near) / jnp.sqrt(jnp.where(near < kappa, 2 * kappa - near, far))
+
+
+def _tangents(source: Source, kappa: Array, d: int) -> Array:
+    if d == 3:
+        return standard.inverted(_inverted, source, kappa)
+    b = jnp.clip(peak_tangent(kappa, d - 1), np.finfo(source.dtype).tiny, 1)
+    return refill(functools.partial(_trial, d - 1), source, [b])
+
+
 def _kernel(source: Source, direction: Array, kappa: Array) -> Array:
     *batch, d = source.shape
-    b = jnp.clip(peak_tangent(lax.stop_gradient(kappa), d - 1), np.finfo(source.dtype).tiny, 1)
-    t = refill(functools.partial(_trial, d - 1), source.fork("angle").with_shape((*batch, 1)), [b])
+    each = source.fork("angle").with_shape(tuple(batch))
+    t = _tangents(each, lax.stop_gradient(kappa)[..., 0], d)[..., None]
     angle = moving(functools.partial(angle_shift, d), 2 * jnp.arctan(t), kappa)
     t = jnp.minimum(t, 1e18)
     cosine = with_derivative_of((1 - t) * (1 + t) / (1 + t * t), jnp.cos(angle))
@@ -64,9 +83,9 @@ def _kernel(source: Source, direction: Array, kappa: Array) -> Array:
     first = lax.broadcasted_iota(np.int32, mean.shape, len(batch)) == 0
     mirror = mean + jnp.where(first, jnp.copysign(1, lax.stop_gradient(mean)), 0)
     z = jnp.where(first, 0, standard.normal(source))
-    along = (z * mean).sum(-1, keepdims=True) / abs(mirror[..., :1])
-    scale = sine / jnp.sqrt((z * z).sum(-1, keepdims=True))
-    return stored(cosine) * mean + stored(scale) * (z - along * mirror)
+    along = row_sums(z * mean) / abs(mirror[..., :1])
+    scale = sine / jnp.sqrt(row_sums(z * z))
+    return stored(cosine) * mean + stored(scale) * (z - stored(along) * mirror)
 
 
 _vonmises_fisher = Sampler(
@@ -92,7 +111,8 @@ def vonmises_fisher(
 ) -> Array:
     """Draw unit vectors x with a density in proportion to `exp(concentration * x @ mean_direction)`.
 
-    The angle from the mean is drawn by rejection. Draws are differentiable in both parameters.
+    The angle from the mean is drawn by rejection, or in 3 dimensions by inversion.
+    Draws are differentiable in both parameters.
 
     Args:
         key: a JAX key.

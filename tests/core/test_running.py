@@ -48,7 +48,7 @@ def test_the_search_settles_ties_of_the_high_words(platform):
     rng = np.random.default_rng(0)
     for sizes in [2**50], [2**50, 2**50, 3], [0, 1, 2**31, 2**50]:
         edges = np.cumsum(rng.choice(np.array(sizes, np.uint64), 300))
-        points = np.concatenate([edges, edges - 1, [0]]).astype(np.uint64)
+        points = np.concatenate([edges, edges - 1, np.zeros(1, np.uint64)])
         points = np.resize(points[points < edges[-1]], 601)
         got = jax.jit(lambda *a: running.locate(*a))(as_words(edges), as_words(points))
         np.testing.assert_array_equal(got, np.searchsorted(edges, points, side="right"))

@@ -1,7 +1,9 @@
 """The base of the named distributions: parameters, their ranges and their repr."""
 
+import contextlib
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,7 +37,9 @@ class Parametric(Distribution):
         )
         for name, value in values.items():
             valid = self._ranges[name]
-            array = checks.parameter(name, value, valid, checks.working_dtype(dtype))
+            # A known count stays known under `jit`, and with it the support, which NumPyro enumerates.
+            with jax.ensure_compile_time_eval() if valid.whole else contextlib.nullcontext():
+                array = checks.parameter(name, value, valid, checks.working_dtype(dtype))
             self._set(**{name: array if valid.whole else array.astype(dtype)})
         checks.broadcast_shape({name: value.shape for name, value in self._parameters().items()})
 

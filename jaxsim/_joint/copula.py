@@ -15,7 +15,7 @@ from jaxsim._jax.fusion import materialised
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.vector import Vector
 from jaxsim._math.elementary import clamp
-from jaxsim._math.matrices import times
+from jaxsim._math.products import times
 
 
 def coordinates_first(level: Level) -> Level:

@@ -17,7 +17,8 @@ from jaxsim._laws.named.student import StudentT
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math import stirling
 from jaxsim._math.elementary import by_precision, log, log1p, log_or_minus_inf
-from jaxsim._math.matrices import Factored, times
+from jaxsim._math.matrices import Factored
+from jaxsim._math.products import times
 from jaxsim.random._gamma_kernel import from_gammas
 
 # Past this log of t / sqrt(df), Student's tail is a pure power.

@@ -14,7 +14,8 @@ from jaxsim._laws.named.normal import z_score
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.vector import Vector
 from jaxsim._math.elementary import norm
-from jaxsim._math.matrices import Factored, factored, times
+from jaxsim._math.matrices import Factored, factored
+from jaxsim._math.products import times
 from jaxsim._math.stirling import HALF_LOG_2PI
 
 

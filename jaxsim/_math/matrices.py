@@ -1,4 +1,4 @@
-"""Covariance and correlation matrices: their checks, their factors, and products with them."""
+"""Covariance and correlation matrices: their checks and their factors."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,6 @@ from jaxsim._checks.types import Numbers
 from jaxsim._jax.stored import storable
 from jaxsim._math.elementary import log, root
 
-# For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
-_UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
 # A small covariance may hold the rounding of numbers of up to about this size.
 _MOST_NOISE = 2**10
 _IF_SINGULAR = "leave out a coordinate that the others determine"
@@ -115,38 +113,6 @@ def scaled_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
     least = values[..., 0]
     holds = least >= -_leeway(cov, precision) * values[..., -1] - _from_a_prior(scales, precision)
     return scales[..., None] * factor, checks.require(holds, _NOT_COVARIANCE, least)
-
-
-def times(matrix: Array, z: Array, axis: int = -1) -> Array:
-    """The product with vectors that lie along the last axis of z, or along the first."""
-    if z.shape[axis] > _UNROLLED_UP_TO or z.size < _UNROLLED_FROM:
-        return jnp.einsum(
-            "...ij,...j->...i" if axis else "...ij,j...->i...", matrix, z, precision="highest"
-        )
-    if axis:
-        first, *rest = (matrix[..., j] * z[..., j, None] for j in range(z.shape[-1]))
-    else:
-        columns = jnp.expand_dims(
-            jnp.moveaxis(matrix, (-1, -2), (0, 1)), range(2, z.ndim - matrix.ndim + 3)
-        )
-        first, *rest = (column * own for column, own in zip(columns, z, strict=True))
-    return sum(rest, first)
-
-
-def row_sums(x: Array) -> Array:
-    """The sums along a last axis, which is kept."""
-    if x.shape[-1] > _UNROLLED_UP_TO:
-        return x.sum(-1, keepdims=True)
-    first, *rest = (x[..., j : j + 1] for j in range(x.shape[-1]))
-    return sum(rest, first)
-
-
-def product(a: Array, b: Array) -> Array:
-    """a @ b, for batches of square matrices with equally many axes."""
-    if a.shape[-1] > _UNROLLED_UP_TO:
-        return jnp.matmul(a, b, precision="highest")
-    first, *rest = (a[..., j, None] * b[..., j, None, :] for j in range(a.shape[-1]))
-    return sum(rest, first)
 
 
 @storable

@@ -17,11 +17,11 @@ from jaxsim._jax.debugging import entry
 from jaxsim._math import weights
 from jaxsim._math.search import take
 from jaxsim._math.weights import Masses
+from jaxsim.random._arguments import check_mode
 from jaxsim.random._class_kernels import TOO_FEW, with_replacement, without_replacement
 from jaxsim.random._integers import randint
 from jaxsim.random._likeliest import Limits, likeliest
 from jaxsim.random._permutation import as_items, distinct
-from jaxsim.random._sampler import check_mode
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -12,7 +12,8 @@ from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
 from jaxsim._math.elementary import by_precision, exp, log_positive
 from jaxsim.random import _count_kernels as kernels
-from jaxsim.random._sampler import Sampler, check_method
+from jaxsim.random._arguments import check_method
+from jaxsim.random._sampler import Sampler
 
 geometric_sampler = Sampler(
     kernels.geometric, "count", wants_dtype=True, complement=True, p=SUCCESS

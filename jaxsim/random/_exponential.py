@@ -8,7 +8,8 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._math.elementary import exp, log_positive, quotient
-from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
+from jaxsim.random._arguments import check_mode, or_broadcast
+from jaxsim.random._sampler import Sampler
 
 _exponential = Sampler(standard.exponential)
 

@@ -10,8 +10,9 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._math.elementary import exp, log, quotient, with_derivative_of
+from jaxsim.random._arguments import check_method
 from jaxsim.random._gamma_kernel import SAFE_DRAW, Gamma, from_gammas
-from jaxsim.random._sampler import Sampler, check_method
+from jaxsim.random._sampler import Sampler
 
 
 def standard_gamma(source: Source, a: Array) -> Array:

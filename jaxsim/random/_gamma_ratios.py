@@ -14,10 +14,11 @@ from jaxsim._core.layout import LARGE
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.storing import stored
 from jaxsim._math.elementary import exp, log, log_or_minus_inf, with_derivative_of
+from jaxsim.random._arguments import or_broadcast, with_event
 from jaxsim.random._count_kernels import mixed_poisson
 from jaxsim.random._gamma import standard_gamma
 from jaxsim.random._gamma_kernel import Gamma, from_gammas, gamma_from_one
-from jaxsim.random._sampler import Sampler, or_broadcast, with_event
+from jaxsim.random._sampler import Sampler
 
 
 def _f_kernel(source: Source, dfnum: Array, dfden: Array) -> Array:

@@ -17,9 +17,10 @@ from jaxsim._core.refill import refill
 from jaxsim._jax.fusion import materialised
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import exp, log, quotient
+from jaxsim.random._arguments import with_event
 from jaxsim.random._count_kernels import has_table, tabled
 from jaxsim.random._multinomial import share_out
-from jaxsim.random._sampler import Sampler, with_event
+from jaxsim.random._sampler import Sampler
 
 # The ratio-of-uniforms box of Stadlober (1989) has width _SLOPE * sqrt(variance + 1/2) + _BASE.
 _SLOPE, _BASE = 2 * (2 / np.e) ** 0.5, 3 - 2 * (3 / np.e) ** 0.5

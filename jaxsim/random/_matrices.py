@@ -12,10 +12,11 @@ from jaxsim._core.bits import Source
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.storing import stored
 from jaxsim._math.elementary import exp
-from jaxsim._math.matrices import product, row_sums
+from jaxsim._math.products import product, row_sums
+from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
 from jaxsim.random._gamma_kernel import from_gammas
-from jaxsim.random._sampler import Sampler, float_dtypes
+from jaxsim.random._sampler import Sampler
 
 
 def _bartlett(source: Source, last: Array) -> Array:

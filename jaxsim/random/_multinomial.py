@@ -15,8 +15,9 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import scan
 from jaxsim._math import counts, weights
+from jaxsim.random._arguments import with_event
 from jaxsim.random._count_kernels import binomial
-from jaxsim.random._sampler import Sampler, with_event
+from jaxsim.random._sampler import Sampler
 
 
 def share_out(

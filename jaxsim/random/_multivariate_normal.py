@@ -11,9 +11,10 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._jax.debugging import entry
-from jaxsim._math.matrices import times
+from jaxsim._math.products import times
+from jaxsim.random._arguments import float_dtypes, with_event
 from jaxsim.random._factors import factor_of
-from jaxsim.random._sampler import Sampler, float_dtypes, with_event
+from jaxsim.random._sampler import Sampler
 
 
 def _kernel(source: Source, mean: Array, factor: Array) -> Array:

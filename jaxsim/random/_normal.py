@@ -15,7 +15,8 @@ from jaxsim._core.layout import laid_out
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import exp, sqrt
 from jaxsim._math.implicit import moving
-from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
+from jaxsim.random._arguments import check_mode, or_broadcast
+from jaxsim.random._sampler import Sampler
 
 
 def _normal_kernel(source: Source, dtype: np.dtype) -> Array:

@@ -19,8 +19,9 @@ from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.storing import stored
+from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
-from jaxsim.random._sampler import Sampler, float_dtypes
+from jaxsim.random._sampler import Sampler
 from jaxsim.random._tilting import Envelope, envelope
 from jaxsim.random._truncated_normal import LOWER, UPPER, between_bounds, interval
 

@@ -25,7 +25,8 @@ from jaxsim._math.elementary import (
 )
 from jaxsim._math.implicit import moving
 from jaxsim._math.stirling import HALF_LOG_2PI
-from jaxsim.random._sampler import Sampler, check_mode
+from jaxsim.random._arguments import check_mode
+from jaxsim.random._sampler import Sampler
 
 # The plain quantile serves an interval with at least this mass, and this share of its tail.
 _LEAST_MASS, _LEAST_SHARE = 1e-4, 1 / 32

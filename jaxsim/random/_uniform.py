@@ -9,7 +9,8 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
 from jaxsim._math.elementary import clamp, sqrt
-from jaxsim.random._sampler import Sampler, check_mode, or_broadcast
+from jaxsim.random._arguments import check_mode, or_broadcast
+from jaxsim.random._sampler import Sampler
 
 
 def spread(u: Array, low: Array, high: Array, dtype: np.dtype) -> Array:

@@ -23,8 +23,9 @@ from jaxsim._math.elementary import (
     with_derivative_of,
 )
 from jaxsim._math.implicit import moving
-from jaxsim._math.matrices import row_sums
-from jaxsim.random._sampler import Sampler, with_event
+from jaxsim._math.products import row_sums
+from jaxsim.random._arguments import with_event
+from jaxsim.random._sampler import Sampler
 from jaxsim.random._vonmises import angle_shift, peak_tangent
 
 

@@ -81,6 +81,7 @@ OF_RESULTS = {
     ],
     "expectation": lambda e: [e.interval(), e.n],
     "rare_event": lambda r: [r.probability, r.stderr, r.evaluations, r.interval()],
+    "sensitivity": lambda s: [s.value.interval(), s.gradient.interval()],
     "run": lambda c: [c.samples, c.state, c.acceptance_rate, c.invalid, c.capped, c.ess],
     "congruential": lambda g: g.states(1, 4),
 }

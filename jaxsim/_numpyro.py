@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from jaxsim import _checks as checks
 from jaxsim._estimate import scores
 from jaxsim._laws.data.discrete import Discrete
+from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.vector import Vector
@@ -87,6 +88,10 @@ def _values(dist: Distribution) -> Array | None:
         parts = [_values(d) for d in dist._components]
         known = [np.asarray(v) for v in parts if v is not None and not checks.is_traced(v)]
         return jnp.asarray(np.unique(np.concatenate(known))) if len(known) == len(parts) else None
+    if isinstance(dist, Mapped) and dist.is_discrete and (inner := _values(dist._base)) is not None:
+        with jax.numpy_rank_promotion("allow"):
+            moved = dist._forward(inner.reshape(-1, *[1] * len(dist.batch_shape)))
+        return None if checks.is_traced(moved) else jnp.asarray(np.unique(moved), dist.dtype)
     if not (jnp.issubdtype(dist.dtype, jnp.integer) and all(dist._traits.bounded)):
         return None
     lower, upper = dist.support
@@ -130,6 +135,11 @@ class FromJaxsim(distributions.Distribution):
         return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        if key is None and self.is_discrete and self._listed is None:
+            raise ValueError(
+                "NumPyro asked for a draw with no key, as it does when it cannot enumerate a law; that "
+                "needs a finite support whose values are not traced"
+            )
         return self.source.sample(cast(Array, key), sample_shape)
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:

@@ -261,8 +261,8 @@ def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
 
 @every
 def test_shapes_of_any_size(name, size=2**40 + 1):
-    if name == "permutation":
-        with pytest.raises(ValueError, match="x must be in"):
+    if name in ("permutation", "resample"):
+        with pytest.raises(ValueError, match="[xn] must be in"):
             jax.eval_shape(lambda k: sampler(name)(k, size), key())
     else:
         draws = sampler(name)

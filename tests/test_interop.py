@@ -106,3 +106,17 @@ def test_parallel_enumeration_gives_nuts_the_same_potential(name):
     np.testing.assert_allclose(
         potential(lambda p: js.interop.to_numpyro(ours(p))), potential(own), 1e-4
     )
+
+
+@jax.numpy_dtype_promotion("standard")
+def test_known_values_are_listed_when_the_masses_are_traced():
+    def listed(p):
+        laws = (
+            js.discrete(jnp.stack([p, 1 - p]), values=[5, 2]),
+            js.Binomial(2, p) + 1,
+            3 * js.Bernoulli(p) + 2,
+            js.truncate(js.Poisson(p), 1, 3),
+        )
+        return [js.interop.to_numpyro(law).enumerate_support() for law in laws]
+
+    assert [v.tolist() for v in jax.jit(listed)(0.3)] == [[2, 5], [1, 2, 3], [2, 5], [1, 2, 3]]

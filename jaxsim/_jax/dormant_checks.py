@@ -54,7 +54,7 @@ def reported(valid: Array, message: str, *values: Array, test: Array | None = No
 
     The message's `{}` fields are filled with `values` at the first such element.
     """
-    if valid.size == 0 or (test is not None and test.size == 0):
+    if not all(v.size for v in (valid, *values)) or (test is not None and test.size == 0):
         return valid
 
     def check(kept: Array, valid: Array, *values: Array) -> list[Array]:

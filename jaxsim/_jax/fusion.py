@@ -4,6 +4,7 @@ Relies on: the habits of XLA that each function names. A break shows in
 `tests/jax_inside/test_kernels.py`.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import shortcut, traced_once
+from jaxsim._jax.storing import BARRIERS_HOLD, stored
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,10 +49,17 @@ def materialised(compute: Callable[[], T], unknown: Array) -> T:
 def apart(function: Callable[P, T]) -> Callable[P, T]:
     """A long computation that is traced once for each shape, and fused with nothing around it.
 
-    XLA would copy all of it into each kernel that uses its result, and compile every copy.
+    XLA would copy all of it into each kernel that uses its result, and compile every copy. A call
+    that XLA inlines late would compile sooner still, but in JAX 0.12 that aborts the process if an
+    array beside it has an unusual layout, as the result of a Cholesky factorisation has.
     """
-    late = getattr(getattr(jax, "Inline", None), "XLA_LATE", False)
-    return jax.jit(function, inline=late)
+
+    @functools.wraps(function)
+    def ended(*arguments: P.args, **options: P.kwargs) -> T:
+        result = function(*arguments, **options)
+        return jax.tree.map(lambda v: stored(v, jnp.ndim(v)), result) if BARRIERS_HOLD else result
+
+    return jax.jit(ended)
 
 
 def partial_sums(x: Array) -> Array:

@@ -12,7 +12,9 @@ from jaxsim._checks.types import Numbers
 from jaxsim._jax.stored import storable
 from jaxsim._math.elementary import log, root
 
-# A small covariance may hold the rounding of numbers of up to about this size.
+# With all its deviations under this, a covariance may be what is left of a larger one.
+_SMALL = 0.1
+# A variance below 0 may be the rounding of numbers of up to about this size.
 _MOST_NOISE = 2**10
 _IF_SINGULAR = "leave out a coordinate that the others determine"
 _NOT_COVARIANCE = "cov is not positive semi-definite, so no method can factor it: with each coordinate at its own scale, it has the eigenvalue {}"
@@ -28,8 +30,8 @@ def symmetric(name: str, matrix: Array, precision: np.dtype) -> tuple[Array, Arr
     valid = checks.FINITE.check(name, matrix).all(axis=(-2, -1))
     spread = _own_scales(matrix, precision)
     scale, mirror = spread[..., :, None] * spread[..., None, :], xp.swapaxes(matrix, -1, -2)
-    room = _slack(matrix, precision) ** 0.5 + _from_a_prior(spread, precision)[..., None, None]
-    close = abs(matrix - mirror) <= room * scale
+    left = _left_by_a_prior(spread, precision)[..., None, None]
+    close = abs(matrix - mirror) <= _slack(matrix, precision) ** 0.5 * scale + left
     close = checks.require(close, f"{name} must be symmetric, got {{}} and {{}}", matrix, mirror)
     return (matrix + mirror) / 2, valid & close.all(axis=(-2, -1))
 
@@ -88,14 +90,10 @@ def _leeway(matrix: Array, precision: np.dtype) -> float:
     return _slack(matrix, precision) ** 0.5 / 4
 
 
-def _from_a_prior(scales: Array, precision: np.dtype) -> Array:
-    """What the correlations of a posterior with small variances may keep of its prior's rounding."""
-    xp, noise = (
-        jnp if isinstance(scales, Array) else np,
-        _MOST_NOISE * float(np.finfo(precision).eps),
-    )
-    most = min(2e-3 * scales.shape[-1], 0.1)
-    return noise / xp.maximum(scales.max(-1) ** 2, noise / most)
+def _left_by_a_prior(scales: Array, precision: np.dtype) -> Array:
+    """The rounding that a posterior covariance may keep from a prior of about unit size."""
+    xp = jnp if isinstance(scales, Array) else np
+    return xp.minimum(32 * float(np.finfo(precision).eps), scales.max(-1) ** 2 / 20)
 
 
 def scaled_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
@@ -111,7 +109,10 @@ def scaled_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
         values, vectors = xp.linalg.eigh(correlations)
         factor = _eigen_root(values, vectors)
     least = values[..., 0]
-    holds = least >= -_leeway(cov, precision) * values[..., -1] - _from_a_prior(scales, precision)
+    # What the variances gain when the eigenvalues below 0 are left out.
+    gain = ((factor * factor).sum(-1) - xp.diagonal(correlations, axis1=-2, axis2=-1)) * units**2
+    rounding = (scales.max(-1) < _SMALL) & (gain.max(-1) <= _left_by_a_prior(scales, precision))
+    holds = (least >= -_leeway(cov, precision) * values[..., -1]) | rounding
     return scales[..., None] * factor, checks.require(holds, _NOT_COVARIANCE, least)
 
 

@@ -69,7 +69,13 @@ def _indices(
         available = np.minimum(available, limits.few) if limits and limits.few else available
         checks.require(available >= count, TOO_FEW, count, available)
     checks.refuse_oversize(shape, (key, given), out_sharding)
-    return _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given, limits)
+    index = _draw(name, shape, bool(replace), out_sharding, checks.as_key(key), given, limits)
+    known = not any(isinstance(v, Array) for v in jax.tree.leaves((given, limits)))
+    if limits and known and not replace and not checks.is_traced(index) and (index < 0).any():
+        raise ValueError(
+            f"top_k and top_p keep fewer than the {count} classes to draw without replacement"
+        )
+    return index
 
 
 def _check_replace(replace: object, remedy: str) -> None:

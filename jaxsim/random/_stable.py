@@ -44,10 +44,9 @@ def _kernel(source: Source, beta: Array, alpha: Array, e: Array) -> Array:
     apart = k * (logs * exprel(jnp.where(near, e * logs, 0)) - loss * power) - spread * power
     x = jnp.where(near, shift + apart, (shift - k * loss - spread) * power)
     x = jnp.where(upper, -x, x)
-    # At alpha = 1 a skewed law jumps.
-    return with_derivative_of(
-        x, x + alpha * jnp.where((e == 0) & (beta != 0), np.nan, 0).astype(x.dtype)
-    )
+    # At alpha = 1 a skewed law jumps. Just below 2 it grows a tail that no path from 2 shows.
+    lost = ((e == 0) & (beta != 0)) | (e == -1)
+    return with_derivative_of(x, x + alpha * jnp.where(lost, np.nan, 0).astype(x.dtype))
 
 
 _stable = Sampler(
@@ -69,8 +68,9 @@ def stable(
 ) -> Array:
     """Draw from the stable law with unit scale, in the S1 form of SciPy's `levy_stable`.
 
-    By a formula in an angle and an exponential, which is differentiable in both parameters. In this
-    form a skewed law lies about `beta * tan(pi * alpha / 2)`, which runs off as alpha nears 1.
+    By a formula in an angle and an exponential, which is differentiable in both parameters, except
+    in alpha at 2, and at 1 if skewed. In this form a skewed law is centred near `beta * tan(pi * alpha / 2)`,
+    which runs off as alpha nears 1.
 
     Args:
         key: a JAX key.

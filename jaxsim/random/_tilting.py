@@ -29,15 +29,16 @@ class Envelope(NamedTuple):
     places: Array  # where each coordinate of the user's comes in the order of drawing
     scale: Array
     coupling: Array
-    lower: Array  # the bounds, over the scale
+    lower: Array  # the bounds over the scale, and their distance
     upper: Array
+    width: Array
     tilt: Array
     peak: Array  # the shift of its bounds at which a factor is largest
-    log_mass: Array  # of the cut normal there, and its mean
+    log_mass: Array  # what `interval` gives there
     mean: Array
 
 
-def _ordered(factor: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _ordered(factor: Array, lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     """The coordinates with the least likely next (Gibson, Glasbey and Elston 1994), and the
     triangular factor for that order."""
 
@@ -46,9 +47,9 @@ def _ordered(factor: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         rows, shift, used = state
         spread = jnp.where(used, 1, jnp.sqrt((rows * rows).sum(1)))
-        log_mass, mean = interval(
-            (lower - shift) / spread, (upper - shift) / spread, (upper - lower) / spread
-        )
+        a, b = (lower - shift) / spread, (upper - shift) / spread
+        log_mass, mean = interval(a, b, width / spread)
+        log_mass -= jnp.clip(0, a, b) ** 2 / 2
         j = jnp.argmin(jnp.where(used, np.inf, jnp.nan_to_num(log_mass))).astype(np.int32)
         axis = rows[j] / spread[j]
         column = jnp.where(used, 0, rows @ axis)
@@ -60,17 +61,16 @@ def _ordered(factor: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     return order, columns.T[order]
 
 
-def _peaks(unit: Array, lower: Array, upper: Array) -> Array:
+def _peaks(unit: Array, lower: Array, upper: Array, width: Array) -> Array:
     """The shifts s = (unit @ unit.T - 1) @ mean(s), by Newton's method."""
-    cov, width = unit @ unit.T, upper - lower
+    cov = unit @ unit.T
 
     def gap(s: Array) -> tuple[Array, Array]:
         """What is left of that equation, and the cut normals' variances."""
         a, b = lower - s, upper - s
         log_mass, mean = interval(a, b, width)
-        ends = [
-            jnp.where(jnp.isinf(x), 0, (x - mean) * jnp.exp(-x * x / 2 - log_mass)) for x in (a, b)
-        ]
+        level = jnp.clip(0, a, b) ** 2 / 2 - log_mass
+        ends = [jnp.where(jnp.isinf(x), 0, (x - mean) * jnp.exp(level - x * x / 2)) for x in (a, b)]
         most = jnp.minimum(width * width / 12, 1 / jnp.maximum(jnp.maximum(a, -b), 1) ** 2)
         variance = jnp.clip(1 + (ends[0] - ends[1]) / (2 * np.pi) ** 0.5, most / 6, most)
         return s + mean - cov @ mean, jnp.where(most < 0.01, most, variance)
@@ -85,25 +85,22 @@ def _peaks(unit: Array, lower: Array, upper: Array) -> Array:
             lengths
         )
         better = (later * later).sum(1) < (1 - lengths / 4) * (move * move).sum()
-        go = better.any() & (abs(move) * jnp.sqrt(variance) > _CLOSE).any()
+        far = jnp.maximum(abs(move) * jnp.sqrt(variance), abs(left) * jnp.sqrt(1 - variance))
+        go = better.any() & (far > _CLOSE).any()
         return jnp.where(go, s - lengths[jnp.argmax(better)] * move, s), go
 
     return counted_loop(step, jnp.zeros_like(lower), _MOST_STEPS)[0]
 
 
-def envelope(factor: Array, lower: Array, upper: Array) -> Envelope:
-    """For `factor @ z` between these bounds."""
+def envelope(factor: Array, lower: Array, upper: Array, width: Array) -> Envelope:
+    """For `factor @ z` between bounds that are `width` apart."""
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         size = abs(factor).max(1)
-        order, triangle = _ordered(factor / size[:, None], lower / size, upper / size)
-        unit, scale = (
-            triangle / jnp.diagonal(triangle)[:, None],
-            jnp.diagonal(triangle) * size[order],
-        )
-        lower, upper, coupling = lower[order] / scale, upper[order] / scale, jnp.tril(unit, -1)
-        peak = _peaks(unit, lower, upper)
-        log_mass, mean = interval(lower - peak, upper - peak, upper - lower)
-        places = jnp.argsort(order).astype(np.int32)
-        return Envelope(
-            places, scale, coupling, lower, upper, mean @ coupling, peak, log_mass, mean
-        )
+        order, triangle = _ordered(factor / size[:, None], lower / size, upper / size, width / size)
+        unit = triangle / jnp.diagonal(triangle)[:, None]
+        scale, coupling = jnp.diagonal(triangle) * size[order], jnp.tril(unit, -1)
+        lower, upper, width = (v[order] / scale for v in (lower, upper, width))
+        peak = _peaks(unit, lower, upper, width)
+        log_mass, mean = interval(lower - peak, upper - peak, width)
+        places, tilt = jnp.argsort(order).astype(np.int32), mean @ coupling
+        return Envelope(places, scale, coupling, lower, upper, width, tilt, peak, log_mass, mean)

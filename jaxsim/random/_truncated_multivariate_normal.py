@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,46 +24,66 @@ from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
 from jaxsim.random._sampler import Sampler
 from jaxsim.random._tilting import Envelope, envelope
-from jaxsim.random._truncated_normal import LOWER, UPPER, between_bounds, interval
+from jaxsim.random._truncated_normal import LOWER, UPPER, anchored, interval
 
 _ATTEMPTS = 2**14
 _CAPPED = (
     f"{{}} draws are NaN, since none of their {_ATTEMPTS} proposals was accepted; the box has too many "
-    "strongly tied coordinates for independent draws, so use a Gibbs sampler"
+    "strongly correlated coordinates for independent draws, so use a Gibbs sampler"
 )
 
 
-def _proposal(envelopes: Envelope, source: Source, row: Array) -> tuple[Array, Array]:
-    """The coordinates along a first axis, over their scales, and the log of their weight."""
-    d = envelopes.lower.shape[1]
+class _Proposal(NamedTuple):
+    """The coordinates lie along a first axis. Each is kept as its offset from the mean or from a
+    bound, so that one which hugs a far bound keeps its digits."""
 
-    def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, x, log_weight = state
+    z: Array
+    offsets: Array  # over their scales
+    anchors: Array  # 0 for the mean, 1 for the lower bound and 2 for the upper
+    log_weight: Array
+
+
+def _proposal(envelopes: Envelope, source: Source, row: Array) -> _Proposal:
+    def step(k: Array, state: _Proposal) -> _Proposal:
         own = Envelope(*(v[:, k][row] for v in envelopes))
-        earlier = stored(jnp.einsum("...j,j...->...", own.coupling, z, precision="highest"))
-        shift = earlier + own.tilt
-        a, b = own.lower - shift, own.upper - shift
-        fresh = own.tilt + between_bounds(source.nested(k.astype(U32)), a, b, source.dtype)
-        gain = (
-            interval(a, b, own.upper - own.lower)[0] - own.log_mass - own.mean * (shift - own.peak)
+        earlier = stored(jnp.einsum("...j,j...->...", own.coupling, state.z, precision="highest"))
+        moved, at_peak = (
+            earlier + (own.tilt - own.peak),
+            (own.lower - own.peak, own.upper - own.peak),
         )
-        return z.at[k].set(fresh), x.at[k].set(fresh + earlier), log_weight + gain
+        a, b = (v - moved for v in at_peak)
+        offset, free, from_upper = anchored(source.nested(k.astype(U32)), a, b, own.width)
+        offset += jnp.where(free, earlier + own.tilt, 0)
+        z = offset + (jnp.where(free, 0, jnp.where(from_upper, own.upper, own.lower)) - earlier)
+        before, now = jnp.clip(0, *at_peak), jnp.clip(0, a, b)
+        fall = jnp.where(
+            before * now > 0,
+            moved * (moved / 2 + (own.mean - before)),
+            (now - before) * (now + before) / 2 + own.mean * moved,
+        )
+        return _Proposal(
+            state.z.at[k].set(z),
+            state.offsets.at[k].set(offset),
+            state.anchors.at[k].set(jnp.where(free, 0, 1 + from_upper.astype(np.int8))),
+            state.log_weight + (interval(a, b, own.width)[0] - own.log_mass - fall),
+        )
 
-    zeros = jnp.zeros((d, *source.shape), source.dtype)
-    return for_each(0, d, step, (zeros, zeros, zeros[0]))[1:]
+    zeros = jnp.zeros((envelopes.lower.shape[1], *source.shape), source.dtype)
+    return for_each(0, len(zeros), step, _Proposal(zeros, zeros, zeros.astype(np.int8), zeros[0]))
 
 
 def _trial(envelopes: Envelope, source: Source, row: Array) -> Array:
     """The attempt's own number if it is accepted, from which the vector is made again."""
     bar = -variates.exponential(source.fork("accept").bits(), source.dtype)
-    accept = _proposal(envelopes, source, row)[1] > bar
+    accept = _proposal(envelopes, source, row).log_weight > bar
     return jnp.where(accept, jnp.asarray(source.attempt, source.dtype), np.nan)
 
 
 def _kernel(source: Source, mean: Array, factor: Array, lower: Array, upper: Array) -> Array:
     *batch, d = source.shape
     own = jnp.broadcast_shapes(factor.shape[:-2], *(v.shape[:-1] for v in (mean, lower, upper)))
-    bounds = (jnp.broadcast_to(v - mean, (*own, d)).reshape(-1, d) for v in (lower, upper))
+    box = lower - mean, upper - mean, upper - lower
+    bounds = (jnp.broadcast_to(v, (*own, d)).reshape(-1, d) for v in box)
     if not source.size:
         return jnp.zeros(source.shape, source.dtype)
     envelopes = jax.vmap(envelope)(
@@ -73,8 +94,12 @@ def _kernel(source: Source, mean: Array, factor: Array, lower: Array, upper: Arr
     trial = functools.partial(_trial, envelopes)
     attempt = refill(trial, slots, [row], max_attempts=_ATTEMPTS, low_acceptance=True)
     accepted = slots.at(slots.index, jnp.nan_to_num(attempt).astype(U32))
-    x = jnp.moveaxis(_proposal(envelopes, accepted, row)[0], 0, -1) * envelopes.scale[row]
-    x = mean + jnp.take_along_axis(x, envelopes.places[row], -1)
+    offsets, anchors = (jnp.moveaxis(v, 0, -1) for v in _proposal(envelopes, accepted, row)[1:3])
+    offsets, anchors = (
+        jnp.take_along_axis(v, envelopes.places[row], -1)
+        for v in (offsets * envelopes.scale[row], anchors)
+    )
+    x = jnp.where(anchors == 0, mean, jnp.where(anchors == 1, lower, upper)) + offsets
     return checks.mark((attempt >= 0)[..., None], jnp.clip(x, lower, upper))
 
 
@@ -106,7 +131,7 @@ def truncated_multivariate_normal(
     """Draw independent normal vectors, given that they lie in a box, however unlikely it is.
 
     By rejection from a minimax tilting (Botev 2017). The acceptance falls with the number of strongly
-    tied coordinates. A vector with no success in 16,384 proposals is NaN: `checkify` reports that,
+    correlated coordinates. A vector with no success in 16,384 proposals is NaN: `checkify` reports that,
     and an eager call warns. There is no gradient.
 
     Args:

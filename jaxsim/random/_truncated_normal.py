@@ -62,11 +62,14 @@ def _from_the_bound(p: Array, high: Array, a: Array, depth: Array) -> Array:
     t = quotient(2 * level, 1 + sqrt(1 + 2 * level / hazard))  # as if the hazard rose at the rate 1
     for _ in range(by_precision(p, 2, 3)):
         t -= quotient(_depth(a, t) - target, a + t + gaussian.hazard_excess(a + t))
-    return a + t
+    return t
 
 
 def interval(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
-    """The log of the mass between bounds that are `width` apart, and the mean there."""
+    """The log of the mass between bounds that are `width` apart, and the mean there.
+
+    The log leaves out -x**2 / 2 for the x between them that is nearest 0, which would swamp it.
+    """
     a, b, flip = _mirrored(lower, upper)
     a = jnp.maximum(a, -_NO_MASS_FROM)
     outside, start = a >= 0, jnp.maximum(a, 0)
@@ -77,7 +80,7 @@ def interval(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     density = jnp.where(outside, a + gaussian.hazard_excess(start), exp(-a * a / 2 - HALF_LOG_2PI))
     fall = width * (a + width / 2)
     mean = density * fall * exprel(-fall) / share
-    log_mass = log_positive(share) + jnp.where(outside, gaussian.tail(start)[1], 0)
+    log_mass = log_positive(share) - jnp.where(outside, log_positive(density) + HALF_LOG_2PI, 0)
     return log_mass, jnp.where(flip, -mean, mean)
 
 
@@ -119,10 +122,11 @@ def _plain(p: Array, high: Array, before: Array, mass: Array, beyond: Array) -> 
     return variates.normal_from_tail(nearer, above < below)
 
 
-def between_bounds(
-    source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype
-) -> Array:
-    lower, upper = lax.stop_gradient((given_lower, given_upper))
+def anchored(
+    source: Source, lower: Array, upper: Array, width: Array
+) -> tuple[Array, Array, Array]:
+    """A draw as an offset from 0 or from a bound; whether it is from 0; and if not, whether that
+    bound is the upper one."""
     a, b, flip = _mirrored(lower, upper)
     *masses, easy = _masses(a, b)
 
@@ -140,11 +144,17 @@ def between_bounds(
 
     def with_the_others() -> Array:
         start = jnp.where(easy, 0, a)
-        depth = jnp.minimum(_depth(start, jnp.minimum(b - a, _LONGEST)), 100)
+        depth = jnp.minimum(_depth(start, jnp.minimum(width, _LONGEST)), 100)
         return jnp.where(easy, plain, drawn(_from_the_bound, start, depth))
 
     x = shortcut(~easy, with_the_others, lambda: plain)
-    x = jnp.where(flip, -x, x)
+    return jnp.where(flip, -x, x), easy, flip
+
+
+def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype) -> Array:
+    lower, upper = lax.stop_gradient((given_lower, given_upper))
+    x, from_zero, from_upper = anchored(source, lower, upper, upper - lower)
+    x += jnp.where(from_zero, 0, jnp.where(from_upper, upper, lower))
     first, last = lower.astype(dtype), upper.astype(dtype)
     x = moving(_shift, x, (given_lower, given_upper)).astype(dtype)
     return clamp(x, jnp.nextafter(first, last), jnp.maximum(jnp.nextafter(last, first), first))
@@ -153,7 +163,7 @@ def between_bounds(
 LOWER = Range("a number or -inf", lambda x: x < np.inf, 0.0)
 UPPER = Range("a number or inf", lambda x: x > -np.inf, 1.0)
 _truncated_normal = Sampler(
-    between_bounds,
+    _kernel,
     relation=(lambda a, b: a < b, "lower must be below upper, got {} and {}"),
     wants_dtype=True,
     lower=LOWER,

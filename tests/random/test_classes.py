@@ -80,6 +80,12 @@ def test_a_share_that_is_reached_exactly_keeps_no_more():
     }
 
 
+@pytest.mark.unoptimised
+def test_too_few_classes_are_kept():
+    with pytest.raises(ValueError, match="keep fewer than the 2"):
+        random.categorical(key(), [1.0, 2, 3, 4], shape=(2,), replace=False, top_p=0.5)
+
+
 def test_the_likeliest_classes_are_found_with_no_sort():
     call = jax.jit(lambda x, k, p: random.categorical(key(), x, top_k=k, top_p=p))
     assert "sort" not in str(call.trace(jnp.zeros((8, 5000)), jnp.ones(8, int), jnp.ones(8)).jaxpr)

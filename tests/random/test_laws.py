@@ -295,7 +295,7 @@ def test_the_gradient_of_stable():
     for at in np.array([[1.9, 0.5], [1.7, -0.9]]):
         for found, h in zip(gradient(jnp.tile(at[:, None], N)), 1e-5 * np.eye(2), strict=True):
             assert_mean(found, (exact(*at + h) - exact(*at - h)) / 2e-5)
-    assert np.isnan(gradient(jnp.tile(jnp.array([[1], [0.5]]), N))[0]).all()
+    assert np.isnan(gradient(jnp.tile(jnp.array([[1, 2], [0.5, 0]]), N // 2))[0]).all()
 
 
 @pytest.mark.unoptimised

@@ -47,7 +47,7 @@ def test_a_covariance_is_judged_at_each_coordinate_s_scale(xp):
 
 
 @pytest.mark.unoptimised
-@pytest.mark.parametrize(("points", "noise"), [(20, 1e-3), (20, 1e-4), (3, 0.0)])
+@pytest.mark.parametrize(("points", "noise"), [(20, 1e-3), (20, 1e-4), (3, 0.0), (8, 1e-6)])
 def test_the_rounding_of_a_gaussian_process_posterior_is_let_through(points, noise):
     def kernel(a, b):
         return jnp.exp(-((a[:, None] - b[None]) ** 2) / (2 * 0.3**2))
@@ -230,3 +230,28 @@ def test_a_cap_that_is_reached_is_reported(monkeypatch):
 def test_a_gradient_that_would_be_biased_is_refused(call):
     with pytest.raises(ValueError, match="no gradient"):
         jax.eval_shape(jax.grad(call), 1.0)
+
+
+def test_a_box_that_is_far_or_narrow_keeps_its_digits():
+    def draws(*given):
+        return np.asarray(random.truncated_multivariate_normal(key(), *given, (N // 4,)), float)
+
+    for upper in 2, np.inf:
+        x = draws(0, [[1, -0.9999], [-0.9999, 1]], 1, upper)
+        for own in x.T:
+            close([own.mean() - 1, own.std()], 1e-4, 0.04)
+    assert_law(draws(-1e4, np.eye(2), 0, np.inf), stats.expon(0, 1e-4))
+    assert_law(draws(3, np.eye(2), 0, 1e-6), stats.uniform(0, 1e-6))
+
+
+def test_forward_derivatives_beside_arrays_with_an_unusual_layout():
+    x, slope = jax.jvp(lambda eta: random.lkj_cholesky(key(), 3, eta, (N // 4,)), (0.5,), (1.0,))
+    assert_mean(2 * x[:, 2, 0] * slope[:, 2, 0], -2 / 9)
+
+
+@pytest.mark.unoptimised
+def test_empty_parameters():
+    assert random.vonmises_fisher(key(), jnp.ones(3), jnp.ones(0)).shape == (0, 3)
+    assert random.truncated_multivariate_normal(
+        key(), jnp.ones((0, 2)), jnp.eye(2), 0, 1
+    ).shape == (0, 2)

@@ -155,7 +155,7 @@ RESULTS = {
     "importance": weighted,
     "expectation": lambda: weighted().expectation(abs),
     "rare_event": lambda: js.rare_event(key(), abs, [js.Normal()], 3.0, 10**4),
-    "sensitivity": lambda: js.sensitivity(key(), jnp.add, [js.Normal()], 256, params=1.0),
+    "sensitivity": lambda: js.sensitivity(key(), jax.numpy.add, [js.Normal()], 256, params=1.0),
     "rejection info": lambda: in_a_box().sample_with_info(key())[1],
     "run": lambda: run(walk(), [0.0, 0.0]),
     "state": lambda: walk().init(0.0),

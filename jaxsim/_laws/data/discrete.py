@@ -288,8 +288,16 @@ def discrete(
     shape = checks.broadcast_shape({"weights": p.shape, "values": values.shape})
     rising = not isinstance(values, Array) and np.all(values[..., 1:] > values[..., :-1])
     p, log_p = jnp.broadcast_to(p, shape), jnp.broadcast_to(log_p, shape)
-    if not rising:
+    if (
+        not (rising or isinstance(values, Array))
+        and values.ndim == 1 == np.unique(values, return_counts=True)[1].max()
+    ):
+        order = np.argsort(values)
+        values, p, log_p = values[order], p[..., order], log_p[..., order]
+    elif not rising:
         values = jnp.broadcast_to(values, shape)
         valid = jnp.broadcast_to(valid, shape[:-1]) & checks.NUMBER.check("values", values).all(-1)
         values, p, log_p = _merge_repeats(values, p, log_p)
-    return Discrete(Masses(p, log_p, valid), jnp.asarray(values))
+    with jax.ensure_compile_time_eval():  # known values stay known, so that NumPyro can list them
+        values = jnp.asarray(values)
+    return Discrete(Masses(p, log_p, valid), values)

@@ -150,14 +150,15 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     whole = whole and not checks.is_traced(given[0]) and bool(np.all(abs(given[0]) == 1))
     whole = whole and _stays_whole(dist, *given)
     dtype = checks.working_dtype(dist._float)
-    a = checks.parameter("the factor", given[0], _FACTOR, dtype)
-    b = checks.parameter("the shift", given[1], FINITE, dtype)
+    with jax.ensure_compile_time_eval():  # known values stay known, so that NumPyro can list them
+        a = checks.parameter("the factor", given[0], _FACTOR, dtype)
+        b = checks.parameter("the shift", given[1], FINITE, dtype)
+        if whole:
+            a, b = (jnp.asarray(v, dist.dtype) for v in given)
     checks.broadcast_shape({"dist": dist.batch_shape, "the factor": a.shape, "the shift": b.shape})
-    if whole:
-        a, b = (jnp.asarray(v, dist.dtype) for v in given)
     direction = 1
     if isinstance(dist, Affine):  # one line rounds less than two
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), jax.ensure_compile_time_eval():
             b = (saturating_add if whole else jnp.add)(a * dist._shift.astype(a.dtype), b)
             a *= dist._factor.astype(a.dtype)
         direction, dist = dist._direction, dist._base

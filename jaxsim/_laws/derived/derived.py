@@ -2,6 +2,7 @@
 
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -115,7 +116,12 @@ def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) 
             return jnp.asarray(value.astype(dist.dtype))
         return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
 
-    return [one(name, checks.to_host(v)) for name, v in zip(("lower", "upper"), given, strict=True)]
+    with (
+        jax.ensure_compile_time_eval()
+    ):  # known bounds stay known, so that NumPyro can list a support
+        return [
+            one(name, checks.to_host(v)) for name, v in zip(("lower", "upper"), given, strict=True)
+        ]
 
 
 def log_between(start: Pair, end: Pair) -> Pair:

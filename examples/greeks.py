@@ -40,8 +40,9 @@ def down_and_out(m, z):
 
 
 def show(name, key, payoff, normals, formula=None):
+    key, other = random.split(key)
     s = js.sensitivity(key, payoff, [normals], 2**20, params=market)
-    plain = js.sensitivity(key, payoff, [normals], 2**16, params=market, gradient="path")
+    plain = js.sensitivity(other, payoff, [normals], 2**16, params=market, gradient="path")
     exact = f", formula {formula(market):.5f}" if formula else ""
     print(f"{name} price {s.value.mean:9.5f} ± {s.value.stderr:.5f}{exact}")
     for greek, p in GREEKS.items():

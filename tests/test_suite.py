@@ -2,6 +2,7 @@
 
 import collections
 import inspect
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,10 @@ ROOT = Path(__file__).parents[1]
 def collected(*options):
     """The cases of each test function, by their ids."""
     command = [sys.executable, "-m", "pytest", "--collect-only", "-q", *options]
-    listing = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    env = {**os.environ, "PYTEST_ADDOPTS": ""}  # another verbosity would change the listing
+    listing = subprocess.run(
+        command, cwd=ROOT, env=env, capture_output=True, text=True, check=True
+    ).stdout
     found = collections.defaultdict(list)
     for line in listing.splitlines():
         if line.startswith("tests/"):

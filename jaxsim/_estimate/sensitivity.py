@@ -227,7 +227,7 @@ def _report(
             "a value was the same in every replicate, so its error of 0 means nothing; raise n, or for a small probability use rare_event",
             RuntimeWarning,
         )
-    elif any(_unmoved(problem.function, errors[1], moves)):
+    elif plan.gradient != "path" and any(_unmoved(problem.function, errors[1], moves)):
         warn(
             "a derivative was the same in every replicate, though fn has a kink or a jump that its parameter moves; if no draw came near that, its error of 0 means nothing, so raise n",
             RuntimeWarning,

@@ -67,7 +67,7 @@ IN_CI = [
     name
     for base in BASES
     for name in random.Random(base).sample([n for n in PAIRS if n.startswith(base)], 2)
-] + [THREES[0], random.Random(0).choice(FAR)]
+] + [THREES[0], random.Random(0).choice(FAR), "ties mirror transform", "ties mirror mix"]
 AT, STEP, LEVELS = 1.5, 0.02, np.array([0.0713, 0.3119, 0.6473, 0.9307])
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._laws.derived.derived import Derived, log_between
-from jaxsim._laws.protocol.distribution import widened_expectation
+from jaxsim._laws.protocol.distribution import Distribution, widened_expectation
 from jaxsim._laws.protocol.extended import (
     interior,
     log_prob,
@@ -101,13 +101,21 @@ class Mapped(Derived):
         image, per_unit = self._sensitivity(x)
         return with_derivative_of(x, (y - image) * per_unit)
 
+    def _slack(self, y: Array) -> Array:
+        """`_rounding`, with that of any function beneath this one carried up through it."""
+        if not (inner := rounding_map(self._base)):
+            return self._rounding(y)
+        x = self._within_domain(self._crossing(y))
+        carried = inner._slack(x) * abs(self._slope(x))
+        return self._rounding(y) + jnp.where(carried < np.inf, carried, 0)
+
     def _cut(self, y: Array, strictly: bool) -> Array:
         """The first value of the base past where Y <= y, or Y < y, changes its truth.
 
         An atom counts as being at y if it is within the function's rounding.
         """
         y, info = y.astype(self._float), np.finfo(self._float)
-        slack = jnp.clip(lax.stop_gradient(self._rounding(y)), 2 * info.tiny, info.max)
+        slack = jnp.clip(Mapped._slack(*lax.stop_gradient((self, y))), 2 * info.tiny, info.max)
         x = self._crossing(jnp.minimum(y - slack, just_below(y)) if strictly else y + slack)
         return x if self.is_discrete else self._following(x, y)
 
@@ -186,3 +194,10 @@ class Mapped(Derived):
 
             mapped = mapped._replace(drift=drift)
         return widened_expectation(self._base, self.batch_shape, mapped)
+
+
+def rounding_map(law: Distribution) -> Mapped | None:
+    """The last function to have rounded this law's values, if one has."""
+    while isinstance(law, Derived) and not isinstance(law, Mapped):
+        law = law._base
+    return law if isinstance(law, Mapped) and not is_whole(law) else None

@@ -19,6 +19,7 @@ from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.derived.derived import log_between
+from jaxsim._laws.derived.mapped import rounding_map
 from jaxsim._laws.named.lattice import Lattice
 from jaxsim._laws.protocol.distribution import (
     Distribution,
@@ -188,9 +189,32 @@ class Mixture(Distribution):
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
                 "function; for a law of one number use cdf, or else log_prob of each component"
             )
-        return self._weighted(
-            *zip(*((log_prob(d, x), d._edge_mass(x)) for d in self._components), strict=True)
-        )
+        logs = [log_prob(d, x) for d in self._components]
+        if self.is_discrete and not self.event_shape:
+            logs = self._with_near_atoms(x, logs)
+        return self._weighted(logs, [d._edge_mass(x) for d in self._components])
+
+    def _with_near_atoms(self, x: Array, logs: list[Array]) -> list[Array]:
+        """An atom that a function has rounded is one with any other that lies within that rounding."""
+        maps = [rounding_map(d) for d in self._components]
+        at = lax.stop_gradient(x).astype(self._float)
+        slacks = [
+            jnp.where(
+                own > -np.inf, lax.stop_gradient(m)._slack(jnp.broadcast_to(at, own.shape)), 0
+            )
+            for m, own in zip(maps, logs, strict=True)
+            if m
+        ]
+        if not slacks:
+            return logs
+        slack = functools.reduce(jnp.maximum, slacks)
+
+        def near(law: Distribution, own: Array) -> Array:
+            around = log_between(log_tails_before(law, at - slack), log_tails(law, at + slack))[0]
+            return jnp.where((own == -np.inf) & (slack > 0), around.astype(own.dtype), own)
+
+        parts = zip(self._components, maps, logs, strict=True)
+        return [own if m else near(d, own) for d, m, own in parts]
 
     def _edge_mass(self, x: Array) -> Array:
         return edge_mass_of_tails(self, x)

@@ -30,7 +30,7 @@ CASES = {
         0.0,
         stats.norm.sf([5.5, 5]).sum(),
     ),
-    "curved": (lambda z: (z * z).sum(), [js.Normal(np.zeros(12))], 45.0, stats.chi2(12).sf(45)),
+    "curved": (lambda z: (z * z).sum(), [js.Normal(np.zeros(12))], 55.0, stats.chi2(12).sf(55)),
     "skewed": (jnp.sum, [js.Exponential(rate=np.ones(8))], 32.0, stats.gamma(8).sf(32)),
     "four-branches": (four_branches, [js.Normal()] * 2, 0.0, 2.222795e-3),
     "counts": (lambda k: k, [js.Geometric(0.5)], 20.0, 2.0**-20),

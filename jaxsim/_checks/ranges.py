@@ -33,9 +33,8 @@ class Range(NamedTuple):
     example: float  # computed with in place of a bad element, so that every loop ends
     whole: bool = False  # keep integers as integers: float32 rounds them from 2**24
     floor: bool = False  # any positive value too small for the dtype acts like its smallest
-    ends: tuple[
-        float, ...
-    ] = ()  # a sampler moves a value that rounding took past one of these onto it
+    # A sampler moves a value that rounding took past one of these onto it.
+    ends: tuple[float, ...] = ()
 
     def check(self, name: str, value: Any) -> Any:
         return require(self.holds(value), f"{name} must be {self.text}, got {{}}", value)
@@ -46,11 +45,11 @@ class Range(NamedTuple):
             return value.astype(np.int32) if value.dtype.itemsize < 4 else value
         return value.astype(dtype)
 
-    def snapped(self, value: T, dtype: np.dtype) -> T:
+    def snapped(self, name: str, value: T, dtype: np.dtype) -> T:
         """The value, with what lies a rounding error outside the range moved onto its end."""
         if not self.ends or (type(value) is float and self.holds(value)):
             return value
-        x = as_array("p", value)
+        x = as_array(name, value)
         if jnp.issubdtype(x.dtype, jnp.floating):
             xp = jnp if isinstance(x, Array) else np
             slack = ROUNDINGS * float(np.finfo(np.float32 if x.dtype.itemsize < 8 else dtype).eps)

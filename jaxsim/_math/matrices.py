@@ -16,7 +16,7 @@ from jaxsim._math.elementary import log, root
 _SMALL = 0.1
 # A variance below 0 may be the rounding of numbers of up to about this size.
 _MOST_NOISE = 2**10
-_IF_SINGULAR = "leave out a coordinate that the others determine"
+IF_SINGULAR = "leave out a coordinate that the others determine"
 _NOT_COVARIANCE = "cov is not positive semi-definite, so no method can factor it: with each coordinate at its own scale, it has the eigenvalue {}"
 
 
@@ -149,11 +149,11 @@ def factored(name: str, given: Numbers, dtype: np.dtype, *, correlation: bool = 
             message = f"{name} must have 1 on its diagonal, got {{}}; divide a covariance by the standard deviations"
             valid &= checks.require(abs(diagonal - 1) <= 1e-5, message, diagonal).all(-1)
             matrix = matrix / xp.sqrt(diagonal[..., :, None] * diagonal[..., None, :])
-        lower, definite = cholesky(name, matrix, _IF_SINGULAR)
+        lower, definite = cholesky(name, matrix, IF_SINGULAR)
         pivots = xp.diagonal(lower, axis1=-2, axis2=-1) ** 2 / xp.diagonal(
             matrix, axis1=-2, axis2=-1
         )
-        message = f"{name} is singular: its least eigenvalue is 0 to rounding; {_IF_SINGULAR}"
+        message = f"{name} is singular: its least eigenvalue is 0 to rounding; {IF_SINGULAR}"
         definite &= checks.require(~(pivots <= 2 * np.finfo(matrix.dtype).eps), message).all(-1)
         valid, identity = valid & definite, np.eye(matrix.shape[-1], dtype=matrix.dtype)
         if xp is np:

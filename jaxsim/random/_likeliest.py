@@ -33,7 +33,7 @@ class Limits(Pytree):
         dtype = checks.default_float()
         k = None if top_k is None else _TOP_K.convert("top_k", top_k, dtype)
         if top_p is not None:
-            top_p = PROBABILITY.convert("top_p", PROBABILITY.snapped(top_p, dtype), dtype)
+            top_p = PROBABILITY.convert("top_p", PROBABILITY.snapped("top_p", top_p, dtype), dtype)
         if type(top_k) is int and top_k <= _FEW:
             return cls(few=top_k, top_k=None, top_p=top_p)
         return cls(few=None, top_k=k, top_p=top_p)

@@ -12,6 +12,7 @@ from jaxsim._core.bits import Source
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.storing import stored
 from jaxsim._math.elementary import exp
+from jaxsim._math.matrices import IF_SINGULAR
 from jaxsim._math.products import product, row_sums
 from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
@@ -89,7 +90,7 @@ def wishart(
     """
     df, scale = checks.as_array("df", df), checks.as_array("scale", scale)
     dtype, working = float_dtypes(dtype, df, scale)
-    factor = factor_of("scale", scale, working, "leave out a coordinate that the others determine")
+    factor = factor_of("scale", scale, working, IF_SINGULAR)
     batch = checks.broadcast_shape({"df": df.shape, "scale": scale.shape[:-2]}, shape)
     excess = df.astype(working if isinstance(df, Array) else np.float64) - (scale.shape[-1] - 1)
     shape = batch + scale.shape[-2:]

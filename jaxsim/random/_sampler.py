@@ -92,8 +92,8 @@ class Sampler:
     ) -> Array:
         dtype, working = result_dtypes(self.kind, dtype)
         values = [
-            v if isinstance(v, Array) else valid.snapped(v, working)
-            for valid, v in zip(self.ranges.values(), values, strict=True)
+            v if isinstance(v, Array) else valid.snapped(name, v, working)
+            for (name, valid), v in zip(self.ranges.items(), values, strict=True)
         ]
         given = {
             name: valid.convert(name, value, working)
@@ -126,7 +126,7 @@ class Sampler:
         working = result_dtypes(self.kind, dtype)[1]
         valid, safe, given = jnp.ones((1,) * len(shape), bool), [], []
         for (name, allowed), value in zip(self.ranges.items(), values, strict=False):
-            value = allowed.cast(allowed.snapped(value, working), working)
+            value = allowed.cast(allowed.snapped(name, value, working), working)
             if self.no_gradient:
                 value = when_differentiated(self._refuse, value)
             if self.kind not in ("float", "inexact"):

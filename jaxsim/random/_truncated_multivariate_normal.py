@@ -20,6 +20,7 @@ from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.storing import stored
+from jaxsim._math.matrices import IF_SINGULAR
 from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
 from jaxsim.random._sampler import Sampler
@@ -156,7 +157,7 @@ def truncated_multivariate_normal(
     mean, lower, upper = (checks.as_array(name, v) for name, v in given.items())
     cov = checks.as_array("cov", cov)
     dtype, working = float_dtypes(dtype, mean, cov)
-    factor = factor_of("cov", cov, working, "leave out a coordinate that the others determine")
+    factor = factor_of("cov", cov, working, IF_SINGULAR)
     shapes = {"mean": mean.shape, "lower": lower.shape, "upper": upper.shape}
     whole = None if shape is None else (*checks.as_shape(shape), cov.shape[-1])
     whole = checks.broadcast_shape({**shapes, "the rows of cov": cov.shape[:-1]}, whole)

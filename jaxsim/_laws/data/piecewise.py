@@ -30,8 +30,8 @@ from jaxsim._math.elementary import (
 from jaxsim._math.search import search, take
 
 # An expectation cuts the cells into at least this many panels in all.
-_STEEP = 20  # a change between two nodes of this many times those beside it is a jump
 _PANELS = 2**15
+_STEEP = 20  # a change between two nodes of this many times those beside it is a jump
 
 
 def along_a_slope(start: Array, share: Array) -> Array:

@@ -116,9 +116,7 @@ def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) 
             return jnp.asarray(value.astype(dist.dtype))
         return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
 
-    with (
-        jax.ensure_compile_time_eval()
-    ):  # known bounds stay known, so that NumPyro can list a support
+    with jax.ensure_compile_time_eval():  # known bounds stay known, for NumPyro to list
         return [
             one(name, checks.to_host(v)) for name, v in zip(("lower", "upper"), given, strict=True)
         ]

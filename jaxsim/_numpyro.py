@@ -84,7 +84,7 @@ def _values(dist: Distribution) -> Array | None:
             return jnp.arange(dist._cells)
         if not checks.is_traced(dist._values):
             return jnp.asarray(np.unique(dist._values))
-    if isinstance(dist, Mixture):
+    if isinstance(dist, Mixture) and isinstance(dist._components, tuple):
         parts = [_values(d) for d in dist._components]
         known = [np.asarray(v) for v in parts if v is not None and not checks.is_traced(v)]
         return jnp.asarray(np.unique(np.concatenate(known))) if len(known) == len(parts) else None

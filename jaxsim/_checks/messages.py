@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._jax.dormant_checks import reported
-from jaxsim._jax.tracing import is_traced, under_trace
+from jaxsim._jax.tracing import is_traced, to_device, under_trace
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def verdict(found: Sequence[Check], inputs: Any) -> Any:
     if not under_trace((inputs, [c.holds for c in found])):
         for holds, message, values in found:
             require(np.asarray(holds), message, *map(np.asarray, values))
-        return jnp.asarray(True)
+        return to_device(True)
     valid = jnp.asarray(True)
     for holds, message, values in found:
         valid &= require(jnp.asarray(holds), message, *values)

@@ -11,7 +11,7 @@ from jaxsim._checks.arrays import as_array, to_host
 from jaxsim._checks.dtypes import default_int
 from jaxsim._checks.messages import require, warn
 from jaxsim._checks.types import Numbers
-from jaxsim._jax.tracing import is_traced
+from jaxsim._jax.tracing import is_traced, to_device
 
 T = TypeVar("T")
 
@@ -110,7 +110,7 @@ def rounding_near_one(p: Numbers, dtype: np.dtype) -> np.ndarray | None:
 
 def parameter(name: str, value: Any, valid: Range, dtype: np.dtype) -> Array:
     """An argument of a constructor, which checks concrete JAX arrays as well as host values."""
-    return jnp.asarray(valid.cast(valid.convert(name, to_host(value), dtype), dtype))
+    return to_device(valid.cast(valid.convert(name, to_host(value), dtype), dtype))
 
 
 def interval(

@@ -82,6 +82,10 @@ def key_words(key: Array) -> Words:
     return words
 
 
+# The same as one compiled call, for eager code.
+read_key = jax.jit(key_words)
+
+
 def _to_key(words: Words) -> Array:
     data = jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
@@ -137,6 +141,10 @@ class Source(Pytree):
 
     def at(self, index: Array, attempt: Array) -> "Source":
         return self.with_shape(index.shape)._replace(chosen=index, attempt=attempt, lone=self.lone)
+
+    def round(self, number: Array, shape: tuple[int, ...]) -> "Source":
+        """Slots of this shape, whose bits are independent for each `number`. It derives no new key."""
+        return self.with_shape(shape)._replace(attempt=number.astype(U32))
 
     def with_shape(self, shape: tuple[int, ...]) -> "Source":
         """The same stream over other slots."""

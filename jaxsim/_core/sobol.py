@@ -48,24 +48,23 @@ def coordinate_bits(
     source: Source,
     replicate: Array,
     parts: Sequence[tuple[Array, int]],
-    dimension: slice,
+    axes: Array | np.ndarray,
     dimensions: int,
 ) -> Words:
-    """64 bits for some coordinates, along a new last axis, of the points at some indices.
+    """64 bits for the coordinates `axes`, along a new last axis, of the points at some indices.
 
     Those are sums of `parts` with no bit in common, each given with a number that it stays below.
     Each replicate has its own nested scramble (Owen 1995), done by a hash in which a digit
     depends only on those before it (Laine and Karras 2011).
     """
     index, replicate = sum(part for part, _ in parts)[..., None], replicate[..., None]  # type: ignore[index]
-    axis = jnp.expand_dims(
-        jnp.arange(dimension.start, dimension.stop, dtype=U32), range(index.ndim - 1)
-    )
+    axis = jnp.expand_dims(axes.astype(U32), range(index.ndim - 1))
     x = jnp.zeros((), U32)
     for part, count in parts:  # a point is linear in the bits of its index
         gray, own = (part ^ (part >> 1))[..., None], jnp.zeros((), U32)
+        table = _directions(dimensions, max((count - 1).bit_length(), 1))
         for j, row in enumerate(
-            _directions(dimensions, max((count - 1).bit_length(), 1))[:, dimension]
+            jnp.asarray(table)[:, axes] if isinstance(axes, Array) else table[:, axes]
         ):
             own ^= jnp.where((gray >> j) & 1, row.reshape(axis.shape), 0)
         x ^= own

@@ -13,6 +13,7 @@ from jaxsim._core import words
 from jaxsim._core.words import U32, Words
 from jaxsim._estimate.moments import Scaled, Step
 from jaxsim._jax.control import shortcut
+from jaxsim._jax.tracing import to_device, zeros
 from jaxsim._math.search import search
 
 # Sizes are binned by the top bits of their float32 pattern, which gives two bins an octave.
@@ -21,7 +22,7 @@ _SIZE_BINS = 2 ** (31 - _SIZE_SHIFT)
 
 
 def none(shape: tuple[int, ...]) -> Words:
-    return Words(jnp.zeros(shape, U32), jnp.zeros(shape, U32))
+    return Words(zeros(shape, U32), zeros(shape, U32))
 
 
 def _counted(total: Words, more: Array) -> Words:
@@ -48,9 +49,9 @@ def _counts_of(cell: Array, size: int) -> Array:
 
 def as_counts(count: Words, n: int) -> Array | np.ndarray:
     if n < 2**31:
-        return count.low.astype(np.int32)
+        return to_device(count.low.astype(np.int32))
     if checks.default_int() == np.int64:
-        return count.high.astype(np.int64) << 32 | count.low.astype(np.int64)
+        return to_device(count.high.astype(np.int64) << 32 | count.low.astype(np.int64))
     if checks.is_traced(count):
         return words.to_fraction(count, np.dtype(np.float32)) * 2.0**64
     return np.asarray(count.high, np.int64) << 32 | np.asarray(count.low, np.int64)
@@ -79,7 +80,7 @@ class Peaks(NamedTuple):
 
     @classmethod
     def start(cls, shape: tuple[int, ...]) -> "Peaks":
-        return cls(jnp.zeros((*shape, _SIZE_BINS), float))
+        return cls(zeros((*shape, _SIZE_BINS)))
 
     def plus(self, largest: Array) -> "Peaks":
         sizes = lax.bitcast_convert_type(largest.astype(np.float32), np.int32) >> _SIZE_SHIFT

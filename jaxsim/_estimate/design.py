@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._core.words import U32
+from jaxsim._jax.tracing import to_device
 
 Method: TypeAlias = Literal["iid", "antithetic", "stratified", "sobol"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -26,6 +27,8 @@ BATCH, ACCELERATOR_BATCH = 2**18, 2**24
 # A step is summed in runs of this many points.
 RUN = 64
 _TRACE_POINTS = 128
+# The least size of an eager step. Each other is four times the last.
+_LEAST_STEP = 2**8
 
 
 class Design(NamedTuple):
@@ -43,17 +46,21 @@ class Design(NamedTuple):
         batch: int,
         at_once: int,
         devices: int,
-        fitted: bool,
+        exact: bool,
         replicates: int = REPLICATES,
     ) -> "Design":
-        """Steps of about `batch` points. Only a `fitted` design, which wastes less, depends on n."""
+        """Steps of about `batch` points, or of fewer if n is less.
+
+        Unless it is `exact`, n counts as the next of a few sizes, so that a new n seldom compiles.
+        """
+        most = n if exact else _rounded_up(n)
         if method in ("stratified", "sobol"):
             rows = min(replicates, max(n // 2, min(n, 2)))
-            columns = min(batch // rows, 2 * -(-n // rows) - 1) if fitted else batch // rows
+            columns = min(batch // rows, 2 * -(-most // rows) - 1)
             return cls(method, rows, power_of_two(columns), at_once)
-        units, rows = n // 2 if method == "antithetic" else n, max(batch // block, 1)
-        if fitted:  # the first draws of a block are the same however many are made
-            rows, block = min(rows, -(-units // block)), min(block, -(-units // RUN) * RUN)
+        units, rows = most // 2 if method == "antithetic" else most, max(batch // block, 1)
+        # The first draws of a block are the same however many are made.
+        rows, block = min(rows, -(-units // block)), min(block, -(-units // RUN) * RUN)
         return cls(method, -(-rows // devices) * devices, block, at_once)
 
     @property
@@ -80,7 +87,7 @@ class Design(NamedTuple):
                 f"n = {n} is beyond the limit for this job, {n // whole * checks.MAX_DRAWS}"
             )
         marks = divmod(self.checkpoints(n) - 1, 1 if self.replicated else self.columns)
-        return Extent(*(jnp.asarray(np.asarray(v, U32)) for v in (whole, rest, *marks)))
+        return Extent(*(to_device(np.asarray(v, U32)) for v in (whole, rest, *marks)))
 
     def lengths(self, extent: "Extent", step: Array) -> Array:
         """How many cells of each row of a step are among the n."""
@@ -108,6 +115,10 @@ class Extent(NamedTuple):
     rest: Array
     mark_slices: Array  # the last cell of each checkpoint
     mark_cells: Array
+
+
+def _rounded_up(n: int) -> int:
+    return max(4 ** -(-(n - 1).bit_length() // 2), _LEAST_STEP)
 
 
 def power_of_two(most: int) -> int:

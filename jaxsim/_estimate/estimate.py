@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.types import Numbers, PyTree
-from jaxsim._core.bits import Source, key_words
+from jaxsim._core.bits import Source, key_words, read_key
 from jaxsim._estimate import scores
 from jaxsim._estimate.design import (
     ACCELERATOR_BATCH,
@@ -32,21 +32,23 @@ from jaxsim._estimate.ranks import order_statistics
 from jaxsim._estimate.refusals import with_refusals
 from jaxsim._estimate.report import report
 from jaxsim._estimate.result import Estimate
-from jaxsim._estimate.sums import Sums, Tolerance, about_quantiles
+from jaxsim._estimate.sums import Sums, Tolerance, terms_about
 from jaxsim._estimate.tally import Tally
 from jaxsim._estimate.variables import (
     Gradient,
     Model,
-    Scoring,
+    Variable,
     is_continuous,
     prepared,
-    scoring_of,
+    with_scoring,
 )
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tracing import to_device, zeros
 from jaxsim._laws.named.lattice import Lattice
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 
 # Numbers in a block of independent draws: enough for a sampler of counts to build a table.
 _BLOCK = 2**16
@@ -90,7 +92,7 @@ def _levels(quantiles: Numbers | None) -> Array | None:
     levels = checks.parameter("quantiles", quantiles, _LEVEL, checks.default_float())
     if levels.ndim > 1 or not levels.size:
         raise ValueError(f"quantiles must list one level or more, got shape {levels.shape}")
-    return levels.ravel()
+    return to_device(checks.to_host(levels).ravel())
 
 
 def _tolerance(
@@ -105,7 +107,7 @@ def _tolerance(
     return Tolerance(
         checks.parameter("rtol", rtol or 0, NON_NEGATIVE, dtype),
         checks.parameter("atol", atol or 0, NON_NEGATIVE, dtype),
-        jnp.asarray(float(least), dtype),
+        to_device(least, dtype),
     )
 
 
@@ -140,7 +142,7 @@ class Plan(NamedTuple):
 def _designs(plan: Plan, model: Model, cautious: bool) -> list[Design]:
     """The steps for a CPU, and for an accelerator."""
     n, batch_size, function = plan.n, plan.batch_size, model.function
-    devices, fitted = plan.mesh.size if plan.mesh else 1, checks.under_trace(model)
+    devices, traced = plan.mesh.size if plan.mesh else 1, checks.under_trace(model)
     inputs, outputs = (
         sum(v.size for v in types)
         for types in (function.program.arguments, function.program.results)
@@ -160,23 +162,29 @@ def _designs(plan: Plan, model: Model, cautious: bool) -> list[Design]:
             _WORK * devices * (usual // BATCH) // max(function.program.cost(), 1), 1
         )
         design = Design.plan(
-            plan.method, n, block, batch, at_once, devices, fitted, plan.replicates
+            plan.method, n, block, batch, at_once, devices, traced, plan.replicates
         )
         designs.append(design._replace(at_once=min(at_once, design.rows * design.columns)))
     return designs
 
 
 def _baselines(job: Job, layout: Layout) -> list[Array] | None:
-    if all(
-        how == "none" or (how == "atoms" and not scores.is_scored(cast(Distribution, v)))
-        for how, v in zip(layout.scoring, job.variables, strict=True)
-    ):
+    """The function's values at a few other points, if any variable has a score."""
+
+    def has_score(v: Variable) -> bool:
+        return v.scoring == "all" or (
+            v.scoring == "atoms" and scores.is_scored(cast(Distribution, v.law))
+        )
+
+    if not any(map(has_score, job.variables.groups)):
         return None
     key = key_words(Source.create(job.key, (), np.float32).fork("baseline").keys())
     design = Design("iid", 1, _BASELINE, min(layout.design.at_once, _BASELINE))
-    other = lax.stop_gradient(job._replace(key=key, extent=design.extent(_BASELINE)))
-    unscored: tuple[Scoring, ...] = tuple("none" for _ in job.variables)
-    values = evaluate(other, Layout(design, unscored, None), jnp.int32(0)).values[0]
+    unscored = tuple(v._replace(scoring="none") for v in job.variables.groups)
+    other = Job(
+        key, job.function, job.variables._replace(groups=unscored), design.extent(_BASELINE)
+    )
+    values = evaluate(lax.stop_gradient(other), Layout(design, None), jnp.int32(0)).values[0]
     return [jnp.where(jnp.isfinite(v[0]), v[0], 0) for v in values]
 
 
@@ -194,21 +202,19 @@ def _summed(
         for v in job.function.program.results
     ]
     for own in cuts or ():
-        tallies += [Tally.start(design, 0, own.shape[1:], None, False)] * len(
-            about_quantiles(own[0, 0], own, 0)
-        )
-    none = jnp.zeros(design.rows if design.replicated else 1)
+        tallies += [Tally.start(design, 0, own.shape[1:], None, False)] * terms_about(own)
+    none = zeros(design.rows if design.replicated else 1)
     return passes.run(
         Sums(
             tallies=tallies,
             cells=Sum(none, none),
-            steps=jnp.int32(0),
+            steps=zeros((), np.int32),
             edges=edges,
             baselines=_baselines(job, passes.layout),
             cuts=cuts,
             tolerance=tolerance,
             last_step=last_step,
-            finished=None if tolerance is None and last_step is None else jnp.asarray(False),
+            finished=None if tolerance is None and last_step is None else zeros((), bool),
         )
     )
 
@@ -223,23 +229,20 @@ def _along_paths(
     """The estimate, with the derivative that paths and scores give."""
     n, mesh = plan.n, plan.mesh
     design, accelerated = _designs(plan, model, tolerance is not None)
-    layout = Layout(design, scoring_of(model, plan.gradient), mesh)
-    passes = Passes(Job(*model, design.extent(n)), layout, accelerated, n, plan.progress)
+    variables = Families.of(with_scoring(model, plan.gradient))
+    job = Job(model.key, model.function, variables, design.extent(n))
+    passes = Passes(job, Layout(design, mesh), accelerated, n, plan.progress)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
+        passes = passes if levels is None else passes.sharing()
         first = _summed(passes, edges, tolerance=tolerance) if tolerance or levels is None else None
         found, sums = None, first
         if levels is not None:
             steps = None if first is None else first.steps
-            made = (
-                lax.stop_gradient(first.cells.value.sum()) * design.per_cell
-                if first
-                else jnp.asarray(float(n))
-            )
+            made = first.count(design) if first else to_device(n, float)
             found = order_statistics(passes, levels, made, steps)
-            sides = np.array(
-                [1, 0, 2] if checks.is_traced((model.function, model.variables)) else [1]
-            )
-            sums = _summed(passes, edges, [values[sides] for values, _ in found], last_step=steps)
+            sides = np.array([1, 0, 2] if checks.is_traced((job.function, variables)) else [1])
+            cuts = [checks.to_host(values)[sides] for values, _ in found]
+            sums = _summed(passes, edges, cuts, last_step=steps)
     assert sums is not None
     return report(passes, sums, first if tolerance else None, levels, found)
 
@@ -270,7 +273,7 @@ def estimated(
 
 
 def real_function(fn: Callable[..., PyTree], *points: jax.ShapeDtypeStruct) -> Traced:
-    function = Traced("fn", fn, *points, free_floats=True)
+    function = Traced("fn", fn, *points)
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
         raise TypeError("fn returns complex values; return their real and imaginary parts")
     return function
@@ -329,4 +332,4 @@ def estimate(
     ready, shapes = prepared(variables, plan.needs_quantiles)
     function = real_function(fn, *shapes)
     extras = _edges(bins), _levels(quantiles), _tolerance(rtol, atol, min_n, plan.n)
-    return estimated(plan, Model(key_words(checks.as_key(key)), function, ready), *extras)
+    return estimated(plan, Model(read_key(checks.as_key(key)), function, ready), *extras)

@@ -1,7 +1,8 @@
 """One pass over the points of an estimate, eagerly or under a trace."""
 
 import functools
-from typing import NamedTuple, Protocol, Self, TypeVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,13 @@ from jaxsim._estimate import scores
 from jaxsim._estimate.design import Design, Extent
 from jaxsim._estimate.points import points
 from jaxsim._estimate.progress import in_calls
-from jaxsim._estimate.variables import Ready, Scoring, trusted
+from jaxsim._estimate.variables import Variable
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
 from jaxsim._jax.fusion import materialised
+from jaxsim._jax.tiered import tiered
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 
 T = TypeVar("T")
 
@@ -28,7 +31,7 @@ T = TypeVar("T")
 class Job(NamedTuple):
     key: Words
     function: Traced
-    variables: list[Ready]
+    variables: Families[Variable]
     extent: Extent
 
 
@@ -49,7 +52,6 @@ class Layout(NamedTuple):
     """All that a pass is compiled for."""
 
     design: Design
-    scoring: tuple[Scoring, ...]
     mesh: Mesh | None
 
 
@@ -86,22 +88,24 @@ def _in_chunks(function: Traced, draws: list[Array], width: int, longest: Array)
 
 def evaluate(job: Job, layout: Layout, step: Array) -> Batch:
     """The function's leaves on a step's grid, as floats. A marked draw makes them NaN."""
-    (design, scoring, mesh), dtype = layout, checks.default_float()
+    (design, mesh), dtype = layout, checks.default_float()
     source, lengths = Source.create(job.key, (), dtype), design.lengths(job.extent, step)
 
-    def values(draws: list[Array]) -> list[Array]:
+    def missed(variable: Variable) -> Array | None:
+        if variable.scoring == "atoms" and isinstance(variable.law, Distribution):
+            return jnp.asarray(scores.missed_mass(variable.law), dtype)
+        return None
+
+    def values(draws: list[Array], valid: Array) -> list[Array]:
         if design.at_once >= design.rows * design.columns:
             leaves = jax.vmap(jax.vmap(job.function.leaves_at))(*draws)
         else:
             leaves = _in_chunks(
                 job.function, draws, max(design.at_once // design.rows, 1), lengths.max()
             )
-        for law, how in zip(job.variables, scoring, strict=True):
-            if how == "atoms" and isinstance(law, Distribution):
-                missed = jnp.asarray(scores.missed_mass(law), dtype)
-                leaves = [v.astype(dtype) + missed for v in leaves]
-        sound = functools.reduce(jnp.logical_and, map(trusted, job.variables, draws))
-        sound = jnp.broadcast_to(sound, (design.rows, design.columns))
+        if (zero := job.variables.sum(job.variables.by_group(missed))) is not None:
+            leaves = [v.astype(dtype) + zero for v in leaves]
+        sound = jnp.broadcast_to(valid, (design.rows, design.columns))
         return [
             checks.mark(jnp.expand_dims(sound, range(2, v.ndim)), v.astype(dtype)) for v in leaves
         ]
@@ -109,15 +113,21 @@ def evaluate(job: Job, layout: Layout, step: Array) -> Batch:
     def compute() -> tuple[list[list[Array]], list[Array | None]]:
         row = _placed(jnp.arange(design.rows, dtype=U32), mesh, split=True)
         sets = _placed(
-            points(design, job.extent, source, job.variables, scoring, step, row), mesh, split=True
+            points(design, job.extent, source, job.variables, step, row), mesh, split=True
         )
-        return [values(own.draws) for own in sets], [own.log_weight for own in sets]
+        return [values(own.draws, own.valid) for own in sets], [own.log_weight for own in sets]
 
     return Batch(step, lengths, *_placed(materialised(compute, source.key.high), mesh, split=True))
 
 
+_evaluate = jax.jit(evaluate, static_argnums=1)
+
+
 class Accumulator(Protocol):
     """A pytree that takes in batches."""
+
+    # Whether it only counts, so that its state is exact whoever does the arithmetic.
+    is_exact: ClassVar[bool]
 
     @property
     def finished(self) -> Array | None:
@@ -129,12 +139,20 @@ class Accumulator(Protocol):
 A = TypeVar("A", bound=Accumulator)
 
 
-def _step(job: Job, layout: Layout, state: A, step: Array) -> A:
+def _taking(layout: Layout, extent: Extent, state: A, batch: Callable[[], Batch]) -> A:
     def taken() -> A:
-        new = state.plus(layout.design, job.extent, evaluate(job, layout, step))
-        return _placed(new, layout.mesh, split=False)
+        return _placed(state.plus(layout.design, extent, batch()), layout.mesh, split=False)
 
     return taken() if state.finished is None else where_needed(~state.finished, taken, state)
+
+
+def _step(job: Job, layout: Layout, state: A, step: Array) -> A:
+    return _taking(layout, job.extent, state, lambda: evaluate(job, layout, step))
+
+
+@functools.partial(tiered, static_argnums=[0])
+def _add_batch(layout: Layout, extent: Extent, state: A, batch: Batch) -> A:
+    return _taking(layout, extent, state, lambda: batch)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -161,22 +179,45 @@ class Passes(NamedTuple):
     accelerated: Design  # in place of the layout's, off a CPU
     n: int
     progress: bool | None
+    first: Batch | None = None  # the values of the first step, if they are kept
+
+    @property
+    def _eager_layout(self) -> Layout:
+        on_a_cpu = jax.default_backend() == "cpu"
+        return self.layout if on_a_cpu else self.layout._replace(design=self.accelerated)
+
+    def sharing(self) -> "Passes":
+        """For several runs. Eager ones then share one compiled function, and its first step's values."""
+        if checks.under_trace(self.job):
+            return self
+        return self._replace(first=_evaluate(self.job, self._eager_layout, np.int32(0)))
+
+    def first_batch(self) -> Batch:
+        return self.first or _evaluate(self.job, self.layout, np.int32(0))
+
+    def _advance_sharing(self, state: A, start: int, stop: int) -> A:
+        add = _add_batch if state.is_exact else _add_batch.compiled
+        job, layout = self.job, self._eager_layout
+        for step in range(start, stop):
+            batch = _evaluate(job, layout, np.int32(step)) if step else self.first_batch()
+            # Waiting for the step before keeps two batches at most in memory.
+            if jax.block_until_ready(state).finished:
+                break
+            state = add(layout, job.extent, state, batch)
+        return state
 
     def run(self, state: A) -> A:
         job, layout, n = self.job, self.layout, self.n
-        larger = layout._replace(design=self.accelerated)
         if not checks.under_trace((job, state)):
-            layout = layout if jax.default_backend() == "cpu" else larger
-            advance = functools.partial(_advance, job, layout)
-            return in_calls(
-                advance,
-                state,
-                layout.design.steps(n),
-                self.progress,
-                n,
-                "draws",
-                lambda s: bool(s.finished),
+            layout = self._eager_layout
+            advance = (
+                self._advance_sharing if self.first else functools.partial(_advance, job, layout)
             )
+            steps = layout.design.steps(n)
+            return in_calls(
+                advance, state, steps, self.progress, n, "draws", lambda s: bool(s.finished)
+            )
+        larger = layout._replace(design=self.accelerated)
         cpu, elsewhere = (
             functools.partial(_all_steps, job, v, state, v.design.steps(n))
             for v in (layout, larger)

@@ -23,12 +23,21 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32
 from jaxsim._estimate.design import power_of_two
-from jaxsim._estimate.variables import Model, Ready, is_on_lines, one_at, shape_of_normals
+from jaxsim._estimate.variables import (
+    Model,
+    Ready,
+    is_on_lines,
+    key_of,
+    offsets,
+    one_at,
+    shape_of_normals,
+)
 from jaxsim._functions.crossings import HALVINGS, Crossing, crossing, in_a_row, point_at
 from jaxsim._jax.amended import Varied
 from jaxsim._jax.control import counted_loop, if_any, where_needed
 from jaxsim._jax.switches import Switch, Switches, observed
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 
 # Where a line is first looked at, in standard deviations, before a random shift.
 _GRID = np.array([-8, -4, -2.4, -1.4, -0.7, 0, 0.7, 1.4, 2.4, 4, 8])
@@ -55,13 +64,17 @@ def _sizes(variables: Sequence[Ready]) -> list[int]:
 
 def _arguments(model: Model, key: Array, z: Array, held: list[Array] | None = None) -> list[Array]:
     """Each variable's value. Those that are not on the line come from the key, or are given."""
-    source = Source.create(key, (), z.dtype)
-    parts = jnp.split(z, np.cumsum(_sizes(model.variables)[:-1], dtype=int))
+    source, families = Source.create(key, (), z.dtype), Families.of(model.variables)
+
+    def value(variable: Ready, i: Array, start: Array) -> Array:
+        size = _sizes([variable])[0]
+        own = lax.dynamic_slice_in_dim(z, start, size) if is_on_lines(variable) else None
+        return one_at(variable, own, key_of(source, i))
+
+    rows = np.arange(len(families)), offsets(_sizes(model.variables))
+    values = families.unstack(families.by_group(value, *rows))
     return [
-        held[i]
-        if held and not is_on_lines(v)
-        else one_at(v, parts[i] if is_on_lines(v) else None, source.fork(f"variable {i}").keys())
-        for i, v in enumerate(model.variables)
+        held[i] if held and not is_on_lines(v) else values[i] for i, v in enumerate(model.variables)
     ]
 
 

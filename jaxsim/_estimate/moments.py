@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsim._estimate.design import RUN, Design, Extent
 from jaxsim._estimate.job import Batch
+from jaxsim._jax.tracing import zeros
 from jaxsim._math.elementary import power_below, root, with_derivative_of
 
 T = TypeVar("T")
@@ -83,8 +84,8 @@ class Moments(NamedTuple):
 
     @classmethod
     def start(cls, design: Design, shape: tuple[int, ...]) -> "Moments":
-        zero = jnp.zeros(shape, float)
-        each = jnp.zeros((design.rows if design.replicated else 1, *shape), float)
+        zero = zeros(shape)
+        each = zeros((design.rows if design.replicated else 1, *shape))
         return cls(zero, zero, Sum(each, each), Sum(zero, zero), Sum(zero, zero))
 
     @property

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -16,10 +15,12 @@ from jaxsim._core.bits import Source
 from jaxsim._core.sobol import coordinate_bits
 from jaxsim._core.words import U32
 from jaxsim._estimate.design import Design, Extent
-from jaxsim._estimate.variables import Ready, Scoring, scored_quantile, scored_sample
+from jaxsim._estimate.scores import Scored
+from jaxsim._estimate.variables import Variable, offsets, scored_quantile, scored_sample, trusted
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import loop
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 from jaxsim._laws.protocol.level import Level
 
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
@@ -30,6 +31,7 @@ _MOST_WALKS = 4096
 class Points(NamedTuple):
     draws: list[Array]  # of each variable, with shape (rows, columns, ...)
     log_weight: Array | None  # zeros with the derivative of the scored variables' log probability
+    valid: Array  # where no variable's draw is marked
 
 
 def _shuffled(source: Source, stream: Array, index: Array, size: Array) -> Array:
@@ -60,18 +62,16 @@ def _levels(
     source: Source,
     step: Array,
     row: Array,
-    axes: slice,
+    axes: Array | np.ndarray,
     dimensions: int,
 ) -> tuple[Array, Array]:
     """Tail probabilities and sides for some coordinates, with shape (rows, columns, axes)."""
-    width, step = axes.stop - axes.start, step.astype(U32)
+    axes, step = axes.astype(U32), step.astype(U32)
     if design.method == "antithetic":
         block = (step * design.rows + row)[:, None, None]
-        index = jnp.arange(design.columns * width, dtype=U32).reshape(1, -1, width)
-        index = jnp.broadcast_to(index, (design.rows, design.columns, width))
-        return variates.tail(
-            source.fork(f"axes {axes.start}").at(index, block).bits(), source.dtype
-        )
+        index = jnp.arange(design.columns, dtype=U32)[:, None] * dimensions + axes[None]
+        index = jnp.broadcast_to(index, (design.rows, *index.shape))
+        return variates.tail(source.fork("axes 0").at(index, block).bits(), source.dtype)
     start, column = (
         (step * design.columns).reshape(1, 1),
         jnp.arange(design.columns, dtype=U32)[None],
@@ -85,9 +85,7 @@ def _levels(
         (start + column)[..., None],
         (extent.whole + (row < extent.rest).astype(U32))[:, None, None],
     )
-    stream = (
-        row[:, None, None] + design.rows * jnp.arange(axes.start, axes.stop, dtype=U32)[None, None]
-    )
+    stream = row[:, None, None] + design.rows * axes[None, None]
     stratum = _shuffled(source, stream, index, size)
     upper = stratum >= size - stratum
     bits = source.fork("jitter").at(jnp.broadcast_to(index, stratum.shape), stream).bits()
@@ -96,46 +94,62 @@ def _levels(
     return jnp.minimum(p, 1 - p), upper ^ (p > 0.5)
 
 
-def _gathered(drawn: Sequence[tuple[Array, Array | None]]) -> Points:
-    scores = [score.sum(axis=range(2, score.ndim)) for _, score in drawn if score is not None]
-    total = functools.reduce(lambda a, b: a + b.astype(a.dtype), scores) if scores else None
-    return Points(
-        [x for x, _ in drawn], None if total is None else total - lax.stop_gradient(total)
-    )
+def _independent(
+    design: Design, source: Source, block: Array, variable: Variable, i: Array
+) -> Scored:
+    """Independent draws of the variable with index i, for the blocks of a step."""
+    law, source, i = variable.law, source.fork("variable 0"), jnp.asarray(i, U32)
+    if isinstance(law, Traced):
+        index = lax.broadcasted_iota(U32, (design.rows, design.columns), 1)
+        return law(source.nested(i).at(index, block[:, None]).keys()), None
+    draw = functools.partial(scored_sample, law, variable.scoring, design.columns)
+    return jax.vmap(draw)(source.at(block, i).keys())
+
+
+def _size(variable: Variable) -> int:
+    law = cast(Distribution, variable.law)
+    return math.prod(law.batch_shape + law.event_shape)
 
 
 def points(
     design: Design,
     extent: Extent,
     source: Source,
-    variables: Sequence[Ready],
-    scoring: Sequence[Scoring],
+    variables: Families[Variable],
     step: Array,
     row: Array,
 ) -> list[Points]:
     """One step's draws, and for antithetic pairs their mirror images too."""
-    if design.method == "iid":
-        block = step.astype(U32) * design.rows + row
-        drawn: list[tuple[Array, Array | None]] = []
-        for i, (variable, how) in enumerate(zip(variables, scoring, strict=True)):
-            own = source.fork(f"variable {i}")
-            if isinstance(variable, Traced):
-                index = lax.broadcasted_iota(U32, (design.rows, design.columns), 1)
-                drawn.append((variable(own.at(index, block[:, None]).keys()), None))
-            else:
-                draw = functools.partial(scored_sample, variable, how, design.columns)
-                drawn.append(jax.vmap(draw)(own.at(block, jnp.zeros((), U32)).keys()))
-        return [_gathered(drawn)]
 
-    laws = cast(Sequence[Distribution], variables)
-    starts = np.cumsum([0, *(math.prod(v.batch_shape + v.event_shape) for v in laws)]).tolist()
-    sets: list[list[tuple[Array, Array | None]]] = [[] for _ in range(design.per_cell)]
-    for law, how, start, stop in zip(laws, scoring, starts, starts[1:], strict=False):
+    def finished(variable: Variable, x: Array, score: Array | None) -> tuple[Array | None, ...]:
+        total = None if score is None else score.sum(axis=range(2, score.ndim))
+        return x, total, trusted(variable.law, x)
+
+    def independent(variable: Variable, i: Array) -> list[tuple[Array | None, ...]]:
+        block = step.astype(U32) * design.rows + row
+        return [finished(variable, *_independent(design, source, block, variable, i))]
+
+    def inverted(variable: Variable, start: Array) -> list[tuple[Array | None, ...]]:
+        law = cast(Distribution, variable.law)
         shape = (design.rows, design.columns, *law.batch_shape, *law.event_shape)
+        axes = start[None] + np.arange(_size(variable), dtype=np.int32)
         p, upper = (
-            v.reshape(shape)
-            for v in _levels(design, extent, source, step, row, slice(start, stop), starts[-1])
+            v.reshape(shape) for v in _levels(design, extent, source, step, row, axes, sum(sizes))
         )
-        for own_set, side in zip(sets, (upper, ~upper), strict=False):
-            own_set.append(scored_quantile(law, how, Level.of(p.astype(law._float), side)))
-    return list(map(_gathered, sets))
+        levels = [
+            Level.of(p.astype(law._float), side) for side in (upper, ~upper)[: design.per_cell]
+        ]
+        return [finished(variable, *scored_quantile(law, variable.scoring, v)) for v in levels]
+
+    if design.method == "iid":
+        groups = variables.by_group(independent, np.arange(len(variables), dtype=U32))
+    else:
+        sizes = variables.spread(list(map(_size, variables.firsts())))
+        groups = variables.by_group(inverted, offsets(sizes))
+    found = []
+    for drawn in zip(*groups, strict=True):
+        draws, scores, valid = zip(*drawn, strict=True)
+        total = variables.sum(scores)
+        log_weight = None if total is None else total - lax.stop_gradient(total)
+        found.append(Points(variables.unstack(draws), log_weight, variables.all(valid)))
+    return found

@@ -7,6 +7,7 @@ that one pass is usual. An atom takes a few, until its bin is a single float.
 
 import functools
 import math
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +16,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._checks.types import PyTree
 from jaxsim._estimate.design import REPLICATES, Design, Extent
-from jaxsim._estimate.job import Batch, Job, Layout, Passes, evaluate
+from jaxsim._estimate.job import Batch, Passes
 from jaxsim._estimate.moments import Sum
 from jaxsim._functions.backend import DEVICE, HOST
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import zeros
 from jaxsim._math.search import first_value, of_rank, rank_of, take
+
+Found: TypeAlias = tuple[Array, Array]
 
 # A bracket has 2**11 bins, or 2**13 if there are few in all: one pass then serves 10**8 values.
 _BIN_BITS, _FEW_BRACKETS = (11, 13), 12
@@ -56,7 +60,7 @@ class Ranks(Pytree):
         )
         first, last = rank_of(low + shift), rank_of(high + shift)
         bits = 8 * first.dtype.itemsize + 1 - lax.clz((last >> 1) - (first >> 1) + 1)
-        zeros = jnp.zeros(
+        none = jnp.zeros(
             (groups, shares.size * (2 ** _bin_bits(shares, groups) + 1) + 1), low.dtype
         )
         return cls(
@@ -64,7 +68,7 @@ class Ranks(Pytree):
             shift=shift,
             low=first,
             coarseness=jnp.maximum(bits - _bin_bits(shares, groups), 0),
-            counts=Sum(zeros, zeros),
+            counts=Sum(none, none),
         )
 
     @classmethod
@@ -108,21 +112,33 @@ class Ranks(Pytree):
         )
         return self._replace(counts=self.counts.plus(more.reshape(shape).astype(y.dtype)))
 
-    def found(self) -> tuple[Array, Array, Array, "Ranks"]:
-        """The values, each level's standard error, whether another pass is needed, and its start."""
-        by_group, dtype = self.counts.value, self.shift.dtype
-        counts, n = by_group.sum(0), by_group.sum()
-        below, above = jnp.cumsum(counts), jnp.cumsum(counts[::-1])[::-1] - counts
-        upper, share = self.shares > 0.5, self.shares[..., None]
+    def _cumulative(self) -> tuple[Array, Array, Array]:
+        """The count in each bin, that up to it, and that beyond it."""
+        counts = self.counts.value.sum(0)
+        return counts, jnp.cumsum(counts), jnp.cumsum(counts[::-1])[::-1] - counts
+
+    def cells(self) -> Array:
+        """The bin that holds each wanted rank."""
+        (_, below, above), n = self._cumulative(), self.counts.value.sum()
+        share = self.shares[..., None]
         reached = jnp.where(
-            upper[..., None], above[None, None] <= n * (1 - share), below[None, None] >= n * share
+            share > 0.5, above[None, None] <= n * (1 - share), below[None, None] >= n * share
         )
-        cell = (reached & (below[None, None] > 0)).argmax(-1).astype(np.int32)
+        return (reached & (below[None, None] > 0)).argmax(-1).astype(np.int32)
+
+    def ends(self, cell: Array) -> tuple[Array, Array]:
+        """The first and last float of these bins."""
+        dtype = self.shift.dtype
         first, after = first_value(
             lambda y: self._bin(y) >= jnp.stack([cell, cell + 1]), (2, *cell.shape), dtype
         )
-        last, inside = of_rank(rank_of(after) - 1, dtype), counts[cell]
-        last = jnp.where(self._bin(jnp.full_like(last, np.inf)) <= cell, np.inf, last)
+        last = of_rank(rank_of(after) - 1, dtype)
+        return first, jnp.where(self._bin(jnp.full_like(last, np.inf)) <= cell, np.inf, last)
+
+    def found(self, cell: Array, first: Array, last: Array) -> tuple[Array, Array, Array, "Ranks"]:
+        """The values, each level's standard error, whether another pass is needed, and its start."""
+        by_group, (counts, below, above) = self.counts.value, self._cumulative()
+        n, upper, inside = by_group.sum(), self.shares > 0.5, counts[cell]
         past = jnp.where(
             upper,
             above[cell] + inside - n * (1 - self.shares),
@@ -151,6 +167,7 @@ class Ranks(Pytree):
 class _Counter(Pytree):
     """`Ranks` for each element of each leaf, along a first axis."""
 
+    is_exact: ClassVar[bool] = True
     ranks: list[Ranks]
     steps: Array | None  # how many count, if the run stopped early
 
@@ -172,50 +189,64 @@ def _elements(y: Array) -> Array:
     return jnp.moveaxis(y.reshape(*y.shape[:2], -1), -1, 0)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(tiered, static_argnums=[0], repeatable=True)
 def _first_counter(
-    job: Job, layout: Layout, levels: Array, n: Array, steps: Array | None
+    design: Design, batch: Batch, levels: Array, n: Array, steps: Array | None
 ) -> _Counter:
-    design, batch = layout.design, evaluate(job, layout, jnp.int32(0))
     gap = REACH * jnp.sqrt(levels * (1 - levels) / n)
     shares = jnp.clip(jnp.stack([levels - gap, levels, levels + gap]), 0, 1)
     groups = design.rows if design.replicated else REPLICATES if design.per_cell > 1 else 1
-    part = np.s_[:, : _PILOT // design.rows] if design.replicated else np.s_[:1, :_PILOT]
+    rows, columns = (design.rows, _PILOT // design.rows) if design.replicated else (1, _PILOT)
+    pilot = [y[:rows, :columns] for y in batch.values[0]]
+    used = batch._replace(lengths=batch.lengths[:rows], values=[pilot]).used
 
     def start(y: Array) -> Ranks:
-        return Ranks.from_pilot(shares, jnp.where(batch.used, y, np.nan)[part].ravel(), groups)
+        return Ranks.from_pilot(shares, jnp.where(used, y, np.nan).ravel(), groups)
 
-    return _Counter(ranks=[jax.vmap(start)(_elements(y)) for y in batch.values[0]], steps=steps)
-
-
-@jax.jit
-def _read(counter: _Counter) -> tuple[list[tuple[Array, Array]], Array, _Counter]:
-    values, errors, coarse, again = zip(
-        *(jax.vmap(Ranks.found)(r) for r in counter.ranks), strict=True
-    )
-    return (
-        list(zip(values, errors, strict=True)),
-        jnp.concatenate(coarse).any(),
-        counter._replace(ranks=list(again)),
-    )
+    return _Counter(ranks=[jax.vmap(start)(_elements(y)) for y in pilot], steps=steps)
 
 
-def order_statistics(
-    passes: Passes, levels: Array, n: Array, steps: Array | None
-) -> list[tuple[Array, Array]]:
+# Reading the counts takes three calls. The search in the middle is the long one, and it is exact, so
+# it alone may be compiled once it is hot without changing the last bits of a quantile.
+
+
+@functools.partial(tiered, repeatable=True)
+def _cells(counter: _Counter) -> list[Array]:
+    return list(map(jax.vmap(Ranks.cells), counter.ranks))
+
+
+@tiered
+def _ends(counter: _Counter, cells: list[Array]) -> list[tuple[Array, Array]]:
+    return list(map(jax.vmap(Ranks.ends), counter.ranks, cells))
+
+
+@functools.partial(tiered, static_argnums=[0], repeatable=True)
+def _found(
+    shapes: tuple[tuple[int, ...], ...], counter: _Counter, cells: list[Array], ends: list[Found]
+) -> tuple[list[Found], Array, _Counter]:
+    found, coarse, again = [], [], []
+    for shape, ranks, cell, own in zip(shapes, counter.ranks, cells, ends, strict=True):
+        values, error, is_coarse, narrower = jax.vmap(Ranks.found)(ranks, cell, *own)
+        found.append(
+            (jnp.moveaxis(values, 0, -1).reshape(3, -1, *shape), error.T.reshape(-1, *shape))
+        )
+        coarse.append(is_coarse)
+        again.append(narrower)
+    return found, jnp.concatenate(coarse).any(), counter._replace(ranks=again)
+
+
+def order_statistics(passes: Passes, levels: Array, n: Array, steps: Array | None) -> list[Found]:
     """For each leaf: values of shape (3, levels, ...), at and beside each level, and their errors."""
     passes = passes._replace(job=checks.without_derivative(passes.job))
-    counter = _first_counter(passes.job, passes.layout, levels, n, steps)
+    shapes = tuple(v.shape for v in passes.job.function.program.results)
+    counter = _first_counter(passes.layout.design, passes.first_batch(), levels, n, steps)
 
-    def narrow(state: tuple[PyTree, _Counter]) -> tuple[tuple[PyTree, _Counter], Array]:
-        found, coarse, counter = _read(passes.run(state[1]))
-        return (found, counter), coarse
+    def narrow(state: tuple[list[Found], _Counter]) -> tuple[tuple[list[Found], _Counter], Array]:
+        counter = passes.run(state[1])
+        cells = _cells(counter)
+        found, coarse, counter = _found(shapes, counter, cells, _ends(counter, cells))
+        return (found, counter), checks.to_host(coarse)
 
-    blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(_read, counter)[0])
-    found = (DEVICE if checks.under_trace(counter) else HOST).loop(
-        narrow, (blank, counter), _MOST_PASSES
-    )[0]
-    return [
-        (jnp.moveaxis(values, 0, -1).reshape(3, -1, *v.shape), error.T.reshape(-1, *v.shape))
-        for (values, error), v in zip(found, passes.job.function.program.results, strict=True)
-    ]
+    blank = [(zeros((3, len(levels), *v)), zeros((len(levels), *v))) for v in shapes]
+    backend = DEVICE if checks.under_trace(counter) else HOST
+    return backend.loop(narrow, (blank, counter), _MOST_PASSES)[0]

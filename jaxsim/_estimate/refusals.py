@@ -11,13 +11,14 @@ from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
 from jaxsim._estimate.result import Estimate
 from jaxsim._estimate.scores import laws_within
-from jaxsim._estimate.variables import Model, Ready, is_continuous, is_on_lines, some_draws
+from jaxsim._estimate.variables import Model, Ready, is_continuous, is_on_lines, key_of, some_draws
 from jaxsim._functions.moving_jumps import DRAWS, Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.amended import Varied, amended
 from jaxsim._laws.derived.clip import Clipped
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 
 _NO_QUANTILES = (
     "fn jumps at {}, in a variable that has no ppf, so its gradient would be biased; build that "
@@ -76,10 +77,11 @@ _PAST_THE_DRAWS = 2
 def _draws(model: Model) -> list[Array]:
     source = Source.create(model.key, (), np.float32).fork("refusals")
     count = max(min(DRAWS, 2**24 // max(model.function.program.cost(), 1)), 256)
-    return [
-        some_draws(variable, source.fork(f"variable {i}").keys(), count)
-        for i, variable in enumerate(model.variables)
-    ]
+    families = Families.of(model.variables)
+    drawn = families.by_group(
+        lambda variable, i: some_draws(variable, key_of(source, i), count), np.arange(len(families))
+    )
+    return families.unstack(drawn)
 
 
 def _function(model: Model) -> Sample:

@@ -1,6 +1,7 @@
 """From the sums of an estimate to its result, and the warnings that go with it."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,20 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
+from jaxsim._core.words import Words
 from jaxsim._estimate.counts import as_counts
 from jaxsim._estimate.job import Passes
 from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
 from jaxsim._estimate.sums import Sums
 from jaxsim._estimate.tally import Tally
+from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import to_device
 from jaxsim._math.elementary import with_derivative_of
 
 # A quantile's error means little with fewer values than this expected beyond it.
 _LEAST_BEYOND = 20
 
 
-@jax.jit
 def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
     """For each tally: its mean, standard error and variance, and the running mean."""
     cells = sums.cells.value
@@ -36,7 +39,6 @@ def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
     return found
 
 
-@functools.partial(jax.jit, static_argnums=4)
 def _quantile(
     levels: Array,
     n: Array,
@@ -69,11 +71,60 @@ def _quantile(
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _silence(tally: Tally, mean: Array, is_event: bool) -> Array:
     """`Estimate._silent` for one leaf."""
     kind = jnp.where(mean == 0, NEVER, jnp.where((mean == 1) & is_event, ALWAYS, CONSTANT))
     return jnp.where((tally.moments.unit == 0) & jnp.isfinite(mean), kind, 0).astype(np.int32)
+
+
+class _Leaf(NamedTuple):
+    """What is known of a leaf of the function's value before the run."""
+
+    dtype: np.dtype
+    is_random: bool  # whether it depends on a variable
+
+
+class _Figures(NamedTuple):
+    """All but the last have an entry for each leaf."""
+
+    summaries: list[tuple[Array, ...]]
+    quantiles: list[tuple[Array, ...]] | None
+    silent: list[Array]
+    converged: Array | None
+
+
+@functools.partial(tiered, static_argnums=[0], repeatable=True)
+def _figures(
+    leaves: tuple[_Leaf, ...],
+    sums: Sums,
+    stopped: Sums | None,
+    seen: Array,
+    made: Array,
+    levels: Array | None,
+    found: list[tuple[Array, Array]] | None,
+) -> _Figures:
+    summaries, count = _summaries(sums, seen), len(leaves)
+    silent = [
+        _silence(tally, lax.stop_gradient(own[0]), leaf.dtype == bool)
+        if leaf.is_random
+        else jnp.zeros(own[0].shape, np.int32)
+        for leaf, tally, own in zip(leaves, sums.tallies, summaries, strict=False)
+    ]
+    quantiles = None
+    if levels is not None and found is not None:
+        each = len(summaries) // count - 1
+        quantiles = [
+            _quantile(
+                levels,
+                made,
+                own,
+                summaries[count + i * each :][:each],
+                not jnp.issubdtype(leaf.dtype, jnp.floating),
+            )
+            for i, (own, leaf) in enumerate(zip(found, leaves, strict=True))
+        ]
+    converged = None if stopped is None else lax.stop_gradient(stopped).within_tolerance()
+    return _Figures(summaries[:count], quantiles, silent, converged)
 
 
 def _warn(result: Estimate, tallies: list[Tally]) -> None:
@@ -130,56 +181,46 @@ def report(
         function.program.results,
     )
     if not traced:  # off any mesh
-        sums, stopped, found = jax.device_put(jax.device_get((sums, stopped, found)))
+        sums, stopped, found = jax.device_get((sums, stopped, found))
     cells = np.minimum(
         design.checkpoints(n) * (design.rows if design.replicated else 1), n // design.per_cell
     )
-    summaries = _summaries(sums, jnp.asarray(cells, float))
-    tallies, made = sums.tallies[: len(results)], sums.cells.value.sum() * design.per_cell
+    tallies, made = sums.tallies[: len(results)], sums.count(design)
+    constants = len(function.constants)
+    leaves = tuple(
+        _Leaf(v.dtype, max(function.program.inputs_of(i), default=-1) >= constants)
+        for i, v in enumerate(results)
+    )
+    figures = _figures(
+        leaves, sums, stopped, cells.astype(checks.default_float()), made, levels, found
+    )
     if stopped and not traced:
         n = min(int(sums.steps) * design.rows * design.columns * design.per_cell, n)
     seen, kept = np.unique(np.minimum(cells * design.per_cell, n)[::-1], return_index=True)
-    mean, stderr, variance, trace = zip(*summaries[: len(results)], strict=True)
+    mean, stderr, variance, trace = zip(*figures.summaries, strict=True)
 
     histogram = quantiles = None
     if sums.edges is not None:
-        counts = [as_counts(t.bins, n) for t in tallies if t.bins is not None]
+        bins = [t.bins for t in tallies if t.bins is not None]
         inside, below, above = (
-            tree([c[..., part] for c in counts]) for part in (slice(1, -1), 0, -1)
+            tree([as_counts(Words(high[..., part], low[..., part]), n) for high, low in bins])
+            for part in (slice(1, -1), 0, -1)
         )
-        histogram = Histogram(inside, sums.edges, below, above)
-    if levels is not None and found is not None:
-        each = len(summaries) // len(results) - 1
-        parts = [
-            _quantile(
-                levels,
-                lax.stop_gradient(made),
-                own,
-                summaries[len(results) + i * each :][:each],
-                not jnp.issubdtype(v.dtype, jnp.floating),
-            )
-            for i, (own, v) in enumerate(zip(found, results, strict=True))
-        ]
-        quantiles = Quantiles(levels, *map(tree, zip(*parts, strict=True)))
-    constants = len(function.constants)
-    silent = [
-        _silence(tally, own, results[i].dtype == bool)
-        if max(function.program.inputs_of(i), default=-1) >= constants
-        else jnp.zeros(own.shape, np.int32)
-        for i, (tally, own) in enumerate(zip(tallies, lax.stop_gradient(mean), strict=True))
-    ]
+        histogram = Histogram(inside, to_device(sums.edges), below, above)
+    if levels is not None and figures.quantiles is not None:
+        quantiles = Quantiles(levels, *map(tree, zip(*figures.quantiles, strict=True)))
     result = Estimate(
         mean=tree(mean),
         stderr=tree(stderr),
         variance=tree(variance),
-        trace=tree([v[len(cells) - 1 - kept] for v in trace]),
+        trace=tree([to_device(checks.to_host(v)[len(cells) - 1 - kept]) for v in trace]),
         nonfinite=tree([as_counts(t.nonfinite, n) for t in tallies]),
         histogram=histogram,
         quantiles=quantiles,
-        converged=None if stopped is None else lax.stop_gradient(stopped).within_tolerance(),
+        converged=figures.converged,
         n=n,
-        _made=lax.stop_gradient(made) if stopped and traced else None,
-        _silent=tree(silent),
+        _made=to_device(made) if stopped and traced else None,
+        _silent=tree(figures.silent),
         _freedom=(design.rows if design.replicated else n // design.per_cell) - 1,
         _trace_n=tuple(seen.tolist()),
     )

@@ -1,5 +1,6 @@
 """What an estimate returns."""
 
+import functools
 import math
 from typing import ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.stored import storable
+from jaxsim._jax.tiered import tiered
 
 # Values that never varied: all 0, all True, or all some other number. Stored results hold these.
 NEVER, ALWAYS, CONSTANT = 1, -1, 2
@@ -59,6 +61,36 @@ def check_level(level: float) -> None:
         raise ValueError(f"level must be in (0, 1), got {level}")
 
 
+@functools.partial(tiered, repeatable=True)
+def _ends(mean: PyTree, stderr: PyTree, t: float) -> tuple[PyTree, PyTree]:
+    def half_width(mean: Array, stderr: Array) -> Array:
+        # After very many draws, the rounding of the mean can exceed its sampling error.
+        return t * stderr + abs(mean) * float(jnp.finfo(mean.dtype).eps)
+
+    half = jax.tree.map(half_width, mean, stderr)
+    return jax.tree.map(jnp.subtract, mean, half), jax.tree.map(jnp.add, mean, half)
+
+
+@functools.partial(tiered, repeatable=True)
+def _allowing_for_unseen(
+    lower: PyTree, upper: PyTree, silent: PyTree, log_risk: float, n: float | Array
+) -> tuple[PyTree, PyTree]:
+    """The ends of an interval, widened where the values never varied."""
+    unseen = -jnp.expm1(log_risk / jnp.asarray(n, float))
+
+    def widened(sign: int, end: Array, kind: Array) -> Array:
+        share = unseen.astype(end.dtype)
+        end = jnp.where(kind == CONSTANT, end + sign * share * abs(end), end)
+        if sign < 0:
+            return jnp.where(kind == ALWAYS, 1 - share, end)
+        return jnp.where(kind == NEVER, share, end)
+
+    return (
+        jax.tree.map(functools.partial(widened, -1), lower, silent),
+        jax.tree.map(functools.partial(widened, 1), upper, silent),
+    )
+
+
 class Mean(Pytree):
     """A mean with its error. Each field has the structure of the function's value.
 
@@ -90,16 +122,7 @@ class Mean(Pytree):
         """
         check_level(level)
         t = float(special.stdtrit(max(self._freedom, 1), (1 + level) / 2))
-
-        def end(mean: Array, stderr: Array, sign: int) -> Array:
-            # After very many draws, the rounding of the mean can exceed its sampling error.
-            return mean + sign * (t * stderr + abs(mean) * float(jnp.finfo(mean.dtype).eps))
-
-        lower, upper = (
-            jax.tree.map(lambda m, s, sign=sign: end(m, s, sign), self.mean, self.stderr)
-            for sign in (-1, 1)
-        )
-        return self._widened(lower, upper, level)
+        return self._widened(*_ends(self.mean, self.stderr, t), level)
 
     def _widened(self, lower: PyTree, upper: PyTree, level: float) -> tuple[PyTree, PyTree]:
         return lower, upper
@@ -149,21 +172,8 @@ class Estimate(Mean):
         """An event that never happened may still have any probability up to about 3 / n."""
         if self._silent is None:
             return lower, upper
-        unseen = -jnp.expm1(
-            math.log1p(-level) / jnp.asarray(self.n * 1.0 if self._made is None else self.n, float)
-        )
-
-        def widened(end: Array, kind: Array, sign: int) -> Array:
-            share = unseen.astype(end.dtype)
-            end = jnp.where(kind == CONSTANT, end + sign * share * abs(end), end)
-            if sign < 0:
-                return jnp.where(kind == ALWAYS, 1 - share, end)
-            return jnp.where(kind == NEVER, share, end)
-
-        return (
-            jax.tree.map(lambda end, kind: widened(end, kind, -1), lower, self._silent),
-            jax.tree.map(lambda end, kind: widened(end, kind, 1), upper, self._silent),
-        )
+        n = float(self.n) if self._made is None else self._made
+        return _allowing_for_unseen(lower, upper, self._silent, math.log1p(-level), n)
 
     @property
     def trace_n(self) -> np.ndarray:

@@ -5,7 +5,7 @@ A draw's score is the log probability of whatever is discrete in it, with the dr
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import jax
@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
 from jaxsim._joint.clayton import Clayton
-from jaxsim._joint.joint import Joint, each
+from jaxsim._joint.joint import Joint
 from jaxsim._laws.data.boxes import Boxes, Multilinear
 from jaxsim._laws.data.piecewise import Piecewise, gaps_among
 from jaxsim._laws.derived.clip import Clipped
@@ -125,27 +125,32 @@ def _scores_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     return _or_zeros(sample_and_score(law, key, shape)[1], shape, law._float)
 
 
-def _of_chosen(law: Mixture, chosen: Array, drawn: Sequence[Scored]) -> Scored:
-    """One component's draw and score in each slot, with the score of the choice."""
-    chosen = chosen.astype(np.int32)
-    own = lax.select_n(chosen, *(_or_zeros(score, chosen.shape, law._float) for _, score in drawn))
-    score = own + log_prob(law._choice, chosen).astype(law._float)
-    return law._chosen(chosen, [x for x, _ in drawn]), score
+def _of_chosen(law: Mixture, chosen: Array, drawn: Pair) -> Scored:
+    """The chosen component's draw and score, with the score of the choice added."""
+    return drawn[0], drawn[1] + log_prob(law._choice, chosen.astype(np.int32)).astype(law._float)
+
+
+def _typed_as(law: Distribution, drawn: Scored, shape: tuple[int, ...]) -> Pair:
+    """A part's draws and score, in the dtypes of the whole."""
+    return drawn[0].astype(law.dtype), _or_zeros(drawn[1], shape, law._float)
 
 
 @sample_and_score.register
 def _(law: Mixture, key: Array, shape: tuple[int, ...]) -> Scored:
-    keys = subkeys(key, len(law._components) + 1)
-    drawn = [sample_and_score(d, keys[i], shape) for i, d in enumerate(law._components)]
-    return _of_chosen(law, law._choice._sample(keys[-1], shape), drawn)
+    def draw(part: Distribution, key: Array) -> Pair:
+        return _typed_as(law, sample_and_score(part, key, shape), shape)
+
+    return _of_chosen(law, *law._drawn(key, shape, draw))
 
 
 @quantile_and_score.register
 def _(law: VectorMixture, level: Level) -> Scored:
     cell, own = law._chosen_by(level)
-    return _of_chosen(
-        law, cell, [quantile_and_score(d, own.astype(d._float)) for d in law._components]
-    )
+
+    def draw(part: Distribution) -> Pair:
+        return _typed_as(law, quantile_and_score(part, own.astype(part._float)), cell.shape)
+
+    return _of_chosen(law, cell, law._chosen(cell, draw))
 
 
 def _in_boxes(law: Boxes, cells: list[Array], shares: list[Array]) -> Scored:
@@ -186,7 +191,7 @@ def _with_counts_still(joint: Joint, level: Level) -> Scored:
         p = with_derivative_of(level.p, (edge + share * jnp.exp(logs)).astype(level.p.dtype))
         return x.astype(joint.dtype), logs.astype(joint._float), Level.of(p, level.upper)
 
-    x, scores, level = each(joint.marginals, one, lax.stop_gradient(level))
+    x, scores, level = joint._each(one, lax.stop_gradient(level))
     return jnp.moveaxis(x, 0, -1), scores.sum(0) + joint._dependence(level)
 
 
@@ -198,10 +203,9 @@ def _(joint: Joint, key: Array, shape: tuple[int, ...]) -> Scored:
         return _with_counts_still(joint, lax.stop_gradient(joint.copula)._drawn(key, shape))
 
     def one(law: Distribution, key: Array) -> Pair:
-        x, score = sample_and_score(law, key, shape)
-        return x.astype(joint.dtype), _or_zeros(score, shape, joint._float)
+        return _typed_as(joint, sample_and_score(law, key, shape), shape)
 
-    x, scores = each(joint.marginals, one, subkeys(key, len(joint.marginals)))
+    x, scores = joint._each(one, subkeys(key, len(joint.marginals)))
     return jnp.moveaxis(x, 0, -1), scores.sum(0)
 
 

@@ -182,7 +182,6 @@ def sensitivity(
             "variables",
             lambda *x: (x[0], laws(*x)[0] if moves else ready),
             *types,
-            free_floats=True,
         ),
     )
     key = checks.as_key(key)

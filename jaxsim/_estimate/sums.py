@@ -1,12 +1,14 @@
 """What an estimate accumulates over all leaves, and when it may stop."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from scipy import special
 
+from jaxsim import _checks as checks
 from jaxsim._estimate.design import Design, Extent
 from jaxsim._estimate.job import Batch
 from jaxsim._estimate.moments import Step, Sum
@@ -34,6 +36,11 @@ def about_quantiles(y: Array, cuts: Array, axes: int) -> list[Array]:
     return [excess, held, (y > quantile).astype(y.dtype), inside.astype(y.dtype)]
 
 
+def terms_about(cuts: Array) -> int:
+    """How many arrays `about_quantiles` gives."""
+    return 1 if len(cuts) == 1 else 4
+
+
 class Tolerance(NamedTuple):
     relative: Array
     absolute: Array
@@ -41,6 +48,7 @@ class Tolerance(NamedTuple):
 
 
 class Sums(Pytree):
+    is_exact: ClassVar[bool] = False
     tallies: list[Tally]  # of each leaf, and then of what `about_quantiles` makes of each
     cells: Sum  # in use so far, in each replicate
     steps: Array  # taken so far
@@ -76,6 +84,11 @@ class Sums(Pytree):
         )  # a power of two
         enough = cells.value.sum() * design.per_cell >= self.tolerance.least_n
         return new._replace(finished=lax.stop_gradient(new).within_tolerance() & balanced & enough)
+
+    def count(self, design: Design) -> Array:
+        """How many values of the function it has taken in."""
+        cells = jax.tree.map(checks.to_host, checks.without_derivative(self.cells))
+        return cells.value.sum() * design.per_cell
 
     def within_tolerance(self) -> Array:
         """Values that are all the same tell nothing of their error, so they never are."""

@@ -15,6 +15,7 @@ from jaxsim._estimate.counts import Peaks
 from jaxsim._estimate.design import Design
 from jaxsim._estimate.moments import Moments, Scaled, Step, in_runs
 from jaxsim._jax.control import shortcut
+from jaxsim._jax.tracing import zeros
 
 # The tails of a leaf are watched if it has up to this many elements.
 _WATCHED_UP_TO = 64
@@ -68,7 +69,7 @@ class Tally(NamedTuple):
     ) -> "Tally":
         return cls(
             Moments.start(design, shape),
-            jnp.zeros((checkpoints, *shape), float),
+            zeros((checkpoints, *shape)),
             counts.none(shape),
             None if edges is None else counts.none((*shape, edges.size + 1)),
             Peaks.start(shape) if watch and math.prod(shape) <= _WATCHED_UP_TO else None,

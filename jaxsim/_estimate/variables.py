@@ -5,7 +5,7 @@ derivative of the log probability of a draw that is held still.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, NoReturn, TypeAlias
 
 import jax
@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
-from jaxsim._core.words import Words
+from jaxsim._core.words import U32, Words
 from jaxsim._estimate import scores
 from jaxsim._functions.foreign import one_draw
 from jaxsim._functions.traced import Traced
+from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws.derived.compound import Compound
 from jaxsim._laws.derived.mixture import VectorMixture
@@ -48,6 +49,14 @@ class Model(NamedTuple):
     key: Words  # as numbers, since JAX takes a key that passes a custom rule for a used one
     function: Traced
     variables: list[Ready]
+
+
+class Variable(Pytree):
+    """A variable, and which of its parameters reach the result by their score."""
+
+    _static = ("scoring",)
+    law: Ready
+    scoring: Scoring
 
 
 def prepared(
@@ -139,8 +148,8 @@ def scored_sample(
     )
 
 
-def scoring_of(model: Model, gradient: Gradient) -> tuple[Scoring, ...]:
-    """What goes by its score in each variable. A score that would move a support is refused."""
+def with_scoring(model: Model, gradient: Gradient) -> list[Variable]:
+    """Each variable, with what goes by its score. A score that would move a support is refused."""
     scoring: list[Scoring] = []
     for i, law in enumerate(model.variables):
         if not (isinstance(law, Distribution) and checks.is_traced(law)):
@@ -151,7 +160,7 @@ def scoring_of(model: Model, gradient: Gradient) -> tuple[Scoring, ...]:
             pairs = zip(law.support, law._traits.bounded, strict=True)
             ends = [end for end, finite in pairs if finite]
             when_differentiated(functools.partial(_refuse, _MOVING_SUPPORT.format(i)), ends)
-    return tuple(scoring)
+    return [Variable(law=v, scoring=how) for v, how in zip(model.variables, scoring, strict=True)]
 
 
 def _refuse(message: str) -> NoReturn:
@@ -178,6 +187,16 @@ def is_on_lines(variable: Ready) -> bool:
     return is_continuous(variable) and has_quantiles(variable)
 
 
+def offsets(sizes: Sequence[int]) -> np.ndarray:
+    """Where each variable's coordinates start, if they are laid end to end."""
+    return np.cumsum([0, *sizes[:-1]], dtype=np.int32)
+
+
+def key_of(source: Source, variable: Array) -> Array:
+    """A key for the variable with this index."""
+    return source.fork("variables").at(jnp.asarray(variable, U32), jnp.zeros((), U32)).keys()
+
+
 def some_draws(variable: Ready, key: Array, n: int) -> Array:
     """n draws, whose derivative is that of their path."""
     if isinstance(variable, Traced):
@@ -196,9 +215,12 @@ def from_normals(law: Distribution, z: Array) -> Array:
     """The draws that standard normals of that shape give."""
     if not isinstance(law, VectorMixture):
         return invert(law, level_of_z(z.astype(law._float)), False)
-    parts = [invert(d, level_of_z(z[..., 1:].astype(d._float)), False) for d in law._components]
+
+    def draw(part: Distribution) -> Array:
+        return invert(part, level_of_z(z[..., 1:].astype(part._float)), False).astype(law.dtype)
+
     with jax.numpy_rank_promotion("allow"):
-        x = law._chosen(from_normals(law._choice, z[..., 0]), parts)
+        x = law._chosen(from_normals(law._choice, z[..., 0]), draw)
         return marked(law, law._checked(checks.working_dtype(law._float))[1], x)
 
 

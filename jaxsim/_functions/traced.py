@@ -56,9 +56,12 @@ class Traced(Pytree):
         function: Callable[..., object],
         *point: jax.ShapeDtypeStruct,
         exact: bool = False,
-        free_floats: bool = False,
+        free_floats: bool = True,
     ) -> None:
-        """With `exact`, matrix products keep full precision, where a GPU or TPU would cut it."""
+        """With `exact`, matrix products keep full precision, where a GPU or TPU would cut it.
+
+        With `free_floats` its Python floats become leaves too, so that new ones do not compile again.
+        """
         if not callable(function):
             raise TypeError(f"{name} must be a function of one point, got {function!r}")
         with (
@@ -95,11 +98,14 @@ class Traced(Pytree):
     def __reduce__(self) -> tuple[object, ...]:
         source = self.program.source
         with outside_any_trace():
-            if self._again().program != self.program:
+            again, floats = self._again(), self.program.floats
+            same_floats = map(np.array_equal, again.constants[:floats], self.constants)
+            if again.program != self.program or not all(same_floats):
                 raise pickle.PicklingError(
                     f"{source!r} has changed since this object was built from it; build it again"
                 )
-            stored = (self._points(), self._exact, to_stored(self.constants), self._samples())
+            arrays = to_stored(self.constants[floats:])  # the floats are in the function's code
+            stored = (self._points(), self._exact, arrays, self._samples())
         return _trace_again, (FORMAT, with_advice(source), *stored)
 
     @classmethod
@@ -163,6 +169,7 @@ def _trace_again(
     constants = from_stored(version, constants)
     with outside_any_trace():
         fresh = Traced._traced(source[1], points, exact)
+        constants = [*fresh.constants[: fresh.program.floats], *constants]
         fits = [(c.shape, c.dtype) for c in fresh.constants] == [
             (c.shape, c.dtype) for c in constants
         ]

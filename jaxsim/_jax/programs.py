@@ -10,7 +10,7 @@ import copy
 import hashlib
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, NoReturn, TypeVar, cast
+from typing import NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,8 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsim._jax import rules, varying
-from jaxsim._jax.tracing import under_trace
+from jaxsim._jax.literals import lift_floats
+from jaxsim._jax.tracing import under_trace, without_derivative
 
 T = TypeVar("T")
 
@@ -28,7 +29,6 @@ T = TypeVar("T")
 _ORDERS = (2, 3)
 # For the cost of a program: a guess at the steps of a loop, and what reads little of its input.
 _LOOP_STEPS, _LOOK_UPS = 32, ("gather", "dynamic_slice")
-_PLAIN_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)
 
 
 class _Same:
@@ -204,13 +204,18 @@ class Program:
     """
 
     def __init__(
-        self, bare: Jaxpr, constants: Sequence[object], function: Callable[..., object]
+        self, bare: Jaxpr, constants: Sequence[object], function: Callable[..., object], floats: int
     ) -> None:
-        """`bare` takes the constants, which may be tracers and are not kept, as its first inputs."""
+        """`bare` takes the constants, which may be tracers and are not kept, as its first inputs.
+
+        The first `floats` of them were Python floats, in which there is no derivative.
+        """
+        self.floats = floats
         # Kept for pickling. A function that holds tracers is not, since caches would leak them.
         self.source = _from_a_trace if under_trace(constants) else function
         self._constants = len(constants)
         self._jaxpr, self._identity = _Walk(_hashable(function)).open(bare)
+        self._identity = self._identity, floats
         self._hash = hash(self._identity)
 
     def __hash__(self) -> int:
@@ -260,30 +265,8 @@ class Program:
         return varying.as_traced(
             lambda *v: jax.core.eval_jaxpr(self._jaxpr, [], *v),
             [v.aval for v in self._jaxpr.invars],
-            values,
+            [*without_derivative(values[: self.floats]), *values[self.floats :]],
         )
-
-
-def _with_free_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """The program with the floats that are written into its top level as first inputs, and those.
-
-    An exponent that XLA would turn into a product or a root stays.
-    """
-    freed: dict[Var, np.ndarray] = {}
-
-    def free(step: JaxprEqn, atom: Var | Literal) -> Var | Literal:
-        if not isinstance(atom, Literal):
-            return atom
-        dtype = cast(ShapedArray, atom.aval).dtype
-        if not jax.dtypes.issubdtype(dtype, np.floating):
-            return atom
-        if step.primitive.name == "pow" and float(atom.val) in _PLAIN_POWERS:
-            return atom
-        freed[variable := Var(atom.aval)] = np.asarray(atom.val, dtype)
-        return variable
-
-    steps = [step.replace(invars=[free(step, atom) for atom in step.invars]) for step in jaxpr.eqns]
-    return rules.rebuilt(jaxpr, [*freed, *jaxpr.invars], eqns=steps), list(freed.values())
 
 
 def _afresh(function: Callable[..., T]) -> Callable[..., T]:
@@ -295,25 +278,24 @@ def snapshot(
     function: Callable[..., object],
     points: Sequence[jax.ShapeDtypeStruct],
     source: Callable[..., object],
-    free_floats: bool = False,
+    free_floats: bool,
 ) -> tuple[Program, list[Array], jax.tree_util.PyTreeDef]:
-    """A function's program, the arrays that it closes over, and the structure of its value.
+    """A function's program, its constants, and the structure of its value.
 
-    `source` is the user's function that `function` wraps. With `free_floats`, functions that differ
-    only in Python floats have the same program.
+    `source` is the user's function that `function` wraps. The constants are the arrays that it
+    closes over. With `free_floats` its Python floats come before them, so that functions which
+    differ only in those have the same program.
     """
     closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*points)
     if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
         examples = (varying.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
         closed = jax.make_jaxpr(_afresh(function))(*examples)
     bare = rules.rebuilt(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
-    bare, floats = _with_free_floats(bare) if free_floats else (bare, [])
+    bare, floats = lift_floats(bare) if free_floats else (bare, [])
     with jax.core.eval_context():
-        constants = [
-            c if isinstance(c, Array) else jax.device_put(_owned(c))
-            for c in (*floats, *closed.consts)
-        ]
-    return Program(bare, constants, source), constants, jax.tree.structure(value)
+        arrays = [c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts]
+        constants = [*jax.device_put(floats), *arrays]
+    return Program(bare, constants, source, len(floats)), constants, jax.tree.structure(value)
 
 
 def fingerprint(

@@ -4,6 +4,7 @@ Relies on: JAX's public registry of pytrees alone. A break shows in `tests/test_
 """
 
 import copy
+import functools
 from collections.abc import Iterable
 from typing import ClassVar, Self, dataclass_transform
 
@@ -12,6 +13,11 @@ import jax
 from jaxsim._jax.stored import FORMAT, register, restore, tag_of, to_stored, with_advice
 
 _Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
+
+
+@functools.cache
+def _children(fields: tuple[str, ...], static: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in sorted(fields) if name not in static)
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
@@ -25,19 +31,26 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
         register(cls)
 
     def __init__(self, **fields: object) -> None:
         vars(self).update(fields)
 
-    def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
+    def _flatten(self) -> tuple[list[object], _Structure]:
         fields = vars(self)
-        names = tuple(name for name in sorted(fields) if name not in self._static)
-        static = tuple(
-            (name, fields[name] if name in fields else getattr(self, name)) for name in self._static
-        )
-        return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names], (names, static)
+        names = _children(tuple(fields), self._static)
+        static = [(n, fields[n] if n in fields else getattr(self, n)) for n in self._static]
+        return [fields[name] for name in names], (names, tuple(static))
+
+    def _flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
+        children, structure = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, structure[0])
+        return list(zip(keys, children, strict=True)), structure
 
     @classmethod
     def _unflatten(cls, structure: _Structure, children: Iterable[object]) -> Self:

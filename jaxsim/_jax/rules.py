@@ -23,18 +23,43 @@ T = TypeVar("T")
 _HERE, _JAX = os.path.dirname(__file__), os.path.dirname(jax.__file__)
 
 
+def library_of(source: str) -> str | None:
+    """ "jax" or "jaxsim", if the function with this debug information was written there."""
+    path = source.partition(" at ")[2]
+    folders = {"jax": _JAX, "jaxsim": os.path.dirname(_HERE)}
+    return next((name for name, top in folders.items() if path.startswith(top + os.sep)), None)
+
+
 def is_stateless(source: str) -> bool:
     """Whether a rule is one of ours or of JAX's special functions, which close over nothing."""
-    path = source.partition(" at ")[2]
-    if path.startswith(_JAX + os.sep):
+    path, library = source.partition(" at ")[2], library_of(source)
+    if library == "jax":
         return not {"numpy", "scipy", "nn"}.isdisjoint(path[len(_JAX) :].split(os.sep))
-    return path.startswith(os.path.dirname(_HERE) + os.sep) and not path.startswith(__file__)
+    return library == "jaxsim" and not path.startswith(__file__)
+
+
+def with_inputs(jaxpr: Jaxpr, inputs: Sequence[Var], **parts: object) -> Jaxpr:
+    """A program with these inputs, and with any other parts replaced."""
+    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return jaxpr.replace(invars=list(inputs), debug_info=unnamed, **parts)
 
 
 def rebuilt(jaxpr: Jaxpr, inputs: Sequence[Var], **parts: object) -> Jaxpr:
-    """A program with these inputs and no constants, and with any other parts replaced."""
-    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    return jaxpr.replace(constvars=[], invars=list(inputs), debug_info=unnamed, **parts)
+    """`with_inputs`, and with no constants."""
+    return with_inputs(jaxpr, inputs, constvars=[], **parts)
+
+
+def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried.
+
+    The body sees these whole, and the others less their first axis.
+    """
+    body = scan.params["jaxpr"].jaxpr
+    whole, carried = (
+        sum(a.ndim == b.ndim for a, b in zip(_types(outer), _types(inner), strict=True))
+        for outer, inner in ((scan.invars, body.invars), (scan.outvars, body.outvars))
+    )
+    return whole - carried, carried
 
 
 def _written_at(holder: object) -> str:

@@ -143,16 +143,6 @@ def _open(body: Jaxpr | ClosedJaxpr) -> Jaxpr:
     return cast(Jaxpr, getattr(body, "jaxpr", body))
 
 
-def _scan_parts(step: JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried."""
-    body = _open(step.params["jaxpr"])
-    whole, carried = (
-        sum(_aval(a).ndim == _aval(b).ndim for a, b in zip(outer, inner, strict=True))
-        for outer, inner in ((step.invars, body.invars), (step.outvars, body.outvars))
-    )
-    return whole - carried, carried
-
-
 def _while_parts(step: JaxprEqn, inputs: Sequence[S]) -> tuple[list[S], list[S], list[S]]:
     """The constants of a loop's test and of its body, and what is carried."""
     first = step.params["cond_nconsts"]
@@ -203,7 +193,7 @@ class _Graph:
                 if name == "cond":
                     self._link(inputs[:1], results, False)
                 if name == "scan":
-                    fixed, count = _scan_parts(step)
+                    fixed, count = rules.scan_counts(step)
                     self._link(values[:count], arguments[fixed : fixed + count], True)
             elif name != "stop_gradient":
                 self._link(inputs, results, False)
@@ -317,7 +307,7 @@ class _Run(Generic[S]):
             )[:2]
         if name != "scan":
             return runs[0](state, inputs)
-        fixed, count = _scan_parts(step)
+        fixed, count = rules.scan_counts(step)
 
         def each(
             carry: tuple[S, list[Array]], x: list[Array]

@@ -1,18 +1,52 @@
 """Whether values are known now, or only when a compiled program runs.
 
-Relies on: `jnp.zeros` giving a tracer under `jit`, and the key-reuse checker counting an empty draw
-as a use. A break shows in `tests/test_ecosystem.py`.
+Relies on: the names of JAX's traces, `jnp.zeros` giving a tracer under `jit`, and the key-reuse
+checker counting an empty draw as a use. A break shows in `tests/test_ecosystem.py`.
 """
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend import core
+from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
+
+_current_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace  # type: ignore[attr-defined]
+# The traces of `jvp`, `grad` and `vmap`, which hand each operation straight to their parent.
+_EAGER_TRACES = frozenset(["JVPTrace", "LinearizeTrace", "BatchTrace"])
+
+
+def eager_batch_size() -> int | None:
+    """If operations are known to run at once, outside any `jit`, loop or mesh: the product of the
+    sizes of the `vmap`s around them, which is 1 if there are none. Otherwise None."""
+    trace, size = _current_trace(()), 1
+    while (name := type(trace).__name__) in _EAGER_TRACES:
+        size *= trace.axis_data.size if name == "BatchTrace" else 1
+        trace = trace.parent_trace
+    return size if name == "EvalTrace" and jax.sharding.get_abstract_mesh().empty else None
+
+
+def is_eager() -> bool:
+    return eager_batch_size() is not None
+
+
+def to_device(x: ArrayLike, dtype: DTypeLike | None = None) -> Array:
+    """`jnp.asarray`, which for a host array would compile a copy for each shape."""
+    if isinstance(x, Array) or not is_eager():
+        return jnp.asarray(x, dtype)
+    return jax.device_put(np.array(x, dtype and jax.dtypes.canonicalize_dtype(dtype)))
+
+
+def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """`jnp.zeros` for the argument of a jitted call. Eagerly they are NumPy's, which compile nothing."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return cast(Array, np.zeros(shape, dtype)) if is_eager() else jnp.zeros(shape, dtype)
 
 
 def is_traced(tree: object) -> bool:
@@ -26,7 +60,7 @@ def without_derivative(tree: T) -> T:
 
 def under_trace(tree: object = ()) -> bool:
     """Whether these values are traced, or anything computed now would be."""
-    return is_traced((tree, jnp.zeros(1)))
+    return is_traced(tree) or (not is_eager() and is_traced(jnp.zeros(1)))
 
 
 def outside_any_trace() -> AbstractContextManager[object]:

@@ -1,6 +1,5 @@
 """`joint`: marginal laws, tied by a copula."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
@@ -14,21 +13,20 @@ from jaxsim._core.bits import subkeys
 from jaxsim._core.layout import LARGE
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.fusion import materialised
+from jaxsim._jax.tiered import tiered
 from jaxsim._joint.copula import Copula, coordinates_first
 from jaxsim._joint.elliptical import Gaussian
 from jaxsim._laws.named.lognormal import LogNormal
 from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
 from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
+from jaxsim._laws.protocol.families import Families, representatives
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.vector import Vector, without_path
 from jaxsim._math.elementary import unless
 
 T = TypeVar("T")
-
-# From this many, marginals of one kind are stacked, unless they hold a longer array than this.
-_STACKED_FROM, _STACKED_UP_TO = 3, 2**18
 
 
 def _apart(function: Callable[..., T], *given: object) -> T:
@@ -40,32 +38,6 @@ def _apart(function: Callable[..., T], *given: object) -> T:
     return materialised(lambda: function(*given), unknown)
 
 
-def each(laws: Sequence[Distribution], method: Callable[..., T], *rows: object) -> T:
-    """`method` of each law and its rows, stacked. Laws that differ only in numbers share one kernel."""
-    groups: dict[object, list[int]] = {}
-    for i, law in enumerate(laws):
-        leaves, structure = jax.tree.flatten(law)
-        # A large table is not worth copying, and is searched faster alone.
-        shared = all(np.size(v) <= _STACKED_UP_TO for v in leaves)
-        kind = structure, tuple(map(jax.typeof, leaves)), None if shared else i
-        groups.setdefault(kind, []).append(i)
-    parts: dict[int, T] = {}
-
-    for places in groups.values():
-        if len(places) < _STACKED_FROM:
-            for i in places:
-                parts[i] = _apart(method, laws[i], *jax.tree.map(lambda v, i=i: v[i], rows))
-            continue
-        stacked = jax.tree.map(lambda *v: jnp.stack(v), *(laws[i] for i in places))
-        if len(places) == len(laws):
-            return _apart(jax.vmap(method), stacked, *rows)
-        values = _apart(
-            jax.vmap(method), stacked, *jax.tree.map(lambda v, own=places: v[np.array(own)], rows)
-        )
-        parts |= {i: jax.tree.map(lambda v, j=j: v[j], values) for j, i in enumerate(places)}
-    return jax.tree.map(lambda *v: jnp.stack(v), *(parts[i] for i in range(len(laws))))
-
-
 class Joint(Vector):
     """The law of a vector, from its marginals and a copula. Build one with `joint`.
 
@@ -74,7 +46,7 @@ class Joint(Vector):
         copula: what ties them, or None if they are independent.
     """
 
-    marginals: tuple[Distribution, ...]
+    marginals: tuple[Distribution, ...]  # or in a checked copy, their `Families`
     copula: Copula | None
 
     @property
@@ -87,20 +59,16 @@ class Joint(Vector):
 
     @property
     def is_discrete(self) -> bool:
-        return all(d.is_discrete for d in self.marginals)
+        return all(d.is_discrete for d in self._kinds)
 
     @property
     def dtype(self) -> np.dtype:
-        whole = all(jnp.issubdtype(d.dtype, jnp.integer) for d in self.marginals)
+        whole = all(jnp.issubdtype(d.dtype, jnp.integer) for d in self._kinds)
         return checks.default_int() if whole else self._float
 
     @property
     def support(self) -> Pair:
-        lower, upper = (
-            jnp.stack(jnp.broadcast_arrays(*(v.astype(self._float) for v in ends)), -1)
-            for ends in zip(*(d.support for d in self.marginals), strict=True)
-        )
-        return lower, upper
+        return _corners(self)
 
     @property
     def _float(self) -> np.dtype:
@@ -108,31 +76,41 @@ class Joint(Vector):
 
     @property
     def _traits(self) -> Traits:
-        atoms = any(d._traits.atoms for d in self.marginals)
+        atoms = any(d._traits.atoms for d in self._kinds)
         return super()._traits._replace(atoms=atoms, density=not atoms)
 
     @property
     def _parts(self) -> tuple[Distribution, ...]:
-        return self.marginals if self.copula is None else (*self.marginals, self.copula)
+        return tuple(self._kinds) if self.copula is None else (*self._kinds, self.copula)
+
+    @property
+    def _kinds(self) -> Sequence[Distribution]:
+        return representatives(self.marginals)
+
+    def _each(self, method: Callable[..., T], *rows: object) -> T:
+        """`method(marginal, *its rows)` for each marginal, along a first axis."""
+        families = Families.of(self.marginals)
+        return families.stack(families.by_group(method, *rows, call=_apart))
 
     @property
     def _has_counts(self) -> bool:
-        return any(d.is_discrete for d in self.marginals)
+        return any(d.is_discrete for d in self._kinds)
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        return tuple(d._traits.bounded for d in self.marginals)
+        bounded = [d._traits.bounded for d in self._kinds]
+        stacked = self.marginals
+        return tuple(stacked.spread(bounded) if isinstance(stacked, Families) else bounded)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
-        safe, valid = zip(*(d._checked(dtype) for d in self.marginals), strict=True)
+        safe, valid = Families.of(self.marginals).checked(lambda law: law._checked(dtype))
         copula, sound = self.copula._checked(dtype) if self.copula else (None, jnp.asarray(True))
-        return self._replace(marginals=safe, copula=copula), functools.reduce(
-            jnp.logical_and, valid, sound
-        )
+        return self._replace(marginals=safe, copula=copula), valid & sound
 
     def _along_paths(self) -> Self:
         """The law for draws that have no score. A marginal that jumps hides the copula's effect."""
-        counts = [d for d in self.marginals if jnp.issubdtype(d.dtype, jnp.integer)]
+        families = Families.of(self.marginals)
+        counts = [d for d in families.groups if jnp.issubdtype(d.dtype, jnp.integer)]
         without_path("the parameters of a count that is part of a vector", counts)
         if self._has_counts:
             return self._replace(
@@ -140,7 +118,7 @@ class Joint(Vector):
             )
         if not checks.is_traced(self.copula):
             return self
-        smooth = ~jnp.array([d._traits.gaps() for d in self.marginals]).any()
+        smooth = families.all(families.by_group(lambda law: ~jnp.any(law._traits.gaps())))
         return self._replace(
             copula=jax.tree.map(lambda v: v if v.dtype == bool else unless(smooth, v), self.copula)
         )
@@ -149,7 +127,7 @@ class Joint(Vector):
         def one(law: Distribution, level: Level) -> Array:
             return quantile(law, level.astype(law._float)).astype(self.dtype)
 
-        return jnp.moveaxis(each(self.marginals, one, level), 0, -1)
+        return jnp.moveaxis(self._each(one, level), 0, -1)
 
     def _tied(self, level: Level) -> Level:
         level = coordinates_first(level)
@@ -166,7 +144,7 @@ class Joint(Vector):
                 return law._at_z(z.astype(law._float)).astype(self.dtype)
             return quantile(law, level_of_z(z).astype(law._float)).astype(self.dtype)
 
-        return jnp.moveaxis(each(self.marginals, one, z), 0, -1)
+        return jnp.moveaxis(self._each(one, z), 0, -1)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         copula = self._along_paths().copula
@@ -178,7 +156,7 @@ class Joint(Vector):
         def one(law: Distribution, key: Array) -> Array:
             return law._sample(key, shape).astype(self.dtype)
 
-        return jnp.moveaxis(each(self.marginals, one, subkeys(key, len(self.marginals))), 0, -1)
+        return jnp.moveaxis(self._each(one, subkeys(key, len(self.marginals))), 0, -1)
 
     def _dependence(self, level: Level) -> Array:
         if self.copula is None:
@@ -193,20 +171,18 @@ class Joint(Vector):
                 "probability of an event, or log_prob of each of the marginals"
             )
         x = jnp.moveaxis(x, -1, 0)
-        logs = each(self.marginals, lambda law, x: log_prob(law, x).astype(self._float), x)
+        logs = self._each(lambda law, x: log_prob(law, x).astype(self._float), x)
         none = (logs == -np.inf).any(0)
         if self.copula is None:
             return jnp.where(none, -np.inf, logs.sum(0))
-        level = each(
-            self.marginals, lambda law, x: Level.of_logs(*log_tails(law, x)).astype(self._float), x
-        )
+        level = self._each(lambda law, x: Level.of_logs(*log_tails(law, x)).astype(self._float), x)
         return jnp.where(none, -np.inf, logs.sum(0) + self._dependence(level))
 
     def _of_marginals(self, moment: Callable[[Distribution], Array]) -> Array:
         def one(law: Distribution) -> Array:
             return jnp.broadcast_to(moment(law).astype(self._float), self.batch_shape)
 
-        return jnp.moveaxis(each(self.marginals, one), 0, -1)
+        return jnp.moveaxis(self._each(one), 0, -1)
 
     def _mean(self) -> Array:
         return self._of_marginals(lambda law: law._mean())
@@ -222,6 +198,18 @@ class Joint(Vector):
 
     def __repr__(self) -> str:
         return f"joint({list(self.marginals)!r}, copula={self.copula!r})"
+
+
+@tiered
+def _corners(law: Joint) -> Pair:
+    families = Families.of(law.marginals)
+    shape = np.broadcast_shapes(*(end.shape for d in families.firsts() for end in d.support))
+
+    def ends(marginal: Distribution) -> list[Array]:
+        return [jnp.broadcast_to(end.astype(law._float), shape) for end in marginal.support]
+
+    lower, upper = (jnp.moveaxis(v, 0, -1) for v in families.map(ends))
+    return lower, upper
 
 
 def joint(marginals: Sequence[Distribution | SciPyLaw], copula: Copula | None = None) -> Joint:

@@ -4,9 +4,11 @@ Widened normals hit a half-space as often in many dimensions as in one. A hit is
 edge of the event, whose normal there gives the half-space and the likeliest point in it.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,12 +16,14 @@ from jax.scipy.special import logsumexp
 
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
+from jaxsim._core.words import Words
 from jaxsim._jax.control import scan
+from jaxsim._jax.tracing import zeros
 from jaxsim._montecarlo.margin import Margin
 from jaxsim._montecarlo.wide import WIDTH
 
 # The most ways to keep, and the most hits to follow.
-_WAYS, _MOST_HITS = 4, 48
+WAYS, _MOST_HITS = 4, 48
 _HALVINGS = 6
 # The step of a finite difference, and how far a half-space starts short of the edge.
 _STEP, _ALLOWANCE = 0.02, 0.5
@@ -29,6 +33,10 @@ class Ways(NamedTuple):
     normals: Array  # (ways, dimensions)
     distances: Array  # from 0 to the edge; inf for a way that was not found
 
+    @classmethod
+    def none(cls, count: int, dimensions: int, dtype: np.dtype) -> "Ways":
+        return cls(zeros((count, dimensions), dtype), zeros(count, dtype) + np.inf)
+
     def _beyond(self, z: Array) -> Array:
         return jnp.matmul(z, self.normals.T, precision="highest") - self.distances
 
@@ -36,12 +44,12 @@ class Ways(NamedTuple):
         return (self._beyond(z) > -_ALLOWANCE).any(1)
 
 
-def find(source: Source, margin: Margin, threshold: Array, known: Array, calls: int) -> Ways:
+def _find(source: Source, margin: Margin, threshold: Array, known: Array, calls: int) -> Ways:
     """The nearest ways that hold none of the `known` points."""
     d = margin.dimensions
     count = min(calls // 2 // (d + 1 + _HALVINGS), _MOST_HITS)
     if not count:
-        return Ways(jnp.zeros((1, d), source.dtype), jnp.full(1, np.inf, source.dtype))
+        return Ways.none(WAYS, d, source.dtype)
     z = WIDTH * standard.normal(source.with_shape((calls - count * (d + 1 + _HALVINGS), d)))
     hit, index = lax.top_k((margin.at(z) > threshold).astype(z.dtype), count)
 
@@ -65,11 +73,11 @@ def find(source: Source, margin: Margin, threshold: Array, known: Array, calls: 
         return jnp.where(alike, np.inf, left), Ways(normals[j], left[j])
 
     return scan(
-        nearest, jnp.where((hit > 0) & new & (distances > 0), distances, np.inf), np.arange(_WAYS)
+        nearest, jnp.where((hit > 0) & new & (distances > 0), distances, np.inf), np.arange(WAYS)
     )[1]
 
 
-def probability(
+def _probability(
     source: Source, margin: Margin, threshold: Array, ways: Ways, calls: int
 ) -> tuple[Array, Array]:
     """That of the event within the half-spaces, and its error, from normals moved to their edges."""
@@ -85,3 +93,16 @@ def probability(
     top = jnp.where(logs.max() > -np.inf, logs.max(), 0)
     weights = jnp.exp(logs - top)
     return weights.mean() * jnp.exp(top), weights.std() / math.sqrt(calls) * jnp.exp(top)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def search(
+    key: Words, margin: Margin, threshold: Array, known: Array, calls: int
+) -> tuple[Ways, tuple[Array, Array]]:
+    """The ways that hold none of the `known` points, and their probability with its error.
+
+    Finding them takes this many calls of the function, and weighing them as many again.
+    """
+    source = Source.create(key, (), threshold.dtype)
+    ways = _find(source.fork("find"), margin, threshold, known, calls)
+    return ways, _probability(source.fork("weigh"), margin, threshold, ways, calls)

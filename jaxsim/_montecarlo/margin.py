@@ -1,26 +1,25 @@
 """A function of independent variables, as one of standard normals."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._estimate.variables import from_normals, shape_of_normals, trusted
+from jaxsim._estimate.variables import from_normals, offsets, shape_of_normals, trusted
 from jaxsim._functions.traced import Traced
+from jaxsim._jax.fusion import apart
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 
 
 class Margin(NamedTuple):
     function: Traced
-    laws: list[Distribution]
+    laws: Families[Distribution]
 
     def _sizes(self) -> list[int]:
-        return [math.prod(shape_of_normals(law)) for law in self.laws]
+        return self.laws.spread([math.prod(shape_of_normals(law)) for law in self.laws.firsts()])
 
     @property
     def dimensions(self) -> int:
@@ -28,11 +27,18 @@ class Margin(NamedTuple):
 
     def at(self, z: Array) -> Array:
         """The value at each row of normals, or NaN where a variable is invalid."""
-        parts = jnp.split(z, np.cumsum(self._sizes()[:-1], dtype=int), 1)
-        draws = [
-            from_normals(law, own.reshape(len(z), *shape_of_normals(law)))
-            for law, own in zip(self.laws, parts, strict=True)
-        ]
-        sound = (trusted(law, x, 1) for law, x in zip(self.laws, draws, strict=True))
-        values = jax.vmap(self.function.leaves_at)(*draws)[0].reshape(-1).astype(z.dtype)
-        return checks.mark(functools.reduce(jnp.logical_and, sound), values)
+        return _at(self, z)
+
+
+@apart
+def _at(margin: Margin, z: Array) -> Array:
+    def drawn(law: Distribution, start: Array) -> tuple[Array, Array]:
+        shape = shape_of_normals(law)
+        own = lax.dynamic_slice_in_dim(z, start, math.prod(shape), 1)
+        x = from_normals(law, own.reshape(len(z), *shape))
+        return x, trusted(law, x, 1)
+
+    laws = margin.laws
+    draws, valid = zip(*laws.by_group(drawn, offsets(margin._sizes())), strict=True)
+    values = jax.vmap(margin.function.leaves_at)(*laws.unstack(draws))[0]
+    return checks.mark(laws.all(valid), values.reshape(-1).astype(z.dtype))

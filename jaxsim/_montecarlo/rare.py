@@ -13,15 +13,18 @@ from scipy import special
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict, warn
-from jaxsim._core.bits import Source
+from jaxsim._core.bits import read_key
+from jaxsim._core.words import Words
 from jaxsim._estimate.result import check_level
 from jaxsim._estimate.variables import prepared
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.tracing import when_differentiated
+from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import when_differentiated, zeros
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.families import Families
 from jaxsim._montecarlo import hidden, subsets, wide
 from jaxsim._montecarlo.margin import Margin
 from jaxsim._montecarlo.subsets import LENGTH
@@ -116,38 +119,87 @@ def _mean_of_runs(logs: Array, runs: Array) -> tuple[Array, Array, Array]:
     return mean, error, (ratios > 0).sum()
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _search(key: Array, margin: Margin, threshold: Array, chains: int, rounds: int) -> _Outcome:
-    """`rounds` is how many times each chain's worth of calls may be spent."""
-    source, size = Source.create(key, (), threshold.dtype), chains * LENGTH
-    scouting = rounds // (_SCOUTING * LENGTH)
-    scout = wide.search(source.fork("scout"), margin, threshold, size, scouting, scouting)
-    most = min(_MOST_EVENTS, (rounds * 9 // 10 // (_LEAST_RUNS + 1) - 1) // (LENGTH - 1))
-    walk = subsets.Walk(source, margin, chains)
-    plan = subsets.pilot(walk, threshold, most)
-    spare = rounds // _FOR_HIDDEN * (margin.dimensions > _FEW_DIMENSIONS)
-    ways = hidden.find(source.fork("find"), margin, threshold, plan.cloud.z, spare * chains)
-    apart = (
-        hidden.probability(source.fork("weigh"), margin, threshold, ways, spare * chains)
-        if spare
-        else (jnp.zeros_like(threshold),) * 2
-    )
-    fixed = scouting * LENGTH + 2 * spare + plan.cost
-    last, left = plan.bars[plan.events - 1], rounds - fixed
-    flat, reached = plan.log_p == -np.inf, last >= threshold
-    unit, usable = jnp.where(flat, 0, plan.log_p), reached & ~flat & plan.cloud.sound
+class _Budget(NamedTuple):
+    """How the calls of the function are spent. A round is one call for each chain."""
 
-    covered = (scout.effective >= _ENOUGH_HITS) & (margin.dimensions <= _FEW_DIMENSIONS)
+    chains: int
+    rounds: int
+    dimensions: int
+
+    @property
+    def scouting(self) -> int:
+        """The batches of the first wide search, each of `LENGTH` rounds."""
+        return self.rounds // (_SCOUTING * LENGTH)
+
+    @property
+    def most_events(self) -> int:
+        return min(_MOST_EVENTS, (self.rounds * 9 // 10 // (_LEAST_RUNS + 1) - 1) // (LENGTH - 1))
+
+    @property
+    def for_hidden(self) -> int:
+        """The rounds for finding hidden ways to fail, and again for weighing them."""
+        return self.rounds // _FOR_HIDDEN * (self.dimensions > _FEW_DIMENSIONS)
+
+
+class _Survey(NamedTuple):
+    """What the first, small share of the calls has found."""
+
+    scout: wide.Hits
+    ladder: subsets.Ladder
+    pilot_logs: Array  # the first is the log of the pilot's estimate
+    apart: tuple[Array, Array]  # the probability of the hidden ways, and its error
+
+    @property
+    def flat(self) -> Array:
+        return self.pilot_logs[0] == -np.inf
+
+    @property
+    def log_unit(self) -> Array:
+        """The pilot's estimate, by which the runs' are divided so that no square underflows."""
+        return jnp.where(self.flat, 0, self.pilot_logs[0])
+
+    @property
+    def last_bar(self) -> Array:
+        return self.ladder.bars[self.ladder.events - 1]
+
+
+class _Choice(NamedTuple):
+    """How the rest of the calls are spent."""
+
+    widely: Array  # on a wide search, and not on subset simulation
+    batches: Array  # of that search
+    runs: Array  # of subset simulation
+    evaluations: Array  # in all
+
+
+@functools.partial(tiered, static_argnums=[0], repeatable=True)
+def _choice(budget: _Budget, survey: _Survey, threshold: Array) -> _Choice:
+    scout, ladder = survey.scout, survey.ladder
+    spent = budget.scouting * LENGTH + 2 * budget.for_hidden + ladder.cost
+    usable = (survey.last_bar >= threshold) & ~survey.flat & ladder.cloud.sound
+    covered = (scout.effective >= _ENOUGH_HITS) & (budget.dimensions <= _FEW_DIMENSIONS)
     widely = covered | (
         (scout.effective >= _FEW_HITS)
-        & (jnp.exp(scout.log_p) > _MUCH_MORE * (jnp.exp(unit) + apart[0]))
+        & (jnp.exp(scout.log_p) > _MUCH_MORE * (jnp.exp(survey.log_unit) + survey.apart[0]))
     )
-    batches = jnp.where(usable & widely, left // LENGTH, 0)
-    hits = wide.search(source.fork("wide"), margin, threshold, size, batches, rounds // LENGTH)
-    runs = jnp.where(usable & ~widely, left // plan.cost, 0)
-    logs, sound = subsets.climb(walk, plan, runs, rounds, ways.hold)
-    mean, error, seen = _mean_of_runs(logs - unit, runs)
+    batches = jnp.where(usable & widely, (budget.rounds - spent) // LENGTH, 0)
+    runs = jnp.where(usable & ~widely, (budget.rounds - spent) // ladder.cost, 0)
+    rounds = spent + batches * LENGTH + runs * ladder.cost
+    return _Choice(widely, batches, runs, rounds * budget.chains)
 
+
+@functools.partial(tiered, static_argnums=[0], repeatable=True)
+def _outcome(
+    budget: _Budget,
+    survey: _Survey,
+    choice: _Choice,
+    hits: wide.Hits,
+    logs: Array,
+    sound: Array,
+    threshold: Array,
+) -> _Outcome:
+    scout, apart, unit, widely = survey.scout, survey.apart, survey.log_unit, choice.widely
+    mean, error, seen = _mean_of_runs(logs - unit, choice.runs)
     climbed = jnp.where(widely, 1, mean) * jnp.exp(unit) + apart[0]
     error = jnp.hypot(error * jnp.exp(unit), apart[1])
     searched = jnp.exp(jnp.where(widely, hits.log_p, scout.log_p))
@@ -161,17 +213,42 @@ def _search(key: Array, margin: Margin, threshold: Array, chains: int, rounds: i
             [searched * hits.relative_error, searched * scout.relative_error],
             error,
         ),
-        evaluations=(fixed + batches * LENGTH + runs * plan.cost) * chains,
-        _runs=jnp.where(widely, batches, runs),
+        evaluations=choice.evaluations,
+        _runs=jnp.where(widely, choice.batches, choice.runs),
     )
     tests: list[tuple[Array, ...]] = [
         (sound,),
-        (~flat, plan.cloud.values.max(), threshold),
-        (reached, threshold, last, jnp.exp(unit)),
+        (~survey.flat, survey.ladder.cloud.values.max(), threshold),
+        (survey.last_bar >= threshold, threshold, survey.last_bar, jnp.exp(unit)),
         (jnp.where(widely, hits.effective > 1, (seen > 1) | (apart[0] > 0)), threshold),
     ]
-    unsure = missed | (widely & (margin.dimensions > _FEW_DIMENSIONS))
+    unsure = missed | (widely & (budget.dimensions > _FEW_DIMENSIONS))
     return _Outcome(result, tests, unsure, (climbed, searched))
+
+
+def _search(key: Words, margin: Margin, threshold: Array, budget: _Budget) -> _Outcome:
+    """Each method is a compiled call that is made twice, so an eager search compiles it once."""
+    chains, rounds, dimensions = budget
+    dtype = threshold.dtype
+    search_widely = functools.partial(
+        wide.search, key, margin, threshold, chains * LENGTH, rounds // LENGTH
+    )
+    simulate = functools.partial(subsets.simulate, key, margin, threshold, rounds)
+
+    scout = search_widely(np.int32(0), np.int32(budget.scouting))
+    ways, apart = hidden.Ways.none(hidden.WAYS, dimensions, dtype), (zeros((), dtype),) * 2
+    empty = subsets.Ladder.empty(budget.most_events, chains, dimensions, dtype)
+    ladder, pilot_logs = simulate(empty, np.int32(1), ways)
+    if budget.for_hidden:
+        ways, apart = hidden.search(
+            key, margin, threshold, ladder.cloud.z, budget.for_hidden * chains
+        )
+
+    survey = _Survey(scout, ladder, pilot_logs, apart)
+    choice = _choice(budget, survey, threshold)
+    hits = search_widely(np.int32(budget.scouting), choice.batches)
+    last, logs = simulate(ladder, choice.runs, ways)
+    return _outcome(budget, survey, choice, hits, logs, last.cloud.sound, threshold)
 
 
 def _no_gradient() -> NoReturn:
@@ -208,7 +285,7 @@ def rare_event(
     """
     n = checks.as_count("n", n, 5000, 2**31 - 1)
     ready, shapes = prepared(variables, "rare_event")
-    function = Traced("fn", fn, *shapes, free_floats=True)
+    function = Traced("fn", fn, *shapes)
     if len(function.program.results) > 1 or function.result.size != 1:
         raise ValueError(
             "fn must return one number; for several ways to fail, return the largest of their margins"
@@ -223,16 +300,17 @@ def rare_event(
     )
     chains = max(n // (_STAGES * LENGTH), _LEAST_CHAINS)
     with jax.numpy_rank_promotion("allow"):
-        margin = Margin(function, laws)
-        result, tests, disagree, both = _search(
-            checks.as_key(key), margin, bar, chains, n // chains
-        )
+        margin = Margin(function, Families.of(laws))
+        budget = _Budget(chains, n // chains, margin.dimensions)
+        result, tests, disagree, both = _search(read_key(checks.as_key(key)), margin, bar, budget)
     messages = _NAN, _FLAT, _TOO_FAR, _UNSEEN
     valid = verdict(
         [Check(test[0], text, test[1:]) for test, text in zip(tests, messages, strict=True)], result
     )
     if not checks.is_traced(disagree) and disagree:
         warn(_DISAGREE.format(*map(float, both)), RuntimeWarning)
+    if not checks.is_traced(valid):  # a failure has raised
+        return result
     return result._replace(
         probability=checks.mark(valid, result.probability), stderr=checks.mark(valid, result.stderr)
     )

@@ -20,7 +20,7 @@ def _points(key: Array, n: int, dimensions: int, skip: int, dtype: np.dtype) -> 
     index = jnp.arange(skip, skip + n, dtype=U32)
     source = Source.create(key, (), dtype)
     bits = coordinate_bits(
-        source, jnp.zeros(1, U32), [(index, skip + n)], slice(0, dimensions), dimensions
+        source, jnp.zeros(1, U32), [(index, skip + n)], np.arange(dimensions), dimensions
     )
     if dtype == np.float32:  # round down, since rounding up could leave the point's stratum
         spare = jnp.maximum(8 - jax.lax.clz(bits.high).astype(np.int32), 0).astype(U32)

@@ -5,7 +5,7 @@ Markov chains. A pilot run fixes those events and the chains' moves. Independent
 an unbiased estimate, so their spread shows the error whatever the correlation within a run.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,20 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
 
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.words import U32
-from jaxsim._jax.control import branch, counted_loop, scan
+from jaxsim._core.words import Words
+from jaxsim._jax.control import counted_loop, where_needed
+from jaxsim._jax.storing import stored
+from jaxsim._jax.tracing import zeros
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import log_or_minus_inf
+from jaxsim._montecarlo.hidden import Ways
 from jaxsim._montecarlo.margin import Margin
 
 # States in a chain. One in this many passes to the next event.
 LENGTH = 5
 # The share of its steps that the pilot aims to accept.
 _ACCEPTANCE = 0.33
+# The size of step that it starts from.
+_FIRST_STEP = 0.7
 # Every second move is a slide, if the pilot accepted this share of them.
 _SLIDES_FROM = 0.5
 
@@ -47,45 +51,54 @@ class _Moves(NamedTuple):
     slides: Array  # whether to make them
 
 
-class Walk(NamedTuple):
+class _Chains(NamedTuple):
+    last: Cloud  # the latest state of each chain
+    moves: _Moves
+    z: Array  # all their states, with shape (chains, LENGTH, normals)
+    values: Array
+
+
+class _Walk(NamedTuple):
     """What all stages share."""
 
     source: Source
     margin: Margin
     chains: int
 
-    def _bits(self, stage: Array, move: ArrayLike, *shape: int) -> Source:
-        key = self.source.fork("moves").at(stage.astype(U32), jnp.asarray(move, U32)).keys()
-        return Source.create(key, shape, self.source.dtype)
-
-    def start(self, stage: Array) -> Cloud:
-        z = standard.normal(self._bits(stage, 0, self.chains * LENGTH, self.margin.dimensions))
-        values = self.margin.at(z)
-        return Cloud(z, values, (values == values).all())
-
-    def _seeds(self, stage: Array, cloud: Cloud, bar: Array) -> Cloud:
+    def _seeds(self, offset: Array, cloud: Cloud, bar: Array) -> Cloud:
+        """The start of each chain, by systematic resampling of the points above the bar."""
         passed = jnp.cumsum(cloud.values > bar, dtype=np.int32)
-        offset = standard.uniform(self._bits(stage, 0).fork("seeds"))
         spacing = passed[-1].astype(offset.dtype) / self.chains
         ranks = ((jnp.arange(self.chains, dtype=offset.dtype) + offset) * spacing).astype(np.int32)
         seeds = jnp.searchsorted(passed, jnp.minimum(ranks, passed[-1] - 1), side="right")
         return Cloud(cloud.z[seeds], cloud.values[seeds], cloud.sound)
 
     def _move(
-        self, bits: Source, cloud: Cloud, bar: Array, moves: _Moves, slide: Array
+        self,
+        noise: Array,
+        uniforms: Array,
+        cloud: Cloud,
+        bar: Array,
+        moves: _Moves,
+        slide: Array,
+        fresh: Array,
     ) -> tuple[Cloud, _Moves]:
-        """One move of each chain, and the moves that its outcome suggests."""
+        """One move of each chain, and the moves that its outcome suggests.
+
+        A `fresh` move goes to the normals of `noise`, and is always accepted.
+        """
         (z, values, sound), (step, heading, slope, slides) = cloud, moves
-        u, v = standard.uniform(bits.fork("slide").with_shape((2, self.chains)))
+        u, v = uniforms
         along = (z * heading).sum(1)
-        beyond = gaussian.sf(along - (values - bar) / slope)
+        beyond = stored(gaussian.sf(along - (values - bar) / slope))
         shift = -ndtri(u * beyond) - along
-        shift = jnp.where(jnp.isfinite(shift), shift, 0)
-        stepped = jnp.sqrt(1 - step * step) * z + step * standard.normal(bits)
-        tried = jnp.where(slide, z + shift[:, None] * heading, stepped)
+        shift = stored(jnp.where(jnp.isfinite(shift), shift, 0))
+        stepped = jnp.sqrt(1 - step * step) * z + step * noise
+        tried = jnp.where(fresh, noise, jnp.where(slide, z + shift[:, None] * heading, stepped))
         found = self.margin.at(tried)
         edge = along + shift - (found - bar) / slope  # of the slide back
-        kept = (found > bar) & (~slide | ((edge < along) & (v * gaussian.sf(edge) < beyond)))
+        kept = fresh | (found > bar) & (~slide | (edge < along) & (v * gaussian.sf(edge) < beyond))
+        kept = stored(kept)
         share, rise = kept.astype(z.dtype).mean(), ((found - values) * shift).sum()
         seen = rise / (shift * shift).sum()
         usable = (seen > 0) & (seen < np.inf)
@@ -98,46 +111,79 @@ class Walk(NamedTuple):
         z, values = jnp.where(kept[:, None], tried, z), jnp.where(kept, found, values)
         return Cloud(z, values, sound & (found == found).all()), suggested
 
-    def within(
-        self, stage: Array, cloud: Cloud, bar: Array, moves: _Moves, adapt: bool
+    def stage(
+        self, number: Array, cloud: Cloud, bar: Array, moves: _Moves, fresh: Array, adapt: Array
     ) -> tuple[Cloud, _Moves]:
-        """A cloud above the bar, grown from those of this one that are."""
-        first = self._seeds(stage, cloud, bar)
-        if adapt:
-            centre = first.z.mean(0)
-            moves = moves._replace(heading=centre / jnp.sqrt((centre * centre).sum()))
+        """A cloud above the bar, grown from those of this one that are, or else a `fresh` one.
 
-        def move(
-            carry: tuple[Cloud, _Moves], i: Array
-        ) -> tuple[tuple[Cloud, _Moves], tuple[Array, Array]]:
-            slide = (i % 2 == 1) & (carry[1].slides | (adapt & (i == 1)))
-            bits = self._bits(stage, i, *first.z.shape)
-            new, suggested = self._move(bits, carry[0], bar, carry[1], slide)
-            return (new, suggested if adapt else carry[1]), (new.z, new.values)
-
-        (last, moves), later = scan(move, (first, moves), np.arange(1, LENGTH, dtype=U32))
-        z, values = (
-            jnp.concatenate([a[:, None], jnp.moveaxis(b, 0, 1)], 1).reshape(old.shape)
-            for a, b, old in zip(first[:2], later, cloud[:2], strict=True)
+        Both kinds take the same steps, so that the user's function is compiled once.
+        """
+        shape = (LENGTH, self.chains, self.margin.dimensions)
+        noise = standard.normal(self.source.fork("steps").round(number, shape))
+        uniforms = standard.uniform(
+            self.source.fork("slides").round(number, (LENGTH, 2, self.chains))
         )
-        return Cloud(z, values, last.sound), moves
+        seeds = self._seeds(uniforms[0, 0, 0], cloud, bar)
+        centre = seeds.z.mean(0)
+        heading = jnp.where(
+            adapt & ~fresh, centre / jnp.sqrt((centre * centre).sum()), moves.heading
+        )
+
+        def move(carry: _Chains, count: Array) -> tuple[_Chains, Array]:
+            last, moves, z, values = carry
+            i = count.astype(np.int32) + (~fresh).astype(np.int32)  # the seeds are state 0
+            slide = (i % 2 == 1) & (moves.slides | (adapt & (i == 1)))
+            new, suggested = self._move(noise[i], uniforms[i], last, bar, moves, slide, fresh)
+            moves = jax.tree.map(functools.partial(jnp.where, adapt & ~fresh), suggested, moves)
+            carried = _Chains(new, moves, z.at[:, i].set(new.z), values.at[:, i].set(new.values))
+            # Under `vmap` a finished member is run again, and must stay as it is.
+            return jax.tree.map(
+                functools.partial(jnp.where, i < LENGTH), carried, carry
+            ), i + 1 < LENGTH
+
+        states = (jnp.repeat(v[:, None], LENGTH, 1) for v in seeds[:2])
+        start = _Chains(seeds, moves._replace(heading=heading), *states)
+        last, moves, z, values = counted_loop(move, start, LENGTH)[0]
+        return Cloud(z.reshape(cloud.z.shape), values.ravel(), last.sound), moves
 
 
 class Ladder(NamedTuple):
-    cloud: Cloud
+    """The nested events, which the pilot run sets."""
+
+    cloud: Cloud  # of the last stage
     bars: Array
     moves: _Moves  # for each bar
     events: Array  # how many bars are set
-    log_p: Array
-    going: Array
+
+    @classmethod
+    def empty(cls, most: int, chains: int, dimensions: int, dtype: np.dtype) -> "Ladder":
+        points, blank = chains * LENGTH, zeros(most, dtype)
+        cloud = Cloud(zeros((points, dimensions), dtype), zeros(points, dtype), ~zeros((), bool))
+        moves = _Moves(blank + _FIRST_STEP, zeros((most, dimensions), dtype), blank, blank > 0)
+        return cls(cloud, blank, moves, zeros((), np.int32))
 
     @property
     def cost(self) -> Array:
         """The calls of one run, for each chain."""
         return self.events * (LENGTH - 1) + 1
 
-    def moves_before(self, event: Array) -> _Moves:
-        return _Moves(*(v[jnp.maximum(event - 1, 0)] for v in self.moves))
+    def with_event(self, threshold: Array, cloud: Cloud, moves: _Moves) -> "Ladder":
+        """With a bar for this cloud, and the moves that made it, from which the next ones start."""
+        spread = cloud.values.std()
+        slope = jnp.where((spread > 0) & (spread < np.inf), spread, 1)
+        moves = moves._replace(slope=jnp.where(self.events == 0, slope, moves.slope))
+        both = jnp.stack([jnp.maximum(self.events - 1, 0), self.events])
+        return self._replace(
+            bars=self.bars.at[self.events].set(_next_bar(cloud.values, threshold)),
+            moves=jax.tree.map(lambda each, own: each.at[both].set(own), self.moves, moves),
+            events=self.events + 1,
+        )
+
+
+class _Runs(NamedTuple):
+    ladder: Ladder
+    logs: Array
+    going: Array
 
 
 def _next_bar(values: Array, threshold: Array) -> Array:
@@ -148,58 +194,46 @@ def _next_bar(values: Array, threshold: Array) -> Array:
     return jnp.minimum(jnp.where((bar < top) | (top > threshold), bar, below_top), threshold)
 
 
-def pilot(walk: Walk, threshold: Array, most: int) -> Ladder:
-    def stage(plan: Ladder, count: Array) -> tuple[Ladder, Array]:
-        bar = _next_bar(plan.cloud.values, threshold)
-        share = (plan.cloud.values > bar).astype(bar.dtype).mean()
-        going = (bar < threshold) & (share > 0) & plan.cloud.sound & (plan.events + 1 < most)
-        moves = plan.moves_before(plan.events)
-        cloud, moves = branch(
-            going,
-            lambda: walk.within(count + 1, plan.cloud, bar, moves, True),
-            lambda: (plan.cloud, moves),
-        )
-        new = Ladder(
-            cloud,
-            plan.bars.at[plan.events].set(bar),
-            jax.tree.map(lambda each, own: each.at[plan.events].set(own), plan.moves, moves),
-            plan.events + 1,
-            plan.log_p + log_or_minus_inf(share),
-            going,
-        )
-        return jax.tree.map(lambda a, b: jnp.where(plan.going, a, b), new, plan), plan.going & going
+@functools.partial(jax.jit, static_argnums=3)
+def simulate(
+    key: Words,
+    margin: Margin,
+    threshold: Array,
+    rounds: int,
+    ladder: Ladder,
+    runs: Array,
+    ways: Ways,
+) -> tuple[Ladder, Array]:
+    """The ladder after some runs, and the log of each run's estimate, padded with zeros.
 
-    blank, cloud = jnp.zeros(most, threshold.dtype), walk.start(jnp.uint32(0))
-    headings = jnp.zeros((most, walk.margin.dimensions), blank.dtype)
-    spread = cloud.values.std()
-    slope = jnp.where((spread > 0) & (spread < np.inf), spread, 1)
-    moves = _Moves(blank + 0.7, headings, blank + slope, blank > 0)
-    start = Ladder(cloud, blank, moves, jnp.int32(0), blank[0], jnp.ones((), bool))
-    return counted_loop(stage, start, most)[0]
-
-
-def climb(
-    walk: Walk, plan: Ladder, runs: Array, rounds: int, apart: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """The log of each run's estimate, padded with zeros, and whether no value was NaN.
-
-    Points of the event that are counted `apart` are left out.
+    On an empty ladder the one run is the pilot, which sets the events as it goes. Points of the last
+    event that lie in one of `ways` are left out, since they are counted apart.
     """
+    walk = _Walk(Source.create(key, (), threshold.dtype), margin, len(ladder.cloud.z) // LENGTH)
+    is_pilot, most = ladder.events == 0, len(ladder.bars)
 
-    def stage(carry: tuple[Cloud, Array], count: Array) -> tuple[tuple[Cloud, Array], Array]:
-        (cloud, logs), (run, event) = carry, divmod(count.astype(np.int32), plan.events)
-        own, bar = count + (len(plan.bars) + 1), plan.bars[jnp.maximum(event - 1, 0)]
-        cloud = branch(
+    def stage(carry: _Runs, count: Array) -> tuple[_Runs, Array]:
+        ladder, logs, going = carry
+        count = count.astype(np.int32)
+        run, event = divmod(count, jnp.where(is_pilot, most, ladder.events))
+        last = jnp.maximum(event - 1, 0)
+        cloud, moves = walk.stage(
+            jnp.where(is_pilot, count, count + most),
+            ladder.cloud,
+            ladder.bars[last],
+            _Moves(*(v[last] for v in ladder.moves)),
             event == 0,
-            lambda: (fresh := walk.start(own))._replace(sound=fresh.sound & cloud.sound),
-            lambda: walk.within(own, cloud, bar, plan.moves_before(event), False)[0],
+            is_pilot,
         )
-        left_out = (event + 1 == plan.events) & apart(cloud.z)
-        share = ((cloud.values > plan.bars[event]) & ~left_out).astype(logs.dtype).mean()
-        cloud = cloud._replace(sound=jnp.where(run < runs, cloud.sound, carry[0].sound))
-        logs = logs.at[run].add(log_or_minus_inf(share), mode="drop")
-        return (cloud, logs), count.astype(np.int32) + 1 < runs * plan.events
+        extend = functools.partial(ladder.with_event, threshold, cloud, moves)
+        ladder = where_needed(is_pilot, extend, ladder)._replace(cloud=cloud)
+        bar = ladder.bars[event]
+        left_out = (event + 1 == ladder.events) & ways.hold(cloud.z)
+        share = ((cloud.values > bar) & ~left_out).astype(logs.dtype).mean()
+        further = (bar < threshold) & (share > 0) & cloud.sound & (event + 1 < most)
+        more = jnp.where(is_pilot, further, count + 1 < runs * ladder.events)
+        new = _Runs(ladder, logs.at[run].add(log_or_minus_inf(share), mode="drop"), more)
+        return jax.tree.map(functools.partial(jnp.where, going), new, carry), going & more
 
-    start = plan.cloud, jnp.zeros(rounds // LENGTH, plan.bars.dtype)
-    (cloud, logs), _ = counted_loop(stage, start, rounds, runs > 0)
-    return logs, cloud.sound
+    start = _Runs(ladder, jnp.zeros(rounds // LENGTH, threshold.dtype), runs > 0)
+    return counted_loop(stage, start, rounds, start.going)[0][:2]

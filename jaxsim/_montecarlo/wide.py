@@ -4,18 +4,19 @@ Half the points are widened in every coordinate, which covers a few dimensions. 
 widened in one, which finds a variable that fails by itself among many.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
-from jax.typing import ArrayLike
 
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.words import U32
+from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import counted_loop
 from jaxsim._math.elementary import log_add
 from jaxsim._montecarlo.margin import Margin
@@ -55,15 +56,20 @@ def _log_weights(source: Source, margin: Margin, threshold: Array) -> Array:
     return jnp.where(margin.at(z) > threshold, math.log(2) - mixed, -np.inf)
 
 
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def search(
-    source: Source, margin: Margin, threshold: Array, size: int, batches: ArrayLike, most: int
+    key: Words, margin: Margin, threshold: Array, size: int, most: int, first: Array, batches: Array
 ) -> Hits:
-    """Batches of `size` points. A NaN, which the function may give this far out, is a miss."""
+    """Up to `most` batches of `size` points, which are numbered from `first`.
+
+    A NaN, which the function may give this far out, is a miss.
+    """
+    source = Source.create(key, (), threshold.dtype).fork("wide")
 
     def step(hits: Hits, i: Array) -> tuple[Hits, Array]:
-        shape, key = (size, margin.dimensions), source.at(i, jnp.zeros((), U32)).keys()
+        own = source.round(first + i.astype(np.int32), (size, margin.dimensions))
         due = i.astype(np.int32) < batches
-        logs = _log_weights(Source.create(key, shape, source.dtype), margin, threshold)
+        logs = _log_weights(own, margin, threshold)
         logs = jnp.where(due, logs, -np.inf)
         total, squares = (log_add(hits[k], logsumexp((k + 1) * logs)) for k in (0, 1))
         points = jnp.where(due, hits.points + size, hits.points)
@@ -71,4 +77,4 @@ def search(
 
     zero = jnp.zeros((), source.dtype)
     start = Hits(zero - np.inf, zero - np.inf, zero)
-    return counted_loop(step, start, most, jnp.greater(batches, 0))[0]
+    return counted_loop(step, start, most, batches > 0)[0]

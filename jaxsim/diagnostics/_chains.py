@@ -16,6 +16,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import norm
 
 
@@ -95,7 +96,7 @@ _SIZES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(tiered, static_argnums=[0])
 def _each_element(measure: Callable[[Array], Array], x: Array) -> Array:
     x = x.astype(checks.working_dtype(checks.common_float(x)))
     columns = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)

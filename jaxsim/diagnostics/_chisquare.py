@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.control import scan
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tiered import tiered
 from jaxsim._laws.named.gamma import ChiSquare
 from jaxsim._math.counts import comparable
 from jaxsim._math.search import search
@@ -40,7 +40,7 @@ def _discrete_edges(x: Any, law: Law) -> Any:
     return law.dist.ppf(np.sort(levels))
 
 
-@jax.jit
+@tiered
 def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array, Array]:
     """The statistic and the number of cells, once each thin cell is pooled with the next."""
     n, dtype = x.size, below.dtype

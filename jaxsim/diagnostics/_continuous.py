@@ -13,6 +13,7 @@ from scipy import special
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import polynomial
 from jaxsim._math.stirling import deviance
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
@@ -64,7 +65,7 @@ def _exact_tail(n: int) -> tuple[np.ndarray, np.ndarray]:
     return d, np.log(np.maximum(kstwo.sf(d, n), 1e-300)) + 2 * n * d * d
 
 
-@jax.jit
+@tiered
 def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
     n = below.size
     d = abs(_positions(below, above)[2]).max() + 0.5 / n
@@ -128,7 +129,7 @@ def _anderson_darling_tail(z: Array, n: int) -> Array:
     return jnp.clip(tail - jnp.where(cdf < knee, first, jnp.where(cdf < 0.8, second, third)), 0, 1)
 
 
-@jax.jit
+@tiered
 def _anderson_darling(below: Array, above: Array) -> TestResult:
     # The usual formula takes n from a sum near n. As a sum of divergences it does not cancel.
     n = below.size

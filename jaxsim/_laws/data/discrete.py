@@ -17,6 +17,8 @@ from jaxsim._checks.types import Numbers, Weights
 from jaxsim._core import table, words
 from jaxsim._jax.control import scan
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
 from jaxsim._laws.protocol.hooks import Traits
@@ -54,7 +56,7 @@ def _merge_repeats(values: Array, p: Array, log_p: Array) -> tuple[Array, Array,
     return values, total, jnp.where(starts & ends, log_p, log_or_minus_inf(total))
 
 
-@jax.jit
+@tiered
 def _tabulate(p: Array) -> tuple[table.Table, Array, Array]:
     """The table, and the mass up to and beyond each cell."""
     cells, axis = table.build(p), p.ndim - 1
@@ -76,6 +78,14 @@ def _tabulate(p: Array) -> tuple[table.Table, Array, Array]:
     return cells, below, above
 
 
+def _is_exact_in_fixed_point(p: Array) -> bool:
+    """Whether `_tabulate` is known to use no float sum, whose last bits depend on who adds it up."""
+    if checks.is_traced(p):
+        return False
+    known = np.asarray(p)
+    return not ((known > 0) & (known < 2 * _FINE[p.dtype.name])).any()
+
+
 class Discrete(Distribution):
     """A law on finitely many numbers. Build one with `discrete`."""
 
@@ -87,8 +97,9 @@ class Discrete(Distribution):
     _values: Array | None  # rising; None stands for 0, 1, 2, ...
 
     def __init__(self, masses: Masses, values: Array | None = None) -> None:
-        cells, below, above = _tabulate(masses.p)
-        log_p, valid = jnp.asarray(masses.log_p), jnp.asarray(masses.valid)
+        tabulate = _tabulate if _is_exact_in_fixed_point(masses.p) else _tabulate.compiled
+        cells, below, above = tabulate(masses.p)
+        log_p, valid = to_device(masses.log_p), to_device(masses.valid)
         self._set(
             _table=cells, _log_p=log_p, _below=below, _above=above, _valid=valid, _values=values
         )
@@ -287,7 +298,8 @@ def discrete(
     values = _as_values(values, p.shape[-1])
     shape = checks.broadcast_shape({"weights": p.shape, "values": values.shape})
     rising = not isinstance(values, Array) and np.all(values[..., 1:] > values[..., :-1])
-    p, log_p = jnp.broadcast_to(p, shape), jnp.broadcast_to(log_p, shape)
+    xp = jnp if isinstance(p, Array) else np
+    p, log_p = xp.broadcast_to(p, shape), xp.broadcast_to(log_p, shape)
     if (
         not (rising or isinstance(values, Array))
         and values.ndim == 1 == np.unique(values, return_counts=True)[1].max()
@@ -299,5 +311,5 @@ def discrete(
         valid = jnp.broadcast_to(valid, shape[:-1]) & checks.NUMBER.check("values", values).all(-1)
         values, p, log_p = _merge_repeats(values, p, log_p)
     with jax.ensure_compile_time_eval():  # known values stay known, so that NumPyro can list them
-        values = jnp.asarray(values)
+        values = to_device(values)
     return Discrete(Masses(p, log_p, valid), values)

@@ -14,6 +14,8 @@ from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE, NON_NEGATIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.data.boxes import Axis, Boxes, Multilinear
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.data.piecewise import Piecewise
@@ -92,21 +94,28 @@ def _check_rounding(table: _Table, edges: Array, mass: Array) -> None:
         )
 
 
+@tiered
+def _support(cells: Discrete, edges: Array, valid: Array) -> tuple[Pair, Array]:
+    """The outer edges of the first and last cells with mass, and where all the input was valid."""
+    first, last = cells._ends()
+    return (take(edges, first), take(edges, last + 1)), cells._valid & valid
+
+
 def _piecewise(name: str, table: _Table, mass: Array, heights: Pair | None) -> Piecewise:
     xp, _, (edges,), valid, dtype = table
     cells, rounded = _cells(name, table, mass), edges.astype(dtype)
     _check_rounding(table, edges, mass)
-    first, last = cells._ends()
-    rounded = jnp.asarray(rounded)
+    rounded = to_device(rounded)
+    support, valid = _support(cells, rounded, valid)
     return Piecewise(
         _cells=cells,
         _edges=rounded,
-        _log_widths=jnp.asarray(xp.log(xp.diff(edges)), dtype),
+        _log_widths=to_device(xp.log(xp.diff(edges)), dtype),
         _heights=None
         if heights is None
-        else (jnp.asarray(heights[0], dtype), jnp.asarray(heights[1], dtype)),
-        _support=(take(rounded, first), take(rounded, last + 1)),
-        _valid=cells._valid & jnp.asarray(valid),
+        else (to_device(heights[0], dtype), to_device(heights[1], dtype)),
+        _support=support,
+        _valid=valid,
     )
 
 
@@ -134,7 +143,7 @@ def _boxes(name: str, table: _Table, kind: type[Boxes], per_width: bool) -> Boxe
     heights = heights / checks.without_derivative(xp.where(top > 0, top, 1))
     mass = heights if per_width else heights * volume
     cells = _cells(name, table, mass.reshape(*batch, -1))
-    valid = cells._valid & jnp.asarray(valid)
+    valid = cells._valid & to_device(valid)
     heights = (heights / volume if per_width else heights) / mass.sum(
         tuple(range(-own, 0)), keepdims=True
     )
@@ -147,9 +156,9 @@ def _boxes(name: str, table: _Table, kind: type[Boxes], per_width: bool) -> Boxe
         above = xp.concatenate([xp.cumsum(steps[..., ::-1], -1)[..., ::-1], none], -1)
         _check_rounding(table, line, steps.sum(tuple(range(len(batch), steps.ndim - 1))))
         flat = (v.reshape(*batch, -1) for v in (heights, below, above))
-        axes.insert(0, Axis(*(jnp.asarray(v, dtype) for v in (line, width, *flat))))
+        axes.insert(0, Axis(*(to_device(v, dtype) for v in (line, width, *flat))))
         heights = (heights * weight).sum(-1)
-    log_volume = jnp.asarray(xp.log(xp.stack(spans)).sum(), dtype)
+    log_volume = to_device(xp.log(xp.stack(spans)).sum(), dtype)
     return kind(_axes=tuple(axes), _table=cells._table, _log_volume=log_volume, _valid=valid)
 
 

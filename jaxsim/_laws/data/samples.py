@@ -125,7 +125,8 @@ def _scott(data: Discrete, weights: Array | np.ndarray) -> Array:
     # That number less 1 comes from the products of pairs, which do not cancel as the difference does.
     pairs = (share[..., 1:] * share.cumsum(-1)[..., :-1]).sum(-1)
     excess = jnp.asarray(2 * pairs / (share * share).sum(-1), data._float)
-    return data.std() * jnp.sqrt((1 + excess) / excess) * (1 + excess) ** -0.2
+    spread = jax.jit(Discrete.std)(data)  # always compiled, since draws depend on its last bits
+    return spread * jnp.sqrt((1 + excess) / excess) * (1 + excess) ** -0.2
 
 
 @entry

@@ -12,7 +12,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import FINITE, Range
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import entry
-from jaxsim._jax.tracing import outside_any_trace
+from jaxsim._jax.tracing import outside_any_trace, to_device
 from jaxsim._laws.derived.derived import Derived
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.named.lattice import Lattice
@@ -154,7 +154,7 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
         a = checks.parameter("the factor", given[0], _FACTOR, dtype)
         b = checks.parameter("the shift", given[1], FINITE, dtype)
         if whole:
-            a, b = (jnp.asarray(v, dist.dtype) for v in given)
+            a, b = (to_device(v, dist.dtype) for v in given)
     checks.broadcast_shape({"dist": dist.batch_shape, "the factor": a.shape, "the shift": b.shape})
     direction = 1
     if isinstance(dist, Affine):  # one line rounds less than two

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import completed, edge_mass_of_tails
 from jaxsim._laws.protocol.level import Pair
@@ -113,7 +114,7 @@ def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) 
         else:
             fits = whole and bool(np.all((value == np.floor(value)) & (abs(value) < 2**31)))
         if fits:
-            return jnp.asarray(value.astype(dist.dtype))
+            return to_device(value.astype(dist.dtype))
         return checks.parameter(name, value, checks.NUMBER, checks.working_dtype(dist._float))
 
     with jax.ensure_compile_time_eval():  # known bounds stay known, for NumPyro to list

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Self, cast
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,13 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
+from jaxsim._jax.control import scan, traced_once
+from jaxsim._jax.tiered import tiered
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.derived.derived import log_between
 from jaxsim._laws.derived.mapped import rounding_map
 from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import (
     Distribution,
     Unavailable,
@@ -35,6 +38,7 @@ from jaxsim._laws.protocol.extended import (
     log_tails_before,
     quantile,
 )
+from jaxsim._laws.protocol.families import Families, representatives, rows_at
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
@@ -42,9 +46,15 @@ from jaxsim._laws.protocol.solve import implicit, solved
 from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._laws.protocol.vector import Vector, without_path
 from jaxsim._math.counts import comparable, is_whole, saturate
-from jaxsim._math.elementary import log, log_add, power_below, with_derivative_of
+from jaxsim._math.elementary import log, log_add, log_or_minus_inf, power_below, with_derivative_of
 from jaxsim._math.search import first_value, search, take
 
+T = TypeVar("T")
+
+# Up to this many terms are added in turn, which takes one pass over them and not two.
+_FEW = 4
+# From this many members, a named family makes one draw, with parameters gathered for each slot.
+_GATHERED_FROM = 8
 # A derivative is held under the exponential of this, so that an unused one is 0 and not NaN.
 _LOG_LARGEST = 80.0
 # Beside a density, a step of the CDF is an atom if its share of the tail has a log above this.
@@ -52,103 +62,180 @@ _LOG_LEAST_STEP = -9.0
 _WEIGHTS = "the weights of a mixture of vectors"
 
 
+def _leading(rows: Array, ndim: int) -> Array:
+    """An array with a row for each component, whose rows are given `ndim` axes by broadcasting."""
+    return jnp.expand_dims(rows, range(1, ndim + 2 - rows.ndim))
+
+
+def _log_sum(terms: Array) -> Array:
+    """log(sum(exp(terms))) along a first axis, with no NaN gradient where every term is -inf."""
+    if len(terms) <= _FEW:
+        return functools.reduce(log_add, terms)
+    top = lax.stop_gradient(terms).max(axis=0)
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return top + log_or_minus_inf(jnp.exp(terms - top[None]).sum(axis=0))
+
+
 class Mixture(Distribution):
     """A draw from a component chosen at random. Build one with `mixture`."""
 
-    _components: tuple[Distribution, ...]
+    _components: tuple[Distribution, ...] | Families[Distribution]  # the latter in a checked copy
     _choice: Discrete
 
     @property
+    def _families(self) -> Families[Distribution]:
+        return Families.of(self._components)
+
+    @property
+    def _kinds(self) -> Sequence[Distribution]:
+        return representatives(self._components)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(d.batch_shape for d in (self._choice, *self._components)))
+        return np.broadcast_shapes(*{d.batch_shape for d in (self._choice, *self._kinds)})
 
     @property
     def is_discrete(self) -> bool:
-        return all(d.is_discrete for d in self._components)
+        return all(d.is_discrete for d in self._kinds)
 
     @property
     def dtype(self) -> np.dtype:
-        whole = all(is_whole(d) for d in self._components)
-        return checks.default_int() if whole else self._float
+        return checks.default_int() if all(map(is_whole, self._kinds)) else self._float
 
     @property
     def support(self) -> Pair:
-        def outermost(side: int, pick: Callable[[Array, Array], Array]) -> Array:
-            ends = [d.support[side] for d in self._components]
-            logs = jnp.expand_dims(self._choice._log_p, [axis - 1 for axis in event_axes(self)])
-            used = [logs[..., i] > -np.inf for i in range(len(ends))]
-            end, seen = ends[0], used[0]
-            for other, counts in zip(ends[1:], used[1:], strict=True):
-                end, other = comparable(end, other)
-                end = jnp.where(counts, jnp.where(seen, pick(end, other), other), end)
-                seen |= counts
-            return end
-
-        with jax.numpy_rank_promotion("allow"):
-            return outermost(0, jnp.minimum), outermost(1, jnp.maximum)
+        return _outermost_ends(self)
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._components), key=lambda dtype: dtype.itemsize)
+        return max((d._float for d in self._kinds), key=lambda dtype: dtype.itemsize)
 
     @property
     def _traits(self) -> Traits:
-        parts = [d._traits for d in self._components]
+        parts = [d._traits for d in self._kinds]
         lower, upper = zip(*(t.bounded for t in parts), strict=True)
+
+        def resolution() -> Array:
+            return self._each(lambda d: d._traits.resolution(), self.batch_shape).sum(axis=0)
+
+        def gaps() -> Array:
+            return self._has_gap() | self._families.map(lambda d: jnp.any(d._traits.gaps())).any()
+
         return Traits(
             atoms=any(t.atoms for t in parts),
             density=all(t.density for t in parts),
             cdf=all(t.cdf for t in parts),
             bounded=(all(lower), all(upper)),
-            resolution=lambda: sum(jnp.asarray(t.resolution(), self._float) for t in parts),
+            resolution=resolution,
             depths=None,
-            gaps=lambda: jnp.array([self._has_gap(), *(t.gaps() for t in parts)]).any(),
+            gaps=gaps,
         )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
-        safe, valid = zip(*(d._checked(dtype) for d in self._components), strict=True)
-        return self._replace(_components=safe), functools.reduce(
-            jnp.logical_and, valid, self._choice._valid
-        )
+        safe, valid = self._families.checked(lambda law: law._checked(dtype))
+        return self._replace(_components=safe), valid & self._choice._valid
 
-    def _weighted(self, logs: Sequence[Array], zeros: Sequence[ArrayLike]) -> Array:
-        """The log of the weighted sum. Where a log is -inf, one of the `zeros` has its derivative."""
+    def _each(self, method: Callable[[Distribution], T], shape: tuple[int, ...]) -> T:
+        """`method` of each component along a first axis, as floats of this shape."""
+
+        def broadcast(v: ArrayLike) -> Array:
+            return jnp.broadcast_to(jnp.asarray(v).astype(self._float), shape)
+
+        return self._families.map(lambda law: jax.tree.map(broadcast, method(law)))
+
+    def _weighted(self, logs: Array, zeros: Array) -> Array:
+        """The log of the weighted sum along a first axis.
+
+        Where a log is -inf, the same element of `zeros` has the derivative of its exponential.
+        """
         log_weights = jnp.moveaxis(self._choice._log_p.astype(self._float), -1, 0)
-        logs = [v.astype(self._float) for v in logs]
-        terms = (w + jnp.where(w > -np.inf, v, 0) for w, v in zip(log_weights, logs, strict=True))
-        total = functools.reduce(log_add, terms)
+        log_weights, weights = (_leading(v, logs.ndim - 1) for v in (log_weights, self._weights()))
+        total = _log_sum(log_weights + jnp.where(log_weights > -np.inf, logs, 0))
         some = jnp.isfinite(total)
 
         def share(log_value: ArrayLike, used: Array) -> Array:
             gap = jnp.where(used & some, log_value, 0) - jnp.where(used & some, total, 0)
             return jnp.where(used & some, jnp.exp(jnp.minimum(gap, _LOG_LARGEST)), 0)
 
-        lost = sum(
-            p
-            * (
-                share(v, (w == -np.inf) & jnp.isfinite(v))
-                + jnp.asarray(zero, self._float) * share(0.0, v == -np.inf)
-            )
-            for p, w, v, zero in zip(self._weights(), log_weights, logs, zeros, strict=True)
-        )
-        return with_derivative_of(total, total + jnp.log1p(lost))
+        unweighted = share(logs, (log_weights == -np.inf) & jnp.isfinite(logs))
+        lost = weights * (unweighted + zeros * share(0.0, logs == -np.inf))
+        return with_derivative_of(total, total + jnp.log1p(lost.sum(axis=0)))
 
     def _weights(self) -> Array:
         return jnp.moveaxis(self._choice._linear().astype(self._float), -1, 0)
 
-    def _chosen(self, chosen: Array, draws: Sequence[Array]) -> Array:
-        """One component's draw in each slot."""
-        x = [v.astype(self.dtype) for v in draws]
-        chosen = jnp.expand_dims(chosen.astype(np.int32), range(chosen.ndim, x[0].ndim))
-        return lax.select_n(jnp.broadcast_to(chosen, x[0].shape), *x)
+    def _chosen(self, chosen: Array, method: Callable[..., T], *rows: object) -> T:
+        """For each element of `chosen`, that component's `method(component, *its rows)` there.
 
-    def _drawn(self, key: Array, shape: tuple[int, ...]) -> Array:
-        keys = subkeys(key, len(self._components) + 1)
-        draws = [d._sample(keys[i], shape) for i, d in enumerate(self._components)]
-        return self._chosen(self._choice._sample(keys[-1], shape), draws)
+        A stacked family is scanned, so that memory does not grow with the number of components.
+        """
+        families, chosen = self._families, chosen.astype(np.int32)
+
+        def merge(result: T, index: ArrayLike, own: T) -> T:
+            def where(new: Array, old: Array) -> Array:
+                return jnp.where(
+                    jnp.expand_dims(chosen == index, range(chosen.ndim, new.ndim)), new, old
+                )
+
+            return jax.tree.map(where, own, result)
+
+        def step(
+            result: T, member: tuple[Array, Distribution, tuple[object, ...]]
+        ) -> tuple[T, None]:
+            index, law, own_rows = member
+            return merge(result, index, once(law, *own_rows)), None
+
+        once, result = traced_once(method), None
+        for group, first, places in zip(
+            families.groups, families.firsts(), families.places, strict=True
+        ):
+            first_rows = rows_at(rows, places[0])
+            if len(places) == 1:
+                own = method(group, *first_rows)
+                result = own if result is None else merge(result, places[0], own)
+                continue
+            if result is None:
+                result = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, first, *first_rows))
+            indices = np.array(places, np.int32)
+            result = scan(step, result, (indices, group, rows_at(rows, indices)), chosen.size)[0]
+        return cast(T, result)
+
+    def _drawn(
+        self, key: Array, shape: tuple[int, ...], draw: Callable[[Distribution, Array], T]
+    ) -> tuple[Array, T]:
+        """The component that each draw comes from, and what `draw(component, key)` gives there."""
+        families = self._families
+        keys = subkeys(key, len(families) + 1)
+        chosen = self._choice._sample(keys[-1], shape)
+        fewer, among_fewer = self._replace(_components=families)._gathering(chosen)
+        return chosen, fewer._chosen(among_fewer, draw, keys[:-1])
+
+    def _gathering(self, chosen: Array) -> tuple[Self, Array]:
+        """With each large named family as one component, and the choices among the new components.
+
+        That component has the chosen member's parameters in each slot, so one draw from it takes
+        the place of a draw from every member.
+        """
+        families, index = self._families, np.arange(len(self._components))
+        groups, places = list(families.groups), list(families.places)
+        for i, (group, own) in enumerate(zip(families.groups, families.places, strict=True)):
+            if isinstance(group, Parametric) and len(own) >= _GATHERED_FROM:
+                rank = np.zeros(len(index), np.int32)
+                rank[list(own)], index[list(own)] = np.arange(len(own)), own[0]
+                member = take(jnp.asarray(rank), chosen)
+                groups[i] = jax.tree.map(lambda v, m=member: take(jnp.moveaxis(v, 0, -1), m), group)
+                places[i] = own[:1]
+        if places == list(families.places):
+            return self, chosen
+        fewer = families._replace(groups=tuple(groups), places=tuple(places))
+        return self._replace(_components=fewer), take(jnp.asarray(index, np.int32), chosen)
+
+    def _plain_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
+        dtype = self.dtype
+        return self._drawn(key, shape, lambda law, key: law._sample(key, shape).astype(dtype))[1]
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        x = self._drawn(key, shape)
+        x = self._plain_draws(key, shape)
         if self._traits.atoms:
             return x
         # A choice has no derivative, so let the weights move the draw as they move its quantile.
@@ -157,18 +244,8 @@ class Mixture(Distribution):
 
     def _has_gap(self) -> Array:
         """Whether some component starts beyond the reach of all that start before it."""
-        lower, upper = (
-            jnp.stack(
-                [
-                    jnp.broadcast_to(d.support[i].astype(self._float), self.batch_shape)
-                    for d in self._components
-                ]
-            )
-            for i in (0, 1)
-        )
-        spread = np.array([not d.is_discrete for d in self._components]).reshape(
-            -1, *[1] * len(self.batch_shape)
-        )
+        lower, upper = self._each(lambda law: law.support, self.batch_shape)
+        spread = self._each(lambda law: not law.is_discrete, self.batch_shape) > 0
         covered = (
             (lower[:, None] < lower[None]) & (upper[:, None] >= lower[None]) & spread[:, None]
         ).any(0)
@@ -189,46 +266,42 @@ class Mixture(Distribution):
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
                 "function; for a law of one number use cdf, or else log_prob of each component"
             )
-        logs = [log_prob(d, x) for d in self._components]
-        if self.is_discrete and not self.event_shape:
+        shape = x.shape[: x.ndim - len(self.event_shape)]
+        logs, zeros = self._each(lambda law: (log_prob(law, x), law._edge_mass(x)), shape)
+        if self.is_discrete and not self.event_shape and any(map(rounding_map, self._kinds)):
             logs = self._with_near_atoms(x, logs)
-        return self._weighted(logs, [d._edge_mass(x) for d in self._components])
+        return self._weighted(logs, zeros)
 
-    def _with_near_atoms(self, x: Array, logs: list[Array]) -> list[Array]:
+    def _with_near_atoms(self, x: Array, logs: Array) -> Array:
         """An atom that a function has rounded is one with any other that lies within that rounding."""
-        maps = [rounding_map(d) for d in self._components]
         at = lax.stop_gradient(x).astype(self._float)
-        slacks = [
-            jnp.where(
-                own > -np.inf, lax.stop_gradient(m)._slack(jnp.broadcast_to(at, own.shape)), 0
-            )
-            for m, own in zip(maps, logs, strict=True)
-            if m
-        ]
-        if not slacks:
-            return logs
-        slack = functools.reduce(jnp.maximum, slacks)
+
+        def own_slack(law: Distribution) -> ArrayLike:
+            rounding = rounding_map(lax.stop_gradient(law))
+            return rounding._slack(at) if rounding else 0.0
+
+        slack = jnp.where(logs > -np.inf, self._each(own_slack, at.shape), 0).max(axis=0)
 
         def near(law: Distribution, own: Array) -> Array:
+            if rounding_map(law):
+                return own
             around = log_between(log_tails_before(law, at - slack), log_tails(law, at + slack))[0]
             return jnp.where((own == -np.inf) & (slack > 0), around.astype(own.dtype), own)
 
-        parts = zip(self._components, maps, logs, strict=True)
-        return [own if m else near(d, own) for d, m, own in parts]
+        return self._families.map(near, logs)
 
     def _edge_mass(self, x: Array) -> Array:
         return edge_mass_of_tails(self, x)
 
     def _log_tails(self, x: Array) -> Pair:
-        return self._weighted_tails([log_tails(d, x) for d in self._components])
+        return self._weighted_tails(*self._each(lambda law: log_tails(law, x), x.shape))
 
     def _log_tails_before(self, x: Array) -> Pair:
-        return self._weighted_tails([log_tails_before(d, x) for d in self._components])
+        return self._weighted_tails(*self._each(lambda law: log_tails_before(law, x), x.shape))
 
-    def _weighted_tails(self, parts: Sequence[Pair]) -> Pair:
-        below, above = zip(*parts, strict=True)
+    def _weighted_tails(self, below: Array, above: Array) -> Pair:
         lower, upper = (
-            self._weighted(own, [jnp.where(v == 0, -v, 0).astype(self._float) for v in other])
+            self._weighted(own, jnp.where(other == 0, -other, 0))
             for own, other in ((below, above), (above, below))
         )
         return (  # the weights may not add up to exactly 1
@@ -236,51 +309,49 @@ class Mixture(Distribution):
             with_derivative_of(jnp.where(lower == -np.inf, 0, upper), upper),
         )
 
-    def _over_parts(self, parts: Sequence[Array]) -> Array:
-        """The weighted sum of arrays that have the batch shape and one more axis."""
-        stacked = jnp.stack(jnp.broadcast_arrays(*(v.astype(self._float) for v in parts)))
-        return weighted_sum(self._column(self._weights()), self._column(stacked, 1))
-
-    def _column(self, x: Array, own: int = 0) -> Array:
-        """An array along the components, with every batch axis after that one."""
-        return jnp.expand_dims(x, range(1, 2 + own + len(self.batch_shape) - x.ndim))
+    def _average(self, rows: Array) -> Array:
+        """The weighted sum along a first axis, after which come the batch axes and any others."""
+        flat = rows.reshape(len(rows), *self.batch_shape, -1)
+        weights = _leading(self._weights(), len(self.batch_shape))
+        return weighted_sum(weights, flat).reshape(rows.shape[1:])
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
-        parts = [d._atoms(lower, upper) for d in self._components]
-        known = [v.astype(self.dtype) for v in parts if v is not None]
+        families = self._families
+        parts = families.by_group(lambda law: law._atoms(lower, upper))
+        known = [
+            (v if len(places) == 1 else v.reshape(-1, *v.shape[2:])).astype(self.dtype)
+            for v, places in zip(parts, families.places, strict=True)
+            if v is not None
+        ]
         return jnp.concatenate(known) if len(known) == len(parts) else None
 
     def _expect(self, values: Integrand) -> Array:
-        return self._over_parts(
-            [widened_expectation(d, self.batch_shape, values) for d in self._components]
+        batch, dtype = self.batch_shape, self._float
+        return self._average(
+            self._families.map(lambda law: widened_expectation(law, batch, values).astype(dtype))
         )
 
-    def _averaged(self, parts: Sequence[Array]) -> Array:
-        """The weighted sum of a moment of each component."""
-        if self.event_shape:
-            return self._over_parts([jnp.atleast_1d(v) for v in parts])
-        return self._over_parts([v[..., None] for v in parts])[..., 0]
+    def _moments(self, moment: Callable[[Distribution], Array]) -> Array:
+        return self._each(moment, self.batch_shape + self.event_shape)
 
     def _mean(self) -> Array:
-        return self._averaged([d._mean() for d in self._components])
+        return self._average(self._moments(lambda law: law._mean()))
 
     def _variance(self) -> Array:
-        mean = self._mean()
-        centre = jnp.where(jnp.isfinite(mean), mean, 0).astype(self._float)
+        means = self._moments(lambda law: law._mean())
+        mean = self._average(means)
+        centre = jnp.where(jnp.isfinite(mean), mean, 0)
         whole = jnp.where(abs(centre) < 2**30, jnp.round(centre), 0)
         origin = lax.stop_gradient(whole if is_whole(self) else centre)
 
-        def offset(law: Distribution) -> Array:
+        def offset(law: Distribution, mean: Array) -> Array:
             if isinstance(law, Lattice) and is_whole(self):
-                return law._mean_from(saturate(origin, self.dtype)).astype(self._float)
-            return law._mean().astype(self._float) - origin
+                return law._mean_from(saturate(origin, self.dtype)).astype(mean.dtype)
+            return mean - origin
 
-        offsets = list(map(offset, self._components))
-        rest = jnp.where(jnp.isfinite(mean), self._averaged(offsets), 0)
-        pairs = zip(self._components, offsets, strict=True)
-        return self._averaged(
-            [d._variance().astype(self._float) + (v - rest) ** 2 for d, v in pairs]
-        )
+        offsets = self._families.map(offset, means)
+        rest = jnp.where(jnp.isfinite(mean), self._average(offsets), 0)
+        return self._average(self._moments(lambda law: law._variance()) + (offsets - rest) ** 2)
 
     def _search(self, level: Level) -> Array:
         def reached(x: Array) -> Array:
@@ -290,20 +361,25 @@ class Mixture(Distribution):
 
     def _on_atoms(self, x: Array) -> Array:
         """Where x is a component's atom it takes that value, and moves with it."""
-        still, point = lax.stop_gradient((self, x))
-        for law, fixed, weight in zip(
-            self._components, still._components, still._weights(), strict=True
-        ):
+        if not self._traits.atoms:
+            return x
+        point = lax.stop_gradient(x)
+
+        def own_atom(law: Distribution, weight: Array) -> Pair:
             if not law._traits.atoms:
-                continue
+                return jnp.zeros(x.shape, bool), point
+            fixed = lax.stop_gradient(law)
             before, at = log_tails_before(fixed, point), log_tails(fixed, point)
             mass, tail = log_between(before, at)
             here = (weight > 0) & (mass > (-np.inf if law.is_discrete else tail + _LOG_LEAST_STEP))
             middle = (log_add(a, b) - math.log(2) for a, b in zip(before, at, strict=True))
             level = Level.of_logs(*(jnp.where(here, v, -math.log(2)) for v in middle))
             atom = point if is_whole(law) else quantile(law, level.astype(law._float))
-            x = jnp.where(here, atom.astype(x.dtype), x)
-        return x
+            return here, atom.astype(x.dtype)
+
+        here, atoms = self._families.map(own_atom, lax.stop_gradient(self._weights()))
+        last = len(here) - 1 - here[::-1].argmax(axis=0)
+        return jnp.where(here.any(axis=0), take(jnp.moveaxis(atoms, 0, -1), last), x)
 
     def _quantile(self, level: Level) -> Array:
         if not self.is_discrete:
@@ -312,7 +388,29 @@ class Mixture(Distribution):
         return x if is_whole(self) else self._on_atoms(x)
 
     def __repr__(self) -> str:
-        return f"mixture({list(self._components)!r}, weights={show(jnp.exp(self._choice._log_p))})"
+        return f"mixture({list(self._kinds)!r}, weights={show(jnp.exp(self._choice._log_p))})"
+
+
+@tiered
+def _outermost_ends(law: Mixture) -> Pair:
+    """The lowest and highest ends of the components that have some weight."""
+    families = law._families
+    logs = jnp.expand_dims(law._choice._log_p, [axis - 1 for axis in event_axes(law)])
+    examples = [d.support for d in families.firsts()]
+
+    def outermost(side: int) -> Array:
+        own = [ends[side] for ends in examples]
+        shape = np.broadcast_shapes(logs.shape[:-1], *(v.shape for v in own))
+        dtype = functools.reduce(lambda a, b: comparable(a, b)[0], own).dtype
+        ends = families.map(lambda d: jnp.broadcast_to(d.support[side].astype(dtype), shape))
+        used = jnp.broadcast_to(
+            _leading(jnp.moveaxis(logs, -1, 0), len(shape)) > -np.inf, ends.shape
+        )
+        ends = jnp.where(used, ends, take(jnp.moveaxis(ends, 0, -1), used.argmax(axis=0)))
+        return ends.max(axis=0) if side else ends.min(axis=0)
+
+    with jax.numpy_rank_promotion("allow"):
+        return outermost(0), outermost(1)
 
 
 class VectorMixture(Vector, Mixture):
@@ -320,11 +418,11 @@ class VectorMixture(Vector, Mixture):
 
     @property
     def event_shape(self) -> tuple[int, ...]:
-        return self._components[0].event_shape
+        return self._kinds[0].event_shape
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        ends = np.all([cast(Vector, d)._bounded_axes for d in self._components], axis=0)
+        ends = np.all([cast(Vector, d)._bounded_axes for d in self._kinds], axis=0)
         return tuple((bool(lower), bool(upper)) for lower, upper in ends)
 
     @property
@@ -356,11 +454,12 @@ class VectorMixture(Vector, Mixture):
     def _quantile(self, level: Level) -> Array:
         without_path(_WEIGHTS, self._choice)
         cell, own = self._chosen_by(level)
-        return self._chosen(cell, [quantile(d, own.astype(d._float)) for d in self._components])
+        dtype = self.dtype
+        return self._chosen(cell, lambda law: quantile(law, own.astype(law._float)).astype(dtype))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         without_path(_WEIGHTS, self._choice)
-        return self._drawn(key, shape)
+        return self._plain_draws(key, shape)
 
     def _expect(self, values: Integrand) -> Array:
         return Distribution._expect(self, values)
@@ -370,7 +469,8 @@ def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> 
     """The law of a draw from `components[i]`, chosen in proportion to `weights[i]`.
 
     Components may be of any kind, and their batch shapes broadcast with the weights' leading
-    axes. A draw costs one draw from every component. Quantiles bisect the CDF.
+    axes. Components of one family are computed as one batch. A draw costs one draw from every
+    component, or one in all from 8 or more of a named family. Quantiles bisect the CDF.
 
     Args:
         components: a list of distributions, all of numbers or all of vectors of one length.

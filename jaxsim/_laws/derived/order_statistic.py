@@ -14,6 +14,7 @@ from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.derived.derived import Derived, log_between
 from jaxsim._laws.named.beta import Beta
 from jaxsim._laws.named.lattice import Lattice
@@ -158,5 +159,5 @@ def order_statistic(dist: Distribution | SciPyLaw, n: Numbers, k: Numbers) -> Di
         holds, "n and k must be whole numbers with 1 <= k <= n, got {} and {}", size, rank
     )
     # The rank from above is found before a float can round n.
-    a, b = (jnp.asarray(xp.where(holds, v, 1), dist._float) for v in (rank, size - rank + 1))
-    return OrderStatistic(_base=dist, _from_below=a, _from_above=b, _valid=jnp.asarray(valid))
+    a, b = (to_device(xp.where(holds, v, 1), dist._float) for v in (rank, size - rank + 1))
+    return OrderStatistic(_base=dist, _from_below=a, _from_above=b, _valid=to_device(valid))

@@ -18,6 +18,7 @@ from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import scan, where_needed
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.fusion import apart
+from jaxsim._jax.tiered import tiered
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, as_bounds, given_bounds, log_between
 from jaxsim._laws.derived.far_tails import Sighting, View
@@ -316,7 +317,7 @@ def _ends(dist: Truncated) -> _Ends:
         return _Ends(view, start, end, dist._log_mass(view, lower, upper, start, end))
 
 
-@jax.jit
+@tiered
 def _outer_atoms(dist: Truncated) -> Pair:
     """The first and last values between the bounds that have mass."""
     dist = lax.stop_gradient(dist)
@@ -335,7 +336,7 @@ def _outer_atoms(dist: Truncated) -> Pair:
     return first, jnp.where(endless, past, just_below(past))
 
 
-@jax.jit
+@tiered
 def _sound(dist: Truncated) -> Pair:
     with jax.numpy_rank_promotion("allow"):
         return dist._sound()

@@ -12,6 +12,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import Numbers
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Pair
@@ -58,7 +59,7 @@ class Parametric(Distribution):
 
     @property
     def support(self) -> Pair:
-        return jnp.asarray(self._bounds[0], self._float), jnp.asarray(self._bounds[1], self._float)
+        return to_device(self._bounds[0], self._float), to_device(self._bounds[1], self._float)
 
     @property
     def _bounded(self) -> tuple[bool, bool]:

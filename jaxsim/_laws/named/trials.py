@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsim._checks.ranges import rounding_near_one
 from jaxsim._checks.types import Numbers
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.named.lattice import Lattice
 
 # The most that rounding to float32 moves a probability.
@@ -24,7 +25,7 @@ class Trials(Lattice):
         super()._define(**given)
         added = rounding_near_one(given["p"], self.p.dtype)
         none = np.zeros(self.p.shape, self.p.dtype)
-        self._set(_p_rounding=jnp.asarray(none if added is None else added))
+        self._set(_p_rounding=to_device(none if added is None else added))
 
     def _from_store(self) -> Self:
         """Formats 1 and 2 hold p alone."""

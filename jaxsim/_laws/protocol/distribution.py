@@ -24,6 +24,7 @@ from jaxsim._functions.moving_jumps import Sample, may_jump, plus_zero, refusing
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.tiered import tiered
 from jaxsim._laws.protocol.extended import (
     cdf_and_sf,
     event_axes,
@@ -507,7 +508,7 @@ def _result_dtype(dist: Distribution, x: object) -> np.dtype:
 
 
 @entry
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(tiered, static_argnums=[0])
 def _evaluate(method: Callable[..., PyTree], dist: Distribution, argument: object) -> PyTree:
     dtype = _result_dtype(dist, argument)
     with jax.numpy_rank_promotion("allow"):
@@ -521,7 +522,7 @@ def _evaluate(method: Callable[..., PyTree], dist: Distribution, argument: objec
 
 
 @entry
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(tiered, static_argnums=[2])
 def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
     dtype = dist._float if isinstance(u, Level) else _result_dtype(dist, u)
     with jax.numpy_rank_promotion("allow"):

@@ -1,0 +1,149 @@
+"""A list of distributions, with those of one family stacked into a batch.
+
+A method is then traced and compiled once for each family, however long the list is.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._jax.pytree import Pytree
+from jaxsim._jax.tiered import tiered
+
+D = TypeVar("D")
+T = TypeVar("T")
+
+# A family is stacked from this many members. Two run faster as kernels of their own.
+_STACKED_FROM = 3
+# A member that holds a longer array is not worth copying, and its table is searched faster alone.
+_STACKED_UP_TO = 2**18
+
+
+@tiered
+def _stack(members: list[D]) -> D:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
+
+
+def _call(function: Callable[..., T], *arguments: object) -> T:
+    return function(*arguments)
+
+
+class Families(Pytree, Generic[D]):
+    """Pytrees are of one family if they differ only in the numbers that their leaves hold.
+
+    Attributes:
+        groups: for each family, its members stacked along a first axis. Members of a family that is
+            too small to stack are groups of their own, with no such axis.
+        places: for each group, the positions of its members in the list.
+    """
+
+    _static = ("places",)
+    groups: tuple[D, ...]
+    places: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of(members: "Sequence[D] | Families[D]") -> "Families[D]":
+        if isinstance(members, Families):
+            return members
+        found: dict[Hashable, list[int]] = {}
+        for i, member in enumerate(members):
+            leaves, structure = jax.tree.flatten(member)
+            types = [(v.shape, v.dtype) for v in map(jax.typeof, leaves)]
+            small = all(np.size(v) <= _STACKED_UP_TO for v in leaves)
+            found.setdefault((structure, *types) if small else i, []).append(i)
+        places: list[tuple[int, ...]] = []
+        for own in found.values():
+            places += [tuple(own)] if len(own) >= _STACKED_FROM else [(i,) for i in own]
+        places.sort()
+        groups = (_stack([members[i] for i in v]) if len(v) > 1 else members[v[0]] for v in places)
+        return Families(groups=tuple(groups), places=tuple(places))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.places))
+
+    def firsts(self) -> list[D]:
+        """The first member of each group, whose shapes, dtypes and static fields all its members have."""
+        return [
+            jax.tree.map(lambda v: v[0], group) if len(own) > 1 else group
+            for group, own in zip(self.groups, self.places, strict=True)
+        ]
+
+    def spread(self, values: Sequence[T]) -> list[T]:
+        """From a value for each group to that value for each of its members, in the list's order."""
+        by_place = {i: v for v, own in zip(values, self.places, strict=True) for i in own}
+        return [by_place[i] for i in range(len(by_place))]
+
+    def by_group(
+        self, method: Callable[..., T], *rows: object, call: Callable[..., T] = _call
+    ) -> list[T]:
+        """For each group, `method(member, *its rows)`, mapped over its members if it is stacked.
+
+        Each of `rows` is a pytree with a first axis along the list. `call(function, *arguments)`
+        makes each group's call.
+        """
+        results = []
+        for group, own in zip(self.groups, self.places, strict=True):
+            if len(own) == 1:
+                results.append(call(method, group, *rows_at(rows, own[0])))
+            else:
+                given = rows if len(self.groups) == 1 else rows_at(rows, np.array(own))
+                results.append(call(jax.vmap(method, axis_size=len(own)), group, *given))
+        return results
+
+    def stack(self, results: Sequence[T]) -> T:
+        """What `by_group` gave, along a first axis in the list's order."""
+        order = np.argsort(np.concatenate(self.places))
+
+        def joined(*parts: Array) -> Array:
+            pairs = zip(parts, self.places, strict=True)
+            rows = jnp.concatenate(
+                [v if len(own) > 1 else jnp.expand_dims(v, 0) for v, own in pairs]
+            )
+            return rows if (np.diff(order) == 1).all() else rows[order]
+
+        return jax.tree.map(joined, *results)
+
+    def unstack(self, results: Sequence[Array]) -> list[Array]:
+        """What `by_group` gave, as an array for each member. They may differ in shape."""
+        by_place: dict[int, Array] = {}
+        for result, own in zip(results, self.places, strict=True):
+            by_place.update(
+                zip(own, jnp.unstack(result) if len(own) > 1 else [result], strict=True)
+            )
+        return [by_place[i] for i in range(len(by_place))]
+
+    def sum(self, results: Sequence[Array | None]) -> Array | None:
+        """The sum over all members of what `by_group` gave, leaving out each None."""
+        pairs = zip(results, self.places, strict=True)
+        sums = [v.sum(0) if len(own) > 1 else v for v, own in pairs if v is not None]
+        return functools.reduce(lambda a, b: a + b.astype(a.dtype), sums) if sums else None
+
+    def all(self, results: Sequence[Array]) -> Array:
+        """Where what `by_group` gave is true for every member."""
+        pairs = zip(results, self.places, strict=True)
+        return functools.reduce(
+            jnp.logical_and, (v.all(0) if len(own) > 1 else v for v, own in pairs)
+        )
+
+    def map(self, method: Callable[..., T], *rows: object) -> T:
+        """`method(member, *its rows)` for each member, along a first axis."""
+        return self.stack(self.by_group(method, *rows))
+
+    def checked(self, check: Callable[[D], tuple[D, Array]]) -> tuple["Families[D]", Array]:
+        """With the safe copy that `check` makes of each member, and where all were valid."""
+        safe, valid = zip(*self.by_group(check), strict=True)
+        return self._replace(groups=safe), self.all(valid)
+
+
+def rows_at(rows: tuple[object, ...], index: int | np.ndarray) -> tuple[object, ...]:
+    return jax.tree.map(lambda v: v[index], rows)
+
+
+def representatives(members: Sequence[D] | Families[D]) -> Sequence[D]:
+    """Enough of the members to tell the shapes, dtypes and static fields of them all."""
+    return members.firsts() if isinstance(members, Families) else members

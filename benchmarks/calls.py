@@ -12,6 +12,14 @@ from benchmarks.harness import Case, Jitted
 _KEYS, _STEPS = 20_000, 2000
 
 
+# Eager calls with Python numbers, whose time is mostly that of checking them.
+_EAGER: dict[str, dict[str, object]] = {
+    "randint": {"minval": 0, "maxval": 9},
+    "uniform": {"minval": -1.0, "maxval": 2.0},
+    "truncated_normal": {"lower": -2, "upper": 2},
+}
+
+
 def _draw(module: Any, name: str, key: Any, parameter: Any, shape: tuple[int, ...]) -> Any:
     return getattr(module, name)(key, *([] if name == "normal" else [parameter]), shape)
 
@@ -52,3 +60,9 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
                 build(module, name, dtype(parameter)) for module in (js.random, jax.random)
             )
             yield Case(f"{name}, {way}", draws, ours, {"jax": theirs}, target)
+    for name, options in _EAGER.items():
+        calls = [
+            functools.partial(getattr(module, name), jax.random.key(0), shape=(10,), **options)
+            for module in (js.random, jax.random)
+        ]
+        yield Case(f"{name} with bounds, eager", 10, calls[0], {"jax": calls[1]}, 1)

@@ -90,6 +90,8 @@ def to_host(value: Any) -> Any:
 
 def as_key(key: object) -> Array:
     """The key of a public call, which counts as used from here on."""
-    if not isinstance(key, Array | np.ndarray):
+    if isinstance(key, Array):
+        return used_up(key)
+    if not isinstance(key, np.ndarray):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    return used_up(key) if isinstance(key, Array) else jnp.asarray(as_array("key", key))
+    return jnp.asarray(as_array("key", key))

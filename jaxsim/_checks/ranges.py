@@ -23,6 +23,7 @@ _BOX = (
 )
 # Up to this probability, rounding it to float32 moves its complement by under 2e-6 of itself.
 _NEAR_ONE = 1 - 2.0**-6
+_PLAIN = (float, int)
 
 
 class Range(NamedTuple):
@@ -47,7 +48,7 @@ class Range(NamedTuple):
 
     def snapped(self, name: str, value: T, dtype: np.dtype) -> T:
         """The value, with what lies a rounding error outside the range moved onto its end."""
-        if not self.ends or (type(value) is float and self.holds(value)):
+        if not self.ends or (type(value) in _PLAIN and self.holds(value)):
             return value
         x = as_array(name, value)
         if jnp.issubdtype(x.dtype, jnp.floating):
@@ -57,14 +58,23 @@ class Range(NamedTuple):
                 x = xp.where(~self.holds(x) & (abs(x - end) <= slack), x.dtype.type(end), x)
         return cast(T, x)
 
+    def plain(self, value: object, dtype: np.dtype) -> np.generic | None:
+        """`convert` of a valid Python number of ordinary size, and else None. It is ten times quicker."""
+        if not (type(value) is float or type(value) is int) or not self.holds(value):
+            return None
+        if self.whole:
+            return default_int().type(value) if value < 2**31 else None
+        if not (1e-30 < abs(value) < 1e30 or value == 0 or abs(value) == np.inf):
+            return None
+        rounded = dtype.type(value)
+        return rounded if self.holds(float(rounded)) else None
+
     def convert(self, name: str, value: Any, dtype: np.dtype) -> Any:
         """Check a host value and give it `dtype`. A JAX array is returned untouched."""
+        if (quick := self.plain(value, dtype)) is not None:
+            return quick
         if isinstance(value, Array):
             return value
-        if type(value) is float and 1e-30 < abs(value) < 1e30 and not self.whole:
-            quick = dtype.type(value)  # the usual call, several times faster than what follows
-            if self.holds(value) and self.holds(float(quick)):
-                return quick
         array = as_array(name, value)
         if isinstance(array, Array):
             return array
@@ -98,7 +108,7 @@ TRIALS = Range(
 
 def rounding_near_one(p: Numbers, dtype: np.dtype) -> np.ndarray | None:
     """What rounding to `dtype` adds to a valid host probability, if 1 - p would lose digits by it."""
-    if isinstance(p, Array) or (type(p) is float and p <= _NEAR_ONE):
+    if (type(p) is float and p <= _NEAR_ONE) or type(p) is int or isinstance(p, Array):
         return None
     given = as_array("p", p)
     if isinstance(given, Array):

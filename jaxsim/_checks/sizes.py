@@ -1,5 +1,6 @@
 """Counts and shapes, and the limits on them."""
 
+import functools
 import math
 import operator
 from typing import Any
@@ -19,6 +20,9 @@ _SYMBOLIC = (
     "{} is symbolic, but the size picks the algorithm and so must be a number; export each size "
     "apart, or jax.vmap a call of fixed size over a symbolic number of keys"
 )
+
+
+_broadcast_shapes = functools.lru_cache(maxsize=1024)(jnp.broadcast_shapes)
 
 
 def refuse_symbolic(name: str, value: object) -> None:
@@ -44,14 +48,18 @@ def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> i
 
 def as_shape(shape: Any) -> tuple[int, ...]:
     """A shape as a tuple of whole numbers. None is the shape of one draw."""
-    shape = () if shape is None else shape
-    if type(shape) is not tuple or not all(type(n) is int and n >= 0 for n in shape):
-        lone = jax.export.is_symbolic_dim(shape) or not (
-            isinstance(shape, list | tuple) or np.ndim(shape)
-        )
-        sizes = (shape,) if lone else shape
-        shape = tuple(as_count("a size in shape", n) for n in sizes)
-    return shape
+    if shape is None:
+        return ()
+    if type(shape) is tuple:
+        for n in shape:  # the usual call, which `all` would slow by a tenth
+            if type(n) is not int or n < 0:
+                break
+        else:
+            return shape
+    lone = jax.export.is_symbolic_dim(shape) or not (
+        isinstance(shape, list | tuple) or np.ndim(shape)
+    )
+    return tuple(as_count("a size in shape", n) for n in ((shape,) if lone else shape))
 
 
 def refuse_oversize(shape: tuple[int, ...], arguments: Any, out_sharding: Any = None) -> None:
@@ -72,7 +80,7 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tu
     if not any(shapes.values()):
         return shape or ()
     try:
-        joint = jnp.broadcast_shapes(*map(as_shape, shapes.values()), shape or ())
+        joint = _broadcast_shapes(*map(as_shape, shapes.values()), shape or ())
     except ValueError:
         joint = None
     if joint is None or shape not in (None, joint):

@@ -85,8 +85,13 @@ def gamma_quantile(a: Array, log_p: Array, upper: Array) -> Array:
     return jnp.maximum(a, 1) * jnp.exp(_gamma_log_quantile(a, log_p, upper))
 
 
-def _gamma_log_quantile(a: Array, log_p: Array, upper: Array) -> Array:
-    """The log of that x over max(a, 1)."""
+def gamma_guess(a: Array, log_p: Array, upper: Array) -> Array:
+    """A start from which to search for `gamma_quantile`."""
+    return jnp.maximum(a, 1) * jnp.exp(jnp.clip(*_gamma_start(a, log_p, upper)))
+
+
+def _gamma_start(a: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """A guess at `_gamma_log_quantile`, and bounds on it from below and above."""
     below, above = both_tails(log_p, upper)
     log_a, info = log(a), np.finfo(a.dtype)
     log_factorial = a * (log_a - 1) + 0.5 * log_a + stirling.HALF_LOG_2PI + stirling.remainder(a)
@@ -102,6 +107,13 @@ def _gamma_log_quantile(a: Array, log_p: Array, upper: Array) -> Array:
     depth = -above - log_factorial + log_a  # Q is near x**(a - 1) exp(-x) / Gamma(a) far out
     far = (a < 2) & (depth > 3)
     start = jnp.where(far, log(depth + (a - 1) * log(abs(depth) + 1)) - log_unit, start)
+    return start, low, high
+
+
+def _gamma_log_quantile(a: Array, log_p: Array, upper: Array) -> Array:
+    """The log of `gamma_quantile` over max(a, 1)."""
+    unit, log_unit, info = jnp.maximum(a, 1), jnp.maximum(log(a), 0), np.finfo(a.dtype)
+    start, low, high = _gamma_start(a, log_p, upper)
 
     def local(t: Array) -> tuple[Near, Array, Array]:
         x = jnp.clip(unit * jnp.exp(t), info.tiny, info.max)
@@ -129,6 +141,18 @@ def beta_tail_at_logit(a: Array, b: Array, t: Array) -> tuple[Near, Array, Array
 @apart
 def beta_logit_quantile(a: Array, b: Array, log_p: Array, upper: Array) -> Array:
     """logit x, for the x at which a tail of Beta(a, b) is p <= 1/2."""
+    start, low, high = _beta_start(a, b, log_p, upper)
+    start = _polished(beta_logit_quantile, [a, b], log_p, upper, start)
+    return _solve(lambda t: beta_tail_at_logit(a, b, t), log_p, upper, start, low, high)
+
+
+def beta_logit_guess(a: Array, b: Array, log_p: Array, upper: Array) -> Array:
+    """A start from which to search for `beta_logit_quantile`."""
+    return jnp.clip(*_beta_start(a, b, log_p, upper))
+
+
+def _beta_start(a: Array, b: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """A guess at `beta_logit_quantile`, and bounds on it from below and above."""
     below, above = both_tails(log_p, upper)
     n, largest = a + b, float(np.finfo(a.dtype).max) / 8
     log_x, log_y = -jnp.log1p(b / a), -jnp.log1p(a / b)
@@ -141,5 +165,4 @@ def beta_logit_quantile(a: Array, b: Array, log_p: Array, upper: Array) -> Array
     z, r, s = -rough_z(log_p, upper), 1 / jnp.maximum(2 * a - 1, 1), 1 / jnp.maximum(2 * b - 1, 1)
     h, lean = 2 / (r + s), (z * z - 3) / 6
     w = z * jnp.sqrt(h + lean) / h - (s - r) * (lean + 5 / 6 - 2 / (3 * h))
-    start = _polished(beta_logit_quantile, [a, b], log_p, upper, log_x - log_y - 2 * w)
-    return _solve(lambda t: beta_tail_at_logit(a, b, t), log_p, upper, start, low, high)
+    return log_x - log_y - 2 * w, low, high

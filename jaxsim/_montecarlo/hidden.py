@@ -27,6 +27,8 @@ WAYS, _MOST_HITS = 4, 48
 _HALVINGS = 6
 # The step of a finite difference, and how far a half-space starts short of the edge.
 _STEP, _ALLOWANCE = 0.02, 0.5
+# A way is new if under this share of the known points lie near it. A few may stray there by chance.
+_STRAYS = 0.05
 
 
 class Ways(NamedTuple):
@@ -45,7 +47,7 @@ class Ways(NamedTuple):
 
 
 def _find(source: Source, margin: Margin, threshold: Array, known: Array, calls: int) -> Ways:
-    """The nearest ways that hold none of the `known` points."""
+    """The nearest ways that the `known` points do not lie near."""
     d = margin.dimensions
     count = min(calls // 2 // (d + 1 + _HALVINGS), _MOST_HITS)
     if not count:
@@ -65,7 +67,8 @@ def _find(source: Source, margin: Margin, threshold: Array, known: Array, calls:
     slopes /= abs(slopes).max(1, keepdims=True)
     normals = jnp.nan_to_num(slopes / jnp.linalg.norm(slopes, axis=1, keepdims=True))
     distances = (normals * edge).sum(1)
-    new = (Ways(normals, distances)._beyond(known) < -3 * _ALLOWANCE).all(0)
+    near = Ways(normals, distances)._beyond(known) >= -3 * _ALLOWANCE
+    new = near.astype(z.dtype).mean(0) < _STRAYS
 
     def nearest(left: Array, _: Array) -> tuple[Array, Ways]:
         j = jnp.argmin(left)
@@ -99,7 +102,7 @@ def _probability(
 def search(
     key: Words, margin: Margin, threshold: Array, known: Array, calls: int
 ) -> tuple[Ways, tuple[Array, Array]]:
-    """The ways that hold none of the `known` points, and their probability with its error.
+    """The ways that the `known` points do not lie near, and their probability with its error.
 
     Finding them takes this many calls of the function, and weighing them as many again.
     """

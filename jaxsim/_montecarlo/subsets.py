@@ -54,7 +54,7 @@ class _Moves(NamedTuple):
 class _Chains(NamedTuple):
     last: Cloud  # the latest state of each chain
     moves: _Moves
-    z: Array  # all their states, with shape (chains, LENGTH, normals)
+    z: Array  # all their states, with shape (LENGTH, chains, normals)
     values: Array
 
 
@@ -134,17 +134,21 @@ class _Walk(NamedTuple):
             i = count.astype(np.int32) + (~fresh).astype(np.int32)  # the seeds are state 0
             slide = (i % 2 == 1) & (moves.slides | (adapt & (i == 1)))
             new, suggested = self._move(noise[i], uniforms[i], last, bar, moves, slide, fresh)
-            moves = jax.tree.map(functools.partial(jnp.where, adapt & ~fresh), suggested, moves)
-            carried = _Chains(new, moves, z.at[:, i].set(new.z), values.at[:, i].set(new.values))
-            # Under `vmap` a finished member is run again, and must stay as it is.
-            return jax.tree.map(
-                functools.partial(jnp.where, i < LENGTH), carried, carry
-            ), i + 1 < LENGTH
+            # Under `vmap` a finished member takes one more step, which must change nothing.
+            due = i < LENGTH
+            new = new._replace(sound=jnp.where(due, new.sound, last.sound))
+            moves = jax.tree.map(
+                functools.partial(jnp.where, adapt & ~fresh & due), suggested, moves
+            )
+            z, values = (
+                old.at[i].set(v, mode="drop") for old, v in ((z, new.z), (values, new.values))
+            )
+            return _Chains(new, moves, z, values), i + 1 < LENGTH
 
-        states = (jnp.repeat(v[:, None], LENGTH, 1) for v in seeds[:2])
+        states = (jnp.broadcast_to(v, (LENGTH, *v.shape)) for v in seeds[:2])
         start = _Chains(seeds, moves._replace(heading=heading), *states)
         last, moves, z, values = counted_loop(move, start, LENGTH)[0]
-        return Cloud(z.reshape(cloud.z.shape), values.ravel(), last.sound), moves
+        return Cloud(z.swapaxes(0, 1).reshape(cloud.z.shape), values.T.ravel(), last.sound), moves
 
 
 class Ladder(NamedTuple):

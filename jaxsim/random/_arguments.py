@@ -47,14 +47,14 @@ def float_dtypes(dtype: DType, *parameters: object) -> tuple[np.dtype, np.dtype]
 def or_broadcast(shape: Shape | None, *parameters: Numbers) -> tuple[int, ...]:
     """For functions whose shape, () by default, broadcasts with their parameters."""
     shapes = [
-        np.shape(checks.as_array("a parameter", p)) for p in parameters if not isinstance(p, float)
+        checks.as_array("a parameter", p).shape for p in parameters if type(p) not in (float, int)
     ]
-    shape = checks.as_shape(() if shape is None else shape)
+    shape = checks.as_shape(shape)
     return (
         checks.broadcast_shape(
             {"shape": shape, **{f"parameter {i + 1}": s for i, s in enumerate(shapes)}}
         )
-        if shapes
+        if any(shapes)
         else shape
     )
 

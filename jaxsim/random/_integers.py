@@ -96,7 +96,14 @@ def randint(
         >>> sorted(set(random.randint(random.key(0), (99,), 1, 4).tolist()))
         [1, 2, 3]
     """
-    dtype = checks.requested(int if dtype is None else dtype)
+    dtype = checks.default_int() if dtype is None else checks.requested(dtype)
+    usual = type(minval) is int and type(maxval) is int and -(2**31) <= minval <= maxval < 2**31
+    if (
+        usual and dtype == checks.default_int()
+    ):  # no check below can fail, and they would take most of the time
+        shape = checks.as_shape(shape)
+        checks.refuse_oversize(shape, key, out_sharding)
+        return _randint(shape, dtype, out_sharding, checks.as_key(key), minval, maxval)
     if not jnp.issubdtype(dtype, jnp.integer):
         raise ValueError(f"dtype must be an integer dtype, got {dtype}")
     given = {"minval": minval, "maxval": maxval}

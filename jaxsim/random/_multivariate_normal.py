@@ -27,6 +27,29 @@ def _kernel(source: Source, mean: Array, factor: Array) -> Array:
 _multivariate_normal = Sampler(_kernel, event_axes=1, matrix="cov", mean=FINITE, cov=FINITE)
 
 
+def _draw(
+    key: Array,
+    mean: Numbers,
+    cov: Numbers,
+    shape: Shape | None,
+    dtype: DType,
+    method: str,
+    out_sharding: Sharding,
+) -> Array:
+    mean, cov = checks.as_array("mean", mean), checks.as_array("cov", cov)
+    dtype, working = float_dtypes(dtype, mean, cov)
+    if_singular = "use method='eigh' or 'svd'" if method == "cholesky" else None
+    factor = factor_of("cov", cov, working, if_singular, with_event(None, "mean", mean)[-1])
+    batch = checks.broadcast_shape({"mean": mean.shape[:-1], "cov": cov.shape[:-2]}, shape)
+    return _multivariate_normal(
+        key, with_event(batch, "mean", mean), dtype, out_sharding, mean, factor
+    )
+
+
+# For JAX arrays, which are not checked on the host. A warm eager call is then one dispatch.
+_in_one_call = jax.jit(_draw, static_argnums=(3, 4, 5, 6))
+
+
 @entry
 def multivariate_normal(
     key: Array,
@@ -61,11 +84,8 @@ def multivariate_normal(
     """
     if method not in ("cholesky", "eigh", "svd"):
         raise ValueError(f"method must be 'cholesky', 'eigh' or 'svd', got {method!r}")
-    mean, cov = checks.as_array("mean", mean), checks.as_array("cov", cov)
-    dtype, working = float_dtypes(dtype, mean, cov)
-    if_singular = "use method='eigh' or 'svd'" if method == "cholesky" else None
-    factor = factor_of("cov", cov, working, if_singular, with_event(None, "mean", mean)[-1])
-    batch = checks.broadcast_shape({"mean": mean.shape[:-1], "cov": cov.shape[:-2]}, shape)
-    return _multivariate_normal(
-        key, with_event(batch, "mean", mean), dtype, out_sharding, mean, factor
-    )
+    batch = None if shape is None else checks.as_shape(shape)
+    if isinstance(mean, Array) and isinstance(cov, Array) and dtype is out_sharding is None:
+        checks.refuse_oversize((batch or ()) + mean.shape[-1:], (key, mean, cov))
+        return _in_one_call(checks.as_key(key), mean, cov, batch, None, method, None)
+    return _draw(key, mean, cov, batch, dtype, method, out_sharding)

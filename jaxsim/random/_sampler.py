@@ -91,22 +91,30 @@ class Sampler:
         rounding: Array | np.ndarray | None,
     ) -> Array:
         dtype, working = result_dtypes(self.kind, dtype)
-        values = [
-            v if isinstance(v, Array) else valid.snapped(name, v, working)
-            for (name, valid), v in zip(self.ranges.items(), values, strict=True)
-        ]
-        given = {
-            name: valid.convert(name, value, working)
-            for (name, valid), value in zip(self.ranges.items(), values, strict=True)
-        }
-        pairs = zip(given.items(), self.own_axes, strict=False)
-        shape = checks.broadcast_shape({k: v.shape[: v.ndim - own] for (k, v), own in pairs}, shape)
-        if self.relation and not any(isinstance(v, Array) for v in given.values()):
-            self._related(given.values())
+        given: list[Array] = []
+        on_host, scalars = True, True
+        for (name, valid), value in zip(self.ranges.items(), values, strict=True):
+            own: Any = valid.plain(value, working)
+            if own is None and isinstance(value, Array):
+                own, on_host = value, False
+            elif own is None:
+                own = valid.convert(name, value := valid.snapped(name, value, working), working)
+                on_host &= not isinstance(own, Array)
+            given.append(own)
+            scalars &= not own.ndim
+        if scalars:
+            shape = checks.as_shape(shape)
+        else:
+            named = zip(self.ranges, given, self.own_axes, strict=False)
+            shape = checks.broadcast_shape(
+                {k: v.shape[: v.ndim - own] for k, v, own in named}, shape
+            )
+        if self.relation and on_host and not (scalars and self.relation[0](*given)):
+            self._related(given)
         checks.refuse_oversize(shape, (key, given), out_sharding)
         if self.complement and rounding is None:
-            rounding = rounding_near_one(values[-1], working)
-        arguments = [*given.values()] if rounding is None else [*given.values(), rounding]
+            rounding = rounding_near_one(value, working)  # of the last parameter
+        arguments = given if rounding is None else [*given, rounding]
         return self._compiled(shape, dtype, out_sharding, checks.as_key(key), *arguments)
 
     def _draw(

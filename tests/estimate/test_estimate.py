@@ -1,3 +1,4 @@
+import itertools
 import os
 import shutil
 import subprocess
@@ -132,9 +133,31 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(capsys):
     first, compiled = run(1.0), job._advance._cache_size()
     assert run(1.0) == first and job._advance._cache_size() == compiled
     assert abs(run(2.0) - first - 1) < 1e-6
-    js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 123_456, progress=True)
+    js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 567, progress=True)
     assert job._advance._cache_size() == compiled
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.unoptimised
+@pytest.mark.filterwarnings("ignore:the level")
+def test_a_few_sizes_of_step_serve_every_n_and_waste_little():
+    sizes, calls = set(), []
+
+    def counted(x):
+        def count(x):
+            calls.append(x.size)
+            return x
+
+        return jax.pure_callback(count, x, x, vmap_method="expand_dims")
+
+    for n in 2, 100, 256, 257, 999, 5000:
+        calls.clear()
+        js.estimate(key(), counted, [js.Uniform()], n, quantiles=[0.5] if n == 999 else None)
+        assert n <= sum(calls) <= max(4 * n, 256)
+    for method, n in itertools.product(METHODS, np.geomspace(4, 1e9, 500).astype(int).tolist()):
+        design = Design.plan(method, n, 2**16, 2**18, 2**18, 1, False)
+        sizes |= {(method, design.rows * design.columns)} if n >= 64 else set()
+    assert len(sizes) <= 7 * len(METHODS)
 
 
 @pytest.mark.parametrize(

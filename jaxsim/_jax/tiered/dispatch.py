@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 
 from jaxsim._jax.tiered.interpreter import Interpreter
 from jaxsim._jax.tiered.primitives import Unsupported
@@ -47,7 +47,9 @@ class _Program:
     def interpret(self, leaves: Sequence[Array]) -> list[Array] | None:
         """The results, placed as `jit` would place them, or None if the call must be compiled."""
         places = {v.sharding for v in leaves if isinstance(v, Array) and v.committed}
-        on_one_device = len(places) < 2 and all(type(v) is SingleDeviceSharding for v in places)
+        on_one_device = len(places) < 2 and not any(
+            isinstance(v, NamedSharding) or v.num_devices > 1 for v in places
+        )
         if (run := self.interpreter) is None or not on_one_device:
             self.spent += 1 / HOT_CALLS
             return None

@@ -190,12 +190,16 @@ def _sort(*columns: Value, dimension: int, num_keys: int, **_: object) -> list[V
     return [np.take_along_axis(x, order, dimension) for x in columns]
 
 
+def _rank(x: Value) -> Value:
+    """Integers in the total order of x, in which -0 is below 0 and NaN is above infinity."""
+    if x.dtype.kind != "f":
+        return x
+    bits = _as_kind("i", x)
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
 def _top_k(x: Value, *, k: int, axis: int = -1, **_: object) -> list[Value]:
-    rank = x
-    if x.dtype.kind == "f":  # in the total order of floats, where -0 is below 0
-        bits = _as_kind("i", x)
-        rank = np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-    order = np.argsort(~rank, axis, stable=True).take(np.arange(k), axis)
+    order = np.argsort(~_rank(x), axis, stable=True).take(np.arange(k), axis)
     return [np.take_along_axis(x, order, axis), order.astype(np.int32)]
 
 
@@ -237,13 +241,17 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     **_named(np, "sin cos tan sinh cosh tanh atan:arctan asinh:arcsinh max:maximum min:minimum"),
     **_named(np, "conj real imag"),
     **_named(special, "erf erfc logistic:expit lgamma:gammaln"),
+    "lt_to": lambda x, y: _rank(x) < _rank(y),
+    "le_to": lambda x, y: _rank(x) <= _rank(y),
     "div": _div,
     "rem": lambda x, y: np.where((y == 0) & (x.dtype.kind != "f"), x, np.fmod(x, y)),
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "sign": lambda x: np.where(x == 0, x, np.sign(x)),
     "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
-    "polynomial": lambda x, *c: functools.reduce(lambda v, c: v * x + c, c[::-1], 0 * x),
+    "polynomial": lambda x, *c: (
+        functools.reduce(lambda v, c: v * x + c, c[::-1]) + np.zeros_like(x)
+    ),
     "shift_right_logical": lambda x, k: (_as_kind("u", x) >> _as_kind("u", k)).view(x.dtype),
     "shift_right_arithmetic": lambda x, k: (_as_kind("i", x) >> _as_kind("i", k)).view(x.dtype),
     "clz": _clz,
@@ -259,6 +267,7 @@ RULES: dict[str, Callable[..., Value | Sequence[Value]]] = {
     "reduce_precision": _reduce_precision,
     "broadcast_in_dim": _broadcast,
     "iota": _iota,
+    "empty": lambda *, shape, dtype, **_: np.zeros(shape, dtype),
     "empty2": lambda *, dtype, **_: np.zeros((), dtype),
     "reshape": lambda x, *, new_sizes, dimensions, **_: x.transpose(
         dimensions or range(x.ndim)

@@ -15,6 +15,7 @@ from jaxsim._jax.fusion import apart
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.extended import completed, log_prob
 from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.protocol.solve import Local
 from jaxsim._math.counts import comparable
 
 # Beyond this log of a tail, ratios keep more digits than differences.
@@ -73,6 +74,21 @@ class View(NamedTuple):
         below, above = jnp.where(self.upper, 1, tail), jnp.where(self.upper, tail, 1)
         return jnp.where(self.far, below, seen.log_tails[0]), jnp.where(
             self.far, above, seen.log_tails[1]
+        )
+
+    def local(self, law: Parametric, upper: Array, x: Array) -> Local:
+        """What a search for a quantile needs at x, on the side `upper`."""
+        seen = Sighting.of(law, x)
+        used = self.far & ~seen.outside[0] & ~seen.outside[1]
+        anchor = jnp.where(used, self.anchor, seen.point)
+        ratio, slope = jax.jvp(
+            lambda x: law._log_ratio(x, anchor), (seen.point,), (jnp.ones_like(x),)
+        )
+        own, smaller = jnp.where(upper, *seen.log_tails[::-1]), jnp.minimum(*seen.log_tails)
+        return Local(
+            jnp.where(used, ratio + (seen.log_mills - self.log_mills), own),
+            seen.log_mills + jnp.where(own == smaller, 0, own - smaller),
+            slope,
         )
 
     def log_prob(self, law: Parametric, x: Array) -> Array:

@@ -1,7 +1,8 @@
 """`transform`: a law through the user's own monotone function."""
 
+import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxsim._checks.messages import Check, verdict
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.debugging import entry
+from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import zeros
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.extended import quantile
@@ -21,6 +24,8 @@ from jaxsim._laws.protocol.hooks import depths_of
 from jaxsim._laws.protocol.level import Level, Pair, deepest
 from jaxsim._math.counts import just_below
 from jaxsim._math.elementary import clamp
+
+_Fields: TypeAlias = dict[str, Array | Pair]
 
 # A function is tested at this many evenly spread levels, and at this many more in each tail.
 _LEVELS, _TAIL_LEVELS = 1024, 128
@@ -89,9 +94,10 @@ class Transformed(Mapped):
         return f"transform({self._base!r}, ...)"
 
 
-@jax.jit
-def _surveyed(law: Transformed) -> tuple[Transformed, list[tuple[Array, ...]]]:
-    """The law with its direction and ends, and for each test whether it passed and the figures."""
+@tiered
+def _surveyed(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array]:
+    """The law's direction, reach and validity, as its fields; for each test whether it passed, and the
+    figures; and the base's median."""
     dtype, (base, _) = law._float, law._base._checked(law._float)
     batch, still = base.batch_shape, lax.stop_gradient(law._replace(_base=base))
     column = (-1, *[1] * len(batch))
@@ -136,23 +142,39 @@ def _surveyed(law: Transformed) -> tuple[Transformed, list[tuple[Array, ...]]]:
         test(flat, xs),
         test(wrong, xs, ys, undone),
     ]
+    valid = jnp.stack([test[0] for test in tests]).all(0)
+    found: _Fields = {
+        "_up": rising,
+        "_reach": (x[0], x[-1]),
+        "_support": (y[0], y[-1]),
+        "_valid": valid,
+    }
+    return found, [(test[0].all(), *test[1:]) for test in tests], xs[_LEVELS // 2]
+
+
+@functools.partial(tiered, repeatable=True)  # since draws by inversion are held to these ends
+def _support(law: Transformed, median: Array) -> Pair:
+    """The images of the base's ends. Where one is not usable, the survey's furthest value stands."""
+    dtype, base = law._float, law._base._checked(law._float)[0]
+    still = lax.stop_gradient(law)
 
     def image(end: Array, inner: Array, outward: Array) -> Array:
-        end = jnp.broadcast_to(end.astype(dtype), batch)
+        end = jnp.broadcast_to(end.astype(dtype), base.batch_shape)
         value = still._forward(lax.stop_gradient(end))
         usable = jnp.where(outward, value >= inner, value <= inner)
+        # The survey's values may come from the other tier, and differ by rounding.
+        usable |= abs(value - inner) <= _ROUNDINGS * np.finfo(dtype).eps * abs(inner)
         smooth = (
             usable
             & jnp.isfinite(end)
             & jnp.isfinite(value)
             & jnp.isfinite(still._slope(lax.stop_gradient(end)))
         )
-        moving = law._forward(jnp.where(smooth, end, xs[_LEVELS // 2]))
+        moving = law._forward(jnp.where(smooth, end, median))
         return jnp.where(smooth, moving, jnp.where(usable, value, inner))
 
-    law = law._replace(_up=rising, _reach=(x[0], x[-1]))
-    ends = image(base.support[0], y[0], ~rising), image(base.support[1], y[-1], rising)
-    return law._replace(_support=law._oriented(ends)), tests
+    ends = map(image, base.support, still._support, (~law._rising, law._rising))
+    return law._oriented((next(ends), next(ends)))
 
 
 @entry
@@ -184,7 +206,7 @@ def transform(
     for name, function in traced.items():
         if function.result.shape or len(function.program.results) > 1:
             raise ValueError(f"{name} must return one number, got shape {function.result.shape}")
-    blank = jnp.zeros((), dist._float)
+    blank, true = zeros((), dist._float), ~zeros((), bool)
     law = Transformed(
         _base=dist,
         _function=traced["fn"],
@@ -192,15 +214,15 @@ def transform(
         _finite=(False, False),
         _reach=(blank, blank),
         _support=(blank, blank),
-        _up=blank == 0,
-        _valid=blank == 0,
+        _up=true,
+        _valid=true,
     )
     with jax.numpy_rank_promotion("allow"):
-        law, tests = _surveyed(law)
+        found, tests, median = _surveyed(law)
+        law = law._replace(**found)
+        law = law._replace(_support=_support(law, median))
     messages = _NAN, _NOT_MONOTONE, _LEVEL, _NOT_INVERSE
     verdict(
-        [Check(test[0].all(), text, test[1:]) for test, text in zip(tests, messages, strict=True)],
-        law,
+        [Check(test[0], text, test[1:]) for test, text in zip(tests, messages, strict=True)], law
     )
-    law = law._replace(_valid=jnp.stack([test[0] for test in tests]).all(0))
     return law if checks.is_traced(law) else law._replace(_finite=checks.finite_ends(law.support))

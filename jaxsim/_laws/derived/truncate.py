@@ -15,25 +15,26 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._jax.control import scan, where_needed
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.fusion import apart
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.data.discrete import Discrete
+from jaxsim._laws.derived import narrow
 from jaxsim._laws.derived.derived import LOG_LEAST, Bounded, as_bounds, given_bounds, log_between
 from jaxsim._laws.derived.far_tails import Sighting, View
+from jaxsim._laws.derived.narrow import LOG_NARROW, Interval
 from jaxsim._laws.named.lattice import Lattice, first_count
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution, widened_expectation
 from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.integrand import Integrand, column
+from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.quadrature import over_quantiles
-from jaxsim._laws.protocol.solve import newton, solved
+from jaxsim._laws.protocol.solve import halley, solved
 from jaxsim._laws.protocol.sums import over_atoms, over_counts
 from jaxsim._math.counts import comparable, is_whole, just_below, saturate, tighter
-from jaxsim._math.elementary import by_precision, gauss_legendre, log, log_add, log_subtract
+from jaxsim._math.elementary import log, log_add, log_subtract, with_derivative_of
 from jaxsim._math.search import first_value
 
 T = TypeVar("T")
@@ -43,10 +44,6 @@ _UNRESOLVED = (
     "the mass in [{}, {}] is too small for this distribution's table to resolve; build the "
     "distribution with these bounds as its support instead"
 )
-# With less than this share of its tail, an interval's mass has lost digits as a difference.
-_NARROW = 1 / 16
-# The same for counts, whose masses are then added. Beyond this many, evenly spaced ones stand for all.
-_LOG_FEW, _TERMS = -8 * math.log(2), 16
 # A quantile is near a bound if the mass between them is under 2**-12 of the tail there.
 _LOG_NEAR = -12 * math.log(2)
 
@@ -58,6 +55,7 @@ class _Ends(NamedTuple):
     start: Pair
     end: Pair
     log_mass: Array
+    log_heights: Pair | None  # the log density at each bound, for a named base
 
 
 class Truncated(Bounded):
@@ -99,10 +97,6 @@ class Truncated(Bounded):
             gaps=base.gaps,
         )
 
-    @property
-    def _smooth(self) -> bool:
-        return isinstance(self._base, Parametric) and not self.is_discrete
-
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         base, valid = self._base._checked(dtype)
         lower, upper = (
@@ -126,56 +120,6 @@ class Truncated(Bounded):
         return (
             view.log_prob(base, x) if view and isinstance(base, Parametric) else log_prob(base, x)
         )
-
-    def _log_mass(
-        self, view: View | None, start: Array, end: Array, at_start: Pair, at_end: Pair
-    ) -> Array:
-        """The base's log mass between two points, given its log tails there."""
-        difference, tail = log_between(at_start, at_end)
-        if isinstance(self._base, Lattice):
-            return self._summed(view, start, end, difference, difference < tail + _LOG_FEW)
-        if not self._smooth:
-            return difference
-        lower, upper = self._base.support
-        close = (end > start) & (4 * (end - start) < jnp.minimum(start - lower, upper - end))
-        narrow = close & (difference < tail + float(np.log(_NARROW)))
-
-        def integrate() -> Array:
-            width = jnp.where(narrow, end - start, 1)
-            origin = jnp.where(narrow, start, view.anchor if view else start)
-
-            def add(total: Array, node: Array) -> tuple[Array, None]:
-                x = origin + jnp.where(narrow, width, 0) * node[0]
-                return log_add(total, self._log_height(view, x) + log(node[1])), None
-
-            rule = gauss_legendre(by_precision(width, 4, 8), width.dtype)
-            return scan(add, jnp.full_like(width, -np.inf), rule)[0] + log(width)
-
-        return where_needed(narrow, integrate, difference)
-
-    def _summed(
-        self, view: View | None, start: Array, end: Array, difference: Array, few: Array
-    ) -> Array:
-        """`difference`, or where they are `few` the log mass of the counts after `start` up to `end`."""
-        first, last = (saturate(end, self.dtype) for end in self._base.support)
-        start, end = jnp.maximum(start, first - 1), jnp.minimum(end, last)
-        few &= end > start
-
-        def add_up() -> Array:
-            count = jnp.where(few, end - start, 1).astype(self._float)
-            terms = jnp.minimum(count, _TERMS)
-            i = column(np.arange(_TERMS), count)
-            k = (
-                jnp.where(few, start, first)
-                + 1
-                + ((i % terms + 0.5) * (count / terms)).astype(start.dtype)
-            )
-            logs = jnp.where(i < terms, self._log_height(view, k), -np.inf)
-            some = (logs > -np.inf).any(axis=0)
-            total = jax.nn.logsumexp(jnp.where(some, logs, 0), axis=0) + log(count / terms)
-            return jnp.where(some, total, difference)
-
-        return where_needed(few, add_up, difference)
 
     def _edges(self, *inner: Array) -> list[Array]:
         """The bounds, around these points. For a count each is the last whole number that it passes."""
@@ -201,14 +145,20 @@ class Truncated(Bounded):
         )
 
     def _of_base_tails(self, x: Array, here: Pair) -> Pair:
-        view, start, end, log_mass = self._ends()
+        (_, start, end, log_mass, heights), base = self._ends(), self._base
+        sides = log_between(start, here), log_between(here, end)
+        if heights is None or not isinstance(base, Parametric):
+            return sides[0][0] - log_mass, sides[1][0] - log_mass
         lower, x, upper = self._edges(x)
-        sides = (lower, x, start, here), (x, upper, here, end)
-        if isinstance(self._base, Parametric):  # stacked, so that the integral is compiled once
-            both = jax.tree.map(lambda *pair: jnp.stack(jnp.broadcast_arrays(*pair)), *sides)
-            below, above = self._log_mass(view, *both)
-        else:
-            below, above = (self._log_mass(view, *side) for side in sides)
+        intervals = Interval(lower, x, True, heights[0]), Interval(x, upper, False, heights[1])
+        shape = jnp.broadcast_shapes(x.shape, self.batch_shape)
+
+        def stacked(*pair: Array) -> Array:  # so that the integral is compiled once
+            return jnp.stack([jnp.broadcast_to(v, shape) for v in pair])
+
+        below, above = narrow.log_mass(
+            base, jax.tree.map(stacked, *intervals), *jax.tree.map(stacked, *sides)
+        )
         return below - log_mass, above - log_mass
 
     def _log_tails(self, x: Array) -> Pair:
@@ -223,7 +173,7 @@ class Truncated(Bounded):
         return self._completed_before(x, self._of_base_tails(x, log_tails_before(self._base, x)))
 
     def _through_base(self, level: Level) -> Array:
-        (view, start, end, log_mass), base = self._ends(), self._base
+        (view, start, end, log_mass, heights), base = self._ends(), self._base
         share = level.log_p + log_mass
         below = jnp.where(level.upper, log_subtract(end[0], share), log_add(start[0], share))
         above = jnp.where(level.upper, log_add(end[1], share), log_subtract(start[1], share))
@@ -239,22 +189,31 @@ class Truncated(Bounded):
         if isinstance(base, Lattice):
             guess = jnp.where(view.far, saturate(far, self.dtype), base._guess(inner))
             return first_count(self, level, guess, base._moments()[1] > 0)
-        x = jnp.clip(jnp.where(view.far, far, quantile(base, inner)), *self.support)
-        # Nor can the base's quantile tell the points of a narrow interval apart, or those so near
-        # a bound that the mass up to them is a small share of the tail there.
-        tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
-        narrow = (log_mass < log_between(start, end)[1] + math.log(_NARROW)) | (
-            share < tail + _LOG_NEAR
+        assert isinstance(base, Parametric) and heights is not None
+
+        # One search serves a far cut and a base whose quantile has no formula, so that the program
+        # holds one copy of the base's tails for it.
+        guess = base._first_guess(inner)
+        x = jnp.where(view.far, far, quantile(base, inner) if guess is None else guess)
+        upper = jnp.where(view.far, view.upper, inner.upper)
+        log_p = jnp.where(upper, above, below)
+        local, wanted = functools.partial(view.local, base, upper), view.far | (guess is not None)
+        x = halley(
+            local,
+            Level(jnp.exp(log_p), log_p, upper),
+            jnp.clip(x, *self.support),
+            self.support,
+            wanted,
         )
 
-        def refined() -> Array:
-            bound = jnp.where(level.upper, *self.support[::-1])
-            reach = jnp.exp(share - self._log_height(view, bound))  # were the density constant
-            level_start = bound + jnp.where(level.upper, -reach, reach)
-            start = jnp.where(narrow & jnp.isfinite(level_start) & (reach > 0), level_start, x)
-            return newton(self, level, jnp.clip(start, *self.support), view.far | narrow)
-
-        return where_needed(view.far | narrow, refined, x)
+        # Tails cannot tell the points of a narrow interval apart, or those so near a bound that the
+        # mass up to them is a small share of the tail there.
+        tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
+        short = log_mass < log_between(start, end)[1] + LOG_NARROW
+        short |= share < tail + jnp.where(view.far, LOG_NARROW, _LOG_NEAR)
+        bound = jnp.where(level.upper, *self.support[::-1])
+        reach = jnp.exp(share - jnp.where(level.upper, *heights[::-1]))  # were the density constant
+        return narrow.point_at(base, bound, jnp.where(level.upper, -reach, reach), short, x)
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
         inner = self._base_atoms(lower, upper)
@@ -304,17 +263,29 @@ def _ends(dist: Truncated) -> _Ends:
 
     with jax.numpy_rank_promotion("allow"):
         if isinstance(base, Parametric):
-            seen = at_bounds(functools.partial(Sighting.of, base))
-            view: View | None = (own := View.between(*seen))
-            both = jax.tree.map(lambda *pair: jnp.stack(comparable(*pair)), *seen)
-            start, end = zip(*own.log_tails(base, both), strict=True)
-        elif base._traits.atoms:
+            return _ends_of_named(dist, base, at_bounds(functools.partial(Sighting.of, base)))
+        if base._traits.atoms:
             lower, upper = (jnp.broadcast_to(v, dist.batch_shape) for v in dist._own())
-            view, start, end = None, log_tails_before(base, lower), log_tails(base, upper)
+            start, end = log_tails_before(base, lower), log_tails(base, upper)
         else:
-            view, (start, end) = None, at_bounds(functools.partial(log_tails, base))
-        lower, upper = dist._edges()
-        return _Ends(view, start, end, dist._log_mass(view, lower, upper, start, end))
+            start, end = at_bounds(functools.partial(log_tails, base))
+        return _Ends(None, start, end, log_between(start, end)[0], None)
+
+
+def _ends_of_named(dist: Truncated, base: Parametric, seen: list[Sighting]) -> _Ends:
+    view = View.between(*seen)
+    both = jax.tree.map(lambda *pair: jnp.stack(comparable(*pair)), *seen)
+    tails = view.log_tails(base, both)
+    start, end = zip(*tails, strict=True)
+    # The Mills ratio gives the density for nothing, but not its derivative where two tails tie.
+    heights = with_derivative_of(
+        jnp.minimum(*tails) - both.log_mills, view.log_prob(base, both.point)
+    )
+    lower, upper = dist._edges()
+    log_mass = narrow.log_mass(
+        base, Interval(lower, upper, True, heights[0]), *log_between(start, end)
+    )
+    return _Ends(view, start, end, log_mass, (heights[0], heights[1]))
 
 
 @tiered

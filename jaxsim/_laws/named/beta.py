@@ -14,7 +14,7 @@ from jaxsim._laws.protocol.solve import solved
 from jaxsim._math import stirling
 from jaxsim._math.elementary import log
 from jaxsim._math.incomplete import beta_tail
-from jaxsim._math.quantiles import beta_logit_quantile
+from jaxsim._math.quantiles import beta_logit_guess, beta_logit_quantile
 
 
 class Beta(Parametric):
@@ -63,6 +63,9 @@ class Beta(Parametric):
             + bend(self.b, 1 - x, 1 - anchor, anchor - x)
             + (x - anchor) * slope
         )
+
+    def _first_guess(self, level: Level) -> Array:
+        return jax.nn.sigmoid(beta_logit_guess(self.a, self.b, level.log_p, level.upper))
 
     def _quantile(self, level: Level) -> Array:
         def solve(dist: Beta, level: Level) -> Array:

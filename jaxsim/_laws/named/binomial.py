@@ -67,8 +67,14 @@ class Binomial(Trials):
         count, rest, _ = self._parts(k)
         start, left, lead = self._parts(anchor)
         rate = log_quotient(self.p * (left + 1), self._q * (start + 1), self.p - self._q - lead)
-        excess = stirling.log_gamma_excess
-        return gap * rate - excess(count + 1, start + 1, gap) - excess(rest + 1, left + 1, -gap)
+        # The successes and the failures are stacked, so that the function is compiled once.
+        both = jnp.broadcast_arrays(count + 1, rest + 1, start + 1, left + 1, gap, -gap)
+        excess = stirling.log_gamma_excess(*(jnp.stack(both[i : i + 2]) for i in (0, 2, 4)))
+        return gap * rate - excess[0] - excess[1]
+
+    def _log_rise(self, k: Pair) -> Array:
+        count, rest, lead = self._parts(k)
+        return log_quotient(self.p * rest, self._q * (count + 1), -lead - self._q)
 
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
         other = jnp.where(self.p == 0, self.p, jnp.where(self._q == 0, self._q, 0))

@@ -13,7 +13,7 @@ from jaxsim._laws.protocol.solve import solved
 from jaxsim._math import stirling
 from jaxsim._math.elementary import log, log1p_deficit, times_log
 from jaxsim._math.incomplete import gamma_tail
-from jaxsim._math.quantiles import gamma_quantile
+from jaxsim._math.quantiles import gamma_guess, gamma_quantile
 
 
 def bend(exponent: Array, x: Array, anchor: Array, gap: Array | None = None) -> Array:
@@ -62,6 +62,10 @@ class _GammaLaw(Parametric):
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         a, scale = self._shape_and_scale()
         return bend(a, x, anchor) + (x - anchor) * ((a - 1) / anchor - 1 / scale)
+
+    def _first_guess(self, level: Level) -> Array:
+        a, scale = self._shape_and_scale()
+        return gamma_guess(a, level.log_p, level.upper) * scale
 
     def _quantile(self, level: Level) -> Array:
         def solve(dist: _GammaLaw, level: Level) -> Array:

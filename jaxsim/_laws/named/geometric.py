@@ -48,6 +48,9 @@ class Geometric(Trials):
     def _log_step(self, k: Pair, anchor: Pair, gap: Array) -> Array:
         return gap * self._log_q
 
+    def _log_rise(self, k: Pair) -> Array:
+        return self._log_q + jnp.zeros_like(k[1])
+
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
         return self._q == 0, log(self.p), True
 

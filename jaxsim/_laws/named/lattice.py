@@ -50,6 +50,10 @@ class Lattice(Parametric):
         """As `_log_ratio`, given gap = k - anchor."""
         raise NotImplementedError
 
+    def _log_rise(self, k: Pair) -> Array:
+        """The log of the mass at k + 1 over that at k, for any real k within the support."""
+        raise NotImplementedError
+
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
         """Where a parameter is on the edge of its range, so that one end of the support is certain.
 

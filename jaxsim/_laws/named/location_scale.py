@@ -29,8 +29,11 @@ class LocationScale(Parametric):
         return (x - self.loc) / self.scale
 
     def _outwards(self, x: Array, anchor: Array) -> Array:
-        """|z| at x less |z| at the anchor, on one side of the centre."""
-        return jnp.where(anchor > self.loc, x - anchor, anchor - x) / self.scale
+        """|z| at x less |z| at the anchor. On one side of the centre, that does not enter it."""
+        above = anchor > self.loc
+        across = (x - self.loc) + (anchor - self.loc)
+        step = jnp.where((x > self.loc) == above, x - anchor, -across)
+        return jnp.where(above, step, -step) / self.scale
 
     def _on_side(self, level: Level, size: Array) -> Array:
         return self.loc + self.scale * jnp.where(level.upper, size, -size)

@@ -59,9 +59,12 @@ class NegativeBinomial(Trials):
             stirling.log_gamma_excess(*(jnp.where(short, a, b) for a, b in zip(*both, strict=True)))
             for both in zip(pairs, others, strict=True)
         )
-        rate = log_quotient(q * (n + start), start + 1, n * q - start * p - 1)
         long = gap * log_complement(p, q) + (n - 1) * log_quotient(end + 1, start + 1, gap)
-        return jnp.where(short, gap * rate, long) + first - second
+        return jnp.where(short, gap * self._log_rise(anchor), long) + first - second
+
+    def _log_rise(self, k: Pair) -> Array:
+        n, q, count = self.n, self._q, k[0] + k[1]
+        return log_quotient(q * (n + count), count + 1, n * q - count * self.p - 1)
 
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
         return self._q == 0, self.n * log(self.p), True

@@ -15,7 +15,7 @@ from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.protocol.level import Level, Pair
 
 
 def at_an_end(exponent: Array, log_height: Array) -> Array:
@@ -77,6 +77,10 @@ class Parametric(Distribution):
             holds = allowed.check(name, value)
             valid, safe[name] = valid & holds, jnp.where(holds, value, allowed.example)
         return self._replace(**safe), valid
+
+    def _first_guess(self, level: Level) -> Array | None:
+        """Where a search for a continuous quantile may start, or None if it has a formula."""
+        return None
 
     # Far out, the logs of two tails or densities are too large to subtract. These two hooks give
     # the differences directly. Their defaults serve a law whose logs stay within a few hundred.

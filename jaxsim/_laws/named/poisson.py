@@ -44,8 +44,10 @@ class Poisson(Lattice):
 
     def _log_step(self, k: Pair, anchor: Pair, gap: Array) -> Array:
         start = anchor[0] + anchor[1] + 1
-        rate = log_quotient(self.lam, start, self.lam - anchor[0] - (anchor[1] + 1))
-        return gap * rate - stirling.log_gamma_excess(k[0] + k[1] + 1, start, gap)
+        return gap * self._log_rise(anchor) - stirling.log_gamma_excess(k[0] + k[1] + 1, start, gap)
+
+    def _log_rise(self, k: Pair) -> Array:
+        return log_quotient(self.lam, k[0] + k[1] + 1, self.lam - k[0] - (k[1] + 1))
 
     def _edge(self) -> tuple[Array, Array, ArrayLike]:
         return self.lam == 0, -self.lam, True

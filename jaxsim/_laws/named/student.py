@@ -18,7 +18,12 @@ from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.solve import solved
 from jaxsim._math import stirling
 from jaxsim._math.elementary import both_tails, log, log1p
-from jaxsim._math.quantiles import beta_logit_quantile, beta_tail_at_logit
+from jaxsim._math.quantiles import (
+    beta_logit_guess,
+    beta_logit_quantile,
+    beta_tail_at_logit,
+    rough_z,
+)
 
 T = TypeVar("T")
 
@@ -85,9 +90,11 @@ class StudentT(Parametric):
         central = abs(t) < 1e-6 * jnp.minimum(df, 1)  # where the CDF is straight
         size = abs(jnp.where(central, 1, t))
         near = beta_tail_at_logit(df / 2, jnp.full_like(df, 0.5), -2 * log(size / jnp.sqrt(df)))[0]
-        both, _, mills = near.with_mills(log(size) + log(self.scale / 2))
+        both, log_peak = near.log_tails()[0], self._log_peak(df / 2)
         distance = jnp.where(central, jnp.where(t > 0, t, -t), 0)
-        straight = log(0.5 - jnp.exp(self._log_peak(df / 2)) * distance)
+        straight = log(0.5 - jnp.exp(log_peak) * distance)
+        mills = near.log_mills + (both - near.log_tail) + log(size / 2)
+        mills = jnp.where(central, straight - log_peak, mills) + log(self.scale)
         own = *both_tails(jnp.where(central, straight, both - math.log(2)), t > 0), mills
         return self._or_normal(
             own, lambda normal: normal._log_tails_and_mills(jnp.where(self._is_normal, x, self.loc))
@@ -104,15 +111,25 @@ class StudentT(Parametric):
             own, lambda normal: normal._log_ratio(jnp.where(self._is_normal, x, anchor), anchor)
         )
 
+    def _through_beta(self, level: Level, logit_at: Callable[..., Array]) -> Array:
+        """A quantile, from that of the logit of Beta(df / 2, 1 / 2)."""
+        df, inner, middle = self._df, level.p > 0.25, level.p >= 0.5
+        log_p = jnp.where(
+            inner, log(jnp.where(middle, 0.5, 1 - 2 * level.p)), level.log_p + math.log(2)
+        )
+        logit = logit_at(df / 2, jnp.full_like(df, 0.5), log_p, inner)
+        size = jnp.where(middle, 0, jnp.sqrt(df) * jnp.exp(-logit / 2))
+        return self.loc + self.scale * jnp.where(level.upper, size, -size)
+
+    def _first_guess(self, level: Level) -> Array:
+        """A normal quantile with its first correction, or where that fails a power tail."""
+        z, df = rough_z(level.log_p, level.upper), self.df
+        mild = self.loc + self.scale * z * (1 + (z * z + 1) / (4 * df))
+        return jnp.where(z * z < 2 * df, mild, self._through_beta(level, beta_logit_guess))
+
     def _quantile(self, level: Level) -> Array:
         def solve(dist: StudentT, level: Level) -> Array:
-            df, inner, middle = dist._df, level.p > 0.25, level.p >= 0.5
-            log_p = jnp.where(
-                inner, log(jnp.where(middle, 0.5, 1 - 2 * level.p)), level.log_p + math.log(2)
-            )
-            logit = beta_logit_quantile(df / 2, jnp.full_like(df, 0.5), log_p, inner)
-            size = jnp.where(middle, 0, jnp.sqrt(df) * jnp.exp(-logit / 2))
-            own = dist.loc + dist.scale * jnp.where(level.upper, size, -size)
+            own = dist._through_beta(level, beta_logit_quantile)
             return dist._or_normal(own, lambda normal: normal._quantile(level))
 
         return solved(self, level, solve)

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._jax.control import counted_loop
+from jaxsim._jax.control import anywhere, counted_loop
 from jaxsim._jax.fusion import apart
 from jaxsim._laws.protocol.extended import quantile, tails
 from jaxsim._laws.protocol.hooks import Hooks, depths_of
 from jaxsim._laws.protocol.integrand import Integrand, column, combined, vouched
 from jaxsim._laws.protocol.level import Level, Pair, deepest
 from jaxsim._math.elementary import log, only_derivative, with_derivative_of
+from jaxsim._math.implicit import moving
 
 # Lobatto's five nodes on [0, 1] with their weights, and what Simpson's weights add to those.
 _NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
@@ -51,13 +52,14 @@ class _Nodes(NamedTuple):
     lost: Array  # where x has rounded onto a pole at an end, and its value is taken as 0
 
 
-# It is asked at the same shapes to find the panels and to sum them, and is compiled once for both.
 _quantile = apart(quantile)
 
 
-def _at(law: Hooks, values: Integrand, t: Array) -> _Nodes:
-    level = Level.at_depth(t.reshape(-1, *law.batch_shape))
-    x = _quantile(law, level)
+def _quantile_jvp(_: Array, given: tuple[Hooks, Level], changes: tuple[Hooks, Level]) -> Array:
+    return jax.jvp(_quantile, given, changes)[1]
+
+
+def _at(law: Hooks, values: Integrand, level: Level, x: Array) -> _Nodes:
     roots = values.root(x)
     lost = jnp.zeros(roots.shape, bool)
     if not law._traits.atoms:
@@ -65,21 +67,26 @@ def _at(law: Hooks, values: Integrand, t: Array) -> _Nodes:
         lost = (jnp.isfinite(x) & ((x == lower) | (x == upper)))[..., None] & jnp.isinf(roots)
     roots = jnp.where(lost, 0, roots)
     half = jnp.exp(level.log_p / (2 * values.power))[..., None]  # the whole may underflow
-    found = _Nodes(x, roots, (roots * half * half) ** values.power, lost)
-    return jax.tree.map(lambda v: v.reshape(*t.shape, *v.shape[x.ndim :]), found)
+    return _Nodes(x, roots, (roots * half * half) ** values.power, lost)
 
 
 def _nodes(edges: Array) -> Array:
     return edges[None, :-1] + column(_NODES, edges) * jnp.diff(edges, axis=0)[None]
 
 
-def _on_panels(law: Hooks, values: Integrand, edges: Array) -> tuple[_Nodes, Array]:
-    """What is found at each panel's nodes, and the terms at three depths up to each end."""
-    t, ends = _nodes(edges), jnp.stack([edges[0], edges[-1]])
+def _levels(edges: Array) -> Level:
+    """At each panel's nodes, and then at three depths up to each end, along one axis."""
+    ends = jnp.stack([edges[0], edges[-1]])
     outer = ends[None] * column(1 - _BASELINE * np.array([2, 1, 0]), ends)
-    found = _at(law, values, jnp.concatenate([v.reshape(-1, *law.batch_shape) for v in (t, outer)]))
-    far = found.terms[-6:].reshape(*outer.shape, -1)
-    return jax.tree.map(lambda v: v[:-6].reshape(*t.shape[:2], *v.shape[1:]), found), far
+    depths = [v.reshape(-1, *edges.shape[1:]) for v in (_nodes(edges), outer)]
+    return Level.at_depth(jnp.concatenate(depths))
+
+
+def _on_panels(law: Hooks, values: Integrand, level: Level, x: Array) -> tuple[_Nodes, Array]:
+    """From the quantiles at `_levels`: what is found at each panel's nodes, and the outer terms."""
+    found = _at(law, values, level, x)
+    far = found.terms[-6:].reshape(3, 2, *found.terms.shape[1:])
+    return jax.tree.map(lambda v: v[:-6].reshape(len(_NODES), -1, *v.shape[1:]), found), far
 
 
 def _panels(rule: np.ndarray, edges: Array, terms: Array) -> Array:
@@ -123,14 +130,22 @@ def _first_edges(law: Hooks) -> Array:
     return jnp.concatenate([-lower[::-1], blank[None], upper])
 
 
-def _refined(law: Hooks, values: Integrand) -> Array:
-    """The edges of panels, with more where the values bend or jump. Unused ones repeat the last."""
+def _refined(law: Hooks, values: Integrand) -> Pair:
+    """The edges of panels, with more where the values bend or jump, and the quantiles at their `_levels`.
+
+    Unused edges repeat the last. The final round only finds the quantiles, so that the program holds
+    one copy of the quantile function.
+    """
     edges = _first_edges(law)
     used, tolerance = len(edges), 4 * float(np.finfo(edges.dtype).eps)
 
-    def step(edges: Array, count: Array) -> tuple[Array, Array]:
-        t = _nodes(edges)
-        found = lax.stop_gradient(_on_panels(law, values, edges)[0])
+    def step(
+        state: tuple[Array, Array, Array], count: Array
+    ) -> tuple[tuple[Array, Array, Array], Array]:
+        edges, _, refining = state
+        t, level = _nodes(edges), _levels(edges)
+        x = _quantile(law, level)
+        found = lax.stop_gradient(_on_panels(law, values, level, x)[0])
         terms = _finite(found.terms)
         scale = _panels(_WEIGHTS, edges, abs(terms)).sum(axis=0)
         error = (abs(_panels(_TO_SIMPSON, edges, terms)) / jnp.where(scale > 0, scale, 1)).sum(-1)
@@ -138,12 +153,16 @@ def _refined(law: Hooks, values: Integrand) -> Array:
         left, right = (jnp.take_along_axis(edges, worst + i, 0) for i in (0, 1))
         new = jnp.concatenate([left + share * (right - left) for share in (0.25, 0.5, 0.75)])
         start = used + count.astype(np.int32) * len(new)
-        edges = jnp.sort(lax.dynamic_update_slice_in_dim(edges, new, start, 0), 0)
-        held = jnp.clip(edges, -_reach(-t, found, scale), _reach(t, found, scale))
-        return jnp.where(count == 0, held, edges), error > tolerance
+        finer = jnp.sort(lax.dynamic_update_slice_in_dim(edges, new, start, 0), 0)
+        held = jnp.clip(finer, -_reach(-t, found, scale), _reach(t, found, scale))
+        edges = jnp.where(refining, jnp.where(count == 0, held, finer), edges)
+        return (edges, x, anywhere(error > tolerance) & refining & (count + 1 < _ROUNDS)), refining
 
     spare = jnp.broadcast_to(edges[-1], (3 * _WORST * _ROUNDS, *edges.shape[1:]))
-    return lax.stop_gradient(counted_loop(step, jnp.concatenate([edges, spare]), _ROUNDS)[0])
+    edges = jnp.concatenate([edges, spare])
+    blank = jax.eval_shape(lambda: _quantile(law, _levels(edges)))
+    start = edges, jnp.zeros(blank.shape, blank.dtype), jnp.ones((), bool)
+    return lax.stop_gradient(counted_loop(step, start, _ROUNDS + 1)[0][:2])
 
 
 def _rate(inner: Array, outer: Array, distance: ArrayLike) -> Pair:
@@ -175,6 +194,15 @@ def _remainder(terms: Array, distance: Array, scale: Array) -> Pair:
     return rest.sum(axis=0), jnp.where(counts & told.all(axis=0), error, 0).sum(axis=0)
 
 
+def _survival_jvp(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
+    """Only the derivative of the mass above each place is used, so it alone traces the tails."""
+
+    def above(law: Hooks, place: Array) -> Array:
+        return jnp.moveaxis(tails(law, jnp.moveaxis(place, -1, 0))[1], 0, -1)
+
+    return jax.jvp(above, given, changes)[1]
+
+
 def _with_jumps(
     law: Hooks, values: Integrand, edges: Array, found: _Nodes, panels: Array, scale: Array
 ) -> Array:
@@ -189,7 +217,7 @@ def _with_jumps(
     place = middle[..., None]
     if values.drift and not law.is_discrete:
         place += values.drift(middle)
-    above = jnp.moveaxis(tails(law, jnp.moveaxis(place, -1, 0))[1], 0, -1)
+    above = moving(_survival_jvp, lax.stop_gradient(only_derivative(place)), (law, place))
     crossing = jnp.where(jumps, rise, 0) * above
     if law.is_discrete:
         return panels + only_derivative(crossing)
@@ -206,9 +234,9 @@ def _at_a_pole(law: Hooks, found: _Nodes) -> Array:
 
 def over_quantiles(law: Hooks, values: Integrand) -> Array:
     """The mean of `values(X)` for any law with a quantile function."""
-    edges = _refined(lax.stop_gradient(law), values)
-    ends = jnp.stack([edges[0], edges[-1]])
-    found, far = _on_panels(law, values, edges)
+    edges, x = _refined(lax.stop_gradient(law), values)
+    ends, level = jnp.stack([edges[0], edges[-1]]), _levels(edges)
+    found, far = _on_panels(law, values, level, moving(_quantile_jvp, x, (law, level)))
 
     pole = _at_a_pole(law, found)
     terms = jnp.where(pole, 0, found.terms)

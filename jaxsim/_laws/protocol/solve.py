@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxsim._jax.control import counted_loop
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_prob, log_tails
-from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.implicit import moving
 from jaxsim._math.search import of_rank, rank_of
 
@@ -48,32 +48,61 @@ def solved(dist: D, level: Level, solve: Callable[[D, Level], Array]) -> Array:
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))  # it moves with that end
 
 
-def newton(dist: Distribution, level: Level, start: Array, wanted: ArrayLike = True) -> Array:
-    """A quantile by Newton's method on the log of its tail, where it is `wanted`.
+class Local(NamedTuple):
+    """What `halley` needs to know at a point."""
+
+    log_tail: Array  # on the side of the level
+    log_mills: Array  # the log of that tail over the density
+    slope: Array | None  # of the log density. Without it the steps are Newton's.
+
+
+def newton(dist: Distribution, level: Level, start: Array) -> Array:
+    """A quantile by Newton's method on the log of its tail."""
+
+    def local(x: Array) -> Local:
+        tail = jnp.where(level.upper, *log_tails(dist, x)[::-1])
+        return Local(tail, tail - log_prob(dist, x), None)
+
+    return halley(local, level, start, dist.support)
+
+
+def halley(
+    local: Callable[[Array], Local],
+    level: Level,
+    start: Array,
+    support: Pair,
+    wanted: ArrayLike = True,
+) -> Array:
+    """A quantile by Halley's method on the log of its tail, where it is `wanted`.
 
     A step that would leave the bracket so far halves the floats in it instead. So does each step of
     the loop's second half, which is long enough to close any bracket: no search is cut short.
     """
-    dtype = start.dtype
-    close = math.sqrt(np.finfo(dtype).eps) / 4  # a step from here leaves only rounding
+    dtype, eps = start.dtype, float(np.finfo(start.dtype).eps)
     patience = 16 * dtype.itemsize  # twice the bits of a float
     underflows = 2**24 * float(np.finfo(dtype).tiny)  # under this a step may read as 0
-    low, high = (rank_of(jnp.broadcast_to(end.astype(dtype), start.shape)) for end in dist.support)
+    low, high = (rank_of(jnp.broadcast_to(end.astype(dtype), start.shape)) for end in support)
 
     def step(
         state: tuple[Array, Array, Array, Array], count: Array
     ) -> tuple[tuple[Array, Array, Array, Array], Array]:
         x, low, high, going = state
-        tail = jnp.where(level.upper, *log_tails(dist, x)[::-1])
+        tail, log_mills, slope = local(x)
         miss = jnp.where(level.upper, level.log_p - tail, tail - level.log_p)  # it rises with x
         low, high = jnp.where(miss < 0, rank_of(x), low), jnp.where(miss < 0, high, rank_of(x))
-        new = x - miss * jnp.exp(tail - log_prob(dist, x))
+        mills = jnp.exp(log_mills)
+        if slope is None:
+            new, close = x - miss * mills, abs(miss) < math.sqrt(eps) / 4
+        else:
+            bend = miss * (mills * slope + jnp.where(level.upper, 1, -1).astype(dtype))
+            bend = jnp.where(bend == bend, bend, 1)
+            new = x - miss * mills / jnp.clip(1 - bend / 2, 0.5, 2)
+            close = jnp.maximum(abs(miss), abs(bend)) < eps ** (1 / 3) / 2
+        # A step from so close leaves only rounding.
         rank, middle = rank_of(new), (low >> 1) + (high >> 1) + (low & high & 1)
         inside = jnp.isfinite(new) & (rank >= low) & (rank <= high)
         settled = (
-            (inside & ((abs(miss) < close) | (new == x) & (abs(x) > underflows)))
-            | (middle == low)
-            | (miss == 0)
+            (inside & (close | (new == x) & (abs(x) > underflows))) | (middle == low) | (miss == 0)
         )
         trusted = inside & (rank > low) & (rank < high) & (count < patience)
         onward = jnp.where(trusted, new, of_rank(middle, dtype))

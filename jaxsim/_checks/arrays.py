@@ -39,6 +39,10 @@ def _converted(name: str, value: object) -> np.ndarray:
 
 def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
     """A JAX array as it is, and anything else as a native NumPy array, by default of real numbers."""
+    if type(value) is float and "f" in kinds:  # the two usual calls come first
+        return np.asarray(value)
+    if isinstance(value, Array) and value.dtype.kind in kinds:
+        return value
     refuse_symbolic(name, value)
     if isinstance(value, list | tuple) and any(
         isinstance(v, Array) for v in jax.tree.leaves(value)

@@ -1,12 +1,20 @@
 """The dtypes to compute in, and the mark: the value that stands for a draw that cannot be trusted."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
+
+_ARRAYS = (Array, np.ndarray, np.generic)
+
+
+@functools.cache
+def _is_floating(dtype: np.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
 def default_float() -> np.dtype:
@@ -41,9 +49,7 @@ def common_float(*values: object) -> np.dtype:
     own = [
         jax.dtypes.canonicalize_dtype(v.dtype)
         for v in values
-        if isinstance(v, Array | np.ndarray | np.generic)
-        and jnp.issubdtype(v.dtype, jnp.floating)
-        and not getattr(v, "weak_type", False)
+        if isinstance(v, _ARRAYS) and _is_floating(v.dtype) and not getattr(v, "weak_type", False)
     ]
     return max(own, key=lambda d: d.itemsize, default=default_float())
 

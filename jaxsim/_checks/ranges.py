@@ -66,7 +66,7 @@ class Range(NamedTuple):
             return default_int().type(value) if value < 2**31 else None
         if not (1e-30 < abs(value) < 1e30 or value == 0 or abs(value) == np.inf):
             return None
-        rounded = dtype.type(value)
+        rounded = dtype.type(value + 0)  # which makes -0.0 into 0.0, since the two share a cache
         return rounded if self.holds(float(rounded)) else None
 
     def convert(self, name: str, value: Any, dtype: np.dtype) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.storing import stored
 
 Bits = TypeVar("Bits", Array, np.ndarray)
 
@@ -64,18 +65,22 @@ def coordinate_bits(
         gray, own = (part ^ (part >> 1))[..., None], jnp.zeros((), U32)
         table = _directions(dimensions, max((count - 1).bit_length(), 1))
         for j, row in enumerate(
-            jnp.asarray(table)[:, axes] if isinstance(axes, Array) else table[:, axes]
+            stored(jnp.asarray(table)[:, axes]) if isinstance(axes, Array) else table[:, axes]
         ):
             own ^= jnp.where((gray >> j) & 1, row.reshape(axis.shape), 0)
         x ^= own
     stream = replicate * MAX_DIMENSIONS + axis
     seeds = [word for name in "ab" for word in source.fork(name).at(stream, U32(0)).bits()]  # type: ignore[arg-type]
-    for seed, mixer in zip(seeds, _MIXERS, strict=True):
-        x = (x + seed) * (seed >> 15 | 1)
-        x ^= x * mixer
     shift = (
         source.fork("shift").at(stream, jnp.zeros((), U32)).bits().high
     )  # makes each point uniform
+    if isinstance(
+        axes, Array
+    ):  # they are then not constants, and XLA would repeat them for each point
+        x, shift, *seeds = map(stored, (x, shift, *seeds))
+    for seed, mixer in zip(seeds, _MIXERS, strict=True):
+        x = (x + seed) * (seed >> 15 | 1)
+        x ^= x * mixer
     high = _reversed(x) ^ shift
     return Words(
         high, source.fork("low").at(jnp.broadcast_to(index, high.shape), stream).bits().low

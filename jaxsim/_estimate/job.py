@@ -27,6 +27,9 @@ from jaxsim._laws.protocol.families import Families
 
 T = TypeVar("T")
 
+# Up to this many steps, calling the function and the accumulators apart is as fast as one loop.
+_SHARED_UP_TO = 4
+
 
 class Job(NamedTuple):
     key: Words
@@ -187,8 +190,8 @@ class Passes(NamedTuple):
         return self.layout if on_a_cpu else self.layout._replace(design=self.accelerated)
 
     def sharing(self) -> "Passes":
-        """For several runs. Eager ones then share one compiled function, and its first step's values."""
-        if checks.under_trace(self.job):
+        """For several runs. Short eager ones then share one compiled function, and its first step's values."""
+        if checks.under_trace(self.job) or self._eager_layout.design.steps(self.n) > _SHARED_UP_TO:
             return self
         return self._replace(first=_evaluate(self.job, self._eager_layout, np.int32(0)))
 

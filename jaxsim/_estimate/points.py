@@ -141,11 +141,12 @@ def points(
         ]
         return [finished(variable, *scored_quantile(law, variable.scoring, v)) for v in levels]
 
+    size = design.rows * design.columns
     if design.method == "iid":
-        groups = variables.by_group(independent, np.arange(len(variables), dtype=U32))
+        groups = variables.by_group(independent, np.arange(len(variables), dtype=U32), size=size)
     else:
         sizes = variables.spread(list(map(_size, variables.firsts())))
-        groups = variables.by_group(inverted, offsets(sizes))
+        groups = variables.by_group(inverted, offsets(sizes), size=size)
     found = []
     for drawn in zip(*groups, strict=True):
         draws, scores, valid = zip(*drawn, strict=True)

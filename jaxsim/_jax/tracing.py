@@ -4,6 +4,7 @@ Relies on: the names of JAX's traces, `jnp.zeros` giving a tracer under `jit`, a
 checker counting an empty draw as a use. A break shows in `tests/test_ecosystem.py`.
 """
 
+import collections
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TypeVar, cast
@@ -20,6 +21,14 @@ T = TypeVar("T")
 _current_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace  # type: ignore[attr-defined]
 # The traces of `jvp`, `grad` and `vmap`, which hand each operation straight to their parent.
 _EAGER_TRACES = frozenset(["JVPTrace", "LinearizeTrace", "BatchTrace"])
+# After this many eager calls of one kind, a compiled call pays, since it is several times quicker.
+HOT_CALLS = 32
+_transfers: collections.Counter[tuple[tuple[int, ...], np.dtype]] = collections.Counter()
+
+
+@jax.jit
+def _copy(x: ArrayLike) -> Array:
+    return jnp.asarray(x)
 
 
 def eager_batch_size() -> int | None:
@@ -36,11 +45,18 @@ def is_eager() -> bool:
     return eager_batch_size() is not None
 
 
+def is_plain_call() -> bool:
+    """Whether no transformation at all is under way."""
+    return type(_current_trace(())).__name__ == "EvalTrace"
+
+
 def to_device(x: ArrayLike, dtype: DTypeLike | None = None) -> Array:
-    """`jnp.asarray`, which for a host array would compile a copy for each shape."""
+    """`jnp.asarray`, which for a host array would compile a copy at the first call for each shape."""
     if isinstance(x, Array) or not is_eager():
         return jnp.asarray(x, dtype)
-    return jax.device_put(np.array(x, dtype and jax.dtypes.canonicalize_dtype(dtype)))
+    host = np.array(x, dtype and jax.dtypes.canonicalize_dtype(dtype))
+    _transfers[kind := (host.shape, host.dtype)] += 1
+    return _copy(host) if _transfers[kind] > HOT_CALLS else jax.device_put(host)
 
 
 def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:

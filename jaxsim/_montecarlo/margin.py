@@ -10,6 +10,7 @@ from jaxsim import _checks as checks
 from jaxsim._estimate.variables import from_normals, offsets, shape_of_normals, trusted
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.fusion import apart
+from jaxsim._jax.storing import staged
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
 
@@ -34,7 +35,7 @@ class Margin(NamedTuple):
 def _at(margin: Margin, z: Array) -> Array:
     def drawn(law: Distribution, start: Array) -> tuple[Array, Array]:
         shape = shape_of_normals(law)
-        own = lax.dynamic_slice_in_dim(z, start, math.prod(shape), 1)
+        own = staged(lax.dynamic_slice_in_dim(z, start, math.prod(shape), 1))
         x = from_normals(law, own.reshape(len(z), *shape))
         return x, trusted(law, x, 1)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,29 @@ from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
-from jaxsim._jax.tracing import when_differentiated
+from jaxsim._jax.tracing import HOT_CALLS, is_eager, is_plain_call, when_differentiated
 from jaxsim._math import counts
 from jaxsim.random._arguments import Kind, result_dtypes
 
 # A test on all the parameters together, and its message with a field for each.
 Relation = tuple[Callable[..., Any], str]
+_PYTHON_NUMBERS = frozenset([int, float])
+
+
+class _Scalars:
+    """Checked Python numbers. Those that eager calls keep passing are kept on the device."""
+
+    def __init__(self, on_host: list[np.generic]) -> None:
+        self._on_host, self._uses = on_host, 0
+        self._on_device: list[Array] | None = None
+
+    def use(self) -> Sequence[Array | np.generic]:
+        if self._on_device is not None:
+            return self._on_device if is_plain_call() else self._on_host
+        self._uses += 1
+        if self._uses > HOT_CALLS and is_plain_call() and is_eager():
+            self._on_device = jax.device_put(self._on_host)
+        return self._on_host
 
 
 class Sampler:
@@ -54,6 +71,8 @@ class Sampler:
         self.own_axes = [int(name == matrix) for name in ranges] + [0] * complement
         self.complement, self.no_gradient = complement, no_gradient
         self._compiled = jax.jit(self._draw, static_argnums=(0, 1, 2))
+        # Checking two numbers again would take a fifth of a warm eager call.
+        self._scalars = functools.lru_cache(maxsize=256)(self._checked_scalars)
 
     @entry
     def __call__(
@@ -81,6 +100,40 @@ class Sampler:
         given = [v for v, own in zip(values, self.own_axes, strict=False) if not own]
         return checks.require(self.relation[0](*given), self.relation[1], *given)
 
+    def _checked_scalars(
+        self, values: Sequence[Numbers], working: np.dtype, _integers: np.dtype
+    ) -> _Scalars | None:
+        """Python numbers in their dtypes, or None if one needs the full checks."""
+        given = [
+            valid.plain(v, working) for valid, v in zip(self.ranges.values(), values, strict=True)
+        ]
+        if any(v is None for v in given) or (self.relation and not self.relation[0](*given)):
+            return None
+        return _Scalars(cast(list[np.generic], given))
+
+    def _arrays(
+        self, values: Sequence[Numbers], working: np.dtype, shape: Shape | None
+    ) -> tuple[list[Any], tuple[int, ...]]:
+        """The parameters, checked if they are on the host, and the shape of the draws."""
+        given, shapes, on_host = [], {}, True
+        for (name, valid), value, own in zip(
+            self.ranges.items(), values, self.own_axes, strict=False
+        ):
+            x: Any = valid.plain(value, working)
+            if x is None:
+                x = (
+                    value
+                    if isinstance(value, Array)
+                    else valid.convert(name, valid.snapped(name, value, working), working)
+                )
+                on_host = on_host and not isinstance(x, Array)
+            given.append(x)
+            shapes[name] = x.shape[:-1] if own else x.shape
+        shape = checks.broadcast_shape(shapes, shape)
+        if self.relation and on_host:
+            self._related(given)
+        return given, shape
+
     def _call(
         self,
         key: Array,
@@ -91,29 +144,20 @@ class Sampler:
         rounding: Array | np.ndarray | None,
     ) -> Array:
         dtype, working = result_dtypes(self.kind, dtype)
-        given: list[Array] = []
-        on_host, scalars = True, True
-        for (name, valid), value in zip(self.ranges.items(), values, strict=True):
-            own: Any = valid.plain(value, working)
-            if own is None and isinstance(value, Array):
-                own, on_host = value, False
-            elif own is None:
-                own = valid.convert(name, value := valid.snapped(name, value, working), working)
-                on_host &= not isinstance(own, Array)
-            given.append(own)
-            scalars &= not own.ndim
-        if scalars:
-            shape = checks.as_shape(shape)
+        plain = _PYTHON_NUMBERS.issuperset(map(type, values))
+        if plain and (scalars := self._scalars(values, working, checks.default_int())):
+            given, shape = scalars.use(), checks.as_shape(shape)
         else:
-            named = zip(self.ranges, given, self.own_axes, strict=False)
-            shape = checks.broadcast_shape(
-                {k: v.shape[: v.ndim - own] for k, v, own in named}, shape
-            )
-        if self.relation and on_host and not (scalars and self.relation[0](*given)):
-            self._related(given)
+            given, shape = self._arrays(values, working, shape)
         checks.refuse_oversize(shape, (key, given), out_sharding)
         if self.complement and rounding is None:
-            rounding = rounding_near_one(value, working)  # of the last parameter
+            name, valid = list(self.ranges.items())[-1]
+            p = (
+                values[-1]
+                if isinstance(values[-1], Array)
+                else valid.snapped(name, values[-1], working)
+            )
+            rounding = rounding_near_one(p, working)
         arguments = given if rounding is None else [*given, rounding]
         return self._compiled(shape, dtype, out_sharding, checks.as_key(key), *arguments)
 

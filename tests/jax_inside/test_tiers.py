@@ -9,7 +9,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim._jax.tiered import tiered
-from jaxsim._jax.tiered.dispatch import HOT_CALLS
+from jaxsim._jax.tracing import HOT_CALLS
 from jaxsim._laws.protocol import distribution
 from tests.compiled import compilations
 from tests.distributions.registry import CONTINUOUS, DISCRETE
@@ -29,7 +29,9 @@ def compiling_nothing():
     with compilations() as seen:
         yield
     names = {v["fun_name"].removeprefix("jit(").removesuffix(")") for v in seen}
-    assert all(hasattr(jnp, v) or hasattr(jax.lax, v) or v == "stage" for v in names), names
+    assert all(hasattr(jnp, v) or hasattr(jax.lax, v) or v in ("stage", "_copy") for v in names), (
+        names
+    )
 
 
 def methods(law, x, counts, u):

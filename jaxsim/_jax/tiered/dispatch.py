@@ -1,6 +1,7 @@
 """Choosing between the interpreter and the compiler, for each call.
 
-A program is interpreted until the time spent on it would have paid for compiling it.
+A program is interpreted until the time spent on it would have paid for compiling it, and for
+`HOT_CALLS` calls at most.
 
 Relies on: `jit` keeping its traces, and for eager derivatives on `create_call_primitive`, without
 which they are compiled. A break shows in `tests/jax_inside/test_tiers.py`.
@@ -20,13 +21,11 @@ from jax.sharding import NamedSharding
 
 from jaxsim._jax.tiered.interpreter import Interpreter
 from jaxsim._jax.tiered.primitives import Unsupported
-from jaxsim._jax.tracing import eager_batch_size, is_traced
+from jaxsim._jax.tracing import HOT_CALLS, eager_batch_size, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# However quick a program is to interpret, it is compiled after this many calls.
-HOT_CALLS = 32
 # A call under a larger `vmap` is compiled. This leaves room for a Jacobian or a Hessian.
 _LARGEST_BATCH = 64
 

@@ -130,12 +130,12 @@ def _addresses(
         first, inside = first + clamped * strides[axis], inside & (clamped == start)
     for axis, own in zip(operand_batch, indices_batch, strict=True):
         first = first + np.indices(first.shape, sparse=True)[own] * strides[axis]
-    flat = np.expand_dims(first, window_axes)
+    flat = np.expand_dims(first, tuple(window_axes))
     spanned = [axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batch)]
     for axis, own in zip(spanned, window_axes, strict=True):
         offsets = np.arange(window[axis]) * strides[axis]
         flat = flat + offsets.reshape(-1, *[1] * (flat.ndim - own - 1))
-    return flat, np.broadcast_to(np.expand_dims(inside, window_axes), flat.shape)
+    return flat, np.broadcast_to(np.expand_dims(inside, tuple(window_axes)), flat.shape)
 
 
 def _gather(

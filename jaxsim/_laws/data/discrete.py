@@ -260,6 +260,28 @@ def _as_values(given: Numbers, cells: int) -> Array | np.ndarray:
     return narrow
 
 
+def _with_values(masses: Masses, values: Array | np.ndarray) -> Discrete:
+    """The law of values in any order, with repeats."""
+    p, log_p, valid = masses
+    shape = checks.broadcast_shape({"weights": p.shape, "values": values.shape})
+    rising = not isinstance(values, Array) and np.all(values[..., 1:] > values[..., :-1])
+    xp = jnp if isinstance(p, Array) else np
+    p, log_p = xp.broadcast_to(p, shape), xp.broadcast_to(log_p, shape)
+    if (
+        not (rising or isinstance(values, Array))
+        and values.ndim == 1 == np.unique(values, return_counts=True)[1].max()
+    ):
+        order = np.argsort(values)
+        values, p, log_p = values[order], p[..., order], log_p[..., order]
+    elif not rising:
+        values = jnp.broadcast_to(values, shape)
+        valid = jnp.broadcast_to(valid, shape[:-1]) & checks.NUMBER.check("values", values).all(-1)
+        values, p, log_p = _merge_repeats(values, p, log_p)
+    with jax.ensure_compile_time_eval():  # known values stay known, so that NumPyro can list them
+        known = to_device(values)
+    return Discrete(Masses(p, log_p, valid), known)
+
+
 @entry
 def discrete(
     weights: Weights | None = None, *, logits: Weights | None = None, values: Numbers | None = None
@@ -295,21 +317,4 @@ def discrete(
     p, log_p, valid = masses(name, as_weights(name, given, "values=" if values is None else None))
     if values is None:
         return Discrete(Masses(p, log_p, valid))
-    values = _as_values(values, p.shape[-1])
-    shape = checks.broadcast_shape({"weights": p.shape, "values": values.shape})
-    rising = not isinstance(values, Array) and np.all(values[..., 1:] > values[..., :-1])
-    xp = jnp if isinstance(p, Array) else np
-    p, log_p = xp.broadcast_to(p, shape), xp.broadcast_to(log_p, shape)
-    if (
-        not (rising or isinstance(values, Array))
-        and values.ndim == 1 == np.unique(values, return_counts=True)[1].max()
-    ):
-        order = np.argsort(values)
-        values, p, log_p = values[order], p[..., order], log_p[..., order]
-    elif not rising:
-        values = jnp.broadcast_to(values, shape)
-        valid = jnp.broadcast_to(valid, shape[:-1]) & checks.NUMBER.check("values", values).all(-1)
-        values, p, log_p = _merge_repeats(values, p, log_p)
-    with jax.ensure_compile_time_eval():  # known values stay known, so that NumPyro can list them
-        values = to_device(values)
-    return Discrete(Masses(p, log_p, valid), values)
+    return _with_values(Masses(p, log_p, valid), _as_values(values, p.shape[-1]))

@@ -51,7 +51,7 @@ from jaxsim._math.search import first_value, search, take
 
 T = TypeVar("T")
 
-# Up to this many terms are added in turn, which takes one pass over them and not two.
+# Up to this many components are not stacked, and are added in turn: all of that is one kernel.
 _FEW = 4
 # From this many members, a named family makes one draw, with parameters gathered for each slot.
 _GATHERED_FROM = 8
@@ -84,7 +84,7 @@ class Mixture(Distribution):
 
     @property
     def _families(self) -> Families[Distribution]:
-        return Families.of(self._components)
+        return Families.of(self._components, _FEW + 1)
 
     @property
     def _kinds(self) -> Sequence[Distribution]:
@@ -135,13 +135,21 @@ class Mixture(Distribution):
         safe, valid = self._families.checked(lambda law: law._checked(dtype))
         return self._replace(_components=safe), valid & self._choice._valid
 
-    def _each(self, method: Callable[[Distribution], T], shape: tuple[int, ...]) -> T:
+    def _each(self, method: Callable[[Distribution], ArrayLike], shape: tuple[int, ...]) -> Array:
         """`method` of each component along a first axis, as floats of this shape."""
+        return self._each_of(lambda law: [method(law)], shape)[0]
+
+    def _each_of(
+        self, method: Callable[[Distribution], Sequence[ArrayLike]], shape: tuple[int, ...]
+    ) -> list[Array]:
+        """`_each`, for a method with several results."""
 
         def broadcast(v: ArrayLike) -> Array:
             return jnp.broadcast_to(jnp.asarray(v).astype(self._float), shape)
 
-        return self._families.map(lambda law: jax.tree.map(broadcast, method(law)))
+        return self._families.map(
+            lambda law: list(map(broadcast, method(law))), size=math.prod(shape)
+        )
 
     def _weighted(self, logs: Array, zeros: Array) -> Array:
         """The log of the weighted sum along a first axis.
@@ -244,7 +252,7 @@ class Mixture(Distribution):
 
     def _has_gap(self) -> Array:
         """Whether some component starts beyond the reach of all that start before it."""
-        lower, upper = self._each(lambda law: law.support, self.batch_shape)
+        lower, upper = self._each_of(lambda law: law.support, self.batch_shape)
         spread = self._each(lambda law: not law.is_discrete, self.batch_shape) > 0
         covered = (
             (lower[:, None] < lower[None]) & (upper[:, None] >= lower[None]) & spread[:, None]
@@ -267,7 +275,7 @@ class Mixture(Distribution):
                 "function; for a law of one number use cdf, or else log_prob of each component"
             )
         shape = x.shape[: x.ndim - len(self.event_shape)]
-        logs, zeros = self._each(lambda law: (log_prob(law, x), law._edge_mass(x)), shape)
+        logs, zeros = self._each_of(lambda law: (log_prob(law, x), law._edge_mass(x)), shape)
         if self.is_discrete and not self.event_shape and any(map(rounding_map, self._kinds)):
             logs = self._with_near_atoms(x, logs)
         return self._weighted(logs, zeros)
@@ -294,10 +302,10 @@ class Mixture(Distribution):
         return edge_mass_of_tails(self, x)
 
     def _log_tails(self, x: Array) -> Pair:
-        return self._weighted_tails(*self._each(lambda law: log_tails(law, x), x.shape))
+        return self._weighted_tails(*self._each_of(lambda law: log_tails(law, x), x.shape))
 
     def _log_tails_before(self, x: Array) -> Pair:
-        return self._weighted_tails(*self._each(lambda law: log_tails_before(law, x), x.shape))
+        return self._weighted_tails(*self._each_of(lambda law: log_tails_before(law, x), x.shape))
 
     def _weighted_tails(self, below: Array, above: Array) -> Pair:
         lower, upper = (

@@ -5,6 +5,7 @@ a few Gauss-Legendre nodes integrate it, as a ratio to the density at the bound.
 are added up in the same way.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -55,7 +56,8 @@ def _ratios(law: Parametric, bound: Array, step: Array, used: Array) -> tuple[Ar
     x = origin + column(np.append(nodes, 1), step) * jnp.where(used, step, 0)
     logs = law._log_ratio(x, origin)
     held = jnp.clip(logs, -2 * _MILD, 2 * _MILD)
-    return sum(float(w) * jnp.exp(v) for w, v in zip(weights, held, strict=False)), logs[-1]
+    terms = (float(w) * jnp.exp(v) for w, v in zip(weights, held, strict=False))
+    return functools.reduce(jnp.add, terms), logs[-1]
 
 
 def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tail: Array) -> Array:

@@ -187,8 +187,8 @@ class Truncated(Bounded):
         far = view.anchor.astype(self._float) + distance
         inner = Level.of_logs(*(jnp.where(view.far, -1, v) for v in (below, above)))
         if isinstance(base, Lattice):
-            guess = jnp.where(view.far, saturate(far, self.dtype), base._guess(inner))
-            return first_count(self, level, guess, base._moments()[1] > 0)
+            count = jnp.where(view.far, saturate(far, self.dtype), base._guess(inner))
+            return first_count(self, level, count, base._moments()[1] > 0)
         assert isinstance(base, Parametric) and heights is not None
 
         # One search serves a far cut and a base whose quantile has no formula, so that the program

@@ -49,7 +49,8 @@ class Parametric(Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(np.shape(v) for v in self._parameters().values()))
+        shapes = {np.shape(v) for v in self._parameters().values()}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
     @property
     def _float(self) -> np.dtype:

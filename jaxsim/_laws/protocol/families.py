@@ -5,28 +5,41 @@ A method is then traced and compiled once for each family, however long the list
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._jax.control import scan
+from jaxsim._jax.fusion import apart
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
 
 D = TypeVar("D")
 T = TypeVar("T")
 
-# A family is stacked from this many members. Two run faster as kernels of their own.
-_STACKED_FROM = 3
 # A member that holds a longer array is not worth copying, and its table is searched faster alone.
 _STACKED_UP_TO = 2**18
+# From this many numbers for each member, a family is scanned and not mapped. Each step then has scalar
+# parameters and real branches, which made Poisson draws four times faster.
+_SCANNED_FROM = 2**11
 
 
 @tiered
 def _stack(members: list[D]) -> D:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
+
+
+def _in_turn(method: Callable[..., T], size: int, *stacked: object) -> T:
+    # Fused with the write into its row, a member's kernel would run on one thread.
+    each = apart(method)
+    return scan(lambda _, own: (None, each(*own)), None, stacked, size)[1]
+
+
+class _Caller(Protocol):
+    def __call__(self, function: Callable[..., T], /, *arguments: object) -> T: ...
 
 
 def _call(function: Callable[..., T], *arguments: object) -> T:
@@ -47,7 +60,8 @@ class Families(Pytree, Generic[D]):
     places: tuple[tuple[int, ...], ...]
 
     @staticmethod
-    def of(members: "Sequence[D] | Families[D]") -> "Families[D]":
+    def of(members: "Sequence[D] | Families[D]", least: int = 3) -> "Families[D]":
+        """A family is stacked from `least` members. Fewer run faster as kernels of their own."""
         if isinstance(members, Families):
             return members
         found: dict[Hashable, list[int]] = {}
@@ -58,7 +72,7 @@ class Families(Pytree, Generic[D]):
             found.setdefault((structure, *types) if small else i, []).append(i)
         places: list[tuple[int, ...]] = []
         for own in found.values():
-            places += [tuple(own)] if len(own) >= _STACKED_FROM else [(i,) for i in own]
+            places += [tuple(own)] if len(own) >= least else [(i,) for i in own]
         places.sort()
         groups = (_stack([members[i] for i in v]) if len(v) > 1 else members[v[0]] for v in places)
         return Families(groups=tuple(groups), places=tuple(places))
@@ -79,12 +93,12 @@ class Families(Pytree, Generic[D]):
         return [by_place[i] for i in range(len(by_place))]
 
     def by_group(
-        self, method: Callable[..., T], *rows: object, call: Callable[..., T] = _call
+        self, method: Callable[..., T], *rows: object, size: int = 0, call: _Caller = _call
     ) -> list[T]:
         """For each group, `method(member, *its rows)`, mapped over its members if it is stacked.
 
-        Each of `rows` is a pytree with a first axis along the list. `call(function, *arguments)`
-        makes each group's call.
+        Each of `rows` is a pytree with a first axis along the list. `size` is about how many numbers
+        the method computes. `call(function, *arguments)` makes each group's call.
         """
         results = []
         for group, own in zip(self.groups, self.places, strict=True):
@@ -92,7 +106,9 @@ class Families(Pytree, Generic[D]):
                 results.append(call(method, group, *rows_at(rows, own[0])))
             else:
                 given = rows if len(self.groups) == 1 else rows_at(rows, np.array(own))
-                results.append(call(jax.vmap(method, axis_size=len(own)), group, *given))
+                mapped = apart(jax.vmap(method, axis_size=len(own)))
+                each = mapped if size < _SCANNED_FROM else functools.partial(_in_turn, method, size)
+                results.append(call(each, group, *given))
         return results
 
     def stack(self, results: Sequence[T]) -> T:
@@ -130,9 +146,9 @@ class Families(Pytree, Generic[D]):
             jnp.logical_and, (v.all(0) if len(own) > 1 else v for v, own in pairs)
         )
 
-    def map(self, method: Callable[..., T], *rows: object) -> T:
+    def map(self, method: Callable[..., T], *rows: object, size: int = 0) -> T:
         """`method(member, *its rows)` for each member, along a first axis."""
-        return self.stack(self.by_group(method, *rows))
+        return self.stack(self.by_group(method, *rows, size=size))
 
     def checked(self, check: Callable[[D], tuple[D, Array]]) -> tuple["Families[D]", Array]:
         """With the safe copy that `check` makes of each member, and where all were valid."""

@@ -13,6 +13,12 @@ N = 4_000_000
 # By the Dvoretzky-Kiefer-Wolfowitz bound, right draws pass this CDF gap once in a million runs.
 LIMIT = np.sqrt(np.log(2e6) / (2 * N))
 
+start = time.perf_counter()
+mean = float(js.truncate(js.Gamma(2), 1, 4).mean())  # a small call, which compiles nothing
+print(
+    f"first answer: a truncated gamma's mean is {mean:.4f}, in {time.perf_counter() - start:.1f} s\n"
+)
+
 weights = np.arange(1, 1001)
 own = js.rejection(lambda x: 20 * x * (1 - x) ** 3, support=(0, 1), bound=135 / 64)
 JOBS = {

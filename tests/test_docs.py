@@ -68,7 +68,7 @@ CLAIM = stats.betaprime(2, 2.5, scale=10)
 # For each example: the text before some numbers, their true values, and how far they may be off.
 # The tolerances of simulated values are 5 standard errors.
 EXAMPLES = {
-    "demo": [("limit", 1.3e-3, 1e-4)],
+    "demo": [("mean is", 2.11616, 1e-4), ("limit", 1.3e-3, 1e-4)],
     "textbook": [
         ("0.03:", [1, 5, 4, 1], 0),
         ("1/6:", [2 / 6, 3 / 6, 1 / 6], 0.008),

@@ -17,13 +17,12 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._jax.control import scan, traced_once
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.derived.derived import log_between
 from jaxsim._laws.derived.mapped import rounding_map
+from jaxsim._laws.derived.selection import gather_parameters, select
 from jaxsim._laws.named.lattice import Lattice
-from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import (
     Distribution,
     Unavailable,
@@ -38,7 +37,7 @@ from jaxsim._laws.protocol.extended import (
     log_tails_before,
     quantile,
 )
-from jaxsim._laws.protocol.families import Families, representatives, rows_at
+from jaxsim._laws.protocol.families import Families, representatives
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.level import Level, Pair
@@ -53,8 +52,6 @@ T = TypeVar("T")
 
 # Up to this many components are not stacked, and are added in turn: all of that is one kernel.
 _FEW = 4
-# From this many members, a named family makes one draw, with parameters gathered for each slot.
-_GATHERED_FROM = 8
 # A derivative is held under the exponential of this, so that an unused one is 0 and not NaN.
 _LOG_LARGEST = 80.0
 # Beside a density, a step of the CDF is an atom if its share of the tail has a log above this.
@@ -172,71 +169,17 @@ class Mixture(Distribution):
     def _weights(self) -> Array:
         return jnp.moveaxis(self._choice._linear().astype(self._float), -1, 0)
 
-    def _chosen(self, chosen: Array, method: Callable[..., T], *rows: object) -> T:
-        """For each element of `chosen`, that component's `method(component, *its rows)` there.
-
-        A stacked family is scanned, so that memory does not grow with the number of components.
-        """
-        families, chosen = self._families, chosen.astype(np.int32)
-
-        def merge(result: T, index: ArrayLike, own: T) -> T:
-            def where(new: Array, old: Array) -> Array:
-                return jnp.where(
-                    jnp.expand_dims(chosen == index, range(chosen.ndim, new.ndim)), new, old
-                )
-
-            return jax.tree.map(where, own, result)
-
-        def step(
-            result: T, member: tuple[Array, Distribution, tuple[object, ...]]
-        ) -> tuple[T, None]:
-            index, law, own_rows = member
-            return merge(result, index, once(law, *own_rows)), None
-
-        once, result = traced_once(method), None
-        for group, first, places in zip(
-            families.groups, families.firsts(), families.places, strict=True
-        ):
-            first_rows = rows_at(rows, places[0])
-            if len(places) == 1:
-                own = method(group, *first_rows)
-                result = own if result is None else merge(result, places[0], own)
-                continue
-            if result is None:
-                result = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, first, *first_rows))
-            indices = np.array(places, np.int32)
-            result = scan(step, result, (indices, group, rows_at(rows, indices)), chosen.size)[0]
-        return cast(T, result)
+    def _chosen(self, chosen: Array, method: Callable[[Distribution], T]) -> T:
+        """For each element of `chosen`, `method` of that component there."""
+        return select(self._families, chosen, method)
 
     def _drawn(
         self, key: Array, shape: tuple[int, ...], draw: Callable[[Distribution, Array], T]
     ) -> tuple[Array, T]:
         """The component that each draw comes from, and what `draw(component, key)` gives there."""
-        families = self._families
-        keys = subkeys(key, len(families) + 1)
+        keys = subkeys(key, len(self._components) + 1)
         chosen = self._choice._sample(keys[-1], shape)
-        fewer, among_fewer = self._replace(_components=families)._gathering(chosen)
-        return chosen, fewer._chosen(among_fewer, draw, keys[:-1])
-
-    def _gathering(self, chosen: Array) -> tuple[Self, Array]:
-        """With each large named family as one component, and the choices among the new components.
-
-        That component has the chosen member's parameters in each slot, so one draw from it takes
-        the place of a draw from every member.
-        """
-        families, index = self._families, np.arange(len(self._components))
-        groups, places = list(families.groups), list(families.places)
-        for i, (group, own) in enumerate(zip(families.groups, families.places, strict=True)):
-            if isinstance(group, Parametric) and len(own) >= _GATHERED_FROM:
-                rank = np.zeros(len(index), np.int32)
-                rank[list(own)], index[list(own)] = np.arange(len(own)), own[0]
-                member = take(jnp.asarray(rank), chosen)
-                groups[i] = jax.tree.map(lambda v, m=member: take(jnp.moveaxis(v, 0, -1), m), group)
-                places[i] = own[:1]
-        if places == list(families.places):
-            return self, chosen
-        fewer = families._replace(groups=tuple(groups), places=tuple(places))
-        return self._replace(_components=fewer), take(jnp.asarray(index, np.int32), chosen)
+        return chosen, select(*gather_parameters(self._families, chosen), draw, keys[:-1])
 
     def _plain_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
         dtype = self.dtype
@@ -327,8 +270,8 @@ class Mixture(Distribution):
         families = self._families
         parts = families.by_group(lambda law: law._atoms(lower, upper))
         known = [
-            (v if len(places) == 1 else v.reshape(-1, *v.shape[2:])).astype(self.dtype)
-            for v, places in zip(parts, families.places, strict=True)
+            (v if len(positions) == 1 else v.reshape(-1, *v.shape[2:])).astype(self.dtype)
+            for v, positions in zip(parts, families.positions, strict=True)
             if v is not None
         ]
         return jnp.concatenate(known) if len(known) == len(parts) else None

@@ -52,12 +52,12 @@ class Families(Pytree, Generic[D]):
     Attributes:
         groups: for each family, its members stacked along a first axis. Members of a family that is
             too small to stack are groups of their own, with no such axis.
-        places: for each group, the positions of its members in the list.
+        positions: for each group, the positions of its members in the list.
     """
 
-    _static = ("places",)
+    _static = ("positions",)
     groups: tuple[D, ...]
-    places: tuple[tuple[int, ...], ...]
+    positions: tuple[tuple[int, ...], ...]
 
     @staticmethod
     def of(members: "Sequence[D] | Families[D]", least: int = 3) -> "Families[D]":
@@ -70,27 +70,29 @@ class Families(Pytree, Generic[D]):
             types = [(v.shape, v.dtype) for v in map(jax.typeof, leaves)]
             small = all(np.size(v) <= _STACKED_UP_TO for v in leaves)
             found.setdefault((structure, *types) if small else i, []).append(i)
-        places: list[tuple[int, ...]] = []
+        positions: list[tuple[int, ...]] = []
         for own in found.values():
-            places += [tuple(own)] if len(own) >= least else [(i,) for i in own]
-        places.sort()
-        groups = (_stack([members[i] for i in v]) if len(v) > 1 else members[v[0]] for v in places)
-        return Families(groups=tuple(groups), places=tuple(places))
+            positions += [tuple(own)] if len(own) >= least else [(i,) for i in own]
+        positions.sort()
+        groups = (
+            _stack([members[i] for i in v]) if len(v) > 1 else members[v[0]] for v in positions
+        )
+        return Families(groups=tuple(groups), positions=tuple(positions))
 
     def __len__(self) -> int:
-        return sum(map(len, self.places))
+        return sum(map(len, self.positions))
 
     def firsts(self) -> list[D]:
         """The first member of each group, whose shapes, dtypes and static fields all its members have."""
         return [
             jax.tree.map(lambda v: v[0], group) if len(own) > 1 else group
-            for group, own in zip(self.groups, self.places, strict=True)
+            for group, own in zip(self.groups, self.positions, strict=True)
         ]
 
     def spread(self, values: Sequence[T]) -> list[T]:
         """From a value for each group to that value for each of its members, in the list's order."""
-        by_place = {i: v for v, own in zip(values, self.places, strict=True) for i in own}
-        return [by_place[i] for i in range(len(by_place))]
+        by_position = {i: v for v, own in zip(values, self.positions, strict=True) for i in own}
+        return [by_position[i] for i in range(len(by_position))]
 
     def by_group(
         self, method: Callable[..., T], *rows: object, size: int = 0, call: _Caller = _call
@@ -101,7 +103,7 @@ class Families(Pytree, Generic[D]):
         the method computes. `call(function, *arguments)` makes each group's call.
         """
         results = []
-        for group, own in zip(self.groups, self.places, strict=True):
+        for group, own in zip(self.groups, self.positions, strict=True):
             if len(own) == 1:
                 results.append(call(method, group, *rows_at(rows, own[0])))
             else:
@@ -113,10 +115,10 @@ class Families(Pytree, Generic[D]):
 
     def stack(self, results: Sequence[T]) -> T:
         """What `by_group` gave, along a first axis in the list's order."""
-        order = np.argsort(np.concatenate(self.places))
+        order = np.argsort(np.concatenate(self.positions))
 
         def joined(*parts: Array) -> Array:
-            pairs = zip(parts, self.places, strict=True)
+            pairs = zip(parts, self.positions, strict=True)
             rows = jnp.concatenate(
                 [v if len(own) > 1 else jnp.expand_dims(v, 0) for v, own in pairs]
             )
@@ -126,22 +128,22 @@ class Families(Pytree, Generic[D]):
 
     def unstack(self, results: Sequence[Array]) -> list[Array]:
         """What `by_group` gave, as an array for each member. They may differ in shape."""
-        by_place: dict[int, Array] = {}
-        for result, own in zip(results, self.places, strict=True):
-            by_place.update(
+        by_position: dict[int, Array] = {}
+        for result, own in zip(results, self.positions, strict=True):
+            by_position.update(
                 zip(own, jnp.unstack(result) if len(own) > 1 else [result], strict=True)
             )
-        return [by_place[i] for i in range(len(by_place))]
+        return [by_position[i] for i in range(len(by_position))]
 
     def sum(self, results: Sequence[Array | None]) -> Array | None:
         """The sum over all members of what `by_group` gave, leaving out each None."""
-        pairs = zip(results, self.places, strict=True)
+        pairs = zip(results, self.positions, strict=True)
         sums = [v.sum(0) if len(own) > 1 else v for v, own in pairs if v is not None]
         return functools.reduce(lambda a, b: a + b.astype(a.dtype), sums) if sums else None
 
     def all(self, results: Sequence[Array]) -> Array:
         """Where what `by_group` gave is true for every member."""
-        pairs = zip(results, self.places, strict=True)
+        pairs = zip(results, self.positions, strict=True)
         return functools.reduce(
             jnp.logical_and, (v.all(0) if len(own) > 1 else v for v, own in pairs)
         )

@@ -23,7 +23,7 @@ _BOX = (
 )
 # Up to this probability, rounding it to float32 moves its complement by under 2e-6 of itself.
 _NEAR_ONE = 1 - 2.0**-6
-_PLAIN = (float, int)
+PYTHON_NUMBERS = frozenset([int, float])
 
 
 class Range(NamedTuple):
@@ -48,7 +48,7 @@ class Range(NamedTuple):
 
     def snapped(self, name: str, value: T, dtype: np.dtype) -> T:
         """The value, with what lies a rounding error outside the range moved onto its end."""
-        if not self.ends or (type(value) in _PLAIN and self.holds(value)):
+        if not self.ends or (type(value) in PYTHON_NUMBERS and self.holds(value)):
             return value
         x = as_array(name, value)
         if jnp.issubdtype(x.dtype, jnp.floating):

@@ -233,7 +233,7 @@ def _along_paths(
     job = Job(model.key, model.function, variables, design.extent(n))
     passes = Passes(job, Layout(design, mesh), accelerated, n, plan.progress)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
-        passes = passes if levels is None else passes.sharing()
+        passes = passes if levels is None else passes.with_first_batch()
         first = _summed(passes, edges, tolerance=tolerance) if tolerance or levels is None else None
         found, sums = None, first
         if levels is not None:

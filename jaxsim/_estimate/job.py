@@ -28,7 +28,7 @@ from jaxsim._laws.protocol.families import Families
 T = TypeVar("T")
 
 # Up to this many steps, calling the function and the accumulators apart is as fast as one loop.
-_SHARED_UP_TO = 4
+_BY_BATCHES_UP_TO = 4
 
 
 class Job(NamedTuple):
@@ -142,7 +142,7 @@ class Accumulator(Protocol):
 A = TypeVar("A", bound=Accumulator)
 
 
-def _taking(layout: Layout, extent: Extent, state: A, batch: Callable[[], Batch]) -> A:
+def _accumulate(layout: Layout, extent: Extent, state: A, batch: Callable[[], Batch]) -> A:
     def taken() -> A:
         return _placed(state.plus(layout.design, extent, batch()), layout.mesh, split=False)
 
@@ -150,12 +150,12 @@ def _taking(layout: Layout, extent: Extent, state: A, batch: Callable[[], Batch]
 
 
 def _step(job: Job, layout: Layout, state: A, step: Array) -> A:
-    return _taking(layout, job.extent, state, lambda: evaluate(job, layout, step))
+    return _accumulate(layout, job.extent, state, lambda: evaluate(job, layout, step))
 
 
 @functools.partial(tiered, static_argnums=[0])
 def _add_batch(layout: Layout, extent: Extent, state: A, batch: Batch) -> A:
-    return _taking(layout, extent, state, lambda: batch)
+    return _accumulate(layout, extent, state, lambda: batch)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -189,23 +189,25 @@ class Passes(NamedTuple):
         on_a_cpu = jax.default_backend() == "cpu"
         return self.layout if on_a_cpu else self.layout._replace(design=self.accelerated)
 
-    def sharing(self) -> "Passes":
+    def with_first_batch(self) -> "Passes":
         """For several runs. Short eager ones then share one compiled function, and its first step's values."""
-        if checks.under_trace(self.job) or self._eager_layout.design.steps(self.n) > _SHARED_UP_TO:
+        if (
+            checks.under_trace(self.job)
+            or self._eager_layout.design.steps(self.n) > _BY_BATCHES_UP_TO
+        ):
             return self
         return self._replace(first=_evaluate(self.job, self._eager_layout, np.int32(0)))
 
     def first_batch(self) -> Batch:
         return self.first or _evaluate(self.job, self.layout, np.int32(0))
 
-    def _advance_sharing(self, state: A, start: int, stop: int) -> A:
+    def _advance_by_batches(self, state: A, start: int, stop: int) -> A:
         add = _add_batch if state.is_exact else _add_batch.compiled
         job, layout = self.job, self._eager_layout
         for step in range(start, stop):
-            batch = _evaluate(job, layout, np.int32(step)) if step else self.first_batch()
-            # Waiting for the step before keeps two batches at most in memory.
-            if jax.block_until_ready(state).finished:
+            if state.finished:
                 break
+            batch = _evaluate(job, layout, np.int32(step)) if step else self.first_batch()
             state = add(layout, job.extent, state, batch)
         return state
 
@@ -214,7 +216,7 @@ class Passes(NamedTuple):
         if not checks.under_trace((job, state)):
             layout = self._eager_layout
             advance = (
-                self._advance_sharing if self.first else functools.partial(_advance, job, layout)
+                self._advance_by_batches if self.first else functools.partial(_advance, job, layout)
             )
             steps = layout.design.steps(n)
             return in_calls(

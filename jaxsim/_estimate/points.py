@@ -26,6 +26,8 @@ from jaxsim._laws.protocol.level import Level
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
 # or 63 in 64 for the smallest sizes.
 _MOST_WALKS = 4096
+# All variables share these streams, and differ by a counter. A new name would change every estimate.
+_IID_STREAM, _PAIRS_STREAM = "variable 0", "axes 0"
 
 
 class Points(NamedTuple):
@@ -71,7 +73,7 @@ def _levels(
         block = (step * design.rows + row)[:, None, None]
         index = jnp.arange(design.columns, dtype=U32)[:, None] * dimensions + axes[None]
         index = jnp.broadcast_to(index, (design.rows, *index.shape))
-        return variates.tail(source.fork("axes 0").at(index, block).bits(), source.dtype)
+        return variates.tail(source.fork(_PAIRS_STREAM).at(index, block).bits(), source.dtype)
     start, column = (
         (step * design.columns).reshape(1, 1),
         jnp.arange(design.columns, dtype=U32)[None],
@@ -98,7 +100,9 @@ def _independent(
     design: Design, source: Source, block: Array, variable: Variable, i: Array
 ) -> Scored:
     """Independent draws of the variable with index i, for the blocks of a step."""
-    law, source, i = variable.law, source.fork("variable 0"), jnp.asarray(i, U32)
+    law = variable.law
+    source = source.fork(_IID_STREAM)
+    i = jnp.asarray(i, U32)
     if isinstance(law, Traced):
         index = lax.broadcasted_iota(U32, (design.rows, design.columns), 1)
         return law(source.nested(i).at(index, block[:, None]).keys()), None
@@ -145,7 +149,7 @@ def points(
     if design.method == "iid":
         groups = variables.by_group(independent, np.arange(len(variables), dtype=U32), size=size)
     else:
-        sizes = variables.spread(list(map(_size, variables.firsts())))
+        sizes = variables.per_member(list(map(_size, variables.representatives())))
         groups = variables.by_group(inverted, offsets(sizes), size=size)
     found = []
     for drawn in zip(*groups, strict=True):

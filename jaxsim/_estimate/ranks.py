@@ -25,7 +25,7 @@ from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import zeros
 from jaxsim._math.search import first_value, of_rank, rank_of, take
 
-Found: TypeAlias = tuple[Array, Array]
+_WithErrors: TypeAlias = tuple[Array, Array]  # order statistics, and their standard errors
 
 # A bracket has 2**11 bins, or 2**13 if there are few in all: one pass then serves 10**8 values.
 _BIN_BITS, _FEW_BRACKETS = (11, 13), 12
@@ -222,8 +222,11 @@ def _ends(counter: _Counter, cells: list[Array]) -> list[tuple[Array, Array]]:
 
 @functools.partial(tiered, static_argnums=[0], repeatable=True)
 def _found(
-    shapes: tuple[tuple[int, ...], ...], counter: _Counter, cells: list[Array], ends: list[Found]
-) -> tuple[list[Found], Array, _Counter]:
+    shapes: tuple[tuple[int, ...], ...],
+    counter: _Counter,
+    cells: list[Array],
+    ends: list[tuple[Array, Array]],
+) -> tuple[list[_WithErrors], Array, _Counter]:
     found, coarse, again = [], [], []
     for shape, ranks, cell, own in zip(shapes, counter.ranks, cells, ends, strict=True):
         values, error, is_coarse, narrower = jax.vmap(Ranks.found)(ranks, cell, *own)
@@ -235,13 +238,17 @@ def _found(
     return found, jnp.concatenate(coarse).any(), counter._replace(ranks=again)
 
 
-def order_statistics(passes: Passes, levels: Array, n: Array, steps: Array | None) -> list[Found]:
+def order_statistics(
+    passes: Passes, levels: Array, n: Array, steps: Array | None
+) -> list[_WithErrors]:
     """For each leaf: values of shape (3, levels, ...), at and beside each level, and their errors."""
     passes = passes._replace(job=checks.without_derivative(passes.job))
     shapes = tuple(v.shape for v in passes.job.function.program.results)
     counter = _first_counter(passes.layout.design, passes.first_batch(), levels, n, steps)
 
-    def narrow(state: tuple[list[Found], _Counter]) -> tuple[tuple[list[Found], _Counter], Array]:
+    def narrow(
+        state: tuple[list[_WithErrors], _Counter],
+    ) -> tuple[tuple[list[_WithErrors], _Counter], Array]:
         counter = passes.run(state[1])
         cells = _cells(counter)
         found, coarse, counter = _found(shapes, counter, cells, _ends(counter, cells))

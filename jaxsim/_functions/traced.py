@@ -42,7 +42,8 @@ def key_type() -> jax.ShapeDtypeStruct:
 
 
 class Traced(Pytree):
-    """A function traced once. What it closed over become leaves, which may be traced themselves."""
+    """A function traced once. Its Python floats and the arrays that it closed over become leaves,
+    which may be traced themselves."""
 
     _static = ("program", "structure", "_exact")
     program: Program
@@ -56,12 +57,8 @@ class Traced(Pytree):
         function: Callable[..., object],
         *point: jax.ShapeDtypeStruct,
         exact: bool = False,
-        free_floats: bool = True,
     ) -> None:
-        """With `exact`, matrix products keep full precision, where a GPU or TPU would cut it.
-
-        With `free_floats` its Python floats become leaves too, so that new ones do not compile again.
-        """
+        """With `exact`, matrix products keep full precision, where a GPU or TPU would cut it."""
         if not callable(function):
             raise TypeError(f"{name} must be a function of one point, got {function!r}")
         with (
@@ -69,7 +66,7 @@ class Traced(Pytree):
             jax.default_matmul_precision("highest") if exact else contextlib.nullcontext(),
         ):
             program, constants, structure = snapshot(
-                lambda *x: jax.tree.map(jnp.asarray, function(*x)), point, function, free_floats
+                lambda *x: jax.tree.map(jnp.asarray, function(*x)), point, function
             )
         if not program.results:
             raise TypeError(f"{name} returned nothing")
@@ -98,14 +95,17 @@ class Traced(Pytree):
     def __reduce__(self) -> tuple[object, ...]:
         source = self.program.source
         with outside_any_trace():
-            again, floats = self._again(), self.program.floats
-            same_floats = map(np.array_equal, again.constants[:floats], self.constants)
-            if again.program != self.program or not all(same_floats):
+            again, count = self._again(), self.program.floats
+            floats, arrays = self.constants[:count], self.constants[count:]
+            same = (np.all(np.equal(a, b)) for a, b in zip(floats, again.constants, strict=False))
+            if again.program != self.program or not all(same):
                 raise pickle.PicklingError(
                     f"{source!r} has changed since this object was built from it; build it again"
                 )
-            arrays = to_stored(self.constants[floats:])  # the floats are in the function's code
-            stored = (self._points(), self._exact, arrays, self._samples())
+            # The floats are in the function's code. They have a shape if `vmap` built the object.
+            samples = self._replace(constants=[*again.constants[:count], *arrays])._samples()
+            batch = floats[0].shape if floats else ()
+            stored = (self._points(), self._exact, to_stored(arrays), samples, batch)
         return _trace_again, (FORMAT, with_advice(source), *stored)
 
     @classmethod
@@ -164,6 +164,7 @@ def _trace_again(
     exact: bool,
     constants: PyTree,
     samples: list[np.ndarray],
+    batch: tuple[int, ...] = (),
 ) -> Traced:
     """A stored `Traced`. Pickles name this function."""
     constants = from_stored(version, constants)
@@ -181,7 +182,9 @@ def _trace_again(
             raise pickle.UnpicklingError(
                 f"{source[1]!r} no longer gives the values that it had when this object was stored"
             )
-    return traced
+        count = traced.program.floats
+        floats = [jnp.broadcast_to(v, batch) for v in traced.constants[:count]]
+    return traced._replace(constants=[*floats, *traced.constants[count:]])
 
 
 class Given(NamedTuple):

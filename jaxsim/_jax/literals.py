@@ -22,10 +22,11 @@ _PLAIN_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)
 _SCALAR = jax.ShapeDtypeStruct((), np.int32)
 
 
-def lift_floats(jaxpr: Jaxpr, own: bool = True) -> tuple[Jaxpr, list[np.ndarray]]:
+def lift_floats(jaxpr: Jaxpr, top_level: bool = True) -> tuple[Jaxpr, list[np.ndarray]]:
     """The jaxpr with its finite float literals, at any depth, as its first inputs; and their values.
 
-    Without `own`, only those in the jaxprs that it calls are lifted.
+    Without `top_level`, only those in the jaxprs that it calls are lifted. That is for JAX's jitted
+    functions, whose own constants never change but which may call the user's.
     """
     lifted: dict[Var, np.ndarray] = {}
 
@@ -34,7 +35,7 @@ def lift_floats(jaxpr: Jaxpr, own: bool = True) -> tuple[Jaxpr, list[np.ndarray]
         return new
 
     def lift(atom: Var | Literal, primitive: str = "") -> Var | Literal:
-        if not (own and isinstance(atom, Literal)):
+        if not (top_level and isinstance(atom, Literal)):
             return atom
         dtype = cast(ShapedArray, atom.aval).dtype
         if not jax.dtypes.issubdtype(dtype, np.floating):
@@ -43,9 +44,9 @@ def lift_floats(jaxpr: Jaxpr, own: bool = True) -> tuple[Jaxpr, list[np.ndarray]
         fixed = not np.isfinite(value).all() or (primitive == "pow" and value in _PLAIN_POWERS)
         return atom if fixed else variable(atom.aval, value)
 
-    def inside(body: Jaxpr | ClosedJaxpr, own: bool = True) -> tuple[Jaxpr, list[Var]]:
+    def inside(body: Jaxpr | ClosedJaxpr, top_level: bool = True) -> tuple[Jaxpr, list[Var]]:
         """A called jaxpr with its floats lifted, and the variables that are passed for them."""
-        new, values = lift_floats(getattr(body, "jaxpr", body), own)
+        new, values = lift_floats(rules.open_jaxpr(body), top_level)
         return new, [variable(v.aval, x) for v, x in zip(new.invars, values, strict=False)]
 
     def rewritten(step: JaxprEqn) -> JaxprEqn:
@@ -56,19 +57,23 @@ def lift_floats(jaxpr: Jaxpr, own: bool = True) -> tuple[Jaxpr, list[np.ndarray]
         elif name == "while":
             for part, start in ("body", params["cond_nconsts"]), ("cond", 0):
                 body, more = inside(params[f"{part}_jaxpr"])
-                params[f"{part}_jaxpr"] = _like(params[f"{part}_jaxpr"], body)
+                params[f"{part}_jaxpr"] = _with_consts_of(params[f"{part}_jaxpr"], body)
                 params[f"{part}_nconsts"] += len(more)
                 inputs[start:start] = more
         elif name == "cond":  # every branch takes the floats of all
             found = [inside(branch) for branch in params["branches"]]
             params["branches"] = tuple(
-                _like(old, _taking_all(i, found)) for i, old in enumerate(params["branches"])
+                _with_consts_of(old, _pad_branch_inputs(i, found))
+                for i, old in enumerate(params["branches"])
             )
             inputs[1:1] = [v for _, more in found for v in more]
         elif name in ("scan", "jit", "remat2") and (source := _source(step)) != "jaxsim":
             body, more = inside(params["jaxpr"], source != "jax")
             if more:
-                params |= {"jaxpr": _like(params["jaxpr"], body), **_layout(step, len(more))}
+                params |= {
+                    "jaxpr": _with_consts_of(params["jaxpr"], body),
+                    **_layout(step, len(more)),
+                }
                 inputs[:0] = more
         return step.replace(invars=inputs, params=params)
 
@@ -86,12 +91,12 @@ def _source(step: JaxprEqn) -> str | None:
     return rules.library_of(step.params["jaxpr"].jaxpr.debug_info.func_src_info or "")
 
 
-def _like(old: Jaxpr | ClosedJaxpr, new: Jaxpr) -> Jaxpr | ClosedJaxpr:
+def _with_consts_of(old: Jaxpr | ClosedJaxpr, new: Jaxpr) -> Jaxpr | ClosedJaxpr:
     """`new`, closed over the constants of `old`. From JAX 0.12 the two classes are one."""
     return new if isinstance(old, Jaxpr) else old.replace(jaxpr=new)
 
 
-def _taking_all(index: int, branches: list[tuple[Jaxpr, list[Var]]]) -> Jaxpr:
+def _pad_branch_inputs(index: int, branches: list[tuple[Jaxpr, list[Var]]]) -> Jaxpr:
     """One branch, with unused inputs for the floats of the others."""
     body, own = branches[index]
     before, after = (

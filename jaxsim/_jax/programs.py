@@ -278,20 +278,18 @@ def snapshot(
     function: Callable[..., object],
     points: Sequence[jax.ShapeDtypeStruct],
     source: Callable[..., object],
-    free_floats: bool,
 ) -> tuple[Program, list[Array], jax.tree_util.PyTreeDef]:
     """A function's program, its constants, and the structure of its value.
 
-    `source` is the user's function that `function` wraps. The constants are the arrays that it
-    closes over. With `free_floats` its Python floats come before them, so that functions which
-    differ only in those have the same program.
+    `source` is the user's function that `function` wraps. The constants are its Python floats, so
+    that functions which differ only in those have one program, and then the arrays that it closes over.
     """
     closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*points)
     if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
         examples = (varying.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
         closed = jax.make_jaxpr(_afresh(function))(*examples)
     bare = rules.rebuilt(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
-    bare, floats = lift_floats(bare) if free_floats else (bare, [])
+    bare, floats = lift_floats(bare)
     with jax.core.eval_context():
         arrays = [c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts]
         constants = [*jax.device_put(floats), *arrays]

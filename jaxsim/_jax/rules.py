@@ -10,7 +10,7 @@ compile at every call. A break shows in `tests/jax_inside/test_programs.py`.
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,10 @@ def is_stateless(source: str) -> bool:
     if library == "jax":
         return not {"numpy", "scipy", "nn"}.isdisjoint(path[len(_JAX) :].split(os.sep))
     return library == "jaxsim" and not path.startswith(__file__)
+
+
+def open_jaxpr(called: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    return cast(Jaxpr, getattr(called, "jaxpr", called))
 
 
 def with_inputs(jaxpr: Jaxpr, inputs: Sequence[Var], **parts: object) -> Jaxpr:

@@ -139,10 +139,6 @@ def _bodies(step: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
     return [params.get("jaxpr") or params["call_jaxpr"]] if name in (*_CALLS, "scan") else []
 
 
-def _open(body: Jaxpr | ClosedJaxpr) -> Jaxpr:
-    return cast(Jaxpr, getattr(body, "jaxpr", body))
-
-
 def _while_parts(step: JaxprEqn, inputs: Sequence[S]) -> tuple[list[S], list[S], list[S]]:
     """The constants of a loop's test and of its body, and what is carried."""
     first = step.params["cond_nconsts"]
@@ -178,7 +174,9 @@ class _Graph:
         for i, step in enumerate(jaxpr.eqns):
             name = step.primitive.name
             inputs, results = self.nodes(place, step.invars), self.nodes(place, step.outvars)
-            inner = [self._add(_open(b), (*place, i, j)) for j, b in enumerate(_bodies(step))]
+            inner = [
+                self._add(rules.open_jaxpr(b), (*place, i, j)) for j, b in enumerate(_bodies(step))
+            ]
             if name == "while":
                 for_test, for_body, carried = _while_parts(step, inputs)
                 self._link(carried, results, True)
@@ -264,7 +262,7 @@ class _Run(Generic[S]):
     def through(
         self, body: Jaxpr | ClosedJaxpr, place: _Place, state: S, arguments: Sequence[Array]
     ) -> tuple[S, list[Array]]:
-        jaxpr = _open(body)
+        jaxpr = rules.open_jaxpr(body)
         given = [*getattr(body, "consts", ()), *arguments]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 

@@ -45,7 +45,7 @@ def is_eager() -> bool:
     return eager_batch_size() is not None
 
 
-def is_plain_call() -> bool:
+def is_untransformed() -> bool:
     """Whether no transformation at all is under way."""
     return type(_current_trace(())).__name__ == "EvalTrace"
 

@@ -59,11 +59,11 @@ class Joint(Vector):
 
     @property
     def is_discrete(self) -> bool:
-        return all(d.is_discrete for d in self._kinds)
+        return all(d.is_discrete for d in self._representatives)
 
     @property
     def dtype(self) -> np.dtype:
-        whole = all(jnp.issubdtype(d.dtype, jnp.integer) for d in self._kinds)
+        whole = all(jnp.issubdtype(d.dtype, jnp.integer) for d in self._representatives)
         return checks.default_int() if whole else self._float
 
     @property
@@ -76,15 +76,19 @@ class Joint(Vector):
 
     @property
     def _traits(self) -> Traits:
-        atoms = any(d._traits.atoms for d in self._kinds)
+        atoms = any(d._traits.atoms for d in self._representatives)
         return super()._traits._replace(atoms=atoms, density=not atoms)
 
     @property
     def _parts(self) -> tuple[Distribution, ...]:
-        return tuple(self._kinds) if self.copula is None else (*self._kinds, self.copula)
+        return (
+            tuple(self._representatives)
+            if self.copula is None
+            else (*self._representatives, self.copula)
+        )
 
     @property
-    def _kinds(self) -> Sequence[Distribution]:
+    def _representatives(self) -> Sequence[Distribution]:
         return representatives(self.marginals)
 
     def _each(self, method: Callable[..., T], *rows: object) -> T:
@@ -94,13 +98,13 @@ class Joint(Vector):
 
     @property
     def _has_counts(self) -> bool:
-        return any(d.is_discrete for d in self._kinds)
+        return any(d.is_discrete for d in self._representatives)
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        bounded = [d._traits.bounded for d in self._kinds]
+        bounded = [d._traits.bounded for d in self._representatives]
         stacked = self.marginals
-        return tuple(stacked.spread(bounded) if isinstance(stacked, Families) else bounded)
+        return tuple(stacked.per_member(bounded) if isinstance(stacked, Families) else bounded)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = Families.of(self.marginals).checked(lambda law: law._checked(dtype))
@@ -203,7 +207,9 @@ class Joint(Vector):
 @tiered
 def _corners(law: Joint) -> Pair:
     families = Families.of(law.marginals)
-    shape = np.broadcast_shapes(*(end.shape for d in families.firsts() for end in d.support))
+    shape = np.broadcast_shapes(
+        *(end.shape for d in families.representatives() for end in d.support)
+    )
 
     def ends(marginal: Distribution) -> list[Array]:
         return [jnp.broadcast_to(end.astype(law._float), shape) for end in marginal.support]

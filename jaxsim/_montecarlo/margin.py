@@ -20,7 +20,9 @@ class Margin(NamedTuple):
     laws: Families[Distribution]
 
     def _sizes(self) -> list[int]:
-        return self.laws.spread([math.prod(shape_of_normals(law)) for law in self.laws.firsts()])
+        return self.laws.per_member(
+            [math.prod(shape_of_normals(law)) for law in self.laws.representatives()]
+        )
 
     @property
     def dimensions(self) -> int:

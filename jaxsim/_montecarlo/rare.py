@@ -147,7 +147,7 @@ class _Survey(NamedTuple):
     scout: wide.Hits
     ladder: subsets.Ladder
     pilot_logs: Array  # the first is the log of the pilot's estimate
-    apart: tuple[Array, Array]  # the probability of the hidden ways, and its error
+    hidden_share: tuple[Array, Array]  # the probability of the hidden ways, and its error
 
     @property
     def flat(self) -> Array:
@@ -166,7 +166,7 @@ class _Survey(NamedTuple):
 class _Choice(NamedTuple):
     """How the rest of the calls are spent."""
 
-    widely: Array  # on a wide search, and not on subset simulation
+    use_wide_search: Array  # importance sampling from widened normals, and not subset simulation
     batches: Array  # of that search
     runs: Array  # of subset simulation
     evaluations: Array  # in all
@@ -178,14 +178,14 @@ def _choice(budget: _Budget, survey: _Survey, threshold: Array) -> _Choice:
     spent = budget.scouting * LENGTH + 2 * budget.for_hidden + ladder.cost
     usable = (survey.last_bar >= threshold) & ~survey.flat & ladder.cloud.sound
     covered = (scout.effective >= _ENOUGH_HITS) & (budget.dimensions <= _FEW_DIMENSIONS)
-    widely = covered | (
+    use_wide_search = covered | (
         (scout.effective >= _FEW_HITS)
-        & (jnp.exp(scout.log_p) > _MUCH_MORE * (jnp.exp(survey.log_unit) + survey.apart[0]))
+        & (jnp.exp(scout.log_p) > _MUCH_MORE * (jnp.exp(survey.log_unit) + survey.hidden_share[0]))
     )
-    batches = jnp.where(usable & widely, (budget.rounds - spent) // LENGTH, 0)
-    runs = jnp.where(usable & ~widely, (budget.rounds - spent) // ladder.cost, 0)
+    batches = jnp.where(usable & use_wide_search, (budget.rounds - spent) // LENGTH, 0)
+    runs = jnp.where(usable & ~use_wide_search, (budget.rounds - spent) // ladder.cost, 0)
     rounds = spent + batches * LENGTH + runs * ladder.cost
-    return _Choice(widely, batches, runs, rounds * budget.chains)
+    return _Choice(use_wide_search, batches, runs, rounds * budget.chains)
 
 
 @functools.partial(tiered, static_argnums=[0], repeatable=True)
@@ -198,31 +198,37 @@ def _outcome(
     sound: Array,
     threshold: Array,
 ) -> _Outcome:
-    scout, apart, unit, widely = survey.scout, survey.apart, survey.log_unit, choice.widely
+    scout = survey.scout
+    unit = survey.log_unit
+    hidden_share = survey.hidden_share
+    use_wide_search = choice.use_wide_search
     mean, error, seen = _mean_of_runs(logs - unit, choice.runs)
-    climbed = jnp.where(widely, 1, mean) * jnp.exp(unit) + apart[0]
-    error = jnp.hypot(error * jnp.exp(unit), apart[1])
-    searched = jnp.exp(jnp.where(widely, hits.log_p, scout.log_p))
+    climbed = jnp.where(use_wide_search, 1, mean) * jnp.exp(unit) + hidden_share[0]
+    error = jnp.hypot(error * jnp.exp(unit), hidden_share[1])
+    searched = jnp.exp(jnp.where(use_wide_search, hits.log_p, scout.log_p))
     # Skewed weights seldom overshoot their mean by this much.
     more = searched * jnp.exp(-3 * scout.relative_error) > climbed + 3 * error
-    missed = ~widely & (scout.effective >= _FEW_HITS) & more
+    missed = ~use_wide_search & (scout.effective >= _FEW_HITS) & more
     result = RareEvent(
-        probability=jnp.where(widely | missed, searched, climbed),
+        probability=jnp.where(use_wide_search | missed, searched, climbed),
         stderr=jnp.select(
-            [widely, missed],
+            [use_wide_search, missed],
             [searched * hits.relative_error, searched * scout.relative_error],
             error,
         ),
         evaluations=choice.evaluations,
-        _runs=jnp.where(widely, choice.batches, choice.runs),
+        _runs=jnp.where(use_wide_search, choice.batches, choice.runs),
     )
     tests: list[tuple[Array, ...]] = [
         (sound,),
         (~survey.flat, survey.ladder.cloud.values.max(), threshold),
         (survey.last_bar >= threshold, threshold, survey.last_bar, jnp.exp(unit)),
-        (jnp.where(widely, hits.effective > 1, (seen > 1) | (apart[0] > 0)), threshold),
+        (
+            jnp.where(use_wide_search, hits.effective > 1, (seen > 1) | (hidden_share[0] > 0)),
+            threshold,
+        ),
     ]
-    unsure = missed | (widely & (budget.dimensions > _FEW_DIMENSIONS))
+    unsure = missed | (use_wide_search & (budget.dimensions > _FEW_DIMENSIONS))
     return _Outcome(result, tests, unsure, (climbed, searched))
 
 
@@ -236,15 +242,15 @@ def _search(key: Words, margin: Margin, threshold: Array, budget: _Budget) -> _O
     simulate = functools.partial(subsets.simulate, key, margin, threshold, rounds)
 
     scout = search_widely(np.int32(0), np.int32(budget.scouting))
-    ways, apart = hidden.Ways.none(hidden.WAYS, dimensions, dtype), (zeros((), dtype),) * 2
+    ways, hidden_share = hidden.Ways.none(hidden.WAYS, dimensions, dtype), (zeros((), dtype),) * 2
     empty = subsets.Ladder.empty(budget.most_events, chains, dimensions, dtype)
     ladder, pilot_logs = simulate(empty, np.int32(1), ways)
     if budget.for_hidden:
-        ways, apart = hidden.search(
+        ways, hidden_share = hidden.search(
             key, margin, threshold, ladder.cloud.z, budget.for_hidden * chains
         )
 
-    survey = _Survey(scout, ladder, pilot_logs, apart)
+    survey = _Survey(scout, ladder, pilot_logs, hidden_share)
     choice = _choice(budget, survey, threshold)
     hits = search_widely(np.int32(budget.scouting), choice.batches)
     last, logs = simulate(ladder, choice.runs, ways)

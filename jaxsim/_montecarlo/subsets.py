@@ -29,7 +29,7 @@ from jaxsim._montecarlo.margin import Margin
 LENGTH = 5
 # The share of its steps that the pilot aims to accept.
 _ACCEPTANCE = 0.33
-# The size of step that it starts from.
+# The size of step that it starts from, which keeps half of a point's variance.
 _FIRST_STEP = 0.7
 # Every second move is a slide, if the pilot accepted this share of them.
 _SLIDES_FROM = 0.5
@@ -172,7 +172,10 @@ class Ladder(NamedTuple):
         return self.events * (LENGTH - 1) + 1
 
     def with_event(self, threshold: Array, cloud: Cloud, moves: _Moves) -> "Ladder":
-        """With a bar for this cloud, and the moves that made it, from which the next ones start."""
+        """With the next bar, set from this cloud.
+
+        `moves` were adapted in sampling it. They are kept for its level, and start the next.
+        """
         spread = cloud.values.std()
         slope = jnp.where((spread > 0) & (spread < np.inf), spread, 1)
         moves = moves._replace(slope=jnp.where(self.events == 0, slope, moves.slope))

@@ -10,20 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.ranges import Range, rounding_near_one
+from jaxsim._checks.ranges import PYTHON_NUMBERS, Range, rounding_near_one
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
-from jaxsim._jax.tracing import HOT_CALLS, is_eager, is_plain_call, when_differentiated
+from jaxsim._jax.tracing import HOT_CALLS, is_eager, is_untransformed, when_differentiated
 from jaxsim._math import counts
 from jaxsim.random._arguments import Kind, result_dtypes
 
 # A test on all the parameters together, and its message with a field for each.
 Relation = tuple[Callable[..., Any], str]
-_PYTHON_NUMBERS = frozenset([int, float])
 
 
 class _Scalars:
@@ -35,9 +34,9 @@ class _Scalars:
 
     def use(self) -> Sequence[Array | np.generic]:
         if self._on_device is not None:
-            return self._on_device if is_plain_call() else self._on_host
+            return self._on_device if is_untransformed() else self._on_host
         self._uses += 1
-        if self._uses > HOT_CALLS and is_plain_call() and is_eager():
+        if self._uses > HOT_CALLS and is_untransformed() and is_eager():
             self._on_device = jax.device_put(self._on_host)
         return self._on_host
 
@@ -144,7 +143,7 @@ class Sampler:
         rounding: Array | np.ndarray | None,
     ) -> Array:
         dtype, working = result_dtypes(self.kind, dtype)
-        plain = _PYTHON_NUMBERS.issuperset(map(type, values))
+        plain = PYTHON_NUMBERS.issuperset(map(type, values))
         if plain and (scalars := self._scalars(values, working, checks.default_int())):
             given, shape = scalars.use(), checks.as_shape(shape)
         else:

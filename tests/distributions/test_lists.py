@@ -152,3 +152,8 @@ def test_a_program_does_not_grow_with_its_list(name):
 
     # Before JAX 0.12, stacking and unstacking take an equation for each leaf.
     assert size(80) - size(20) < 60 * (1 if jax.__version_info__ >= (0, 12) else 40)
+
+
+def test_an_empty_batch():
+    law = js.mixture([js.Normal(np.zeros(0)), js.Normal()], [1, 1])
+    assert law.mean().shape == law.variance().shape == law.cdf(0).shape == (0,)

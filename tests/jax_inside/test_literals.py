@@ -97,3 +97,9 @@ def test_floats_are_stored_with_the_function_and_may_not_change():
     factor[0] = 3.5
     with pytest.raises(pickle.PicklingError, match="has changed"):
         cloudpickle.dumps(law)
+
+
+def test_a_batch_from_vmap_is_stored_whole():
+    laws = jax.vmap(lambda m: js.transform(js.Normal(m), lambda x: 2.0 * x + 1.0))(ROWS)
+    medians = jax.vmap(lambda law: law.ppf(0.5))(pickle.loads(cloudpickle.dumps(laws)))
+    np.testing.assert_allclose(medians, 2 * ROWS + 1, 1e-6)

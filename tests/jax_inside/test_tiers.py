@@ -135,6 +135,19 @@ def test_large_and_unknown_calls_are_compiled(root):
     assert own_compilations(lambda: jax.vmap(root)(np.ones(1000, np.float32))) == 1
 
 
+def test_an_unused_key_leaves_the_call_to_the_compiler():
+    assert tiered(lambda x, _: -x)(np.float32(2), key()) == -2
+
+
+def test_a_program_with_high_level_primitives_becomes_hot_too():
+    def square_root_index(x):
+        return jnp.searchsorted(x, jnp.sqrt(x))
+
+    find = tiered(square_root_index)
+    assert own_compilations(lambda: [find(np.ones(3)) for _ in range(HOT_CALLS)]) == 0
+    assert own_compilations(lambda: [find(np.ones(3)) for _ in range(HOT_CALLS)]) == 1
+
+
 def test_results_are_typed_and_placed_as_by_jit(root):
     devices = jax.devices()
     mesh = jax.make_mesh((len(devices),), ("d",), (jax.sharding.AxisType.Auto,))
@@ -173,6 +186,9 @@ REPEATED = {
     "truncated": lambda: js.truncate(js.transform(js.Uniform(1, 2), jnp.exp), 2).sample(key(), 99),
     "smoothed": lambda: js.from_samples(WEIGHTS, bandwidth="scott").sample(key(), 99),
     "estimate": lambda: js.estimate(key(), jnp.exp, js.Normal(), 999, quantiles=[0.5, 0.9]),
+    "gradient": lambda: jax.value_and_grad(
+        lambda m: js.estimate(key(), jnp.exp, js.Normal(m), 999).mean
+    )(0.0),
     "rare event": lambda: js.rare_event(key(), abs, js.Normal(), 4.0, 5000),
 }
 

@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 # A call under a larger `vmap` is compiled. This leaves room for a Jacobian or a Hessian.
 _LARGEST_BATCH = 64
+# A rule raises one of the last two if a new JAX has changed the parameters of its primitive.
+_REFUSALS = (Unsupported, TypeError, KeyError)
 
 
 class _Program:
@@ -35,10 +37,11 @@ class _Program:
 
     def __init__(self, jaxpr: core.ClosedJaxpr) -> None:
         self.spent = 0.0  # on interpreting it, as a share of the time to compile it
+        self.repeatable = False  # as in `tiered`
         self.interpreter: Interpreter | None = None
         self._types = jaxpr.in_avals, jaxpr.out_avals
         if not any(v.weak_type and v.shape for v in jaxpr.out_avals):  # NumPy has no such arrays
-            with contextlib.suppress(Unsupported):
+            with contextlib.suppress(*_REFUSALS):
                 self.interpreter = Interpreter(jaxpr)
         weak = weakref.proxy(jaxpr)
         self.compiled = jax.jit(lambda *x: jax.core.eval_jaxpr(weak.jaxpr, weak.consts, *x))
@@ -56,7 +59,7 @@ class _Program:
             given = zip(leaves, self._types[0], strict=True)
             try:
                 results, cost = run(*(np.asarray(x, v.dtype) for x, v in given))
-            except Unsupported:
+            except _REFUSALS:
                 self.interpreter = None
                 return None
             self.spent += max(cost, 1 / HOT_CALLS)
@@ -75,7 +78,7 @@ def _program_of(jaxpr: core.ClosedJaxpr) -> _Program:
 def _run_transformed(*leaves: Array, call_jaxpr: core.ClosedJaxpr, origin: _Program) -> list[Array]:
     """Run a jaxpr that `jvp`, `grad` or `vmap` has made from `origin`, which is charged for it."""
     program = _program_of(call_jaxpr)
-    results = program.interpret(leaves) if program.spent < 1 else None
+    results = program.interpret(leaves) if program.spent < 1 or origin.repeatable else None
     origin.spent = max(origin.spent, program.spent)
     return program.compiled(*leaves) if results is None else results
 
@@ -106,9 +109,11 @@ class tiered(Generic[P, T]):
         functools.update_wrapper(self, function)
         self.compiled = jax.jit(function, static_argnums=static_argnums)
         self._static, self._repeatable = static_argnums, repeatable
-        self._hot: set[Hashable] = set()  # signatures of the calls that go straight to `jit`
+        # The signatures of the calls that go straight to `jit`, for as long as it keeps their traces.
+        self._hot = weakref.WeakValueDictionary[Hashable, _Program]()
 
-    def __call__(self, *arguments: P.args, **_: P.kwargs) -> T:
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
+        assert not keywords
         batch = eager_batch_size()
         if batch is None or batch > _LARGEST_BATCH:
             return self.compiled(*arguments)
@@ -116,15 +121,16 @@ class tiered(Generic[P, T]):
         leaves, structure = jax.tree_util.tree_flatten(dynamic)
         static = [arguments[i] for i in self._static]
         signature = structure, *static, *map(_shape_and_dtype, leaves)
-        if signature in self._hot or (transformed := is_traced(leaves)) and not _call:
+        if signature in self._hot or (not _call and is_traced(leaves)):
             return self.compiled(*arguments)
 
         traced = self.compiled.trace(*arguments)
         program = _program_of(traced.lojax.jaxpr)
+        program.repeatable = self._repeatable
         results = None
         if program.interpreter is None or (program.spent >= 1 and not self._repeatable):
-            self._hot.add(signature)
-        elif transformed and _call:
+            self._hot[signature] = program
+        elif _call and is_traced(leaves):
             results = _call.bind(*leaves, call_jaxpr=traced.jaxpr, origin=program)
         else:
             results = program.interpret(leaves)

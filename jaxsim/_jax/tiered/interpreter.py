@@ -16,7 +16,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsim._jax.rules import scan_counts
+from jaxsim._jax.rules import open_jaxpr, scan_counts
 from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported, Value
 
 # Rough seconds for NumPy to start an operation, and for each element. They were measured, but only
@@ -24,7 +24,7 @@ from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported, Value
 _PER_OPERATION, _PER_ELEMENT = 1.5e-6, 1.5e-9
 # The same for XLA to compile a program, and each operation in it.
 _TO_COMPILE, _TO_COMPILE_EACH = 0.05, 4e-4
-# A program with a larger array than this is compiled.
+# A program with a larger array is compiled: NumPy would hold megabytes for each intermediate.
 _MOST_ELEMENTS = 2**20
 
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()))  # noqa: SIM905
@@ -91,11 +91,14 @@ class _Block:
     """Straight-line code: a whole program, a loop's body or a branch."""
 
     def __init__(self, owner: Interpreter, jaxpr: ClosedJaxpr) -> None:
-        self._owner, self.seconds = owner, 0.0
-        self._registers: list[Value | None] = [None] * len(jaxpr.jaxpr.invars)
+        self._owner = owner
+        self.seconds = 0.0  # for one run, without the blocks inside it
+        types = list(map(_checked, jaxpr.jaxpr.invars))
+        self._registers: list[Value | None] = [None] * len(types)
         equations: list[tuple[JaxprEqn, list[int], list[int]]] = []
         self._results = self._inline(jaxpr, range(len(self._registers)), equations)
-        live, self._steps = set(self._results), []
+        self._steps: list[_Step] = []
+        live = set(self._results)
         for equation, inputs, outputs in reversed(equations):
             if not live.isdisjoint(outputs):
                 self._steps.append(self._step(equation, inputs, outputs, set(inputs) - live))
@@ -116,7 +119,7 @@ class _Block:
         equations: list[tuple[JaxprEqn, list[int], list[int]]],
     ) -> list[int]:
         """Append a jaxpr's equations with their registers, and return those of its results."""
-        jaxpr = getattr(called, "jaxpr", called)
+        jaxpr = open_jaxpr(called)
         constants = map(self._constant, getattr(called, "consts", ()), jaxpr.constvars)
         held = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 

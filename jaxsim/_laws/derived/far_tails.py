@@ -15,7 +15,7 @@ from jaxsim._jax.fusion import apart
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.extended import completed, log_prob
 from jaxsim._laws.protocol.level import Pair
-from jaxsim._laws.protocol.solve import Local
+from jaxsim._laws.protocol.solve import TailDerivatives
 from jaxsim._math.counts import comparable
 
 # Beyond this log of a tail, ratios keep more digits than differences.
@@ -76,7 +76,7 @@ class View(NamedTuple):
             self.far, above, seen.log_tails[1]
         )
 
-    def local(self, law: Parametric, upper: Array, x: Array) -> Local:
+    def tail_derivatives(self, law: Parametric, upper: Array, x: Array) -> TailDerivatives:
         """What a search for a quantile needs at x, on the side `upper`."""
         seen = Sighting.of(law, x)
         used = self.far & ~seen.outside[0] & ~seen.outside[1]
@@ -85,7 +85,7 @@ class View(NamedTuple):
             lambda x: law._log_ratio(x, anchor), (seen.point,), (jnp.ones_like(x),)
         )
         own, smaller = jnp.where(upper, *seen.log_tails[::-1]), jnp.minimum(*seen.log_tails)
-        return Local(
+        return TailDerivatives(
             jnp.where(used, ratio + (seen.log_mills - self.log_mills), own),
             seen.log_mills + jnp.where(own == smaller, 0, own - smaller),
             slope,

@@ -84,20 +84,20 @@ class Mixture(Distribution):
         return Families.of(self._components, _FEW + 1)
 
     @property
-    def _kinds(self) -> Sequence[Distribution]:
+    def _representatives(self) -> Sequence[Distribution]:
         return representatives(self._components)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*{d.batch_shape for d in (self._choice, *self._kinds)})
+        return np.broadcast_shapes(*{d.batch_shape for d in (self._choice, *self._representatives)})
 
     @property
     def is_discrete(self) -> bool:
-        return all(d.is_discrete for d in self._kinds)
+        return all(d.is_discrete for d in self._representatives)
 
     @property
     def dtype(self) -> np.dtype:
-        return checks.default_int() if all(map(is_whole, self._kinds)) else self._float
+        return checks.default_int() if all(map(is_whole, self._representatives)) else self._float
 
     @property
     def support(self) -> Pair:
@@ -105,11 +105,11 @@ class Mixture(Distribution):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._kinds), key=lambda dtype: dtype.itemsize)
+        return max((d._float for d in self._representatives), key=lambda dtype: dtype.itemsize)
 
     @property
     def _traits(self) -> Traits:
-        parts = [d._traits for d in self._kinds]
+        parts = [d._traits for d in self._representatives]
         lower, upper = zip(*(t.bounded for t in parts), strict=True)
 
         def resolution() -> Array:
@@ -219,7 +219,11 @@ class Mixture(Distribution):
             )
         shape = x.shape[: x.ndim - len(self.event_shape)]
         logs, zeros = self._each_of(lambda law: (log_prob(law, x), law._edge_mass(x)), shape)
-        if self.is_discrete and not self.event_shape and any(map(rounding_map, self._kinds)):
+        if (
+            self.is_discrete
+            and not self.event_shape
+            and any(map(rounding_map, self._representatives))
+        ):
             logs = self._with_near_atoms(x, logs)
         return self._weighted(logs, zeros)
 
@@ -262,8 +266,9 @@ class Mixture(Distribution):
 
     def _average(self, rows: Array) -> Array:
         """The weighted sum along a first axis, after which come the batch axes and any others."""
-        flat = rows.reshape(len(rows), *self.batch_shape, -1)
-        weights = _leading(self._weights(), len(self.batch_shape))
+        batch = self.batch_shape
+        flat = rows.reshape(len(rows), *batch, math.prod(rows.shape[1 + len(batch) :]))
+        weights = _leading(self._weights(), len(batch))
         return weighted_sum(weights, flat).reshape(rows.shape[1:])
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
@@ -339,7 +344,7 @@ class Mixture(Distribution):
         return x if is_whole(self) else self._on_atoms(x)
 
     def __repr__(self) -> str:
-        return f"mixture({list(self._kinds)!r}, weights={show(jnp.exp(self._choice._log_p))})"
+        return f"mixture({list(self._representatives)!r}, weights={show(jnp.exp(self._choice._log_p))})"
 
 
 @tiered
@@ -347,7 +352,7 @@ def _outermost_ends(law: Mixture) -> Pair:
     """The lowest and highest ends of the components that have some weight."""
     families = law._families
     logs = jnp.expand_dims(law._choice._log_p, [axis - 1 for axis in event_axes(law)])
-    examples = [d.support for d in families.firsts()]
+    examples = [d.support for d in families.representatives()]
 
     def outermost(side: int) -> Array:
         own = [ends[side] for ends in examples]
@@ -369,11 +374,11 @@ class VectorMixture(Vector, Mixture):
 
     @property
     def event_shape(self) -> tuple[int, ...]:
-        return self._kinds[0].event_shape
+        return self._representatives[0].event_shape
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:
-        ends = np.all([cast(Vector, d)._bounded_axes for d in self._kinds], axis=0)
+        ends = np.all([cast(Vector, d)._bounded_axes for d in self._representatives], axis=0)
         return tuple((bool(lower), bool(upper)) for lower, upper in ends)
 
     @property

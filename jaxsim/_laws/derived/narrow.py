@@ -27,7 +27,8 @@ LOG_NARROW = math.log(1 / 16)
 _MILD = 1.0
 # Newton's method needs five steps at most where it does.
 _MOST_STEPS = 8
-# The share for counts. Beyond this many of them, evenly spaced ones stand for all.
+# The masses of counts are added if they hold under this share of their tail. Beyond this many counts,
+# the midpoint rule takes the place of the sum.
 _LOG_FEW, _TERMS = math.log(1 / 256), 16
 
 
@@ -49,7 +50,7 @@ def _is_short(law: Parametric, bound: Array, step: Array) -> Array:
     return (step != 0) & (4 * abs(step) < room)
 
 
-def _ratios(law: Parametric, bound: Array, step: Array, used: Array) -> tuple[Array, Array]:
+def _density_ratios(law: Parametric, bound: Array, step: Array, used: Array) -> tuple[Array, Array]:
     """Over the density at the bound: its mean up to `bound + step`, and its log there."""
     nodes, weights = gauss_legendre(by_precision(step, 4, 8), step.dtype).T
     origin = jnp.where(used, bound, interior(law))
@@ -73,7 +74,7 @@ def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tai
     used = narrow & _is_short(law, bound, step)
 
     def integrate() -> Array:
-        mean, change = _ratios(law, bound, step, used)
+        mean, change = _density_ratios(law, bound, step, used)
         logs = interval.log_height + log(mean) + log(abs(jnp.where(used, step, 1)))
         return jnp.where(abs(change) < _MILD, logs, log_difference)
 
@@ -102,17 +103,21 @@ def _summed(law: Lattice, interval: Interval, used: Array) -> Array:
     return interval.log_height + log(total * (count / terms))
 
 
-def point_at(law: Parametric, bound: Array, reach: Array, narrow: Array, otherwise: Array) -> Array:
+def invert_mass(
+    law: Parametric, bound: Array, reach: Array, narrow: Array, otherwise: Array
+) -> Array:
     """Where `narrow`, the point up to which the mass is |reach| times the density at the bound.
 
-    It lies on the side of the bound that the sign of `reach` gives. It has no derivative.
+    It lies on the side of the bound that the sign of `reach` gives. It has no derivative. `reach` is
+    so near the answer that plain Newton steps serve, where the brackets of `halley` would add a
+    dozen kernels.
     """
     used = narrow & _is_short(law, bound, reach)
     close = math.sqrt(np.finfo(reach.dtype).eps)
 
     def newton(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
         step, mild, going = state
-        mean, change = _ratios(law, bound, step, used)
+        mean, change = _density_ratios(law, bound, step, used)
         correction = jnp.where(going, (reach - step * mean) * jnp.exp(-change), 0)
         mild &= ~going | (abs(change) < _MILD)
         going &= mild & (abs(correction) > close * abs(step))

@@ -43,7 +43,7 @@ def select(
         return merge(result, index, jitted(component, *own_rows)), None
 
     result = None
-    groups = zip(components.groups, components.firsts(), components.positions, strict=True)
+    groups = zip(components.groups, components.representatives(), components.positions, strict=True)
     for group, first, positions in groups:
         first_rows = rows_at(rows, positions[0])
         if len(positions) == 1:

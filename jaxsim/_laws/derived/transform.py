@@ -97,7 +97,7 @@ class Transformed(Mapped):
 @tiered
 def _surveyed(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array]:
     """The law's direction, reach and validity, as its fields; for each test whether it passed, and the
-    figures; and the base's median."""
+    figures; and what `_support` needs."""
     dtype, (base, _) = law._float, law._base._checked(law._float)
     batch, still = base.batch_shape, lax.stop_gradient(law._replace(_base=base))
     column = (-1, *[1] * len(batch))
@@ -146,15 +146,22 @@ def _surveyed(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array
     found: _Fields = {
         "_up": rising,
         "_reach": (x[0], x[-1]),
-        "_support": (y[0], y[-1]),
         "_valid": valid,
     }
-    return found, [(test[0].all(), *test[1:]) for test in tests], xs[_LEVELS // 2]
+    return (
+        found,
+        [(test[0].all(), *test[1:]) for test in tests],
+        jnp.stack([y[0], xs[_LEVELS // 2], y[-1]]),
+    )
 
 
 @functools.partial(tiered, repeatable=True)  # since draws by inversion are held to these ends
-def _support(law: Transformed, median: Array) -> Pair:
-    """The images of the base's ends. Where one is not usable, the survey's furthest value stands."""
+def _support(law: Transformed, survey: Array) -> Pair:
+    """The images of the base's ends. Where one is not usable, the survey's furthest value stands.
+
+    `survey` holds the function at the lowest quantile, the base's median, and the function at the highest.
+    """
+    first, median, last = survey
     dtype, base = law._float, law._base._checked(law._float)[0]
     still = lax.stop_gradient(law)
 
@@ -173,7 +180,7 @@ def _support(law: Transformed, median: Array) -> Pair:
         moving = law._forward(jnp.where(smooth, end, median))
         return jnp.where(smooth, moving, jnp.where(usable, value, inner))
 
-    ends = map(image, base.support, still._support, (~law._rising, law._rising))
+    ends = map(image, base.support, (first, last), (~law._rising, law._rising))
     return law._oriented((next(ends), next(ends)))
 
 
@@ -218,9 +225,9 @@ def transform(
         _valid=true,
     )
     with jax.numpy_rank_promotion("allow"):
-        found, tests, median = _surveyed(law)
+        found, tests, survey = _surveyed(law)
         law = law._replace(**found)
-        law = law._replace(_support=_support(law, median))
+        law = law._replace(_support=_support(law, survey))
     messages = _NAN, _NOT_MONOTONE, _LEVEL, _NOT_INVERSE
     verdict(
         [Check(test[0], text, test[1:]) for test, text in zip(tests, messages, strict=True)], law

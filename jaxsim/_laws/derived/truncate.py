@@ -197,9 +197,10 @@ class Truncated(Bounded):
         x = jnp.where(view.far, far, quantile(base, inner) if guess is None else guess)
         upper = jnp.where(view.far, view.upper, inner.upper)
         log_p = jnp.where(upper, above, below)
-        local, wanted = functools.partial(view.local, base, upper), view.far | (guess is not None)
+        derivatives = functools.partial(view.tail_derivatives, base, upper)
+        wanted = view.far | (guess is not None)
         x = halley(
-            local,
+            derivatives,
             Level(jnp.exp(log_p), log_p, upper),
             jnp.clip(x, *self.support),
             self.support,
@@ -213,7 +214,7 @@ class Truncated(Bounded):
         short |= share < tail + jnp.where(view.far, LOG_NARROW, _LOG_NEAR)
         bound = jnp.where(level.upper, *self.support[::-1])
         reach = jnp.exp(share - jnp.where(level.upper, *heights[::-1]))  # were the density constant
-        return narrow.point_at(base, bound, jnp.where(level.upper, -reach, reach), short, x)
+        return narrow.invert_mass(base, bound, jnp.where(level.upper, -reach, reach), short, x)
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
         inner = self._base_atoms(lower, upper)
@@ -277,7 +278,8 @@ def _ends_of_named(dist: Truncated, base: Parametric, seen: list[Sighting]) -> _
     both = jax.tree.map(lambda *pair: jnp.stack(comparable(*pair)), *seen)
     tails = view.log_tails(base, both)
     start, end = zip(*tails, strict=True)
-    # The Mills ratio gives the density for nothing, but not its derivative where two tails tie.
+    # The value is the tail over its Mills ratio, which needs no more code. The derivative is that of
+    # `log_prob`, since the smaller tail has a kink at the median.
     heights = with_derivative_of(
         jnp.minimum(*tails) - both.log_mills, view.log_prob(base, both.point)
     )

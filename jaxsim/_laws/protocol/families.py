@@ -82,14 +82,14 @@ class Families(Pytree, Generic[D]):
     def __len__(self) -> int:
         return sum(map(len, self.positions))
 
-    def firsts(self) -> list[D]:
+    def representatives(self) -> list[D]:
         """The first member of each group, whose shapes, dtypes and static fields all its members have."""
         return [
             jax.tree.map(lambda v: v[0], group) if len(own) > 1 else group
             for group, own in zip(self.groups, self.positions, strict=True)
         ]
 
-    def spread(self, values: Sequence[T]) -> list[T]:
+    def per_member(self, values: Sequence[T]) -> list[T]:
         """From a value for each group to that value for each of its members, in the list's order."""
         by_position = {i: v for v, own in zip(values, self.positions, strict=True) for i in own}
         return [by_position[i] for i in range(len(by_position))]
@@ -164,4 +164,4 @@ def rows_at(rows: tuple[object, ...], index: int | np.ndarray) -> tuple[object, 
 
 def representatives(members: Sequence[D] | Families[D]) -> Sequence[D]:
     """Enough of the members to tell the shapes, dtypes and static fields of them all."""
-    return members.firsts() if isinstance(members, Families) else members
+    return members.representatives() if isinstance(members, Families) else members

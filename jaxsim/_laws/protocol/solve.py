@@ -48,8 +48,8 @@ def solved(dist: D, level: Level, solve: Callable[[D, Level], Array]) -> Array:
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))  # it moves with that end
 
 
-class Local(NamedTuple):
-    """What `halley` needs to know at a point."""
+class TailDerivatives(NamedTuple):
+    """A log tail at a point, and what its first two derivatives follow from."""
 
     log_tail: Array  # on the side of the level
     log_mills: Array  # the log of that tail over the density
@@ -59,15 +59,15 @@ class Local(NamedTuple):
 def newton(dist: Distribution, level: Level, start: Array) -> Array:
     """A quantile by Newton's method on the log of its tail."""
 
-    def local(x: Array) -> Local:
+    def derivatives(x: Array) -> TailDerivatives:
         tail = jnp.where(level.upper, *log_tails(dist, x)[::-1])
-        return Local(tail, tail - log_prob(dist, x), None)
+        return TailDerivatives(tail, tail - log_prob(dist, x), None)
 
-    return halley(local, level, start, dist.support)
+    return halley(derivatives, level, start, dist.support)
 
 
 def halley(
-    local: Callable[[Array], Local],
+    derivatives: Callable[[Array], TailDerivatives],
     level: Level,
     start: Array,
     support: Pair,
@@ -87,18 +87,19 @@ def halley(
         state: tuple[Array, Array, Array, Array], count: Array
     ) -> tuple[tuple[Array, Array, Array, Array], Array]:
         x, low, high, going = state
-        tail, log_mills, slope = local(x)
+        tail, log_mills, slope = derivatives(x)
         miss = jnp.where(level.upper, level.log_p - tail, tail - level.log_p)  # it rises with x
         low, high = jnp.where(miss < 0, rank_of(x), low), jnp.where(miss < 0, high, rank_of(x))
         mills = jnp.exp(log_mills)
+        # A step from a point that is `close` leaves only rounding.
         if slope is None:
             new, close = x - miss * mills, abs(miss) < math.sqrt(eps) / 4
         else:
+            # Halley's term f f'' / f'**2 for f = miss. The step stays within a factor 2 of Newton's.
             bend = miss * (mills * slope + jnp.where(level.upper, 1, -1).astype(dtype))
             bend = jnp.where(bend == bend, bend, 1)
             new = x - miss * mills / jnp.clip(1 - bend / 2, 0.5, 2)
             close = jnp.maximum(abs(miss), abs(bend)) < eps ** (1 / 3) / 2
-        # A step from so close leaves only rounding.
         rank, middle = rank_of(new), (low >> 1) + (high >> 1) + (low & high & 1)
         inside = jnp.isfinite(new) & (rank >= low) & (rank <= high)
         settled = (

@@ -181,6 +181,11 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return with_derivative_of(*primals), tangents[1]
 
 
+def without_subnormals(x: Array) -> Array:
+    """x with 0 for each subnormal. XLA's arithmetic reads one as 0, but some of its comparisons do not."""
+    return with_derivative_of(jnp.where(abs(x) < np.finfo(x.dtype).tiny, 0, x), x)
+
+
 def only_derivative(x: Array) -> Array:
     """Zeros, differentiated as if they were x.
 

@@ -87,3 +87,18 @@ def test_a_program_holds_the_tails_once_for_the_bounds_and_once_for_the_search(n
     ):
         steps = steps_of(jax.make_jaxpr(method)(TRUNCATED[name]()))
         assert sum(s.params.get("name") in ("gamma_tail", "beta_tail") for s in steps) == 2
+
+
+def test_a_truncated_tail_that_overflows_stays_infinite():
+    law = js.truncate(js.StudentT([1, 0.5, 1, 1.02, 1.05], 0, [1, 1, 1e-3, 1, 1]), 2)
+    close(law.mean(), [np.inf, np.inf, np.inf, 110.09, 45.39], 1e-3)
+    assert js.truncate(js.StudentT(1), 1e20).mean() == np.inf
+    assert (js.truncate(js.StudentT([0.5, 0.1]), 1.5).isf(1e-30) == np.inf).all()
+    close(js.StudentT(0.1).sf(2e38), stats.t(0.1).sf(2e38), 1e-4)
+
+
+@pytest.mark.parametrize("size", [3, 17, 30])
+def test_counts_that_hold_a_few_hundredths_of_their_tail(size):
+    k = 500_000 + np.arange(size)
+    masses = stats.binom(10**6, 0.5).pmf(k)
+    close(js.truncate(js.Binomial(10**6, 0.5), k[0], k[-1]).prob(k), masses / masses.sum(), 1e-5)

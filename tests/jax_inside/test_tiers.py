@@ -45,9 +45,7 @@ def test_each_distribution_agrees_with_its_compiled_self(name):
     arguments = jax.device_put((POINTS.astype(np.float32), COUNTS, LEVELS.astype(np.float32)))
     with interpreting_only():
         found = methods(law, *arguments)
-    # XLA reads a subnormal as 0, unless LLVM has turned a comparison into a test of its sign bit.
-    x = np.where(POINTS == -1e-40, 0, POINTS).astype(np.float32)
-    for ours, theirs in zip(found, jax.jit(methods)(law, x, *arguments[1:]), strict=True):
+    for ours, theirs in zip(found, jax.jit(methods)(law, *arguments), strict=True):
         assert jax.typeof(ours) == jax.typeof(theirs)
         if ours.shape == POINTS.shape:  # a log this far down may overflow on the way, or not
             ours, theirs = np.maximum(ours, -1e9), np.maximum(theirs, -1e9)
@@ -63,6 +61,26 @@ def interpreting_only():
         function.__wrapped__._hot.clear()
     with jax.default_matmul_precision("tensorfloat32"), compiling_nothing():
         yield
+
+
+COUNTS_IN_BULK = {
+    "Binomial": (lambda: js.Binomial(1000, 0.3), np.arange(150, 340)),
+    "Poisson": (lambda: js.Poisson(300), np.arange(200, 340)),
+    "truncated": (
+        lambda: js.truncate(js.NegativeBinomial(0.5, 0.01), 100, 400),
+        np.arange(100, 401),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COUNTS_IN_BULK)
+def test_a_quantile_of_the_other_tiers_cdf_gives_the_count_back(name):
+    law, k = COUNTS_IN_BULK[name][0](), COUNTS_IN_BULK[name][1]
+    compiled = jax.jit(js.Distribution.cdf)(law, k)
+    with interpreting_only():
+        interpreted, back = law.cdf(k), law.ppf(compiled)
+    np.testing.assert_array_equal(back, k)
+    np.testing.assert_array_equal(jax.jit(js.Distribution.ppf)(law, interpreted), k)
 
 
 def truncated():

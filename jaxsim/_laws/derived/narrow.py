@@ -27,9 +27,11 @@ LOG_NARROW = math.log(1 / 16)
 _MILD = 1.0
 # Newton's method needs five steps at most where it does.
 _MOST_STEPS = 8
-# The masses of counts are added if they hold under this share of their tail. Beyond this many counts,
-# the midpoint rule takes the place of the sum.
-_LOG_FEW, _TERMS = math.log(1 / 256), 16
+# Up to this many masses of counts are added. For more, as many nodes of the midpoint rule stand for all.
+_TERMS = 16
+# That rule is off by about c**2 / 6000 if the log mass changes by c. For each size of float, the
+# largest c and share of the tail at which it beats a difference of tails.
+_MIDPOINT_UP_TO = {4: 1 / 8, 8: 1e-4}
 
 
 class Interval(NamedTuple):
@@ -63,11 +65,18 @@ def _density_ratios(law: Parametric, bound: Array, step: Array, used: Array) -> 
 
 def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tail: Array) -> Array:
     """The log mass of an interval, given it as a difference of tails, and the larger of those."""
-    least = _LOG_FEW if isinstance(law, Lattice) else LOG_NARROW
-    narrow = (interval.end > interval.start) & (log_difference < log_tail + least)
+    narrow = (interval.end > interval.start) & (log_difference < log_tail + LOG_NARROW)
     narrow &= jnp.isfinite(interval.log_height)
     if isinstance(law, Lattice):
-        return where_needed(narrow, lambda: _summed(law, interval, narrow), log_difference)
+        limit = _MIDPOINT_UP_TO[log_tail.dtype.itemsize]
+        few = interval.end - interval.start <= _TERMS
+        narrow &= few | (log_difference < log_tail + math.log(limit))
+
+        def add_up() -> Array:
+            logs, change = _summed(law, interval, narrow)
+            return jnp.where(few | (abs(change) < limit), logs, log_difference)
+
+        return where_needed(narrow, add_up, log_difference)
     start, end = (jnp.where(narrow, v, 0) for v in interval[:2])
     bound = jnp.where(interval.starts_at_bound, start, end)
     step = jnp.where(interval.starts_at_bound, end - start, start - end)
@@ -81,26 +90,28 @@ def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tai
     return where_needed(used, integrate, log_difference)
 
 
-def _summed(law: Lattice, interval: Interval, used: Array) -> Array:
-    """The log mass of the counts, each found from the last by the ratio of neighbouring masses."""
+def _summed(law: Lattice, interval: Interval, used: Array) -> tuple[Array, Array]:
+    """The log mass of the counts, and how much the log of one count's changes across them.
+
+    Each mass is found from the last, by the ratio of neighbouring masses.
+    """
     dtype = law._float
     count = jnp.where(used, interval.end - interval.start, 1).astype(dtype)
     terms, i = jnp.minimum(count, _TERMS), column(np.arange(_TERMS + 1), count)
 
     def offset(i: np.ndarray) -> Array:
         """From the start to term i. Terms before the first and after the last lie on the ends."""
-        return jnp.clip(jnp.floor((i + 0.5) * (count / terms)) + 1, 0, count) * (i >= 0).astype(
-            dtype
-        )
+        return jnp.clip((i + 0.5) * (count / terms) + 0.5, 0, count) * (i >= 0).astype(dtype)
 
     here, before = offset(i), offset(i - 1)
     high, low = split(jnp.where(used, interval.start, int(law._bounds[0])), dtype)
     middle = jnp.where(here > before, (here + before - 1) / 2, 0)
     rises = jnp.where(used, law._harmless(~used)._log_rise((high, low + middle)), 0)
     logs = jnp.cumsum((here - before) * rises, axis=0)
-    logs -= jnp.where(interval.starts_at_bound, 0, logs[-1])
+    change = logs[-1]
+    logs -= jnp.where(interval.starts_at_bound, 0, change)
     total = jnp.where(i < terms, jnp.exp(logs), 0).sum(axis=0)
-    return interval.log_height + log(total * (count / terms))
+    return interval.log_height + log(total * (count / terms)), change
 
 
 def invert_mass(

@@ -186,9 +186,13 @@ class Truncated(Bounded):
         distance = jnp.where(view.upper, -above, below) * jnp.exp(view.log_mills)
         far = view.anchor.astype(self._float) + distance
         inner = Level.of_logs(*(jnp.where(view.far, -1, v) for v in (below, above)))
+        # The base's smaller tail at the bound from which the level is measured.
+        tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
         if isinstance(base, Lattice):
             count = jnp.where(view.far, saturate(far, self.dtype), base._guess(inner))
-            return first_count(self, level, count, base._moments()[1] > 0)
+            # A difference of tails magnifies their rounding, until it is so small that masses are added.
+            ties = jnp.where(share > tail + LOG_NARROW, 1 + jnp.exp(tail - share), 1)
+            return first_count(self, level, count, base._moments()[1] > 0, ties)
         assert isinstance(base, Parametric) and heights is not None
 
         # One search serves a far cut and a base whose quantile has no formula, so that the program
@@ -198,7 +202,7 @@ class Truncated(Bounded):
         upper = jnp.where(view.far, view.upper, inner.upper)
         log_p = jnp.where(upper, above, below)
         derivatives = functools.partial(view.tail_derivatives, base, upper)
-        wanted = view.far | (guess is not None)
+        wanted = view.far | (guess is not None) & jnp.isfinite(x)
         x = halley(
             derivatives,
             Level(jnp.exp(log_p), log_p, upper),
@@ -209,7 +213,6 @@ class Truncated(Bounded):
 
         # Tails cannot tell the points of a narrow interval apart, or those so near a bound that the
         # mass up to them is a small share of the tail there.
-        tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
         short = log_mass < log_between(start, end)[1] + LOG_NARROW
         short |= share < tail + jnp.where(view.far, LOG_NARROW, _LOG_NEAR)
         bound = jnp.where(level.upper, *self.support[::-1])

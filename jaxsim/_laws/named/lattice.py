@@ -173,8 +173,13 @@ class Lattice(Parametric):
         return first_count(dist, level, dist._guess(level), dist._moments()[1] > 0)
 
 
-def first_count(dist: Distribution, level: Level, guess: Array, spread: ArrayLike) -> Array:
-    """A quantile of a law on whole numbers. Where it has `spread`, its top has mass."""
+def first_count(
+    dist: Distribution, level: Level, guess: Array, spread: ArrayLike, ties: ArrayLike = 1
+) -> Array:
+    """A quantile of a law on whole numbers. Where it has `spread`, its top has mass.
+
+    `ties` is as in `Level.reached_by`.
+    """
     low, high = (
         jnp.broadcast_to(counts.saturate(end, dist.dtype), guess.shape) for end in dist.support
     )
@@ -184,4 +189,4 @@ def first_count(dist: Distribution, level: Level, guess: Array, spread: ArrayLik
         jnp.where(end & level.upper & spread, high, low),
         jnp.where(end & ~level.upper, low, high),
     )
-    return bisect(lambda k: level.reached_by(*log_tails(dist, k)), low, high, guess)
+    return bisect(lambda k: level.reached_by(*log_tails(dist, k), ties), low, high, guess)

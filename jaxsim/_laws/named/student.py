@@ -89,11 +89,15 @@ class StudentT(Parametric):
         df, t = self._df, (x - self.loc) / self.scale
         central = abs(t) < 1e-6 * jnp.minimum(df, 1)  # where the CDF is straight
         size = abs(jnp.where(central, 1, t))
-        near = beta_tail_at_logit(df / 2, jnp.full_like(df, 0.5), -2 * log(size / jnp.sqrt(df)))[0]
+        # Where the quotient may overflow, its log is a difference of logs.
+        huge = size > 1e20
+        log_size = log(jnp.where(huge, abs(x - self.loc), 1)) - log(self.scale * jnp.sqrt(df))
+        log_size = jnp.where(huge, log_size, log(jnp.where(huge, 1, size) / jnp.sqrt(df)))
+        near = beta_tail_at_logit(df / 2, jnp.full_like(df, 0.5), -2 * log_size)[0]
         both, log_peak = near.log_tails()[0], self._log_peak(df / 2)
         distance = jnp.where(central, jnp.where(t > 0, t, -t), 0)
         straight = log(0.5 - jnp.exp(log_peak) * distance)
-        mills = near.log_mills + (both - near.log_tail) + log(size / 2)
+        mills = near.log_mills + (both - near.log_tail) + (log_size + 0.5 * log(df / 4))
         mills = jnp.where(central, straight - log_peak, mills) + log(self.scale)
         own = *both_tails(jnp.where(central, straight, both - math.log(2)), t > 0), mills
         return self._or_normal(

@@ -40,6 +40,7 @@ from jaxsim._laws.protocol.level import Level
 from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.sums import over_atoms
 from jaxsim._math.counts import is_whole, saturate, saturating_add
+from jaxsim._math.elementary import without_subnormals
 
 _JUMP_MOVES = (
     "fn jumps at {}, and expectation cannot follow a value that fn closes over as it moves that jump; "
@@ -513,6 +514,8 @@ def _evaluate(method: Callable[..., PyTree], dist: Distribution, argument: objec
     dtype = _result_dtype(dist, argument)
     with jax.numpy_rank_promotion("allow"):
         safe, valid = dist._checked(checks.working_dtype(dtype))
+        if isinstance(argument, Array) and argument.dtype in (np.float32, np.float64):
+            argument = without_subnormals(argument)
 
         def finished(v: Array) -> Array:
             own = 0 if isinstance(argument, Array) else v.ndim - len(dist.batch_shape)

@@ -6,11 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim._math.elementary import both_tails, log, log_or_minus_inf
 from jaxsim._math.ratios import log1p_over, log_expm1_over
 
 Pair = tuple[Array, Array]
+
+# The log tails of counts differ by up to 6 roundings between NumPy and XLA, and a quantile of
+# either's CDF must give the count back.
+_ROUNDINGS = 8
 
 
 def deepest(dtype: np.dtype) -> float:
@@ -48,9 +53,10 @@ class Level(NamedTuple):
         """The logs of the mass below and above."""
         return both_tails(self.log_p, self.upper)
 
-    def reached_by(self, log_below: Array, log_above: Array, ties: bool = True) -> Array:
-        """Whether a CDF reaches this level. With `ties`, coming within rounding counts."""
-        slack = 4 * np.finfo(self.p.dtype).eps * (1 - jnp.maximum(self.log_p, -1e3)) if ties else 0
+    def reached_by(self, log_below: Array, log_above: Array, ties: ArrayLike = 1) -> Array:
+        """Whether a CDF reaches this level, or comes within `ties` times a tail's usual rounding."""
+        rounding = _ROUNDINGS * np.finfo(self.p.dtype).eps * (1 - jnp.maximum(self.log_p, -1e3))
+        slack = rounding * jnp.asarray(ties, self.p.dtype)
         rising = (log_below >= self.log_p - slack) & (log_below > -np.inf)
         return jnp.where(self.upper, log_above <= self.log_p + slack, rising)
 

@@ -115,7 +115,9 @@ def halley(
     # On an end itself a tail is 0, and Newton's method has nothing to go by.
     first = jnp.where(going, of_rank(jnp.clip(rank_of(start), low + 1, high - 1), dtype), start)
     x = counted_loop(step, (first, low, high, going), 2 * patience, going)[0][0]
-    # So a start on an end stands if the first float inside is already past the quantile.
+    # A search that ends on the largest float has overflowed.
+    x = jnp.where(abs(x) == np.finfo(dtype).max, x * 2, x)
+    # A start on an end stands if the first float inside is already past the quantile.
     return jnp.where(
         (rank_of(start) <= low) & (rank_of(x) <= low + 1)
         | (rank_of(start) >= high) & (rank_of(x) >= high - 1),

@@ -86,7 +86,7 @@ def key_words(key: Array) -> Words:
 read_key = jax.jit(key_words)
 
 
-def _to_key(words: Words) -> Array:
+def to_key(words: Words) -> Array:
     data = jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
@@ -224,7 +224,7 @@ class Source(Pytree):
     def keys(self) -> Array:
         """A JAX key for each slot, to hand to code that draws for itself."""
         high, low, *_ = _hashed(self.key, f"{self.stream}/keys", U32(0), U32(0))
-        return _to_key(Words(high ^ self.attempt, low ^ self.index))
+        return to_key(Words(high ^ self.attempt, low ^ self.index))
 
     def nested(self, number: Array) -> "Source":
         """An independent source for the same slots, named by a number that may be traced."""
@@ -245,6 +245,11 @@ class Source(Pytree):
         return _hashed(self.key, f"{self.stream}/{sharing}", number, self.attempt), place
 
 
+def subkey_words(key: Array, count: int) -> Words:
+    """The words of `subkeys`, for `to_key`. A gather or a scan of keys would count as using them all."""
+    return Source.create(key, (count,), np.float32).fork("subkeys").bits()
+
+
 def subkeys(key: Array, count: int) -> Array:
     """Like `jax.random.split`, but fused, and equal under `vmap` for keys of every kind."""
-    return _to_key(Source.create(key, (count,), np.float32).fork("subkeys").bits())
+    return to_key(subkey_words(key, count))

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._core.bits import subkeys
+from jaxsim._core.bits import subkey_words, subkeys, to_key
+from jaxsim._core.words import Words
 from jaxsim._joint.clayton import Clayton
 from jaxsim._joint.joint import Joint
 from jaxsim._laws.data.boxes import Boxes, Multilinear
@@ -202,10 +203,10 @@ def _(joint: Joint, key: Array, shape: tuple[int, ...]) -> Scored:
     if joint.copula is not None:
         return _with_counts_still(joint, lax.stop_gradient(joint.copula)._drawn(key, shape))
 
-    def one(law: Distribution, key: Array) -> Pair:
-        return _typed_as(joint, sample_and_score(law, key, shape), shape)
+    def one(law: Distribution, words: Words) -> Pair:
+        return _typed_as(joint, sample_and_score(law, to_key(words), shape), shape)
 
-    x, scores = joint._each(one, subkeys(key, len(joint.marginals)))
+    x, scores = joint._each(one, subkey_words(key, len(joint.marginals)))
     return jnp.moveaxis(x, 0, -1), scores.sum(0)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._core.bits import subkeys
+from jaxsim._core.bits import subkey_words, to_key
 from jaxsim._core.layout import LARGE
+from jaxsim._core.words import Words
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.fusion import materialised
 from jaxsim._jax.tiered import tiered
@@ -157,10 +158,10 @@ class Joint(Vector):
         if copula is not None:
             return self._at_levels(copula._drawn(key, shape))
 
-        def one(law: Distribution, key: Array) -> Array:
-            return law._sample(key, shape).astype(self.dtype)
+        def one(law: Distribution, words: Words) -> Array:
+            return law._sample(to_key(words), shape).astype(self.dtype)
 
-        return jnp.moveaxis(self._each(one, subkeys(key, len(self.marginals))), 0, -1)
+        return jnp.moveaxis(self._each(one, subkey_words(key, len(self.marginals))), 0, -1)
 
     def _dependence(self, level: Level) -> Array:
         if self.copula is None:

@@ -150,8 +150,8 @@ def test_a_program_does_not_grow_with_its_list(name):
         laws = listed(count, KINDS[:2])[0]
         return sum(1 for _ in steps_of(jax.make_jaxpr(PROGRAMS[name])(laws)))
 
-    # Before JAX 0.12, stacking and unstacking take an equation for each leaf.
-    assert size(80) - size(20) < 60 * (1 if jax.__version_info__ >= (0, 12) else 40)
+    # A leaf may take an equation or two, or a few more before JAX 0.12. A member takes hundreds.
+    assert size(80) - size(20) < 60 * (5 if jax.__version_info__ >= (0, 12) else 40)
 
 
 def test_an_empty_batch():

@@ -26,6 +26,7 @@ def test_densities(name):
     assert isinstance(law, Parametric)
     # On each side, from the median, across it, and a wide one.
     levels = np.array([[0.01, 0.0101], [0.99, 0.9901], [0.5, 0.501], [0.499, 0.502], [0.2, 0.9]])
+    levels = np.vstack([levels, [0.374, 0.377]])  # across the mode of the triangle
     lower, upper = twin.ppf(levels).astype(np.float32).astype(float).T
     cut, mass = js.truncate(law, lower, upper), twin.cdf(upper) - twin.cdf(lower)
     x = np.asarray(cut.ppf(LEVELS), float)

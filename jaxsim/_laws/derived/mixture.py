@@ -15,7 +15,8 @@ from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
-from jaxsim._core.bits import subkeys
+from jaxsim._core.bits import subkey_words, to_key
+from jaxsim._core.words import Words
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.data.discrete import Discrete, discrete
@@ -177,9 +178,12 @@ class Mixture(Distribution):
         self, key: Array, shape: tuple[int, ...], draw: Callable[[Distribution, Array], T]
     ) -> tuple[Array, T]:
         """The component that each draw comes from, and what `draw(component, key)` gives there."""
-        keys = subkeys(key, len(self._components) + 1)
-        chosen = self._choice._sample(keys[-1], shape)
-        return chosen, select(*gather_parameters(self._families, chosen), draw, keys[:-1])
+        words = subkey_words(key, len(self._components) + 1)
+        chosen = self._choice._sample(to_key(Words(words.high[-1], words.low[-1])), shape)
+        components, among_them = gather_parameters(self._families, chosen)
+        return chosen, select(
+            components, among_them, lambda law, own: draw(law, to_key(own)), words
+        )
 
     def _plain_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
         dtype = self.dtype

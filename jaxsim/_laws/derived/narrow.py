@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim._jax.control import loop, where_needed
 from jaxsim._laws.named.lattice import Lattice
@@ -54,13 +54,18 @@ def _is_short(law: Parametric, bound: Array, step: Array) -> Array:
 
 def _density_ratios(law: Parametric, bound: Array, step: Array, used: Array) -> tuple[Array, Array]:
     """Over the density at the bound: its mean up to `bound + step`, and its log there."""
-    nodes, weights = gauss_legendre(by_precision(step, 4, 8), step.dtype).T
+    rule = gauss_legendre(by_precision(step, 4, 8), step.dtype)
+    nodes, weights = (jnp.asarray(column(v, step)) for v in rule.T)
     origin = jnp.where(used, bound, interior(law))
-    x = origin + column(np.append(nodes, 1), step) * jnp.where(used, step, 0)
+    step = jnp.where(used, step, 0)
+    if law._kink is not None:  # each side of it gets a rule of its own
+        share = lax.stop_gradient(jnp.clip((law._kink - origin) / jnp.where(used, step, 1), 0, 1))
+        nodes = jnp.concatenate([share * nodes, share + (1 - share) * nodes])
+        weights = jnp.concatenate([share * weights, (1 - share) * weights])
+    x = origin + jnp.concatenate([nodes, jnp.ones_like(nodes[:1])]) * step
     logs = law._log_ratio(x, origin)
-    held = jnp.clip(logs, -2 * _MILD, 2 * _MILD)
-    terms = (float(w) * jnp.exp(v) for w, v in zip(weights, held, strict=False))
-    return functools.reduce(jnp.add, terms), logs[-1]
+    held = jnp.clip(logs[:-1], -2 * _MILD, 2 * _MILD)
+    return functools.reduce(jnp.add, weights * jnp.exp(held)), logs[-1]
 
 
 def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tail: Array) -> Array:

@@ -32,6 +32,10 @@ class Laplace(LocationScale):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.loc + self.scale * random.laplace(key, shape, self._float)
 
+    @property
+    def _kink(self) -> Array:
+        return self.loc
+
     def _log_prob(self, x: Array) -> Array:
         return -distance(self._z(x)) - log(self.scale) - math.log(2)
 

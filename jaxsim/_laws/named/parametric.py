@@ -79,6 +79,11 @@ class Parametric(Distribution):
             valid, safe[name] = valid & holds, jnp.where(holds, value, allowed.example)
         return self._replace(**safe), valid
 
+    @property
+    def _kink(self) -> Array | None:
+        """A point inside the support at which the density has no derivative, if there is one."""
+        return None
+
     def _first_guess(self, level: Level) -> Array | None:
         """Where a search for a continuous quantile may start, or None if it has a formula."""
         return None

@@ -62,6 +62,10 @@ class Triangular(Parametric):
         width = jnp.where(rising, self.mode - self.left, self.right - self.mode)
         return rising, jnp.where(rising, x - self.left, self.right - x) / width, width
 
+    @property
+    def _kink(self) -> Array:
+        return self.mode
+
     def _log_prob(self, x: Array) -> Array:
         return log_or_minus_inf(self._side(x)[1]) - log((self.right - self.left) / 2)
 

@@ -97,8 +97,8 @@ print(jaxsim.__file__)
 
 
 def test_each_file_that_relies_on_the_inside_of_jax_says_how_and_names_its_test():
-    for path in (ROOT / "jaxsim" / "_jax").glob("[a-z]*.py"):
+    for path in (ROOT / "jaxsim" / "_jax").rglob("[a-z]*.py"):
         text = ast.get_docstring(ast.parse(path.read_text()))
         assert "Relies on:" in text and (ROOT / re.search(r"`(tests/.*?)`", text)[1]).exists(), path
     inside = [(p, name) for p, name in imports() if re.match(r"jax\.(extend|interpreters)", name)]
-    assert inside and all(path.parent.name == "_jax" for path, _ in inside)
+    assert inside and all(path.is_relative_to(ROOT / "jaxsim" / "_jax") for path, _ in inside)

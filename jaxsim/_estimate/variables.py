@@ -23,6 +23,7 @@ from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws.derived.compound import Compound
 from jaxsim._laws.derived.mixture import VectorMixture
+from jaxsim._laws.named.lognormal import LogNormal
 from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, converted, invert, marked
 from jaxsim._laws.protocol.level import Level
@@ -213,6 +214,10 @@ def shape_of_normals(law: Distribution) -> tuple[int, ...]:
 
 def from_normals(law: Distribution, z: Array) -> Array:
     """The draws that standard normals of that shape give."""
+    if isinstance(law, Normal | LogNormal):  # which need no tail in between
+        with jax.numpy_rank_promotion("allow"):
+            safe, valid = law._checked(checks.working_dtype(law._float))
+            return marked(law, valid, safe._at_z(z.astype(safe._float)).astype(law.dtype))
     if not isinstance(law, VectorMixture):
         return invert(law, level_of_z(z.astype(law._float)), False)
 

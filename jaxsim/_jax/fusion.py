@@ -46,6 +46,11 @@ def materialised(compute: Callable[[], T], unknown: Array) -> T:
     )
 
 
+def barrier(tree: T) -> T:
+    """The arrays unchanged, each computed once, where XLA would compile it into each of its users."""
+    return jax.tree.map(lambda v: stored(v, jnp.ndim(v)), tree) if BARRIERS_HOLD else tree
+
+
 def apart(function: Callable[P, T]) -> Callable[P, T]:
     """A long computation that is traced once for each shape, and fused with nothing around it.
 
@@ -56,8 +61,7 @@ def apart(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def ended(*arguments: P.args, **options: P.kwargs) -> T:
-        result = function(*arguments, **options)
-        return jax.tree.map(lambda v: stored(v, jnp.ndim(v)), result) if BARRIERS_HOLD else result
+        return barrier(function(*arguments, **options))
 
     return jax.jit(ended)
 

@@ -231,7 +231,10 @@ STRUCTURAL = {
         z.real[..., 0] + z.imag[..., 0],
         abs(z)[..., 0],
     ],
-    "lgamma": lambda x, i: lax.lgamma(abs(x) + 3),
+    "lgamma": lambda x, i: [lax.lgamma(abs(x) + 3), lax.digamma(abs(x) + 3)],
+    "a branch's residuals": lambda x, i: jax.grad(
+        lambda v: lax.cond(i[0, 0] > 0, lambda: v * v * v, lambda: -v).sum()
+    )(x),
     "loops": loops,
     "calls": calls,
 }

@@ -29,9 +29,10 @@ def compiling_nothing():
     with compilations() as seen:
         yield
     names = {v["fun_name"].removeprefix("jit(").removesuffix(")") for v in seen}
-    assert all(hasattr(jnp, v) or hasattr(jax.lax, v) or v in ("stage", "_copy") for v in names), (
-        names
-    )
+    assert all(
+        hasattr(jnp, v.strip("_")) or hasattr(jax.lax, v) or v in ("stage", "_reduce_any")
+        for v in names
+    ), names
 
 
 def methods(law, x, counts, u):
@@ -120,6 +121,14 @@ def test_eager_derivatives(derivative):
     with interpreting_only() if jax.__version_info__ >= (0, 12) else contextlib.nullcontext():
         found = derivative(tail)(2.5)
     np.testing.assert_allclose(found, jax.jit(derivative(tail))(2.5), 1e-4)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier ones compile a derivative")
+@pytest.mark.parametrize("build", [js.Weibull, lambda a: js.truncate(js.Normal(a), 1, 4)])
+def test_the_gradient_of_a_moment_compiles_nothing(build):
+    with interpreting_only():
+        slope = jax.grad(lambda a: build(a).mean())(2.0)
+        np.testing.assert_allclose(slope, (build(2.05).mean() - build(1.95).mean()) / 0.1, 0.01)
 
 
 def own_compilations(call):

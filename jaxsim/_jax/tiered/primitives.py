@@ -240,7 +240,7 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     **_named(np, "exp expm1 log log1p sqrt square floor ceil nextafter is_finite:isfinite"),
     **_named(np, "sin cos tan sinh cosh tanh atan:arctan asinh:arcsinh max:maximum min:minimum"),
     **_named(np, "conj real imag"),
-    **_named(special, "erf erfc logistic:expit lgamma:gammaln"),
+    **_named(special, "erf erfc logistic:expit lgamma:gammaln digamma"),
     "lt_to": lambda x, y: _rank(x) < _rank(y),
     "le_to": lambda x, y: _rank(x) <= _rank(y),
     "div": _div,

@@ -16,7 +16,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.debugging import entry
-from jaxsim._jax.fusion import apart
+from jaxsim._jax.fusion import apart, barrier
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived import narrow
@@ -177,6 +177,7 @@ class Truncated(Bounded):
         share = level.log_p + log_mass
         below = jnp.where(level.upper, log_subtract(end[0], share), log_add(start[0], share))
         above = jnp.where(level.upper, log_add(end[1], share), log_subtract(start[1], share))
+        below, above = barrier((below, above))
         if view is None:
             x = quantile(base, Level.of_logs(below, above))
             lower, upper = (saturate(end, x.dtype) for end in self.support)
@@ -262,7 +263,7 @@ def _ends(dist: Truncated) -> _Ends:
         bounds = [jnp.broadcast_to(v, dist.batch_shape) for v in (lower, dist._upper)]
         if bounds[0].dtype != bounds[1].dtype:
             return list(map(look, bounds))
-        both = look(jnp.stack(bounds))  # one kernel serves the two
+        both = barrier(look(jnp.stack(bounds)))  # one kernel serves the two
         return [jax.tree.map(operator.itemgetter(i), both) for i in (0, 1)]
 
     with jax.numpy_rank_promotion("allow"):
@@ -277,9 +278,9 @@ def _ends(dist: Truncated) -> _Ends:
 
 
 def _ends_of_named(dist: Truncated, base: Parametric, seen: list[Sighting]) -> _Ends:
-    view = View.between(*seen)
+    view = barrier(View.between(*seen))
     both = jax.tree.map(lambda *pair: jnp.stack(comparable(*pair)), *seen)
-    tails = view.log_tails(base, both)
+    tails = barrier(view.log_tails(base, both))
     start, end = zip(*tails, strict=True)
     # The value is the tail over its Mills ratio, which needs no more code. The derivative is that of
     # `log_prob`, since the smaller tail has a kink at the median.

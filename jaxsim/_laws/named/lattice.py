@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
+from jaxsim._jax.fusion import barrier
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
@@ -189,4 +190,4 @@ def first_count(
         jnp.where(end & level.upper & spread, high, low),
         jnp.where(end & ~level.upper, low, high),
     )
-    return bisect(lambda k: level.reached_by(*log_tails(dist, k), ties), low, high, guess)
+    return bisect(lambda k: barrier(level.reached_by(*log_tails(dist, k), ties)), low, high, guess)

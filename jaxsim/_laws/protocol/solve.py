@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._jax.control import counted_loop
+from jaxsim._jax.fusion import barrier
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_prob, log_tails
 from jaxsim._laws.protocol.level import Level, Pair
@@ -87,7 +88,7 @@ def halley(
         state: tuple[Array, Array, Array, Array], count: Array
     ) -> tuple[tuple[Array, Array, Array, Array], Array]:
         x, low, high, going = state
-        tail, log_mills, slope = derivatives(x)
+        tail, log_mills, slope = barrier(derivatives(x))
         miss = jnp.where(level.upper, level.log_p - tail, tail - level.log_p)  # it rises with x
         low, high = jnp.where(miss < 0, rank_of(x), low), jnp.where(miss < 0, high, rank_of(x))
         mills = jnp.exp(log_mills)
@@ -100,6 +101,7 @@ def halley(
             bend = jnp.where(bend == bend, bend, 1)
             new = x - miss * mills / jnp.clip(1 - bend / 2, 0.5, 2)
             close = jnp.maximum(abs(miss), abs(bend)) < eps ** (1 / 3) / 2
+        new = barrier(new)
         rank, middle = rank_of(new), (low >> 1) + (high >> 1) + (low & high & 1)
         inside = jnp.isfinite(new) & (rank >= low) & (rank <= high)
         settled = (
@@ -111,7 +113,7 @@ def halley(
         x = jnp.where(going, jnp.where(settled, last, onward), x)
         return (x, low, high, going & ~settled), going & ~settled
 
-    going = jnp.broadcast_to(wanted, start.shape)
+    start, going = barrier((start, jnp.broadcast_to(wanted, start.shape)))
     # On an end itself a tail is 0, and Newton's method has nothing to go by.
     first = jnp.where(going, of_rank(jnp.clip(rank_of(start), low + 1, high - 1), dtype), start)
     x = counted_loop(step, (first, low, high, going), 2 * patience, going)[0][0]

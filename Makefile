@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 OLDEST_JAX := 0.8.2
 # The tests that lean most on the version of JAX.
-NEAR_JAX := tests/jax_inside tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
+NEAR_JAX := tests/jax tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
 
 .PHONY: demo test test-quick test-all test-3.11 test-near-jax test-oldest coverage versions lint docs bench
 

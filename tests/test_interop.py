@@ -8,7 +8,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import jaxsim as js
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 

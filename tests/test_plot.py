@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import jaxsim as js
 from jaxsim import plot
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

@@ -1,7 +1,7 @@
 """Loops and branches that stay cheap under `vmap` and type-check inside `shard_map`.
 
 Relies on: how `vmap` treats a mapped test, and on `varying.py` and `threads.py`.
-A break shows in `tests/test_devices.py`.
+A break shows in `tests/integration/test_devices.py`.
 """
 
 import functools

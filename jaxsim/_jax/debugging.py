@@ -3,7 +3,7 @@
 Our loops would take hours uncompiled, and use NaN inside for a rejection. So a public call runs
 with both modes off, and then under `debug_nans` raises if its result holds a NaN.
 
-Relies on: the names of the two settings. A break shows in `tests/test_debugging.py`.
+Relies on: the names of the two settings. A break shows in `tests/integration/test_debugging.py`.
 """
 
 import functools

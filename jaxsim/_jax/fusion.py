@@ -1,7 +1,7 @@
 """Steering which operations XLA fuses into one kernel on a CPU. No function here changes a value.
 
 Relies on: the habits of XLA that each function names. A break shows in
-`tests/jax_inside/test_kernels.py`.
+`tests/jax/test_kernels.py`.
 """
 
 import functools

@@ -6,7 +6,7 @@ last `select` keeps the right one. LLVM sees that only the `select` depends on t
 the rest once a group, and vectorises across the groups.
 
 Relies on: LLVM moving arithmetic out of an inner loop, which holds for what `vectors.py` allows. A
-break shows in `tests/jax_inside/test_kernels.py`.
+break shows in `tests/jax/test_kernels.py`.
 """
 
 from collections.abc import Sequence

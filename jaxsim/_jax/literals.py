@@ -2,7 +2,7 @@
 
 Relies on: the parameters in which loops, branches and calls keep their jaxprs and count their
 operands. Any other primitive keeps the floats inside it, which costs a compilation and nothing else.
-A break shows in `tests/jax_inside/test_literals.py`.
+A break shows in `tests/jax/test_literals.py`.
 """
 
 import functools

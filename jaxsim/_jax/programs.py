@@ -3,7 +3,7 @@
 Relies on: the fields and `replace` methods of jaxprs and their equations, and on an equation
 keeping the programs that it calls in its parameters. Any other parameter is compared with `==`, or
 else by identity, so an unknown one costs a compilation and never gives a stale result.
-A break shows in `tests/jax_inside/test_programs.py`.
+A break shows in `tests/jax/test_programs.py`.
 """
 
 import copy

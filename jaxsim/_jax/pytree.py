@@ -1,6 +1,6 @@
 """The one base of immutable objects. Plain records are named tuples.
 
-Relies on: JAX's public registry of pytrees alone. A break shows in `tests/test_ecosystem.py`.
+Relies on: JAX's public registry of pytrees alone. A break shows in `tests/integration/test_ecosystem.py`.
 """
 
 import copy

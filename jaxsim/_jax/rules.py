@@ -5,7 +5,7 @@ Here it is traced through `jax.jvp`, `jax.vjp` or `jax.vmap`, and replaced by th
 
 Relies on: the names of the three primitives and of the parameters that hold their rules, and on
 the debug information that says where a rule was written. If a name changes, functions with rules
-compile at every call. A break shows in `tests/jax_inside/test_programs.py`.
+compile at every call. A break shows in `tests/jax/test_programs.py`.
 """
 
 import os

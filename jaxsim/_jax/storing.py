@@ -5,7 +5,7 @@ sum, and vectorises only the last axis. Under `vmap` that axis is often a short 
 cannot see how long the mapped axes are. This primitive is laid out when it is compiled, and can.
 
 Relies on: XLA not fusing across `optimization_barrier`, which holds from JAX 0.12, and running a
-kernel in the order of its result's layout. A break shows in `tests/jax_inside/test_small_calls.py`.
+kernel in the order of its result's layout. A break shows in `tests/jax/test_small_calls.py`.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,7 @@
 
 Relies on: XLA compiling a loop that it takes for small into one call on one thread, unless the
 loop holds a sort. In JAX 0.12 it takes nearly every loop for small, whatever its arrays.
-A break shows in `tests/jax_inside/test_kernels.py`.
+A break shows in `tests/jax/test_kernels.py`.
 """
 
 import jax

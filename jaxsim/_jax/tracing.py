@@ -1,7 +1,7 @@
 """Whether values are known now, or only when a compiled program runs.
 
 Relies on: the names of JAX's traces, `jnp.zeros` giving a tracer under `jit`, and the key-reuse
-checker counting an empty draw as a use. A break shows in `tests/test_ecosystem.py`.
+checker counting an empty draw as a use. A break shows in `tests/integration/test_ecosystem.py`.
 """
 
 import collections

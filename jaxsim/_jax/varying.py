@@ -1,6 +1,6 @@
 """Inside `shard_map`, a value's type lists the mesh axes over which it varies.
 
-Relies on: where a type keeps that list. A break shows in `tests/test_devices.py`.
+Relies on: where a type keeps that list. A break shows in `tests/integration/test_devices.py`.
 """
 
 from collections.abc import Callable, Sequence

@@ -2,7 +2,7 @@
 
 Relies on: LLVM merging the repeated arithmetic of such a kernel, and then vectorising its loop.
 It does neither across a look-up, a branch or a library call, and in JAX 0.12 XLA's `log` becomes a
-branch under a `where`. A break shows in `tests/jax_inside/test_kernels.py`.
+branch under a `where`. A break shows in `tests/jax/test_kernels.py`.
 """
 
 from collections.abc import Callable

@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim import random
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 

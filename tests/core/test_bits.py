@@ -9,8 +9,8 @@ import pytest
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Pair, Source, _quarter, key_words, subkeys
 from jaxsim._core.generators import philox, threefry
-from tests.keys import as_words, key
-from tests.laws import N, assert_counts
+from tests.support.keys import as_words, key
+from tests.support.laws import N, assert_counts
 
 pytestmark = pytest.mark.quick
 

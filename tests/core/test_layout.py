@@ -9,10 +9,10 @@ from scipy import stats
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import in_groups, with_stored_bits
-from tests.cases import float64_is_slow
-from tests.keys import key
-from tests.laws import N, assert_counts
 from tests.random.registry import ROWS, draw
+from tests.support.cases import float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import N, assert_counts
 
 READS = {
     "bits": lambda source: source.bits(),

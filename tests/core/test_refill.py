@@ -7,7 +7,7 @@ from jaxsim._core import refill as module
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

@@ -12,9 +12,9 @@ from jax.sharding import PartitionSpec as P
 from jaxsim import random
 from jaxsim._core import running, words
 from jaxsim._core.bits import Source
-from tests.compiled import elsewhere
-from tests.keys import as_words, key
-from tests.laws import assert_counts
+from tests.support.compiled import elsewhere
+from tests.support.keys import as_words, key
+from tests.support.laws import assert_counts
 
 pytestmark = pytest.mark.unoptimised
 

@@ -7,8 +7,8 @@ import pytest
 
 from jaxsim import random
 from jaxsim._core import shuffle
-from tests.keys import key
-from tests.laws import assert_counts
+from tests.support.keys import key
+from tests.support.laws import assert_counts
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

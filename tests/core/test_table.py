@@ -7,7 +7,7 @@ from jaxsim._core import table
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
 from jaxsim._math import weights
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = pytest.mark.quick
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from jaxsim import diagnostics
-from tests.with_arviz import arviz
+from tests.support.with_arviz import arviz
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

@@ -8,8 +8,8 @@ from scipy import stats
 import jaxsim as js
 from jaxsim import diagnostics
 from jaxsim.diagnostics import anderson_darling_test, chisquare_test, ks_test, pit
-from tests.keys import key
-from tests.laws import N, assert_law
+from tests.support.keys import key
+from tests.support.laws import N, assert_law
 
 
 def test_transform_is_uniform_for_the_right_law_only():

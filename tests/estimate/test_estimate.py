@@ -16,9 +16,9 @@ from jaxsim._core import words
 from jaxsim._core.sobol import _directions, _reversed
 from jaxsim._estimate import counts, job, moments, tally
 from jaxsim._estimate.design import METHODS, Design
-from tests.cases import slow
-from tests.keys import key
-from tests.laws import assert_counts, assert_law
+from tests.support.cases import slow
+from tests.support.keys import key
+from tests.support.laws import assert_counts, assert_law
 
 XYZ = [js.Uniform(), js.Exponential(), js.Normal()]
 

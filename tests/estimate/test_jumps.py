@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._estimate.design import METHODS
-from tests.cases import cases
-from tests.keys import key
+from tests.support.cases import cases
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

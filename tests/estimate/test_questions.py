@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import slow
-from tests.keys import key
+from tests.support.cases import slow
+from tests.support.keys import key
 
 
 def covered(value, stderr, truth):

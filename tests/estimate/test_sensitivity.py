@@ -10,7 +10,7 @@ from numpyro import distributions as theirs
 from scipy import stats
 
 import jaxsim as js
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

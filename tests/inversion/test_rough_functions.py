@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsim as js
-from tests.cases import float64_is_slow
+from tests.support.cases import float64_is_slow
 
 pytestmark = pytest.mark.unoptimised
 

@@ -4,8 +4,8 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import jaxsim as js
-from tests.cases import slow
-from tests.keys import key
+from tests.support.cases import slow
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 LEVELS = np.array([0.013, 0.31, 0.52, 0.93])

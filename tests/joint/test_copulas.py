@@ -8,10 +8,10 @@ from jax.experimental import checkify
 from scipy import special, stats
 
 import jaxsim as js
-from tests.cases import cases, float64_is_slow, slow
 from tests.joint import reference
-from tests.keys import key
-from tests.laws import assert_counts, assert_law, assert_mean
+from tests.support.cases import cases, float64_is_slow, slow
+from tests.support.keys import key
+from tests.support.laws import assert_counts, assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

@@ -11,10 +11,10 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._estimate.design import METHODS
-from tests.cases import cases, float64_is_slow, slow
 from tests.joint.registry import COV, VECTORS
-from tests.keys import key
-from tests.laws import assert_law, assert_mean
+from tests.support.cases import cases, float64_is_slow, slow
+from tests.support.keys import key
+from tests.support.laws import assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

@@ -9,8 +9,8 @@ from scipy import stats
 import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim.mcmc import _slice
-from tests.keys import key
-from tests.laws import assert_law
+from tests.support.keys import key
+from tests.support.laws import assert_law
 
 pytestmark = pytest.mark.unoptimised
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from jaxsim import mcmc
-from tests import with_arviz
-from tests.keys import key
+from tests.support import with_arviz
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from tests import with_arviz
-from tests.keys import key
+from tests.support import with_arviz
+from tests.support.keys import key
 
 
 @pytest.mark.quick

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import cases
-from tests.keys import key
+from tests.support.cases import cases
+from tests.support.keys import key
 
 
 def four_branches(x, y):

@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 from jaxsim import random
-from tests.keys import key
-from tests.laws import N, assert_counts, assert_law, assert_mean
+from tests.support.keys import key
+from tests.support.laws import N, assert_counts, assert_law, assert_mean
 
 METHODS = ["systematic", "stratified", "residual", "multinomial"]
 

@@ -7,8 +7,8 @@ import pytest
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.keys import key
 from tests.random.registry import OTHERS, ROWS, draw
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 

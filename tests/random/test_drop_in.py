@@ -16,8 +16,8 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 from jaxsim import random
-from tests.keys import key
 from tests.random.registry import ROWS
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 newest = pytest.mark.skipif(

@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import PartitionSpec as P
 
 from jaxsim import random
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

@@ -8,11 +8,11 @@ from scipy import special, stats
 
 from jaxsim import random
 from jaxsim.random import _count_kernels as kernels
-from tests.cases import float64_is_slow
-from tests.keys import key
-from tests.laws import N, assert_counts, assert_law, assert_mean
 from tests.random.references import GenInvGauss
 from tests.random.registry import ROWS, draw
+from tests.support.cases import float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import N, assert_counts, assert_law, assert_mean
 
 
 def as_stored(parameters, dtype):

@@ -10,9 +10,9 @@ from jax.experimental import checkify
 from scipy import stats
 
 from jaxsim import random
-from tests.keys import key
-from tests.laws import N, assert_counts, assert_law, assert_mean
 from tests.random.registry import OTHERS, ROWS
+from tests.support.keys import key
+from tests.support.laws import N, assert_counts, assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 

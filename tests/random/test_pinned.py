@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.keys import key
 from tests.random.registry import draw
+from tests.support.keys import key
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

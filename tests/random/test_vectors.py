@@ -9,9 +9,9 @@ from scipy import integrate, special, stats
 
 from jaxsim import random
 from jaxsim.random import _truncated_multivariate_normal as boxed
-from tests.cases import float64_is_slow
-from tests.keys import key
-from tests.laws import assert_law, assert_mean
+from tests.support.cases import float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import assert_law, assert_mean
 
 N = 10**5
 close = np.testing.assert_allclose

@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import jaxsim as js
-from tests.keys import key
-from tests.laws import N, assert_law
+from tests.support.keys import key
+from tests.support.laws import N, assert_law
 
 INF = np.inf
 CONCAVE = {

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import float64_is_slow, slow
-from tests.keys import key
-from tests.laws import assert_law, assert_mean
+from tests.support.cases import float64_is_slow, slow
+from tests.support.keys import key
+from tests.support.laws import assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 

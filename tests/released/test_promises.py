@@ -15,9 +15,9 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.keys import key
-from tests.laws import assert_law, assert_mean
 from tests.released import objects, record
+from tests.support.keys import key
+from tests.support.laws import assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 

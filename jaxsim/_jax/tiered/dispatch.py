@@ -4,7 +4,7 @@ A program is interpreted until the time spent on it would have paid for compilin
 `HOT_CALLS` calls at most.
 
 Relies on: `jit` keeping its traces, and for eager derivatives on `create_call_primitive`, without
-which they are compiled. A break shows in `tests/jax_inside/test_tiers.py`.
+which they are compiled. A break shows in `tests/jax/test_tiers.py`.
 """
 
 import contextlib

@@ -4,7 +4,7 @@ Calls are inlined and dead code is dropped first, so that what is left is a list
 Subnormal floats are flushed to zero, as XLA flushes them.
 
 Relies on: the fields of jaxprs, and the parameters of the primitives for calls and control flow.
-A break shows in `tests/jax_inside/test_primitives.py`.
+A break shows in `tests/jax/test_primitives.py`.
 """
 
 import functools

@@ -3,7 +3,7 @@
 A rule takes a primitive's operands and then its parameters by keyword, and never writes to an operand.
 
 Relies on: the names and parameters of the primitives. A break shows in
-`tests/jax_inside/test_primitives.py`.
+`tests/jax/test_primitives.py`.
 """
 
 import functools

@@ -9,8 +9,8 @@ import pytest
 
 from jaxsim import random
 from jaxsim._jax.storing import BARRIERS_HOLD, stored
-from tests.compiled import generators
-from tests.keys import key
+from tests.support.compiled import generators
+from tests.support.keys import key
 
 KEYS = 1024
 DATA = np.arange(99.0, dtype=np.float32)

@@ -1,7 +1,7 @@
 """Checks of the random stream that are too long for the test suite.
 
-python -m tests.battery laws [PATTERN]             a chi-square test of 10^9 draws for each sampler
-python -m tests.battery stream | dieharder -a -g 200
+python -m tests.support.battery laws [PATTERN]             a chi-square test of 10^9 draws for each sampler
+python -m tests.support.battery stream | dieharder -a -g 200
 """
 
 import itertools
@@ -16,9 +16,9 @@ import jaxsim as js
 from jaxsim import random
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import in_groups
-from tests.keys import key
-from tests.laws import ALPHA, cells_of, chi_square, counts_in
 from tests.random.registry import ROWS, draw
+from tests.support.keys import key
+from tests.support.laws import ALPHA, cells_of, chi_square, counts_in
 
 CALLS, SIZE = 1000, 10**6
 

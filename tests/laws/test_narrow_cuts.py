@@ -9,8 +9,8 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._jax.programs import steps_of
 from jaxsim._laws.named.parametric import Parametric
-from tests.distributions.registry import CONTINUOUS, DISCRETE
-from tests.keys import key
+from tests.laws.registry import CONTINUOUS, DISCRETE
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

@@ -15,12 +15,12 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import slow
-from tests.claims import NUMBER, assert_claims, code_of
+from tests.support.cases import slow
+from tests.support.claims import NUMBER, assert_claims, code_of
 
 pytestmark = pytest.mark.unoptimised
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(js.__path__, "jaxsim.")]
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(p.read_text())]
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import float64_is_slow
-from tests.keys import key
-from tests.laws import assert_law
+from tests.support.cases import float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import assert_law
 
 SHAPES = [1e-3, 0.1, 0.5, 1, 1.7, 3, 20, 500, 1e4, 1e7]
 BETAS = np.array(

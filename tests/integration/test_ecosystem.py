@@ -8,7 +8,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim import random
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

@@ -8,7 +8,7 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

@@ -7,8 +7,8 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
-from tests.keys import key
-from tests.laws import N, assert_counts
+from tests.support.keys import key
+from tests.support.laws import N, assert_counts
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import interpolate
 
 import jaxsim as js
-from tests.cases import float64_is_slow
-from tests.keys import key
-from tests.laws import assert_counts, assert_mean
+from tests.support.cases import float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import assert_counts, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

@@ -10,7 +10,7 @@ from jax import lax, random
 
 import jaxsim as js
 from jaxsim._functions.traced import Traced
-from tests.compiled import compilations
+from tests.support.compiled import compilations
 
 pytestmark = pytest.mark.unoptimised
 POINT = jax.ShapeDtypeStruct((), np.float32)

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import cases, float64_is_slow
-from tests.keys import key
-from tests.laws import assert_law
+from tests.support.cases import cases, float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import assert_law
 
 pytestmark = pytest.mark.unoptimised
 

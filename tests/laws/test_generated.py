@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import cases
-from tests.distributions.reference import Points
-from tests.keys import key
+from tests.laws.reference import Points
+from tests.support.cases import cases
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

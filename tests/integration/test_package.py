@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 # Imports point down this list only.
 LAYERS = [
     {"plot", "interop", "_numpyro", "_migrations"},
@@ -81,7 +81,7 @@ def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
 
     script = f"""
 import jaxsim, pathlib, runpy
-claims = runpy.run_path({str(ROOT / "tests" / "claims.py")!r})
+claims = runpy.run_path({str(ROOT / "tests" / "support" / "claims.py")!r})
 claims["assert_claims"](claims["code_of"](pathlib.Path({str(ROOT / "README.md")!r}).read_text()))
 print(jaxsim.__file__)
 """

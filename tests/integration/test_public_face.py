@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 import jaxsim as js
 from tests.released import objects, record
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def ours(thing):

@@ -8,11 +8,11 @@ import sys
 from pathlib import Path
 
 import jaxsim as js
-from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.joint.registry import VECTORS
+from tests.laws.registry import CONTINUOUS, DISCRETE
 from tests.random.registry import ROWS
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def collected(*options):
@@ -36,10 +36,10 @@ def test_ci_runs_every_function_and_the_law_and_contract_tests_of_every_row():
     for function, rows in [
         ("random/test_laws.py::test_law", ROWS),
         ("random/test_contracts.py::test_same_eagerly_and_under_jit_and_vmap", ROWS),
-        ("distributions/test_contract.py::test_methods", CONTINUOUS),
-        ("distributions/test_contract.py::test_gradients_under_jit_and_vmap", CONTINUOUS),
-        ("distributions/test_contract.py::test_inside_other_laws", CONTINUOUS),
-        ("distributions/test_contract.py::test_discrete_methods_and_scores", DISCRETE),
+        ("laws/test_contract.py::test_methods", CONTINUOUS),
+        ("laws/test_contract.py::test_gradients_under_jit_and_vmap", CONTINUOUS),
+        ("laws/test_contract.py::test_inside_other_laws", CONTINUOUS),
+        ("laws/test_contract.py::test_discrete_methods_and_scores", DISCRETE),
         ("joint/test_vectors.py::test_draws_uniforms_densities_and_moments_agree", VECTORS),
     ]:
         assert set(rows) <= set(in_ci[f"tests/{function}"]), function

@@ -9,8 +9,8 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._jax.programs import steps_of
 from jaxsim._laws.protocol import families
-from tests.keys import key
-from tests.laws import assert_counts, assert_mean
+from tests.support.keys import key
+from tests.support.laws import assert_counts, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.laws import N, assert_law, assert_mean
+from tests.support.laws import N, assert_law, assert_mean
 
 pytestmark = pytest.mark.quick
 

@@ -11,8 +11,8 @@ from jax import lax
 
 import jaxsim as js
 from jaxsim._functions.traced import Traced
-from tests.compiled import compilations
-from tests.keys import key
+from tests.support.compiled import compilations
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 POINT = jax.ShapeDtypeStruct((), np.float32)

@@ -10,10 +10,10 @@ from numpyro.distributions import biject_to
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import float64_is_slow
-from tests.distributions.registry import CONTINUOUS, DISCRETE
-from tests.keys import key
-from tests.laws import assert_law, assert_mean
+from tests.laws.registry import CONTINUOUS, DISCRETE
+from tests.support.cases import float64_is_slow
+from tests.support.keys import key
+from tests.support.laws import assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

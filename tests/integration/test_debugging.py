@@ -7,8 +7,8 @@ import pytest
 
 import jaxsim as js
 from jaxsim import random
-from tests.cases import cases, slow
-from tests.keys import key
+from tests.support.cases import cases, slow
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.keys import key
-from tests.laws import N, assert_counts, assert_law, assert_mean
+from tests.support.keys import key
+from tests.support.laws import N, assert_counts, assert_law, assert_mean
 
 pytestmark = pytest.mark.unoptimised
 

@@ -11,8 +11,8 @@ import jaxsim as js
 from jaxsim import random
 from jaxsim._core.bits import Source
 from jaxsim._core.words import has_mulhi
-from tests.compiled import generators, machine_code
-from tests.keys import key
+from tests.support.compiled import generators, machine_code
+from tests.support.keys import key
 
 SIZE = 2**17
 # Each round of Philox has two. Without `mulhi`, each takes four shifts.

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from tests.keys import key
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 
@@ -64,14 +64,14 @@ def test_copies_and_pickles_give_the_same_answers_in_a_new_process(tmp_path):
     (tmp_path / "in").write_bytes(data)
     script = f"""
 import pickle, pathlib
-from tests.test_values import answers
+from tests.integration.test_values import answers
 folder = pathlib.Path({str(tmp_path)!r})
 things = pickle.loads((folder / "in").read_bytes())
 (folder / "out").write_bytes(pickle.dumps({{name: answers(name, v) for name, v in things.items()}}))
 """
     quick = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     subprocess.run(
-        [sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1], env=quick
+        [sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], env=quick
     )
     there, copies = pickle.loads((tmp_path / "out").read_bytes()), copy.deepcopy(things)
     for name, thing in things.items():

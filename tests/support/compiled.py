@@ -11,7 +11,7 @@ import jax
 import pytest
 
 from jaxsim._core.words import has_mulhi
-from tests.keys import key
+from tests.support.keys import key
 
 # Threefry's rotations, and Philox's products of two words.
 _ON_SCALARS = r"\t(rol|ror|mulx|imul +%r\w+,%r(?!\d+d))" if has_mulhi() else r"\t(rol|ror|imul)"

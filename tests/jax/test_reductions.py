@@ -7,7 +7,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim import diagnostics
-from tests.keys import key
+from tests.support.keys import key
 
 SIZE = 20_000
 

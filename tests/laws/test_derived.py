@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.cases import slow
-from tests.keys import key
+from tests.support.cases import slow
+from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
 close = np.testing.assert_allclose

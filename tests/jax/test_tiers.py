@@ -11,9 +11,9 @@ import jaxsim as js
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import HOT_CALLS
 from jaxsim._laws.protocol import distribution
-from tests.compiled import compilations
-from tests.distributions.registry import CONTINUOUS, DISCRETE
-from tests.keys import key
+from tests.laws.registry import CONTINUOUS, DISCRETE
+from tests.support.compiled import compilations
+from tests.support.keys import key
 
 ROWS = {**CONTINUOUS, **DISCRETE}
 POINTS = np.array(

@@ -15,13 +15,13 @@ from scipy import stats
 import jaxsim as js
 from jaxsim import mcmc, random
 from jaxsim._estimate.design import METHODS
-from tests.cases import cases
-from tests.compiled import elsewhere
-from tests.distributions.registry import CONTINUOUS, DISCRETE
 from tests.joint.registry import VECTORS
-from tests.keys import key
-from tests.laws import assert_law
+from tests.laws.registry import CONTINUOUS, DISCRETE
 from tests.random.registry import OTHERS, ROWS, draw
+from tests.support.cases import cases
+from tests.support.compiled import elsewhere
+from tests.support.keys import key
+from tests.support.laws import assert_law
 
 pytestmark = pytest.mark.unoptimised
 

@@ -6,8 +6,10 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 OLDEST_JAX := 0.8.2
 # The tests that lean most on the version of JAX.
 NEAR_JAX := tests/jax tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
+# Before JAX 0.12 the generator has other code on one device than on several.
+GENERATOR := tests/random/test_pinned.py tests/jax/test_kernels.py tests/core/test_layout.py
 
-.PHONY: demo test test-quick test-all test-3.11 test-near-jax test-oldest coverage versions lint docs bench
+.PHONY: demo test test-quick test-all test-3.11 test-near-jax test-oldest faults coverage versions lint docs bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/demo.py
@@ -26,10 +28,14 @@ coverage: versions
 
 test-near-jax: versions
 	$(PYTEST) $(NEAR_JAX)
+	JAX_NUM_CPU_DEVICES=1 $(PYTEST) $(GENERATOR)
+
+faults: versions
+	$(BIN)/python -m tests.faults
 
 test-3.11:
 	@python=$$(sh tools/find-python 3.11); \
-	if [ -z "$$python" ]; then echo "no Python 3.11 here, so its JAX is not tested"; \
+	if [ -z "$$python" ]; then printf '\n%s\n\n' "*** WARNING: NO TEST RAN. Python 3.11 is not installed, so its JAX is UNTESTED. ***"; \
 	else $(MAKE) test-near-jax PYTHON="$$python" VENV=.venv-3.11; fi
 
 test-oldest:

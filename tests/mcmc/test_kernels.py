@@ -66,6 +66,15 @@ def test_invariance(name, target, law):
     assert (x != start).mean() > 0.4
 
 
+def test_the_hastings_acceptance_probability_is_exact():
+    """A bias of a few percent in it hardly moves the chains' distribution."""
+    kernel = mcmc.metropolis_hastings(skewed, lambda _, x: 2.5 * x, log_stretch)
+    x = np.array([1.5, 3, 6], np.float32)
+    rates = jax.vmap(lambda v: kernel.step(key(), kernel.init(v))[1].acceptance_rate)(x)
+    target = stats.gamma(2).pdf
+    np.testing.assert_allclose(rates, 2.5 * target(2.5 * x) / target(x), 1e-4)
+
+
 def test_a_dropped_hastings_term_is_caught():
     x = after_steps(mcmc.metropolis_hastings(skewed, stretch), exact(stats.gamma(2)), key())
     with pytest.raises(AssertionError):

@@ -35,6 +35,9 @@ CASES = {
     "four-branches": (four_branches, [js.Normal()] * 2, 0.0, 2.222795e-3),
     "counts": (lambda k: k, [js.Geometric(0.5)], 20.0, 2.0**-20),
 }
+# Slides along one heading cannot follow a sphere. The docs give its error as 17 %, and the root mean
+# square of 150 runs varies by about 1 %.
+STATED_ERROR = {"curved": 0.2}
 
 
 @pytest.mark.parametrize(
@@ -48,7 +51,7 @@ def test_error_and_coverage(name):
     run = jax.jit(lambda key: js.rare_event(key, fn, variables, threshold, 10**5))
     results = [run(k) for k in jax.random.split(key(), 150)]
     found = np.array([r.probability for r in results]) / truth
-    assert np.sqrt(np.mean((found - 1) ** 2)) < 0.15
+    assert np.sqrt(np.mean((found - 1) ** 2)) < STATED_ERROR.get(name, 0.15)
     assert abs(found.mean() - 1) < 4 * found.std() / 150**0.5
     assert np.mean([low < truth < high for low, high in (r.interval() for r in results)]) > 0.88
     assert max(r.evaluations for r in results) <= 10**5

@@ -108,13 +108,14 @@ def type_of(module, name, arrays, options, keys, sharded):
 @pytest.mark.parametrize("sharded", [False, True], ids=["plain", "mesh"])
 @pytest.mark.parametrize("name", PARAMETERS)
 def test_the_same_shapes_dtypes_and_shardings(name, sharded):
-    compared, faults = 0, []
+    compared, refused, faults = 0, [], []
     with mesh() if sharded else contextlib.nullcontext():
         for text, *call in calls(name, sharded):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     theirs = type_of(jax.random, name, *call, sharded)
             except Exception:
+                refused.append(text)
                 continue
             compared += 1
             try:
@@ -125,6 +126,9 @@ def test_the_same_shapes_dtypes_and_shardings(name, sharded):
                 faults.append(f"{text}: {ours} for {theirs}")
     assert not faults, "\n".join(faults)
     assert compared or (sharded and name in ("binomial", "multinomial", "permutation"))
+    # Off a mesh JAX refuses little but unusual dtypes and empty batches, so the rest were compared.
+    usual = [text for text in refused if not any(v in text for v in ("dtype", "(0,", "bfloat16"))]
+    assert sharded or len(usual) <= 1 < compared, usual
 
 
 ULP_ABOVE_ONE, ULP_BELOW_ZERO = np.nextafter(np.float32(1), 2), np.float32(-(2.0**-24))

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxsim import random
+from jaxsim._core.bits import Source
 from jaxsim.random import _count_kernels as kernels
+from jaxsim.random import _vonmises
 from tests.random.references import GenInvGauss
 from tests.random.registry import ROWS, draw
 from tests.support.cases import float64_is_slow
@@ -145,6 +147,16 @@ def test_bernoulli():
         assert_counts(np.bincount(random.bernoulli(key(), p, (N,)), minlength=2), [1 - p, p])
 
 
+@pytest.mark.parametrize("kappa", [0.3, 2.0, 50.0])
+def test_vonmises_accepts_at_the_rate_of_best_and_fisher(kappa):
+    """A bias of a few percent in the acceptance hardly moves the draws' distribution."""
+    tau = 1 + np.sqrt(1 + 4 * kappa**2)
+    rho = (tau - np.sqrt(2 * tau)) / (2 * kappa)
+    hat = 2 * rho / kappa * np.exp(kappa * (1 + rho**2) / (2 * rho) - 1)
+    trials = jax.jit(lambda k, c: _vonmises._trial(Source.create(k, (N,), np.float32), c))
+    assert_mean(~np.isnan(trials(key(), kappa)), (1 - rho**2) * special.i0(kappa) / hat)
+
+
 def test_rare_events_have_their_rates():
     """4e8 draws: a 23-bit uniform would give 48 true, and none of the others."""
 
@@ -154,11 +166,16 @@ def test_rare_events_have_their_rates():
             random.bernoulli(random.clone(key), 1e-10, (10**7,)),
             random.exponential(random.clone(key), (10**7,)) > 16,
             abs(random.normal(random.clone(key), (10**7,))) > 5.5,
+            # These happen often enough to show a rate that is off by a quarter, or is 0.
+            random.bernoulli(random.clone(key), 1e-6, (10**7,)),
+            random.exponential(random.clone(key), (10**7,)) > 13.8,
+            abs(random.normal(random.clone(key), (10**7,))) > 4.9,
         )
         return jnp.stack([e.sum() for e in events])
 
     seen = sum(np.asarray(count(k)) for k in random.split(key(), 40))
-    low, high = stats.poisson.interval(1 - 1e-5, 4e8 * np.array([1e-10, 1.125e-7, 3.8e-8]))
+    rates = np.array([1e-10, 1.125e-7, 3.8e-8, 1e-6, np.exp(-13.8), 2 * stats.norm.sf(4.9)])
+    low, high = stats.poisson.interval(1 - 1e-5, 4e8 * rates)
     assert (low <= seen).all() and (seen <= high).all() and low[1:].min() > 0
 
 

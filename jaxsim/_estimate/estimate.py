@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh
 
 from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
 from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source, key_words, read_key
@@ -80,10 +81,26 @@ def _edges(bins: Numbers | None) -> Array | None:
     return edges
 
 
+def _warn_of_deadlock(mesh: Mesh) -> None:
+    """Only process 0 writes to JAX's persistent cache. On the CPU, collectives hang when it loads
+    a program from there and another process compiles the same one (seen in JAX 0.12.1)."""
+    settings = jax.config.values
+    cached = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    if cached and mesh.is_multi_process and mesh.devices.flat[0].platform == "cpu":
+        warn(
+            "a mesh over several CPU processes can hang while JAX's persistent compilation cache "
+            "is on; unset jax_compilation_cache_dir",
+            RuntimeWarning,
+        )
+
+
 def _automatic(mesh: Mesh | None) -> Mesh | None:
-    if mesh is not None and not isinstance(mesh, Mesh):
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-    return mesh and Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+    _warn_of_deadlock(mesh)
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def _levels(quantiles: Numbers | None) -> Array | None:

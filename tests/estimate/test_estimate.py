@@ -186,8 +186,9 @@ def test_sobol_points():
     )
 
 
-def test_two_processes_agree_with_one():
-    """They talk over loopback, in a network namespace of their own."""
+@pytest.mark.parametrize("cached", [False, True], ids=["no cache", "empty cache"])
+def test_two_processes_agree_with_one(cached, tmp_path):
+    """They talk over loopback, in a network namespace of their own. A cache is warned of."""
     unshare = ["unshare", "-n", "-u"]
     if (
         not shutil.which("unshare")
@@ -196,6 +197,9 @@ def test_two_processes_agree_with_one():
         pytest.skip("no private network namespace can be made here")
     script = Path(__file__).with_name("two_processes.py")
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    if cached:
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path)
     done = subprocess.run(
         [*unshare, sys.executable, script],
         capture_output=True,
@@ -204,6 +208,7 @@ def test_two_processes_agree_with_one():
         env={**environment, "PYTHONPATH": str(script.parents[2])},
     )
     assert done.returncode == 0, done.stderr
+    assert ("unset jax_compilation_cache_dir" in done.stderr) == cached
     means = [float(line.split()[1]) for line in done.stdout.splitlines() if line.startswith("mean")]
     np.testing.assert_allclose(means, [float(js.estimate(key(), g, XYZ, 10**6).mean)] * 2, 1e-6)
 

@@ -120,3 +120,9 @@ def test_known_values_are_listed_when_the_masses_are_traced():
         return [js.interop.to_numpyro(law).enumerate_support() for law in laws]
 
     assert [v.tolist() for v in jax.jit(listed)(0.3)] == [[2, 5], [1, 2, 3], [2, 5], [1, 2, 3]]
+
+
+def test_numpyro_gets_the_cdf_and_its_inverse():
+    theirs, x = js.interop.to_numpyro(js.Exponential()), np.float32([0.1, 1.0, 3.0])
+    np.testing.assert_allclose(theirs.cdf(x), -np.expm1(-x), 1e-5)
+    np.testing.assert_allclose(theirs.icdf(-np.expm1(-x)), x, 1e-5)

@@ -93,7 +93,7 @@ FAULTS = {
         "random/_gamma_kernel.py",
         "(1.5 - y))",
         "(1.49 - y))",
-        "random/test_laws.py -k 'test_law and f32-gamma'",
+        "random/test_laws.py -k 'test_gamma_has or test_law and f32-gamma'",
     ),
     "von Mises: acceptance times 1.02": Fault(
         "random/_vonmises.py",

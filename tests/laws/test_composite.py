@@ -100,3 +100,9 @@ def test_mixture_draws_move_with_weights_and_components():
         )
 
     np.testing.assert_allclose(jax.jit(jax.grad(mean, (0, 1)))(0.3, 2.0), [2, 0.3], atol=0.02)
+
+
+def test_a_mixture_has_the_variance_within_and_between_its_components():
+    law = js.mixture([js.Normal(100.0, 2.0), js.Normal(120.0, 4.0)], [0.25, 0.75])
+    within, between = 0.25 * 2**2 + 0.75 * 4**2, 0.25 * 0.75 * 20**2
+    np.testing.assert_allclose(law.std() ** 2, within + between, 1e-5)

@@ -50,3 +50,10 @@ def test_floats_are_ranked_with_no_gap_and_each_can_be_found(dtype):
     equal(np.diff(ranks)[[0, 2, 5, 6, 9, 11]], 1)
     equal(search.of_rank(ranks, np.dtype(dtype)), x)
     equal(search.first_value(lambda v: v >= x, x.shape, np.dtype(dtype)), x)
+
+
+def test_bisect_finds_every_answer_in_every_short_range():
+    low, high, first = (v.ravel().astype(np.int32) for v in np.mgrid[-7:8, -7:8, -8:9])
+    low, high, first = (v[low <= high] for v in (low, high, first))
+    found = search.bisect(lambda k: k >= first, jnp.asarray(low), jnp.asarray(high))
+    equal(found, np.clip(first, low, high))

@@ -344,3 +344,11 @@ def test_polyagamma_of_many_terms_and_of_none():
             (x[:, i] - mean) ** 2,
             b[i] * (np.sinh(c[i]) - c[i]) / (4 * c[i] ** 3 * np.cosh(c[i] / 2) ** 2),
         )
+
+
+def test_gamma_has_its_variance_to_a_thousandth():
+    """An error in the acceptance test narrows the law by too little for a test of fit to see."""
+    a, n = 100.0, 2**25
+    draws = np.asarray(random.gamma(key(), a, (n,)))
+    variance = np.square(draws - np.float32(a)).mean(dtype=np.float64)
+    assert abs(variance / a - 1) < 4 * np.sqrt((2 + 6 / a) / n)

@@ -199,3 +199,8 @@ def test_ball_and_signs():
     assert_counts(np.bincount((x > 0) @ [1, 2, 4]), [1 / 8] * 8)
     y = np.asarray(random.double_sided_maxwell(key(), 0.0, 2.0, (N,)))
     assert_law(y, lambda v: 0.5 + np.sign(v) * stats.maxwell.cdf(abs(v) / 2) / 2)
+
+
+def test_randint_draws_each_value_below_traced_bounds():
+    draws = jax.jit(lambda low, high: random.randint(key(), (1000,), low, high))(-2, 3)
+    assert set(np.asarray(draws).tolist()) == {-2, -1, 0, 1, 2}

@@ -148,3 +148,6 @@ def test_proposals_from_other_libraries():
     assert 0 <= found - np.log(2 * np.e**0.5) < 0.02
     with pytest.raises(ValueError, match="proposal has none"):
         js.rejection(bump, proposal=pyro.Exponential(1.0))
+    # Unvalidated, its log_prob is finite below 0.
+    with pytest.raises(ValueError, match="proposal has none"):
+        js.rejection(bump, proposal=pyro.Exponential(1.0, validate_args=False))

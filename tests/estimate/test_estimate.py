@@ -135,6 +135,10 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(capsys):
     assert abs(run(2.0) - first - 1) < 1e-6
     js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 567, progress=True)
     assert job._advance._cache_size() == compiled
+    js.estimate(key(), lambda x: x + 1.5, [js.Uniform()], 200_000)  # the step size of 123,456
+    compiled = job._advance._cache_size()
+    js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 123_456, progress=True)
+    assert job._advance._cache_size() == compiled
     assert "100%" in capsys.readouterr().err
 
 

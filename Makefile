@@ -2,12 +2,12 @@
 PYTHON ?= $(shell sh tools/find-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 OLDEST_JAX := 0.8.2
 # The tests that lean most on the version of JAX.
 NEAR_JAX := tests/jax tests/core tests/random/test_pinned.py tests/random/test_like_jax.py::test_signature
 # Before JAX 0.12 the generator has other code on one device than on several.
-GENERATOR := tests/random/test_pinned.py tests/jax/test_kernels.py tests/core/test_layout.py
+GENERATOR := tests/random/test_pinned.py tests/jax/test_kernels.py tests/core/test_layout.py tests/core/test_shuffle.py
 
 .PHONY: demo test test-quick test-all test-3.11 test-near-jax test-oldest faults coverage versions lint docs bench
 

@@ -1,5 +1,7 @@
 """A distribution of ours as one of NumPyro's. Only `interop` imports this, and only when asked."""
 
+import copy
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -9,9 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import distributions
 from numpyro.distributions import constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxsim import _checks as checks
-from jaxsim._estimate import scores
+from jaxsim._laws import scores
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture
@@ -61,8 +64,8 @@ def _range(
     }[bounded]()
 
 
-def _constraint(dist: Distribution) -> constraints.Constraint:
-    (lower, upper), whole = dist.support, jnp.issubdtype(dist.dtype, jnp.integer)
+def _constraint(dist: Distribution, lower: Array, upper: Array) -> constraints.Constraint:
+    whole = jnp.issubdtype(dist.dtype, jnp.integer)
     if not isinstance(dist, Vector):
         return _range(lower, upper, dist._traits.bounded, whole)
     kinds = dist._bounded_axes
@@ -101,26 +104,66 @@ def _values(dist: Distribution) -> Array | None:
 
 
 class FromJaxsim(distributions.Distribution):
+    """NumPyro's `scan` and `vmap` stack every leaf along new leading axes. Each method is mapped
+    over those, since a distribution of ours need not broadcast along them."""
+
     pytree_data_fields = ("source", "_listed")
-    pytree_aux_fields = ("_named",)
+    pytree_aux_fields = ("_named", "_first_leaf_ndim")
+    _first_leaf_ndim: int | None = None
 
     def __init__(self, source: Distribution) -> None:
-        self.source = source
+        self.source, self._first_leaf_ndim = source, np.ndim(jax.tree.leaves(source)[0])
         with jax.ensure_compile_time_eval():
             self._listed, self._named = _values(source), _name_of_support(source)
         super().__init__(source.batch_shape, source.event_shape)
 
     @property
+    def _stacked_shape(self) -> tuple[int, ...]:
+        if self._first_leaf_ndim is None:
+            return ()
+        shape = np.shape(jax.tree.leaves(self.source)[0])
+        return shape[: max(len(shape) - self._first_leaf_ndim, 0)]
+
+    @property
+    def _member(self) -> Distribution:
+        """One of the stacked distributions."""
+        index = (0,) * len(self._stacked_shape)
+        return jax.tree.map(lambda v: v[index], self.source) if index else self.source
+
+    def _mapped(self, method: Callable[[Distribution, Array], Array], x: ArrayLike = 0.0) -> Array:
+        """`method(distribution, x)`, with the stacked axes just ahead of the batch axes."""
+        if not (stacked := self._stacked_shape):
+            return method(self.source, cast(Array, x))
+        own = self._member.batch_shape + self._member.event_shape
+        shape = jnp.broadcast_shapes(np.shape(x), stacked + own)
+        outer = len(shape) - len(own) - len(stacked)
+        lead = shape[outer:][: len(stacked)]
+        source = jax.tree.map(
+            lambda v: jnp.broadcast_to(v, lead + v.shape[len(lead) :]), self.source
+        )
+        for _ in lead:
+            method = jax.vmap(method, (0, outer), outer)
+        return method(source, jnp.broadcast_to(x, shape))
+
+    @property
     def support(self) -> constraints.Constraint:
-        return getattr(constraints, self._named) if self._named else _constraint(self.source)
+        if self._named:
+            return getattr(constraints, self._named)
+        if not self._stacked_shape:
+            return _constraint(self.source, *self.source.support)
+
+        def end(side: int) -> Array:
+            return self._mapped(lambda law, x: jnp.broadcast_to(law.support[side], x.shape))
+
+        return _constraint(self._member, end(0), end(1))
 
     @property
     def is_discrete(self) -> bool:
-        return self.source.is_discrete
+        return self._member.is_discrete
 
     @property
     def has_rsample(self) -> bool:
-        return not scores.is_scored(self.source)
+        return not scores.has_score(self._member)
 
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]
@@ -131,7 +174,8 @@ class FromJaxsim(distributions.Distribution):
             raise NotImplementedError(
                 "only a finite discrete law with a known support can be enumerated"
             )
-        values = self._listed.reshape(-1, *[1] * len(self.batch_shape))
+        listed = self._listed[(0,) * (self._listed.ndim - 1)]
+        values = listed.reshape(-1, *[1] * len(self.batch_shape))
         return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -140,24 +184,40 @@ class FromJaxsim(distributions.Distribution):
                 "NumPyro asked for a draw with no key, as it does when it cannot enumerate a law; that "
                 "needs a finite support whose values are not traced"
             )
-        return self.source.sample(cast(Array, key), sample_shape)
+        if not (stacked := self._stacked_shape):
+            return self.source.sample(cast(Array, key), sample_shape)
+
+        def draw(law: Distribution, key: Array) -> Array:
+            return law.sample(key, sample_shape)
+
+        for _ in stacked:
+            draw = jax.vmap(draw, out_axes=len(sample_shape))
+        return draw(self.source, jax.random.split(cast(Array, key), stacked))
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        return self.source.log_prob(value)
+        return self._mapped(Distribution.log_prob, value)
 
     def cdf(self, value: ArrayLike) -> Array:
-        return self.source.cdf(value)
+        return self._mapped(Distribution.cdf, value)
 
     def icdf(self, q: ArrayLike) -> Array:
-        return self.source.ppf(q)
+        return self._mapped(Distribution.ppf, q)
 
     @property
     def mean(self) -> Array:
-        return self.source.mean()
+        return self._mapped(lambda law, _: law.mean())
 
     @property
     def variance(self) -> Array:
-        return self.source.variance()
+        return self._mapped(lambda law, _: law.variance())
 
     def entropy(self) -> Array:
-        return self.source.entropy()
+        return self._mapped(lambda law, _: law.entropy())
+
+
+@promote_batch_shape.register
+def _(converted: FromJaxsim) -> FromJaxsim:
+    """How NumPyro's `scan` finds the time axis."""
+    promoted = copy.copy(converted)
+    promoted._batch_shape = converted._stacked_shape + converted._member.batch_shape
+    return promoted

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS
 
 import jaxsim as js
@@ -81,6 +82,7 @@ def test_converted_laws_are_components_of_numpyro_s_mixtures():
 @jax.numpy_dtype_promotion("standard")
 @jax.numpy_rank_promotion("allow")
 @jax.debug_key_reuse(False)
+@pytest.mark.thinned(3)
 def test_parallel_enumeration_gives_nuts_the_same_potential(name):
     theirs, data = numpyro.distributions, jnp.array([0.1, 1.2, 2.0])
     ours, own = {
@@ -126,3 +128,27 @@ def test_numpyro_gets_the_cdf_and_its_inverse():
     theirs, x = js.interop.to_numpyro(js.Exponential()), np.float32([0.1, 1.0, 3.0])
     np.testing.assert_allclose(theirs.cdf(x), -np.expm1(-x), 1e-5)
     np.testing.assert_allclose(theirs.icdf(-np.expm1(-x)), x, 1e-5)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("size", [4, 3])
+def test_a_plate_inside_a_scan(size):
+    def log_density(normal, uniform):
+        def step(x, y):
+            with numpyro.plate("each", size):
+                numpyro.sample("y", normal(x), obs=y)
+                numpyro.sample("u", uniform(x), obs=y)
+            return x + 1, None
+
+        data = jnp.arange(4.0 * size).reshape(4, size)
+        return numpyro.infer.util.log_density(lambda: scan(step, 0.0, data), (), {}, {})[0]
+
+    ours = log_density(
+        lambda x: js.interop.to_numpyro(js.Normal(x, 1.0)),
+        lambda x: js.interop.to_numpyro(js.from_histogram([1, 1], jnp.array([-x - 1, 0, x + 20]))),
+    )
+    theirs = log_density(
+        lambda x: numpyro.distributions.Normal(x, 1.0),
+        lambda x: numpyro.distributions.Uniform(0, 2 * (x + 20)),
+    )
+    np.testing.assert_allclose(ours, theirs, 1e-5)

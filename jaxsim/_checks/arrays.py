@@ -1,7 +1,7 @@
 """Arrays and keys, from whatever form they come in."""
 
 from collections.abc import Iterator, KeysView, Mapping, Set, ValuesView
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array
 from jaxsim._checks.messages import warn
 from jaxsim._checks.sizes import refuse_symbolic
 from jaxsim._jax.tracing import is_traced, used_up
+
+T = TypeVar("T")
 
 
 def _converted(name: str, value: object) -> np.ndarray:
@@ -79,6 +81,22 @@ def as_weights(name: str, given: Any, labels_go_to: str | None = None) -> Any:
     return array
 
 
+def aligned(name: str, given: T, other_name: str, other: object) -> T:
+    """Of two pandas objects with the same labels, the first in the order of the second."""
+    if not (hasattr(given, "iloc") and hasattr(other, "iloc")):
+        return given
+    own, wanted = (getattr(v, "index") for v in (given, other))  # noqa: B009
+    if len(own) != len(wanted) or own.equals(wanted):
+        return given
+    if own.is_unique and wanted.is_unique and own.isin(wanted).all():
+        return cast(T, getattr(given, "reindex")(wanted))  # noqa: B009
+    warn(
+        f"the indexes of {name} and {other_name} differ, so they are paired by position; align them "
+        f"first, or pass {name}.to_numpy()"
+    )
+    return given
+
+
 def is_number_list(node: object) -> bool:
     """Whether a node of a pytree is a list of plain numbers, to be read as one array."""
     if isinstance(node, KeysView | ValuesView):
@@ -94,8 +112,9 @@ def to_host(value: Any) -> Any:
 
 def as_key(key: object) -> Array:
     """The key of a public call, which counts as used from here on."""
-    if isinstance(key, Array):
-        return used_up(key)
-    if not isinstance(key, np.ndarray):
+    if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    return jnp.asarray(as_array("key", key))
+    array = key if isinstance(key, Array) else jnp.asarray(as_array("key", key))
+    if jax.legacy_prng_key.value != "allow":
+        jax.random.key_impl(array)  # which refuses a raw key, or warns of it
+    return used_up(array)

@@ -95,3 +95,8 @@ def check_cells(count: int, name: str) -> None:
     refuse_symbolic(f"the length of {name}", count)
     if not 0 < count <= MAX_CELLS:
         raise ValueError(f"{name} has {count} cells; a table holds 1 to 2**27 = {MAX_CELLS}")
+
+
+def power_of_two(most: int) -> int:
+    """The largest that is not above `most`, and at least 1."""
+    return 2 ** (max(most, 1).bit_length() - 1)

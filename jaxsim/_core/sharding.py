@@ -47,6 +47,8 @@ def sharded(
         raise TypeError(
             f"out_sharding must be a NamedSharding or PartitionSpec, got {out_sharding!r}"
         )
+    if isinstance(out_sharding, NamedSharding) and out_sharding.mesh.empty:
+        out_sharding = None  # the sharding of an array that is on no mesh
     mesh = _explicit_mesh(arguments)
     if mesh is None:
         result = compute(*arguments)

@@ -17,6 +17,9 @@ from jaxsim._jax.control import for_each, loop, on_cpu
 from jaxsim._jax.fusion import hidden_zero
 from jaxsim._math.search import take
 
+# From this many rows, a step of them all together outweighs the cost of starting its kernels.
+_ROWS_IN_STEP = 32
+
 
 def _in_turn(picks: Array) -> Array:
     """XLA compiles this loop, which has no array operation, into a few machine instructions."""
@@ -61,6 +64,9 @@ def order_from(picks: Array) -> Array:
 def _(rows: int, mapped: list[bool], picks: Array) -> tuple[Array, bool]:
     if jax.export.is_symbolic_dim(rows) or not 0 < picks.size < 2**31:
         return lax.map(order_from, picks), True
+    if jax.device_count() > 1:  # the rows may be sharded, so each is shuffled apart
+        on_a_cpu = _in_turn if rows >= _ROWS_IN_STEP else _at_once
+        return on_cpu(lambda: jax.vmap(on_a_cpu)(picks), lambda: jax.vmap(_at_once)(picks)), True
     # Laid end to end, the rows are one shuffle in which no pick leaves its row.
     start = lax.broadcasted_iota(U32, picks.shape, 0) * picks.shape[1]
     return order_from((picks + start).ravel()).reshape(picks.shape) - start, True

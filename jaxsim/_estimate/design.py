@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
+from jaxsim._checks.sizes import power_of_two
 from jaxsim._core.words import U32
 from jaxsim._jax.tracing import to_device
 
@@ -119,7 +120,3 @@ class Extent(NamedTuple):
 
 def _rounded_up(n: int) -> int:
     return max(4 ** -(-(n - 1).bit_length() // 2), _LEAST_STEP)
-
-
-def power_of_two(most: int) -> int:
-    return 2 ** (max(most, 1).bit_length() - 1)

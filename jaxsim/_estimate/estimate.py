@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from jax.sharding import AxisType, Mesh
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._checks.ranges import NON_NEGATIVE, Range
+from jaxsim._checks.sizes import power_of_two
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source, key_words, read_key
-from jaxsim._estimate import scores
+from jaxsim._estimate.derivative import Settings, with_derivative
 from jaxsim._estimate.design import (
     ACCELERATOR_BATCH,
     BATCH,
@@ -24,32 +25,22 @@ from jaxsim._estimate.design import (
     REPLICATES,
     Design,
     Method,
-    power_of_two,
 )
 from jaxsim._estimate.job import Job, Layout, Passes, evaluate
-from jaxsim._estimate.jumps import Settings, with_jumps
 from jaxsim._estimate.moments import Sum
 from jaxsim._estimate.ranks import order_statistics
-from jaxsim._estimate.refusals import with_refusals
 from jaxsim._estimate.report import report
 from jaxsim._estimate.result import Estimate
 from jaxsim._estimate.sums import Sums, Tolerance, terms_about
 from jaxsim._estimate.tally import Tally
-from jaxsim._estimate.variables import (
-    Gradient,
-    Model,
-    Variable,
-    is_continuous,
-    prepared,
-    with_scoring,
-)
+from jaxsim._estimate.variables import prepared
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
+from jaxsim._gradients.model import Gradient, Model
+from jaxsim._gradients.score_function import prefers_score, with_scoring
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.tracing import to_device, zeros
 from jaxsim._laws.named.lattice import Lattice
-from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._laws.protocol.families import Families
 
 # Numbers in a block of independent draws: enough for a sampler of counts to build a table.
 _BLOCK = 2**16
@@ -138,6 +129,7 @@ class Plan(NamedTuple):
     mesh: Mesh | None = None
     progress: bool | None = None
     replicates: int = REPLICATES
+    check: bool = False
 
     def checked(self) -> "Plan":
         if self.method not in METHODS:
@@ -187,13 +179,7 @@ def _designs(plan: Plan, model: Model, cautious: bool) -> list[Design]:
 
 def _baselines(job: Job, layout: Layout) -> list[Array] | None:
     """The function's values at a few other points, if any variable has a score."""
-
-    def has_score(v: Variable) -> bool:
-        return v.scoring == "all" or (
-            v.scoring == "atoms" and scores.is_scored(cast(Distribution, v.law))
-        )
-
-    if not any(map(has_score, job.variables.groups)):
+    if not any(v.has_score for v in job.variables.groups):
         return None
     key = key_words(Source.create(job.key, (), np.float32).fork("baseline").keys())
     design = Design("iid", 1, _BASELINE, min(layout.design.at_once, _BASELINE))
@@ -246,7 +232,7 @@ def _along_paths(
     """The estimate, with the derivative that paths and scores give."""
     n, mesh = plan.n, plan.mesh
     design, accelerated = _designs(plan, model, tolerance is not None)
-    variables = Families.of(with_scoring(model, plan.gradient))
+    variables = with_scoring(model.variables, plan.gradient)
     job = Job(model.key, model.function, variables, design.extent(n))
     passes = Passes(job, Layout(design, mesh), accelerated, n, plan.progress)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
@@ -272,21 +258,14 @@ def estimated(
     tolerance: Tolerance | None = None,
 ) -> Estimate:
     """The estimate, with a derivative that is unbiased or refused, unless the plain one is wanted."""
-    result = _along_paths(plan, model, edges, levels, tolerance)
-    if plan.gradient == "path" or not checks.is_traced((model.function, model.variables)):
-        return result
-    scored = model.variables if plan.gradient == "score" else None
-    if scored:
-        paths = [
-            checks.without_derivative(v) if isinstance(v, Distribution) and is_continuous(v) else v
-            for v in scored
-        ]
-        model = model._replace(variables=paths)
+    if not checks.is_traced((model.function, model.variables)):
+        return _along_paths(plan, model, edges, levels, tolerance)
+    if plan.gradient == "auto" and prefers_score(model):
+        plan = plan._replace(gradient="score")
     other = plan._replace(method="stratified", n=min(plan.n, _BESIDE) if tolerance else plan.n)
-    settings = Settings(
-        plan.n, None if plan.needs_quantiles else functools.partial(_along_paths, other)
-    )
-    return with_refusals(with_jumps(result, model, settings), model, scored)
+    by_inversion = None if plan.needs_quantiles else functools.partial(_along_paths, other)
+    settings = Settings(plan.n, plan.gradient, plan.check, by_inversion)
+    return with_derivative(_along_paths(plan, model, edges, levels, tolerance), model, settings)
 
 
 def real_function(fn: Callable[..., PyTree], *points: jax.ShapeDtypeStruct) -> Traced:
@@ -313,6 +292,7 @@ def estimate(
     atol: float | None = None,
     min_n: int | None = None,
     gradient: Gradient = "auto",
+    check: bool = True,
 ) -> Estimate:
     """The mean of `fn(X, Y, ...)` over n draws of independent variables, with its error.
 
@@ -335,6 +315,8 @@ def estimate(
         gradient: with "auto", discrete variables contribute by their score, continuous ones along
             their path, and the jumps of `fn` by a term of their own. "score" uses the score for every
             variable. "path" is the plain derivative, which leaves jumps out and refuses nothing.
+        check: whether an eager gradient of the mean is compared with a central difference. It warns
+            if they disagree, or if its terms are too heavy-tailed to have a variance.
 
     Returns:
         The mean, with its standard error and more about the values.
@@ -345,7 +327,7 @@ def estimate(
         >>> bool(low < 0.5 < high)
         True
     """
-    plan = Plan(n, method, gradient, batch_size, mesh, progress).checked()
+    plan = Plan(n, method, gradient, batch_size, mesh, progress, check=bool(check)).checked()
     ready, shapes = prepared(variables, plan.needs_quantiles)
     function = real_function(fn, *shapes)
     extras = _edges(bins), _levels(quantiles), _tolerance(rtol, atol, min_n, plan.n)

@@ -13,17 +13,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
-from jaxsim._estimate import scores
 from jaxsim._estimate.design import Design, Extent
 from jaxsim._estimate.points import points
 from jaxsim._estimate.progress import in_calls
-from jaxsim._estimate.variables import Variable
 from jaxsim._functions.traced import Traced
+from jaxsim._gradients.score_function import ScoredVariable
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
 from jaxsim._jax.fusion import materialised
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
+from jaxsim._laws.reparameterisation import gap_marker
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ _BY_BATCHES_UP_TO = 4
 class Job(NamedTuple):
     key: Words
     function: Traced
-    variables: Families[Variable]
+    variables: Families[ScoredVariable]
     extent: Extent
 
 
@@ -94,9 +94,9 @@ def evaluate(job: Job, layout: Layout, step: Array) -> Batch:
     (design, mesh), dtype = layout, checks.default_float()
     source, lengths = Source.create(job.key, (), dtype), design.lengths(job.extent, step)
 
-    def missed(variable: Variable) -> Array | None:
+    def missed(variable: ScoredVariable) -> Array | None:
         if variable.scoring == "atoms" and isinstance(variable.law, Distribution):
-            return jnp.asarray(scores.missed_mass(variable.law), dtype)
+            return gap_marker(variable.law)
         return None
 
     def values(draws: list[Array], valid: Array) -> list[Array]:

@@ -1,6 +1,5 @@
 """The draws of one step of an estimate, by each method."""
 
-import functools
 import math
 from typing import NamedTuple, cast
 
@@ -15,13 +14,15 @@ from jaxsim._core.bits import Source
 from jaxsim._core.sobol import coordinate_bits
 from jaxsim._core.words import U32
 from jaxsim._estimate.design import Design, Extent
-from jaxsim._estimate.scores import Scored
-from jaxsim._estimate.variables import Variable, offsets, scored_quantile, scored_sample, trusted
+from jaxsim._estimate.variables import trusted
 from jaxsim._functions.traced import Traced
+from jaxsim._gradients.model import offsets
+from jaxsim._gradients.score_function import ScoredVariable
 from jaxsim._jax.control import loop
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
 from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.scores import Scored
 
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
 # or 63 in 64 for the smallest sizes.
@@ -97,7 +98,7 @@ def _levels(
 
 
 def _independent(
-    design: Design, source: Source, block: Array, variable: Variable, i: Array
+    design: Design, source: Source, block: Array, variable: ScoredVariable, i: Array
 ) -> Scored:
     """Independent draws of the variable with index i, for the blocks of a step."""
     law = variable.law
@@ -106,11 +107,10 @@ def _independent(
     if isinstance(law, Traced):
         index = lax.broadcasted_iota(U32, (design.rows, design.columns), 1)
         return law(source.nested(i).at(index, block[:, None]).keys()), None
-    draw = functools.partial(scored_sample, law, variable.scoring, design.columns)
-    return jax.vmap(draw)(source.at(block, i).keys())
+    return jax.vmap(lambda key: variable.sample(key, design.columns))(source.at(block, i).keys())
 
 
-def _size(variable: Variable) -> int:
+def _size(variable: ScoredVariable) -> int:
     law = cast(Distribution, variable.law)
     return math.prod(law.batch_shape + law.event_shape)
 
@@ -119,21 +119,23 @@ def points(
     design: Design,
     extent: Extent,
     source: Source,
-    variables: Families[Variable],
+    variables: Families[ScoredVariable],
     step: Array,
     row: Array,
 ) -> list[Points]:
     """One step's draws, and for antithetic pairs their mirror images too."""
 
-    def finished(variable: Variable, x: Array, score: Array | None) -> tuple[Array | None, ...]:
+    def finished(
+        variable: ScoredVariable, x: Array, score: Array | None
+    ) -> tuple[Array | None, ...]:
         total = None if score is None else score.sum(axis=range(2, score.ndim))
         return x, total, trusted(variable.law, x)
 
-    def independent(variable: Variable, i: Array) -> list[tuple[Array | None, ...]]:
+    def independent(variable: ScoredVariable, i: Array) -> list[tuple[Array | None, ...]]:
         block = step.astype(U32) * design.rows + row
         return [finished(variable, *_independent(design, source, block, variable, i))]
 
-    def inverted(variable: Variable, start: Array) -> list[tuple[Array | None, ...]]:
+    def inverted(variable: ScoredVariable, start: Array) -> list[tuple[Array | None, ...]]:
         law = cast(Distribution, variable.law)
         shape = (design.rows, design.columns, *law.batch_shape, *law.event_shape)
         axes = start[None] + np.arange(_size(variable), dtype=np.int32)
@@ -143,7 +145,7 @@ def points(
         levels = [
             Level.of(p.astype(law._float), side) for side in (upper, ~upper)[: design.per_cell]
         ]
-        return [finished(variable, *scored_quantile(law, variable.scoring, v)) for v in levels]
+        return [finished(variable, *variable.quantile(v)) for v in levels]
 
     size = design.rows * design.columns
     if design.method == "iid":

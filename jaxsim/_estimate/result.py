@@ -91,6 +91,10 @@ def _allowing_for_unseen(
     )
 
 
+def _show(tree: PyTree) -> str:
+    return str(jax.tree.map(show, tree)).replace("'", "")
+
+
 class Mean(Pytree):
     """A mean with its error. Each field has the structure of the function's value.
 
@@ -131,10 +135,10 @@ class Mean(Pytree):
         return float(self.mean)
 
     def __repr__(self) -> str:
-        mean, stderr = (
-            str(jax.tree.map(show, v)).replace("'", "") for v in (self.mean, self.stderr)
-        )
-        return f"{type(self).__name__}(mean={mean}, stderr={stderr}, n={self.n})"
+        return f"{type(self).__name__}({', '.join(self._shown())})"
+
+    def _shown(self) -> list[str]:
+        return [f"mean={_show(self.mean)}", f"stderr={_show(self.stderr)}", f"n={self.n}"]
 
 
 class Estimate(Mean):
@@ -175,6 +179,15 @@ class Estimate(Mean):
         n = float(self.n) if self._made is None else self._made
         return _allowing_for_unseen(lower, upper, self._silent, math.log1p(-level), n)
 
+    def _shown(self) -> list[str]:
+        if not (found := self.quantiles):
+            return super()._shown()
+        return [
+            *super()._shown(),
+            f"levels={_show(found.levels)}",
+            f"quantiles={_show(found.value)}",
+        ]
+
     @property
     def trace_n(self) -> np.ndarray:
         """How many values each entry of `trace` has seen."""
@@ -188,10 +201,15 @@ class Sensitivity(Pytree):
         value: the mean of the function, as a `Mean`.
         gradient: a `Mean` with the structure of the parameters. In each parameter's place is the
             structure of the function's value, with the value's axes ahead of the parameter's.
+        consistent: whether a central difference agrees with the gradient.
+        heavy_tailed: whether the gradient's terms look to have no variance, so that its error
+            cannot be trusted. Both are None if the gradient was not checked.
     """
 
     value: Mean
     gradient: Mean
+    consistent: Array | None = None
+    heavy_tailed: Array | None = None
 
     def __repr__(self) -> str:
         return f"Sensitivity(value={self.value!r}, gradient={self.gradient!r})"

@@ -13,18 +13,22 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._checks.types import PyTree
-from jaxsim._core.bits import Source, key_words
-from jaxsim._core.words import U32
+from jaxsim._core.bits import Source, key_words, read_key
+from jaxsim._core.words import U32, Words
 from jaxsim._estimate.design import REPLICATES, Method
 from jaxsim._estimate.estimate import Plan, estimated, real_function
-from jaxsim._estimate.refusals import KINKS
 from jaxsim._estimate.result import Mean, Sensitivity
-from jaxsim._estimate.variables import Gradient, Model, prepared
+from jaxsim._estimate.variables import prepared
 from jaxsim._functions.foreign import AnyVariable
+from jaxsim._functions.jump_search import concatenated
 from jaxsim._functions.traced import Traced
+from jaxsim._gradients.finite_difference import Claim, Verdict, check_gradient, is_checkable
+from jaxsim._gradients.model import Gradient, Model, Variable
+from jaxsim._gradients.zero_mass import warn_of_nested_zero_mass
 from jaxsim._jax.control import for_each
 from jaxsim._jax.debugging import entry
-from jaxsim._jax.switches import inputs_reaching
+from jaxsim._jax.dependence import inputs_reaching_a_kink
+from jaxsim._jax.override_jvp import Perturbed
 from jaxsim._math.elementary import root
 
 Variables = AnyVariable | Sequence[AnyVariable]
@@ -47,40 +51,47 @@ class _Spread(NamedTuple):
 class _Problem(NamedTuple):
     """Both functions start with the leaves of the parameters."""
 
+    key: Words
     function: Traced
     variables: Traced
 
-    def model(self, key: Array, leaves: list[Array]) -> Model:
+    def at(self, leaves: list[Array]) -> Model:
         variables = self.variables.structure.unflatten(self.variables.leaves_at(*leaves))[1]
-        return Model(key_words(key), self.function.with_first(leaves), variables)
+        return Model(self.key, self.function.with_first(leaves), variables)
+
+    def replicate(self, index: Array) -> "_Problem":
+        source = Source.create(self.key, (), np.float32).fork("replicates")
+        return self._replace(key=key_words(source.at(index.astype(U32), jnp.zeros((), U32)).keys()))
+
+    def perturbed(self, model: Model) -> Perturbed[Model]:
+        """A model of this problem, whose active leaves are those that depend on the parameters."""
+        program, fixed = self.variables.program, len(self.variables.constants)
+        flags = [False] * len(jax.tree.leaves((self.key, self.function)))
+        flags += [True] * len(program.arguments)
+        flags += (
+            max(program.inputs_of(i), default=-1) >= fixed for i in range(1, len(program.results))
+        )
+        return Perturbed(tree=model, is_active=tuple(flags))
 
 
-def _replicate(
-    plan: Plan, problem: _Problem, key: Array, leaves: list[Array]
-) -> tuple[PyTree, PyTree]:
+def _replicate(plan: Plan, problem: _Problem, leaves: list[Array]) -> tuple[PyTree, PyTree]:
     """One mean, and its derivative in each leaf of the parameters."""
 
     def mean(leaves: list[Array]) -> tuple[PyTree, PyTree]:
-        value = estimated(plan, problem.model(key, leaves)).mean
+        value = estimated(plan, problem.at(leaves)).mean
         return value, value
 
-    program = problem.function.program
-    names = {name for name, _ in (*program.operations(), *problem.variables.program.operations())}
-    wide = sum(v.size for v in program.results) > sum(v.size for v in leaves)
-    forward = "while" in dict(program.operations()) or (wide and "custom_vjp_call" not in names)
+    model = problem.at(leaves)
+    wide = sum(v.size for v in model.function.program.results) > sum(v.size for v in leaves)
+    forward = model.uses("while") or (wide and not model.has_custom_vjp)
     slopes, value = (jax.jacfwd if forward else jax.jacrev)(mean, has_aux=True)(leaves)
     by_leaf = jax.tree.transpose(problem.function.structure, jax.tree.structure(leaves), slopes)
     return value, by_leaf
 
 
-def _key(key: Array, replicate: Array) -> Array:
-    source = Source.create(key, (), np.float32).fork("replicates")
-    return source.at(replicate.astype(U32), jnp.zeros((), U32)).keys()
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _replicated(
-    plan: Plan, problem: _Problem, key: Array, leaves: list[Array], count: int
+    plan: Plan, problem: _Problem, leaves: list[Array], count: int
 ) -> tuple[PyTree, PyTree]:
     """The means of `_replicate`, and their standard errors."""
     shapes = [v.shape for v in problem.function.program.results]
@@ -92,13 +103,32 @@ def _replicated(
     zeros, structure = jax.tree.flatten(blank)
 
     def step(i: Array, spreads: list[_Spread]) -> list[_Spread]:
-        found = jax.tree.leaves(_replicate(plan, problem, _key(key, i), leaves))
+        found = jax.tree.leaves(_replicate(plan, problem.replicate(i), leaves))
         return [s.plus(v.astype(dtype), i + 1) for s, v in zip(spreads, found, strict=True)]
 
     spreads = for_each(0, count, step, [_Spread(v, v) for v in zeros])
     pairs = jnp.sqrt(jnp.asarray(count, dtype) * jnp.asarray(count - 1, dtype))
     means, errors = [s.mean for s in spreads], [s.length / pairs for s in spreads]
     return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _verdict(
+    plan: Plan, n: int, problem: _Problem, leaves: list[Array], means: PyTree, errors: PyTree
+) -> Verdict | None:
+    """That of a central difference on the gradient, or None if it cannot give one."""
+    model = problem.at(leaves)
+    if not is_checkable(problem.perturbed(model)):
+        return None
+
+    def matrix(by_leaf: list[PyTree]) -> Array:
+        pairs = zip(by_leaf, leaves, strict=True)
+        columns = (concatenated(jax.tree.leaves(own)).reshape(-1, leaf.size) for own, leaf in pairs)
+        return jnp.concatenate(list(columns), 1)
+
+    gradient, stderr = matrix(means), matrix(errors)
+    claim = Claim(gradient, stderr, jnp.ones(gradient.shape[1], bool))
+    return check_gradient(problem, leaves, claim, True, plan.gradient, n)
 
 
 def _replicates(plan: Plan) -> tuple[int, int]:
@@ -135,6 +165,7 @@ def sensitivity(
     params: PyTree,
     method: Method = "iid",
     gradient: Gradient = "auto",
+    check: bool = True,
 ) -> Sensitivity:
     """The mean of `fn(params, X, Y, ...)` and its gradient in `params`, each with a standard error.
 
@@ -149,6 +180,8 @@ def sensitivity(
         params: a pytree of numbers. Whole numbers are read as floats.
         method: as for `estimate`.
         gradient: as for `estimate`.
+        check: whether to compare the gradient with a central difference. The verdict is the result's
+            `consistent`, and an eager call warns if it is false.
 
     Returns:
         The value and the gradient.
@@ -166,7 +199,7 @@ def sensitivity(
         callable(variables) and not hasattr(variables, "sample") and not hasattr(variables, "rvs")
     )
 
-    def laws(*leaves: Array) -> tuple[object, list[jax.ShapeDtypeStruct]]:
+    def laws(*leaves: Array) -> tuple[list[Variable], list[jax.ShapeDtypeStruct]]:
         given = (
             variables(structure.unflatten(leaves)) if callable(variables) and moves else variables
         )
@@ -175,6 +208,7 @@ def sensitivity(
     ready, points = laws(*leaves)  # with known numbers, a bad one raises here
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves]
     problem = _Problem(
+        read_key(checks.as_key(key)),
         real_function(
             lambda *x: fn(structure.unflatten(x[: len(leaves)]), *x[len(leaves) :]), *types, *points
         ),
@@ -184,22 +218,32 @@ def sensitivity(
             *types,
         ),
     )
-    key = checks.as_key(key)
-    means, errors = _replicated(plan, problem, key, leaves, count)
+    means, errors = _replicated(plan, problem, leaves, count)
+    verdict = None
+    if check and gradient != "path":
+        given = checks.without_derivative((problem, leaves, means[1], errors[1]))
+        verdict = _verdict(plan, count * size, *given)
     if not checks.is_traced(means):
-        _report(plan, problem, key, leaves, means, errors, moves)
+        _report(plan, problem, leaves, means, errors, moves)
+        if moves:
+            model = Model(problem.key, problem.function.with_first(leaves), ready)
+            warn_of_nested_zero_mass(problem.perturbed(model))
+        if verdict:
+            verdict.warn()
     made = {"n": count * size, "_freedom": count - 1}
     return Sensitivity(
         value=Mean(mean=means[0], stderr=errors[0], **made),
         gradient=Mean(
             mean=structure.unflatten(means[1]), stderr=structure.unflatten(errors[1]), **made
         ),
+        consistent=verdict.consistent if verdict else None,
+        heavy_tailed=verdict.heavy_tailed if verdict else None,
     )
 
 
 def _unmoved(function: Traced, errors: list[PyTree], moves: bool) -> Iterator[bool]:
     """For each leaf of the parameters, whether a derivative never varied, though it might have."""
-    kinked = inputs_reaching(function.program, KINKS)[len(function.constants) :]
+    kinked = inputs_reaching_a_kink(function.program)[len(function.constants) :]
     by_draws = moves and any(kinked[len(errors) :])
     for own, each in zip(kinked, errors, strict=False):
         yield (own or by_draws) and not any(np.any(v) for v in jax.tree.leaves(each))
@@ -208,7 +252,6 @@ def _unmoved(function: Traced, errors: list[PyTree], moves: bool) -> Iterator[bo
 def _report(
     plan: Plan,
     problem: _Problem,
-    key: Array,
     leaves: list[Array],
     means: PyTree,
     errors: PyTree,
@@ -216,7 +259,7 @@ def _report(
 ) -> None:
     """Raise or warn of what a compiled run could only mark."""
     if not all(np.isfinite(v).all() for v in jax.tree.leaves(means)):
-        _replicate(plan, problem, _key(key, jnp.zeros((), U32)), leaves)
+        _replicate(plan, problem.replicate(jnp.zeros((), U32)), leaves)
         warn(
             "the value or its gradient is NaN or infinite at some draws, and so is its mean",
             RuntimeWarning,

@@ -13,25 +13,37 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import require
-from jaxsim._functions.crossings import HALVINGS, Point, change, crossing, point_at
+from jaxsim._checks.messages import require, warn
+from jaxsim._functions.jump_search import UNIFORMS, Line, change, locate_edge, measure_jump
 from jaxsim._functions.traced import Traced
-from jaxsim._jax.amended import Varied, amended
+from jaxsim._jax.dependence import Discontinuities, discontinuities_of
+from jaxsim._jax.override_jvp import Perturbed, override_jvp
 from jaxsim._jax.programs import Program
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.switches import Places, switches_of
 from jaxsim._jax.tracing import when_differentiated
+from jaxsim._jax.walker import Places
 
 T = TypeVar("T")
 
 # The most draws to look at, and the pairs of them between which to search.
 DRAWS, _PAIRS = 2**14, 128
-# A jump counts from this share of a typical change between draws, plus this share of the value.
-_OF_A_CHANGE, _OF_THE_VALUE = 1e-3, 2e-6
+# The jumps between two draws count if they add up to this share of a typical change.
+_OF_A_CHANGE = 1e-3
 # To see if a jump moves, each parameter changes by about this share of itself, or of 1.
 _NUDGE = 0.01
 # A jump has stayed if it is within this many widths of its last cell.
 _STAYED = 4
+
+_UNKNOWN = (
+    "fn applies {} to a value that depends on both a draw and a parameter. That is not known to be "
+    "continuous, so the gradient could be biased; write it with other operations, or if it is "
+    'continuous pass gradient="path" to estimate or sensitivity'
+)
+_UNVERIFIED = (
+    "fn applies {} to a value that depends on both a draw and a parameter. Any jump that it makes is "
+    'missing from the gradient; if fn is continuous there, pass gradient="path" to estimate or '
+    "sensitivity"
+)
 
 
 class Sample(Pytree):
@@ -57,7 +69,7 @@ class Sample(Pytree):
         return cls(program=traced.program, constants=[*traced.constants, *leaves], draws=draws)
 
 
-def nudges(values: Sequence[Array]) -> list[Array]:
+def _nudges(values: Sequence[Array]) -> list[Array]:
     """A small change in each number, with no two alike."""
     shares = np.random.default_rng(0)
     return [
@@ -68,51 +80,58 @@ def nudges(values: Sequence[Array]) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _has_moving_jump(
-    sample: Sample,
-    nudged: Sample,
-    places: Places,
-    continuous: tuple[bool, ...],
-    beyond: int,
+    sample: Sample, nudged: Sample, switches: Places, continuous: tuple[bool, ...], beyond: int
 ) -> Array:
+    """Whether a jump between some pair of draws has left its place in the nudged sample."""
     dtype, half = checks.default_float(), len(sample.draws[0]) // 2
 
-    def look(sample: Sample, pair: Array, t: Array) -> Point:
-        arguments = [
-            x[pair] + t.astype(x.dtype) * (x[pair + half] - x[pair]) if own else x[pair]
-            for x, own in zip(sample.draws, continuous, strict=True)
-        ]
-        return point_at(sample.program, places, t, [*sample.constants, *arguments])
+    def line(sample: Sample, pair: Array) -> Line:
+        def inputs(t: Array) -> list[Array]:
+            return sample.constants + [
+                x[pair] + t.astype(x.dtype) * (x[pair + half] - x[pair]) if varies else x[pair]
+                for x, varies in zip(sample.draws, continuous, strict=True)
+            ]
+
+        return Line(sample.program, switches, inputs)
 
     grid = jnp.arange(-beyond, beyond + 2, dtype=dtype)
-    ends = jax.vmap(jax.vmap(look, (None, 0, None)), (None, None, 0))(
-        sample, jnp.arange(half), grid[:: len(grid) - 1]
+    ends = jax.vmap(lambda pair: jax.vmap(line(sample, pair).at)(grid[:: len(grid) - 1]))(
+        jnp.arange(half)
     )
-    first, last = (Point(*(v[i] for v in ends)) for i in (0, 1))
-    changes = change(first, last)
+    changes = change(ends.values[:, 0], ends.values[:, 1])
     typical = changes.mean(axis=0)
     promise = 1 + (changes / jnp.where(typical > 0, typical, 1)).max(axis=1)
-    pairs = lax.top_k(jnp.where(first.outcomes != last.outcomes, promise, 0), min(_PAIRS, half))[1]
+    flips = ends.outcomes[:, 0] != ends.outcomes[:, 1]
+    pairs = lax.top_k(jnp.where(flips, promise, 0), min(_PAIRS, half))[1]
 
     def moves(pair: Array, u: Array) -> Array:
-        before, after, _, jumps = crossing(
-            functools.partial(look, sample, pair), grid, jnp.ones_like, u
-        )
-        least = _OF_A_CHANGE * typical + _OF_THE_VALUE * abs(after.values)
-        reach = _STAYED * (after.t - before.t)
-        around = jnp.stack([before.t - reach, after.t + reach])
-        outcomes = jax.vmap(functools.partial(look, nudged, pair))(around).outcomes
-        return (jumps & (change(before, after) > least)).any() & (outcomes[0] == outcomes[1])
+        edge = locate_edge(line(sample, pair), grid, jnp.ones_like, u)
+        jump = measure_jump(line(sample, pair), edge, u)
+        matters = (jump.size / edge.chance > _OF_A_CHANGE * typical).any()
+        around = jump.ends + _STAYED * (jump.ends - jump.ends[::-1])
+        before, after = (jax.vmap(line(v, pair).at)(around).outcomes for v in (sample, nudged))
+        # Among many small steps some switch flips in any cell, but its outcomes have changed.
+        has_left = (after[0] == after[1]) | ((after != before).all() & ~edge.persists.any())
+        return matters & has_left
 
-    u = np.random.default_rng(0).uniform(size=(len(pairs), 1 + HALVINGS)).astype(dtype)
+    u = np.random.default_rng(0).uniform(size=(len(pairs), UNIFORMS)).astype(dtype)
     return jax.vmap(moves)(pairs, jnp.asarray(u)).any()
 
 
-def refusal(found: Array, message: str, changes: Sequence[Array]) -> Array:
+def refuse_unknown(found: Discontinuities) -> None:
+    """Raise for an operation that may jump unseen. Warn of one that has a derivative of its own."""
+    if found.unknown:
+        raise ValueError(_UNKNOWN.format(found.unknown))
+    if found.unverified:
+        warn(_UNVERIFIED.format(found.unverified), RuntimeWarning)
+
+
+def refusal(found: Array, message: str, tangents: Sequence[Array]) -> Array:
     """A tangent of 0, unless a fault is `found`. That raises, or under a trace makes it NaN."""
-    sound = require(~found if checks.is_traced(found) else ~np.asarray(found), message)
+    valid = require(~found if checks.is_traced(found) else ~np.asarray(found), message)
     dtype = checks.default_float()
-    total = sum(t.astype(dtype).sum() for t in changes)
-    return jnp.where(sound, 0, np.nan).astype(dtype) * total
+    total = sum(t.astype(dtype).sum() for t in tangents)
+    return jnp.where(valid, 0, np.nan).astype(dtype) * total
 
 
 def refusing_jumps(
@@ -129,37 +148,41 @@ def refusing_jumps(
     the operations that jump.
     """
 
-    def rule(_: Array, own: Array, varied: Varied[T], changes: list[Array]) -> Array:
-        varied = varied.still()
-        moved: set[int] = set()
+    def rule(_: Array, tangent: Array, given: Perturbed[T], tangents: list[Array]) -> Array:
+        given = given.detached()
+        reached: set[int] = set()
 
-        def marked(moving: list[Array]) -> Sample:
-            leaves, structure = jax.tree.flatten(sample(varied.at(moving)))
-            marks = (functools.partial(moved.add, i) for i in range(len(leaves)))
-            return jax.tree.unflatten(structure, map(when_differentiated, marks, leaves))
+        def watched(active: list[Array]) -> Sample:
+            leaves, structure = jax.tree.flatten(sample(given.at(active)))
+            callbacks = (functools.partial(reached.add, i) for i in range(len(leaves)))
+            return jax.tree.unflatten(structure, map(when_differentiated, callbacks, leaves))
 
-        outline = jax.eval_shape(
-            lambda moving: jax.jvp(marked, (moving,), (moving,))[0], varied.moving
-        )
-        random = (False,) * len(outline.constants) + continuous
-        moves = tuple(i in moved for i in range(len(random)))
-        switches = switches_of(outline.program, random, moves)
-        if not switches.moving:
-            return own
-        drawn = sample(varied.tree)
-        shifted = [v + step for v, step in zip(varied.moving, nudges(varied.moving), strict=True)]
-        others = Varied(tree=sample(varied.at(shifted)), moves=moves)
-        nudged = Varied(tree=drawn, moves=moves).at(others.moving)
-        found = _has_moving_jump(drawn, nudged, switches.moving, continuous, beyond)
-        return own + refusal(found, message.format(switches.names), changes)
+        outline = jax.eval_shape(lambda v: jax.jvp(watched, (v,), (v,))[0], given.active)
+        is_random = (False,) * len(outline.constants) + continuous
+        is_active = tuple(i in reached for i in range(len(is_random)))
+        found = discontinuities_of(outline.program, is_random, is_active)
+        refuse_unknown(found)
+        if not found.moving:
+            return tangent
+        drawn = sample(given.tree)
+        shifted = [v + step for v, step in zip(given.active, _nudges(given.active), strict=True)]
+        others = Perturbed(tree=sample(given.at(shifted)), is_active=is_active)
+        nudged = Perturbed(tree=drawn, is_active=is_active).at(others.active)
+        jumps = _has_moving_jump(drawn, nudged, found.moving, continuous, beyond)
+        return tangent + refusal(jumps, message.format(found.names), tangents)
 
-    return amended(rule, jnp.zeros((), checks.default_float()), inputs)
+    return override_jvp(rule, jnp.zeros((), checks.default_float()), inputs)
+
+
+def possible_discontinuities(function: Traced, continuous: tuple[bool, ...]) -> Discontinuities:
+    """Those that these arguments reach, were every input active."""
+    is_random = (False,) * len(function.constants) + continuous
+    return discontinuities_of(function.program, is_random, (True,) * len(is_random))
 
 
 def may_jump(function: Traced, continuous: tuple[bool, ...]) -> bool:
-    """Whether these arguments reach a result through any switch."""
-    random = (False,) * len(function.constants) + continuous
-    return bool(switches_of(function.program, random, (False,) * len(random)).places)
+    """Whether these arguments reach a result through a switch or an unknown operation."""
+    return any(possible_discontinuities(function, continuous))
 
 
 def plus_zero(tree: T, zero: Array) -> T:

@@ -219,6 +219,14 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
     )
 
 
+def _takes(given: Given, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    """Whether the function gives one number for a point of this shape."""
+    try:
+        return np.shape(given.function(np.full(shape, 0.5, dtype))) == ()
+    except (IndexError, TypeError, ValueError):
+        return False
+
+
 def trace(given: Given, dtype: np.dtype, also: Any = ()) -> Density | None:
     """The function as a `Density`, or None if it is not written in JAX."""
     try:
@@ -227,3 +235,10 @@ def trace(given: Given, dtype: np.dtype, also: Any = ()) -> Density | None:
         if checks.is_traced(also):
             raise
         return None
+    except (IndexError, TypeError, ValueError) as error:
+        if any(_takes(given, (size,), dtype) for size in (2, 3, 4)):
+            raise TypeError(
+                f"{given.name} must be a function of one variable, and this one takes a vector. For 2 "
+                "to 4 variables use rejection with a box as support, or from_grid; for more, mcmc"
+            ) from error
+        raise

@@ -16,7 +16,7 @@ from jaxsim._checks.messages import one_of
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.programs import Program, snapshot
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import FORMAT, from_stored, to_stored, with_advice
+from jaxsim._jax.stored import FORMAT, by_public_name, from_stored, to_stored, with_advice
 from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._math.elementary import log
 
@@ -106,7 +106,7 @@ class Traced(Pytree):
             samples = self._replace(constants=[*again.constants[:count], *arrays])._samples()
             batch = floats[0].shape if floats else ()
             stored = (self._points(), self._exact, to_stored(arrays), samples, batch)
-        return _trace_again, (FORMAT, with_advice(source), *stored)
+        return _trace_again, (FORMAT, with_advice(by_public_name(source)), *stored)
 
     @classmethod
     def _traced(

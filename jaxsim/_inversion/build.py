@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
@@ -18,6 +18,7 @@ from jaxsim._functions.traced import Given, plain_or_logs
 from jaxsim._inversion import cumulative, density, local, mesh, pieces
 from jaxsim._inversion.curve import Curve
 from jaxsim._inversion.mesh import Tolerance
+from jaxsim._inversion.mesh_motion import moving_edges
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._jax.debugging import entry
 from jaxsim._math.elementary import with_derivative_of
@@ -56,21 +57,6 @@ def _curve(probe: Probe, edges: Any, found: mesh.Intervals) -> Curve:
     above = ops.running_max(xp.where(xp.roll(some, -1), found.above, 0)[::-1])[::-1]
     curve = Curve(edges, xp.concatenate([below, -above]), found.bend, found.power)
     return jax.tree.map(lambda v: v.astype(probe.drawn), curve)
-
-
-def _moving(edges: Any, anchors: Array) -> Array:
-    """The edges, carried along with the support's ends and `points` when those are varied."""
-    finite = jnp.isfinite(anchors)
-    spare = jnp.where(finite.any(), anchors[jnp.argmax(finite)], 0)
-    anchors = jnp.where(finite, anchors, spare)
-    order = jnp.argsort(lax.stop_gradient(anchors))
-    places, moves = lax.stop_gradient(anchors[order]), anchors[order]
-    right = jnp.clip(jnp.searchsorted(places, edges), 1, places.size - 1)
-    gap = places[right] - places[right - 1]
-    share = jnp.clip((edges - places[right - 1]) / jnp.where(gap > 0, gap, 1), 0, 1)
-    return with_derivative_of(
-        jnp.asarray(edges), (1 - share) * moves[right - 1] + share * moves[right]
-    )
 
 
 @entry
@@ -138,7 +124,7 @@ def _build(
 
         if traced and checks.is_traced(inputs):
             anchors = jnp.concatenate([jnp.asarray(v, dtype).ravel() for v in (*ends, points)])
-            edges = _moving(fitted.edges, anchors)
+            edges = moving_edges(fitted.edges, anchors, traced.function)
             found, moving_total = method.remeasure(
                 probes.of_density(traced, dtype, inputs), fitted, edges, u_error
             )
@@ -193,7 +179,7 @@ def from_pdf(
         u_error: the largest `|F(ppf(u)) - u|` to allow, beyond the rounding of x. By default 1e-6
             in float32 and 1e-10 in float64. The result's `u_error` is the error reached, which by default may be larger if the function's own rounding is.
         points: places to look at closely: spikes narrower than 0.1 % of their distance from 0, and
-            any jump or pole that moves with a parameter being differentiated.
+            any pole that moves with a parameter being differentiated.
         near: `(center, scale)` of a smooth density with one bump within about 30 scales of the
             center. A small mesh then takes the place of the scan, so that under `vmap` every slot
             can have its own density.

@@ -1,5 +1,6 @@
 """`from_scipy`: one of SciPy's laws as one of ours."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -93,6 +94,8 @@ def _known(law: object) -> _Known:
     whole = is_discrete(law)
     height = method("logpmf" if whole else "logpdf")
     slow = getattr(getattr(law, "dist", None), "name", None) in _SLOW
+    if slow and vars(law)["dist"].name == "levy_stable" and vars(law)["args"][0] == 1:
+        height = functools.partial(_unit_stable_logpdf, vars(law)["args"][1])
     return _Known(
         height, method("cdf"), method("ppf", "icdf"), (float(lower), float(upper)), whole, slow
     )
@@ -118,6 +121,24 @@ def _remembering(function: _Function) -> _Function:
         return np.reshape([known[v] for v in points], np.shape(x))
 
     return values
+
+
+def _unit_stable_logpdf(beta: float, x: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The stable density at an alpha of 1, whose tails SciPy gets wrong.
+
+    It is the real part of the integral of exp(-itx - t - (2i beta / pi) t log t) / pi over t > 0. The
+    trapezoid rule in log t is taken along a ray in the complex plane, on which exp(-itx) decays.
+    """
+    step, logs = 1 / 32, []
+    for point in x.ravel():
+        angle = np.pi / 4 * np.tanh(point / 8)
+        ray = np.exp(np.arange(-36, 4, step) - 1j * angle) / (1 + point * np.sin(angle))
+        exponent = -ray * (1 + 2j * beta / np.pi * np.log(ray))
+        # Far out, the term without that exponent would cancel, and its integral has no real part.
+        terms = ray * np.exp(-1j * ray * point) * (np.expm1 if abs(point) > 40 else np.exp)(exponent)
+        total = terms.real.sum()
+        logs.append(np.log(total * step / np.pi) if total > 1e-11 * abs(terms).sum() else -np.inf)
+    return np.reshape(logs, x.shape)
 
 
 def _tabled(law: _Known) -> Distribution:
@@ -178,6 +199,9 @@ def _of_frozen(law: object) -> Distribution:
         standard = _tabled(_known(family(*shapes)))
     else:
         standard = _stacked(family, shapes)
+    if family.name == "levy_stable" and family.parameterization == "S1":
+        alpha, beta = map(np.asarray, shapes)  # at an alpha of 1, its scale also shifts it
+        loc = loc + np.where(alpha == 1, 2 / np.pi * beta * scale * np.log(scale), 0)
     unmoved = not np.ndim(loc) and not np.ndim(scale) and (loc, scale) == (0, 1)
     return standard if unmoved else affine(standard, scale, loc)
 

@@ -67,7 +67,10 @@ def lift_floats(jaxpr: Jaxpr, top_level: bool = True) -> tuple[Jaxpr, list[np.nd
                 for i, old in enumerate(params["branches"])
             )
             inputs[1:1] = [v for _, more in found for v in more]
-        elif name in ("scan", "jit", "remat2") and (source := _source(step)) != "jaxsim":
+        elif (
+            name in ("scan", "jit", "remat2")
+            and (source := rules.library_of_call(step)) != "jaxsim"
+        ):
             body, more = inside(params["jaxpr"], source != "jax")
             if more:
                 params |= {
@@ -82,13 +85,6 @@ def lift_floats(jaxpr: Jaxpr, top_level: bool = True) -> tuple[Jaxpr, list[np.nd
         return jaxpr, []
     new = rules.with_inputs(jaxpr, [*lifted, *jaxpr.invars], eqns=steps, outvars=results)
     return new, list(lifted.values())
-
-
-def _source(step: JaxprEqn) -> str | None:
-    """The library that a jitted function belongs to. Its own constants never change."""
-    if step.primitive.name != "jit":
-        return None
-    return rules.library_of(step.params["jaxpr"].jaxpr.debug_info.func_src_info or "")
 
 
 def _with_consts_of(old: Jaxpr | ClosedJaxpr, new: Jaxpr) -> Jaxpr | ClosedJaxpr:

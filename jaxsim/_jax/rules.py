@@ -30,6 +30,19 @@ def library_of(source: str) -> str | None:
     return next((name for name, top in folders.items() if path.startswith(top + os.sep)), None)
 
 
+def library_of_call(step: JaxprEqn) -> str | None:
+    """The library that a jitted function belongs to."""
+    if step.primitive.name != "jit":
+        return None
+    return library_of(step.params["jaxpr"].jaxpr.debug_info.func_src_info or "")
+
+
+def is_in_special_function(eqn: JaxprEqn) -> bool:
+    """Whether an equation was traced from within `jax.scipy`."""
+    paths = (frame.file_name for frame in getattr(eqn.source_info.traceback, "frames", ()))
+    return any(v.startswith(_JAX) and "scipy" in v[len(_JAX) :].split(os.sep) for v in paths)
+
+
 def is_stateless(source: str) -> bool:
     """Whether a rule is one of ours or of JAX's special functions, which close over nothing."""
     path, library = source.partition(" at ")[2], library_of(source)

@@ -9,6 +9,8 @@ A break shows in `tests/released/test_promises.py`.
 """
 
 import pickle
+import pkgutil
+import sys
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -90,6 +92,24 @@ def from_stored(version: int, tree: T) -> T:
         return jax.tree.map(one, tree, is_leaf=_is_leaf)
 
 
+class _ByName(NamedTuple):
+    """Opens as the object with this name, such as "jax.numpy:exp"."""
+
+    name: str
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return pkgutil.resolve_name, (self.name,)
+
+
+def by_public_name(function: object) -> object:
+    """A stand-in for a function of JAX's, which `pickle` looks for under a private name."""
+    name = getattr(function, "__name__", "")
+    for module in "jax.numpy", "jax.nn", "jax.scipy.special", "jax.lax":
+        if name in dir(sys.modules.get(module)) and getattr(sys.modules[module], name) is function:
+            return _ByName(f"{module}:{name}")
+    return function
+
+
 def with_advice(value: T) -> tuple[object, T]:
     """The value, behind something that makes `pickle` name the remedy if it cannot store it.
 
@@ -102,7 +122,8 @@ def with_advice(value: T) -> tuple[object, T]:
         def advice() -> None: ...
 
         advice.__qualname__ = (
-            "(a lambda or local function: use cloudpickle, or define it at the top of a module)"
+            "(a function that pickle cannot find by its name, such as a lambda: use cloudpickle, or "
+            "define it at the top of a module)"
         )
         return advice, value
     return None, value

@@ -25,6 +25,7 @@ from jaxsim._laws.protocol.families import Families, representatives
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.vector import Vector, without_path
+from jaxsim._laws.reparameterisation import has_quantiles
 from jaxsim._math.elementary import unless
 
 T = TypeVar("T")
@@ -250,6 +251,11 @@ def joint(marginals: Sequence[Distribution | SciPyLaw], copula: Copula | None = 
             f"got {len(laws)} marginals, but the copula has {copula.event_shape[0]} coordinates; "
             f"give it dim={len(laws)}, or a matrix of that size"
         )
+    if copula is not None:
+        for i in (i for i, law in enumerate(laws) if not has_quantiles(law)):
+            raise ValueError(
+                f"marginal {i} has no ppf, which a copula needs; pass from_samples of its draws"
+            )
     shapes = {f"marginal {i}": d.batch_shape for i, d in enumerate(laws)}
     checks.broadcast_shape(shapes | {"copula": () if copula is None else copula.batch_shape})
     return Joint(marginals=laws, copula=copula)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from jaxsim._jax.fusion import reused
+from jaxsim._jax.override_jvp import with_derivative_of
 
 # Powers about this point round least, for each function that is fitted.
 _CENTRE = 0.3125
@@ -168,17 +169,6 @@ def times_log(a: Array, log_x: Array) -> Array:
 def clamp(x: Array, lower: Any, upper: Any) -> Array:
     """Undo rounding past a bound. Unlike `jnp.clip` it keeps the whole derivative."""
     return with_derivative_of(jnp.clip(x, lower, upper), x)
-
-
-@jax.custom_jvp
-def with_derivative_of(value: Array, proxy: Array) -> Array:
-    """`value`, differentiated as if it were `proxy`."""
-    return value
-
-
-@with_derivative_of.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[1]
 
 
 def without_subnormals(x: Array) -> Array:

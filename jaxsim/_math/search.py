@@ -21,12 +21,13 @@ _LAST_BITS = 5
 
 def take(table: Array, cell: Array) -> Array:
     """`table[..., cell]`, where the batch axes of `table` broadcast against those of `cell`."""
+    cell = jnp.clip(cell, 0, table.shape[-1] - 1)  # or `checkify` would report what the mode clips
     if table.ndim == 1:
         return table.at[cell].get(mode="clip", wrap_negative_indices=False)
     shape = jnp.broadcast_shapes(cell.shape, table.shape[:-1])
     table = jnp.expand_dims(table, range(len(shape) + 1 - table.ndim))
     cell = jnp.broadcast_to(cell, shape)[..., None]
-    return jnp.take_along_axis(table, jnp.maximum(cell, 0), axis=-1, mode="clip")[..., 0]
+    return jnp.take_along_axis(table, cell, axis=-1, mode="clip")[..., 0]
 
 
 def search(

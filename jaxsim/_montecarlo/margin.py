@@ -7,12 +7,14 @@ import jax
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._estimate.variables import from_normals, offsets, shape_of_normals, trusted
+from jaxsim._estimate.variables import trusted
 from jaxsim._functions.traced import Traced
+from jaxsim._gradients.model import offsets
 from jaxsim._jax.fusion import apart
 from jaxsim._jax.storing import staged
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
+from jaxsim._laws.reparameterisation import from_normals, normals_shape
 
 
 class Margin(NamedTuple):
@@ -21,7 +23,7 @@ class Margin(NamedTuple):
 
     def _sizes(self) -> list[int]:
         return self.laws.per_member(
-            [math.prod(shape_of_normals(law)) for law in self.laws.representatives()]
+            [math.prod(normals_shape(law)) for law in self.laws.representatives()]
         )
 
     @property
@@ -36,7 +38,7 @@ class Margin(NamedTuple):
 @apart
 def _at(margin: Margin, z: Array) -> Array:
     def drawn(law: Distribution, start: Array) -> tuple[Array, Array]:
-        shape = shape_of_normals(law)
+        shape = normals_shape(law)
         own = staged(lax.dynamic_slice_in_dim(z, start, math.prod(shape), 1))
         x = from_normals(law, own.reshape(len(z), *shape))
         return x, trusted(law, x, 1)

@@ -18,6 +18,7 @@ from jaxsim._checks.types import PyTree
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import norm
+from jaxsim.diagnostics._precision import keeping_precision
 
 
 def _split(x: Array) -> Array:
@@ -107,7 +108,8 @@ def _each_element(measure: Callable[[Array], Array], x: Array) -> Array:
 
 
 @entry
-def _each_leaf(measure: Callable[[Array], Array], draws: Any) -> Any:
+@keeping_precision
+def _each_leaf(draws: Any, measure: Callable[[Array], Array]) -> Any:
     def one(leaf: Any) -> Array:
         x = checks.as_array("draws", leaf)
         x = x[None] if x.ndim == 1 else x
@@ -117,16 +119,14 @@ def _each_leaf(measure: Callable[[Array], Array], draws: Any) -> Any:
             )
         if not isinstance(x, Array):
             checks.require(x == x, "draws has a NaN")
-            x = x - np.median(
-                x.astype(np.float64), axis=(0, 1)
-            )  # before float32 can round the spread away
+            x = x.astype(checks.default_float())
         return _each_element(measure, x)
 
     return jax.tree.map(one, draws, is_leaf=checks.is_number_list)
 
 
 def quiet_rhat(draws: PyTree) -> PyTree:
-    return _each_leaf(_rhat, draws)
+    return _each_leaf(draws, _rhat)
 
 
 def rhat(draws: PyTree) -> PyTree:
@@ -172,7 +172,7 @@ def ess(draws: PyTree, kind: str = "bulk") -> PyTree:
     """
     if kind not in _SIZES:
         raise ValueError(f"kind must be one of {', '.join(_SIZES)}; got {kind!r}")
-    return _each_leaf(_SIZES[kind], draws)
+    return _each_leaf(draws, _SIZES[kind])
 
 
 def mcse(draws: PyTree) -> PyTree:
@@ -188,4 +188,4 @@ def mcse(draws: PyTree) -> PyTree:
         >>> round(float(js.diagnostics.mcse(random.normal(random.key(0), (4, 2500)))), 2)
         0.01
     """
-    return _each_leaf(_mcse, draws)
+    return _each_leaf(draws, _mcse)

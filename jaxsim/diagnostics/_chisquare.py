@@ -16,6 +16,7 @@ from jaxsim._jax.tiered import tiered
 from jaxsim._laws.named.gamma import ChiSquare
 from jaxsim._math.counts import comparable
 from jaxsim._math.search import search
+from jaxsim.diagnostics._precision import keeping_precision
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
 # The usual rule for the chi-square approximation to hold.
@@ -65,6 +66,7 @@ def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array,
 
 
 @entry
+@keeping_precision
 def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) -> TestResult:
     """Pearson's test that the data x follow `dist`, a distribution or a CDF function.
 

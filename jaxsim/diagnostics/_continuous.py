@@ -16,6 +16,7 @@ from jaxsim._jax.debugging import entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import polynomial
 from jaxsim._math.stirling import deviance
+from jaxsim.diagnostics._precision import keeping_precision
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
 # Above this n, the corrected limit law of the KS statistic is within 1e-5 of the exact one.
@@ -33,8 +34,10 @@ def _sorted_tails(x: Any, dist: Any, name: str) -> tuple[Array, Array, Any]:
     # A draw may round onto an end of the support, which is no evidence against the law.
     info = jnp.finfo(below.dtype)
     floor: Any = float(info.eps) / 4
-    if law.dist:
-        lower, upper = (jnp.broadcast_to(end, below.shape) for end in law.dist.support)
+    if law.support:
+        lower, upper = (
+            jnp.broadcast_to(jnp.asarray(end, below.dtype), below.shape) for end in law.support
+        )
         point = jnp.broadcast_to(jnp.asarray(x, below.dtype), below.shape)
         floor = jnp.where(
             (point < lower) | (point > upper),
@@ -82,6 +85,7 @@ def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
 
 
 @entry
+@keeping_precision
 def ks_test(x: Numbers, dist: Reference) -> TestResult:
     """The two-sided Kolmogorov-Smirnov test that x follows `dist`, a continuous law or its CDF.
 
@@ -140,6 +144,7 @@ def _anderson_darling(below: Array, above: Array) -> TestResult:
 
 
 @entry
+@keeping_precision
 def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
     """The Anderson-Darling test that x follows `dist`, a continuous law or its CDF.
 

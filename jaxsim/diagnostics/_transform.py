@@ -8,14 +8,20 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim import random
+from jaxsim._checks.messages import warn
 from jaxsim._checks.types import AnyPointFunction, Numbers
 from jaxsim._functions import probe as probes
 from jaxsim._functions.foreign import is_discrete
 from jaxsim._functions.traced import Given
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.stored import storable
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._math.counts import just_below
+from jaxsim.diagnostics._precision import keeping_precision
+
+# A table that merges more than this share of the distinct data is too coarse to test them.
+_MERGED = 0.01
 
 
 class _HasCdf(Protocol):
@@ -57,31 +63,54 @@ class Law:
         self.dist = owner if isinstance(owner, Distribution) else None
         self.discrete = self.dist.is_discrete if self.dist else is_discrete(owner)
         self._cdf = getattr(dist, "cdf", dist)
+        self._sf = getattr(owner, "sf", None) or getattr(owner, "ccdf", None)
+        ends = getattr(owner, "support", None)  # SciPy's is a method
+        self.support = (
+            self.dist.support if self.dist else ends() if self._sf and callable(ends) else None
+        )
         if not callable(self._cdf):
             raise TypeError(f"dist must be a distribution or a CDF function, got {dist!r}")
 
     def tails(self, x: Any) -> tuple[Array, Array]:
         """The mass up to x and beyond it."""
         if self.dist:
+            x = self._at_full_precision(x)
             return self.dist.cdf(x), self.dist.sf(x)
         dtype = checks.default_float()
-        traced = probes.trace(Given("dist", self._cdf), dtype, x)
-        u: Any = (
-            traced.value(jnp.asarray(x, dtype), dtype)
-            if traced
-            else probes.of_numpy(Given("dist", self._cdf), dtype).values(x)
-        )
-        u = checks.to_host(u)
+        u = self._values(self._cdf, x)
         valid = checks.require(
             (u > -1e-6) & (u < 1 + 1e-6), "dist must be a CDF, with values in [0, 1]; it gave {}", u
         )
+        rest = self._values(self._sf, x) if self._sf else 1 - u
         below, above = (
-            checks.mark(valid, jnp.clip(jnp.asarray(v, dtype), 0, 1)) for v in (u, 1 - u)
+            checks.mark(valid, jnp.clip(jnp.asarray(v, dtype), 0, 1)) for v in (u, rest)
         )
         return below, above
 
+    def _values(self, function: AnyPointFunction, x: Array | np.ndarray) -> Array | np.ndarray:
+        given, dtype = Given("dist", function), checks.default_float()
+        if traced := probes.trace(given, dtype, x):
+            return checks.to_host(traced.value(jnp.asarray(x, dtype), dtype))
+        return probes.of_numpy(given, dtype).values(x)
+
+    def _at_full_precision(self, x: Array | np.ndarray) -> Array | np.ndarray:
+        """Host data as a float64 array, if x64 is on. Otherwise a float32 law would round them."""
+        if self.discrete or isinstance(x, Array) or checks.default_float() != np.float64:
+            return x
+        assert self.dist
+        if self.dist._checked(np.dtype(np.float64))[0]._float != np.float64:  # it is a table
+            distinct = len(np.unique(x))
+            if distinct - len(np.unique(x.astype(np.float32))) > _MERGED * distinct:
+                warn(
+                    "dist is held in float32, which cannot resolve these data; subtract an offset "
+                    "from both, or turn on x64 before building it",
+                    RuntimeWarning,
+                )
+        return to_device(x, np.float64)
+
 
 @entry
+@keeping_precision
 def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
     """F(x), which is uniform on (0, 1) if and only if x follows `dist`.
 

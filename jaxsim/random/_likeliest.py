@@ -76,7 +76,8 @@ def likeliest(logits: Array, limits: Limits) -> tuple[Array, Array | None]:
     logits, classes = jnp.broadcast_to(logits, (*batch, logits.shape[-1])), None
     valid, cells = weights.lowered_logits(logits)[1], logits.shape[-1]
     if limits.few:
-        logits, classes = lax.top_k(logits, min(limits.few, cells))
+        # `top_k` would rank 0 above -0, and of equal logits the first must be kept.
+        logits, classes = lax.top_k(jnp.where(logits == 0, 0, logits), min(limits.few, cells))
     if limits.top_k is not None:
         k = jnp.broadcast_to(_TOP_K.cast(limits.top_k, logits.dtype), batch)
         valid &= _TOP_K.check("top_k", k)

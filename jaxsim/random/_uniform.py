@@ -80,7 +80,11 @@ def _bernoulli_kernel(source: Source, p: Array, q: Array) -> Array:
     return jnp.where(upper, near > q, near <= p)
 
 
-bernoulli_sampler = Sampler(_bernoulli_kernel, "bool", complement=True, p=PROBABILITY)
+# As in JAX, an array may hold a p above 1, such as an acceptance ratio. It gives True.
+_CHANCE = PROBABILITY._replace(
+    holds=lambda p: p >= 0 if isinstance(p, Array) else PROBABILITY.holds(p)
+)
+bernoulli_sampler = Sampler(_bernoulli_kernel, "bool", complement=True, p=_CHANCE)
 
 
 def bernoulli(
@@ -93,8 +97,8 @@ def bernoulli(
 ) -> Array:
     """Draw booleans that are true with probability `p` in [0, 1].
 
-    Both modes compare `p` with 64 random bits, so a rate of 1e-15 is still right. A boolean has
-    no marked value: a bad `p` in a JAX array gives False, and `checkify` reports it.
+    Both modes compare `p` with 64 random bits, so a rate of 1e-15 is still right. In a JAX array
+    a `p` above 1 gives True, as in JAX. A negative one or NaN gives False, and `checkify` reports it.
 
     Args:
         key: a JAX key.

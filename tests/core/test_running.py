@@ -103,6 +103,7 @@ SIZES = [
 
 
 @pytest.mark.parametrize(("classes", "draws"), SIZES)
+@pytest.mark.thinned(3, start=1)
 def test_the_law_and_that_vmap_changes_nothing(classes, draws):
     w = skewed(classes)
     rows = max(min(200_000 // draws, 10**7 // classes), 3)

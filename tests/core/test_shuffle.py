@@ -54,3 +54,13 @@ def test_a_few_of_many_are_distinct_and_uniform():
     for column in x.T[[0, -1]]:
         assert_counts(np.bincount(column), np.full(100, 0.01))
     assert random.choice(key(), 2**31 - 1, (10,), replace=False).max() > 2**29
+
+
+@pytest.mark.parametrize("rows", [4, 64])
+def test_rows_with_sharded_keys_are_shuffled_apart(rows):
+    mesh = jax.make_mesh((jax.device_count(),), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    keys = jax.device_put(random.split(key(), rows), jax.NamedSharding(mesh, jax.P("i")))
+    compiled = jax.jit(jax.vmap(lambda k: random.permutation(k, 50))).lower(keys).compile()
+    assert "all-gather" not in compiled.as_text()
+    last = random.permutation(random.split(key(), rows)[-1], 50)
+    np.testing.assert_array_equal(compiled(keys)[-1], last)

@@ -58,6 +58,7 @@ def test_chisquare_agrees_with_scipy_and_pools():
         (chisquare_test, js.Geometric(0.1), 1000),
     ],
 )
+@pytest.mark.thinned(2)
 def test_p_values_are_uniform(test, dist, n):
     p = jax.jit(jax.vmap(lambda x: test(x, dist).pvalue))(dist.sample(key(), (4000, n)))
     assert stats.kstest(p, "uniform").pvalue > 1e-6

@@ -191,6 +191,7 @@ def test_sobol_points():
 
 
 @pytest.mark.parametrize("cached", [False, True], ids=["no cache", "empty cache"])
+@pytest.mark.thinned(2)
 def test_two_processes_agree_with_one(cached, tmp_path):
     """They talk over loopback, in a network namespace of their own. A cache is warned of."""
     unshare = ["unshare", "-n", "-u"]

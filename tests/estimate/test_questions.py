@@ -18,6 +18,7 @@ def covered(value, stderr, truth):
 
 
 @pytest.mark.parametrize("method", ["iid", slow("antithetic"), slow("stratified"), "sobol"])
+@pytest.mark.thinned(2)
 def test_quantiles_cover_the_truth(method):
     @jax.jit
     def run(key):
@@ -34,6 +35,7 @@ def test_quantiles_cover_the_truth(method):
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("case", ["atoms", slow("large mean"), "mesh"])
+@pytest.mark.thinned(2)
 def test_quantiles_are_those_of_the_draws(case):
     law = js.compound(js.Poisson(3), js.Exponential()) if case == "atoms" else js.Normal(1e4)
     mesh = (

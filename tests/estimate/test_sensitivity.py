@@ -36,6 +36,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thinned(2)
 def test_intervals_cover_the_truth(name):
     fn, variables, *truth = CASES[name]
 

@@ -44,8 +44,11 @@ FAULTS = {
         "size > eps ** (1 / 9)",
         "math/test_incomplete.py",
     ),
-    "search: the middle rounds wrongly": Fault(
-        "_math/search.py", " + (low & high & 1)", "", "math/test_search.py"
+    "search: a tie is passed over": Fault(
+        "_laws/data/discrete.py",
+        "value > point if strictly",
+        "value >= point if strictly",
+        "laws/test_tabular.py",
     ),
     "checks: a probability's rounding is forgotten": Fault(
         "_checks/ranges.py",
@@ -194,11 +197,11 @@ FAULTS = {
         "spread + 0.97 * self.within_pairs.value / total",
         "estimate/test_estimate.py -k antithetic",
     ),
-    "estimate: Crofton's weight": Fault(
-        "_estimate/lines.py",
-        "math.sqrt(2 * math.pi) * found.chance",
-        "math.sqrt(2.2 * math.pi) * found.chance",
-        "estimate/test_jumps.py -k its_share",
+    "gradients: Crofton's weight": Fault(
+        "_gradients/boundary_term.py",
+        "math.sqrt(2 * math.pi) * edge.chance",
+        "math.sqrt(2.2 * math.pi) * edge.chance",
+        "gradients/test_jumps.py -k its_share",
     ),
     "rare event: the wide search's weights": Fault(
         "_montecarlo/wide.py",

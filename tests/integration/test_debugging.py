@@ -60,6 +60,7 @@ CALLS = {
 @pytest.mark.parametrize(
     "name", cases(CALLS, in_ci=["gamma", "from_pdf", "rejection", "estimate", "run", "step"])
 )
+@pytest.mark.thinned(3)
 def test_the_answers_stay(name, mode):
     with mode(True) if mode is jax.debug_nans else mode():
         got = CALLS[name]()

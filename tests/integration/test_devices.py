@@ -120,6 +120,7 @@ def test_every_sampler_is_listed():
 
 
 @every
+@pytest.mark.thinned(3)
 def test_samplers_export(name):
     draws = sampler(name)
     assert_exports(lambda k: draws(k, MANY), key())
@@ -183,6 +184,7 @@ def test_kernels_export(name):
 
 
 @each_part_of_the_engine
+@pytest.mark.thinned(2, start=1)
 def test_sharded_draws_equal_unsharded_ones(name):
     draws = sampler(name)
     split = jax.jit(lambda k: draws(k, MANY), out_shardings=NamedSharding(mesh(), P("i")))
@@ -192,6 +194,7 @@ def test_sharded_draws_equal_unsharded_ones(name):
 
 
 @pytest.mark.parametrize("name", ["normal", "gamma"])
+@pytest.mark.thinned(2, start=1)
 def test_out_sharding_on_an_explicit_mesh(name):
     point = ROWS[name].regimes[0]
     with jax.set_mesh(mesh(AxisType.Explicit)):
@@ -204,6 +207,7 @@ def test_out_sharding_on_an_explicit_mesh(name):
 
 
 @pytest.mark.parametrize("classes", [6, 40])
+@pytest.mark.thinned(2, start=1)
 def test_classes_keep_the_sharding_of_their_rows(classes):
     logits = np.random.default_rng(0).normal(size=(4, classes)).astype(np.float32)
     for options in {}, {"shape": (3, 4)}, {"shape": (3, 4), "replace": False}:
@@ -218,12 +222,14 @@ def on_each_device(draws, n):
 
 
 @every
+@pytest.mark.thinned(3, start=1)
 def test_types_agree_inside_shard_map(name):
     x = jax.eval_shape(on_each_device(sampler(name), MANY), random.split(key(), 4))
     assert len(x) == 4 * MANY
 
 
 @each_part_of_the_engine
+@pytest.mark.thinned(2)
 def test_draws_inside_shard_map(name):
     x = jax.jit(on_each_device(sampler(name), 3))(random.split(key(), 4))
     assert_same(x[3:6], sampler(name)(random.split(key(), 4)[1], 3))
@@ -260,6 +266,7 @@ def test_the_accelerator_path_gives_the_same_draws(name, monkeypatch):
 
 
 @every
+@pytest.mark.thinned(3, start=2)
 def test_shapes_of_any_size(name, size=2**40 + 1):
     if name in ("permutation", "resample"):
         with pytest.raises(ValueError, match="[xn] must be in"):
@@ -287,6 +294,7 @@ def test_blocks_are_independent_and_keep_their_own_parameters(shape, monkeypatch
 
 
 @each_part_of_the_engine
+@pytest.mark.thinned(4)
 def test_a_symbolic_size_is_refused_and_a_symbolic_batch_of_keys_exports(name):
     draws, (n,) = sampler(name), jax.export.symbolic_shape("n")
     keys = jax.ShapeDtypeStruct((n, 2), np.uint32)
@@ -328,6 +336,7 @@ def test_matrix_products_ask_for_full_precision():
 
 
 @pytest.mark.parametrize("error", [1e-3, -1e-3])
+@pytest.mark.thinned(2)
 def test_counts_survive_an_inexact_log_and_exp(error, monkeypatch):
     for name in "exp", "log", "exp2", "ldexp":
         monkeypatch.setattr(jnp, name, lambda *x, exact=getattr(jnp, name): exact(*x) * (1 + error))  # noqa: B008

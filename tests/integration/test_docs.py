@@ -43,6 +43,7 @@ def test_docstrings(module):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.key_reuse
 def test_pages(page):
     assert_claims(code_of(page.read_text()))
 
@@ -116,6 +117,8 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", [slow(n) if n == "portfolio" else n for n in EXAMPLES])
+@pytest.mark.thinned(3, start=1)
+@pytest.mark.key_reuse
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     out = re.sub(r"(?<=\d),(?=\d{3})", "", capsys.readouterr().out)

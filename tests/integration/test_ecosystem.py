@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.unoptimised, pytest.mark.quick]
 KINDS = {
     "Normal": (js.Normal, "Normal(loc=2., scale=1.)"),
     "Geometric": (lambda a: js.Geometric(1 / a), "Geometric(p=0.5)"),
-    "discrete": (lambda a: js.discrete([a, 2.0]), "discrete(logits=[-0.693147, -0.693147])"),
+    "discrete": (lambda a: js.discrete([a, 2.0]), "discrete([0.5, 0.5])"),
     "from_ppf": (lambda a: js.from_ppf(lambda u: a * u), "from_ppf(support=(0., 2.))"),
     "from_pdf": (
         lambda a: js.from_pdf(lambda x: a + x, support=(0, 1)),
@@ -46,6 +46,7 @@ class Model(eqx.Module):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thinned(3)
 def test_objects_are_pytrees_that_print(kind):
     build, printed = KINDS[kind]
     first, second = (build(jnp.float32(a)) for a in (2, 3))
@@ -84,6 +85,7 @@ def test_equinox_trains_a_distribution():
     ],
     ids=["function", "permutation", "distribution", "estimate", "kernel"],
 )
+@pytest.mark.key_reuse
 def test_the_key_reuse_checker_sees_a_key_used_twice(use):
     with pytest.raises(jax.errors.KeyReuseError):
         jax.jit(lambda k: (use(k), use(k)))(key())

@@ -18,6 +18,7 @@ LAYERS = [
     {"plot", "interop", "_numpyro", "_migrations"},
     {"mcmc", "_montecarlo"},
     {"_estimate"},
+    {"_gradients"},
     {"diagnostics"},
     {"copula", "_joint"},
     {"_inversion", "_rejection"},

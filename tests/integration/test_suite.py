@@ -13,6 +13,25 @@ from tests.laws.registry import CONTINUOUS, DISCRETE
 from tests.random.registry import ROWS
 
 ROOT = Path(__file__).parents[2]
+# In CI each row gets at least one of these. For distributions, all three compile their methods.
+TAKING_TURNS = [
+    (
+        CONTINUOUS,
+        [
+            "jax/test_tiers.py::test_each_distribution_agrees_with_its_compiled_self",
+            "laws/test_contract.py::test_gradients_under_jit_and_vmap",
+            "laws/test_contract.py::test_inside_other_laws",
+        ],
+    ),
+    (
+        ROWS,
+        [
+            "integration/test_devices.py::test_samplers_export",
+            "integration/test_devices.py::test_types_agree_inside_shard_map",
+            "integration/test_devices.py::test_shapes_of_any_size",
+        ],
+    ),
+]
 
 
 def collected(*options):
@@ -37,12 +56,14 @@ def test_ci_runs_every_function_and_the_law_and_contract_tests_of_every_row():
         ("random/test_laws.py::test_law", ROWS),
         ("random/test_contracts.py::test_same_eagerly_and_under_jit_and_vmap", ROWS),
         ("laws/test_contract.py::test_methods", CONTINUOUS),
-        ("laws/test_contract.py::test_gradients_under_jit_and_vmap", CONTINUOUS),
-        ("laws/test_contract.py::test_inside_other_laws", CONTINUOUS),
-        ("laws/test_contract.py::test_discrete_methods_and_scores", DISCRETE),
+        ("laws/test_contract.py::test_discrete_methods", DISCRETE),
         ("joint/test_vectors.py::test_draws_uniforms_densities_and_moments_agree", VECTORS),
     ]:
         assert set(rows) <= set(in_ci[f"tests/{function}"]), function
+    for rows, functions in TAKING_TURNS:
+        assert set(rows) <= {case for name in functions for case in in_ci[f"tests/{name}"]}, (
+            functions
+        )
 
 
 def test_every_named_law_has_a_row():

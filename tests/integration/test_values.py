@@ -109,3 +109,8 @@ def test_a_later_format_or_a_wider_dtype_is_refused(monkeypatch):
     monkeypatch.setattr("jaxsim._jax.pytree.FORMAT", 99)
     with pytest.raises(pickle.UnpicklingError, match="upgrade jaxsim"):
         pickle.loads(pickle.dumps(js.Normal()))
+
+
+def test_a_function_of_jaxs_is_stored_by_its_public_name():
+    data = pickle.dumps(js.transform(js.Normal(), jnp.exp))
+    assert b"jax._src" not in data and pickle.loads(data).ppf(0.5) == 1

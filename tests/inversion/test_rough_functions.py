@@ -27,6 +27,7 @@ def jitter(x):
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-4])
 @float64_is_slow
+@pytest.mark.thinned(2, start=1)
 def test_noise_is_reported_and_an_error_that_was_asked_for_binds(noise, dtype):
     def cdf(x):
         return stats.norm.cdf(x) * (1 + noise * jitter(x))

@@ -40,3 +40,10 @@ def test_a_scipy_law_serves_directly():
     np.testing.assert_allclose(w.log_normalizer, np.log(2 * np.pi) / 2, 1e-5)
     with pytest.raises(TypeError, match="needs its parameters"):
         js.from_scipy(stats.gamma)
+
+
+def test_a_stable_distribution_whose_scale_shifts_it():
+    twin, x = stats.levy_stable(1, 0.5, scale=10), np.array([-30.0, 0, 5, 200])
+    law = js.from_scipy(twin)
+    np.testing.assert_allclose(law.cdf(x), twin.cdf(x), atol=1e-5)
+    np.testing.assert_allclose(law.sf(1e7), 1.5 * 10 / np.pi / 1e7, 1e-3)  # where SciPy's is 0

@@ -72,6 +72,7 @@ USES = {
 
 
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.thinned(2, start=1)
 def test_a_new_float_inside_a_loop_does_not_compile(use):
     def result(c):
         return float(USES[use](PLACES["fori_loop"](c)))

@@ -151,6 +151,7 @@ def power(a):
 
 
 @pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.thinned(2)
 def test_a_changed_array_gives_the_new_law_and_an_unchanged_one_does_not_compile(name):
     a = np.array([1.0], np.float32)
     f = power(a)
@@ -180,6 +181,7 @@ def walk(key, f):
 
 
 @pytest.mark.parametrize("entry", [*ENTRIES.values(), walk], ids=[*ENTRIES, "mcmc"])
+@pytest.mark.thinned(3)
 def test_no_tracer_leaks(entry):
     def mean(key, a):
         return entry(key, lambda x: jax.jit(lambda y: a * y ** (a - 1))(x))

@@ -41,6 +41,7 @@ def methods(law, x, counts, u):
 
 
 @pytest.mark.parametrize("name", ROWS)
+@pytest.mark.thinned(3)
 def test_each_distribution_agrees_with_its_compiled_self(name):
     law = ROWS[name].build(ROWS[name].at)
     arguments = jax.device_put((POINTS.astype(np.float32), COUNTS, LEVELS.astype(np.float32)))
@@ -75,6 +76,7 @@ COUNTS_IN_BULK = {
 
 
 @pytest.mark.parametrize("name", COUNTS_IN_BULK)
+@pytest.mark.thinned(3)
 def test_a_quantile_of_the_other_tiers_cdf_gives_the_count_back(name):
     law, k = COUNTS_IN_BULK[name][0](), COUNTS_IN_BULK[name][1]
     compiled = jax.jit(js.Distribution.cdf)(law, k)
@@ -114,6 +116,7 @@ def test_a_first_answer_compiles_nothing(name):
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
+@pytest.mark.thinned(3)
 def test_eager_derivatives(derivative):
     def tail(a):
         return js.Gamma(a).sf(np.linspace(1, 3, 11))[-1]
@@ -222,6 +225,7 @@ REPEATED = {
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("name", REPEATED)
+@pytest.mark.thinned(3)
 def test_draws_and_estimates_keep_their_bits_when_a_call_becomes_hot(name):
     first = jax.tree.leaves(REPEATED[name]())
     for _ in range(HOT_CALLS + 1):

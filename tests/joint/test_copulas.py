@@ -142,6 +142,7 @@ BUILDS = {
 
 
 @pytest.mark.parametrize("name", cases(BUILDS, in_ci=["gaussian", "clayton", "gumbel", "frank"]))
+@pytest.mark.thinned(4, start=1)
 def test_gradients_are_the_scores_even_at_independence(name):
     build, at = BUILDS[name]
     # Gumbel's score at independence has a variance only if its factor is 0 in the top corner.

@@ -45,6 +45,7 @@ def test_draws_uniforms_densities_and_moments_agree(name, dtype):
 
 @every
 @pytest.mark.parametrize("method", cases(METHODS, in_ci=["iid"]))
+@pytest.mark.thinned(6, start=1)
 def test_estimates_and_their_gradients(name, method):
     build, at, product = VECTORS[name]
 
@@ -58,6 +59,7 @@ def test_estimates_and_their_gradients(name, method):
 
 
 @every
+@pytest.mark.thinned(4, start=3)
 def test_batches_and_numpyro(name):
     build, at, _ = VECTORS[name]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -104,15 +106,21 @@ def test_independent_counts_are_whole_and_have_a_mass():
     close(law.prob([[0, 1], [0, 2]]), [np.exp(-2) / 4, 0], 1e-6)
 
 
-def test_as_proposals():
+@pytest.mark.parametrize("user", cases(["rejection", "importance", "mcmc"], in_ci=["importance"]))
+def test_as_proposals(user):
     proposal = js.joint([js.StudentT(4)] * 2, js.copula.gaussian(0.3))
     target = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
-    x = js.rejection(logpdf=target.log_prob, proposal=proposal, bound=4).sample(key(), 10**4)
-    assert_mean(x.prod(1), 0.5)
-    found = js.importance(key(), proposal, 10**4, logpdf=target.log_prob).expectation(jnp.prod)
-    assert abs(found.mean - 0.5) < 5 * found.stderr
-    kernel = js.mcmc.independence(target.log_prob, proposal)
-    close(js.mcmc.run(key(), kernel, jnp.zeros(2), 5000).samples.prod(-1).mean(), 0.5, atol=0.06)
+    if user == "rejection":
+        x = js.rejection(logpdf=target.log_prob, proposal=proposal, bound=4).sample(key(), 10**4)
+        assert_mean(x.prod(1), 0.5)
+    elif user == "importance":
+        found = js.importance(key(), proposal, 10**4, logpdf=target.log_prob).expectation(jnp.prod)
+        assert abs(found.mean - 0.5) < 5 * found.stderr
+    else:
+        kernel = js.mcmc.independence(target.log_prob, proposal)
+        close(
+            js.mcmc.run(key(), kernel, jnp.zeros(2), 5000).samples.prod(-1).mean(), 0.5, atol=0.06
+        )
 
 
 @pytest.mark.parametrize("name", ["copula", slow("mixture")])

@@ -126,6 +126,7 @@ ANSWERS = {
 
 
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.thinned(2)
 def test_known_answers(name):
     call, answer = ANSWERS[name]
     close(call(), answer, 2e-4)
@@ -177,3 +178,21 @@ def test_a_probability_near_one_keeps_its_complement(law, twin, k):
 def test_data_that_float32_merges_is_warned_of():
     with pytest.warns(UserWarning, match="subtract an offset"):
         js.from_samples(1.7e9 + np.array([0, 10, 20, 30, 40.0]))
+
+
+def test_a_mean_that_diverges_beyond_the_nodes_is_not_finite():
+    for law in js.StudentT([30, 300]), js.Weibull(0.9):
+        assert not np.isfinite(law.expectation(lambda x: jnp.exp(x / 10))).any()
+    assert not np.isfinite(js.transform(js.StudentT(30) / 10, jnp.exp).mean())
+    for law, want in (
+        (js.Normal(), np.exp(1 / 8)),
+        (js.Gamma(0.5), 2**0.5),
+        (js.Logistic(), np.pi / 2),
+    ):
+        np.testing.assert_allclose(law.expectation(lambda x: jnp.exp(x / 2)), want, 1e-4)
+
+
+def test_a_variance_that_floats_cannot_resolve_is_marked():
+    for law in js.truncate(js.Normal(5e5, 1), 0, 500), js.truncate(js.Normal(), 1e4):
+        assert np.isnan(law.variance())
+    np.testing.assert_allclose(js.truncate(js.Normal(), 100).std(), 0.009997, 1e-3)

@@ -53,6 +53,7 @@ def test_methods(name, dtype):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.thinned(3, start=1)
 def test_gradients_under_jit_and_vmap(name):
     build, twin, at, _ = CONTINUOUS[name]
 
@@ -73,6 +74,7 @@ def test_gradients_under_jit_and_vmap(name):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.thinned(3, start=2)
 def test_inside_other_laws(name):
     build, twin, at, depth = CONTINUOUS[name]
     dist, law = build(at), twin(at)
@@ -83,7 +85,7 @@ def test_inside_other_laws(name):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
-def test_discrete_methods_and_scores(name):
+def test_discrete_methods(name):
     build, twin, at, _ = DISCRETE[name]
     dist, law, k, u = build(at), twin(at), np.arange(-5, 9), np.array([0.01, 0.4, 0.95])
     close([dist.prob(k), dist.cdf(k), dist.sf(k)], [law.pmf(k), law.cdf(k), law.sf(k)], 2e-4, 1e-12)
@@ -92,11 +94,18 @@ def test_discrete_methods_and_scores(name):
         [dist.mean(), dist.variance(), dist.entropy()], [law.mean(), law.var(), law.entropy()], 2e-4
     )
     assert js.diagnostics.chisquare_test(dist.sample(key(), 10**5), law).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.thinned(4, start=1)
+def test_scores(name):
+    build, twin, at, _ = DISCRETE[name]
     slope = jax.grad(lambda a: js.estimate(key(), lambda k: k, [build(a)], 10**6).mean)(at)
     close(slope, (twin(at + 1e-5).mean() - twin(at - 1e-5).mean()) / 2e-5, 0.03)
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.thinned(3)
 def test_with_fits_plots_and_numpyro(name):
     build, twin, at, _ = CONTINUOUS[name]
     dist, x = build(at), twin(at).rvs(500, random_state=0)

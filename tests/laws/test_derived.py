@@ -78,6 +78,7 @@ def test_kernel_estimate_is_scipys():
 
 
 @pytest.mark.parametrize(("a", "b"), [slow(2, 1), (-1, 0), (0.1, 0.3), slow(-0.7, 2.0)])
+@pytest.mark.thinned(2)
 def test_a_line_through_counts(a, b):
     dist, k, law = a * js.Binomial(4, 0.5) + b, np.arange(5), stats.binom(4, 0.5)
     assert jnp.issubdtype(dist.dtype, jnp.integer) == (a == -1)

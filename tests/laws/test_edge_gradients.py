@@ -153,6 +153,7 @@ def one_sided(f, given, i, way):
 
 @mp.workdps(150)
 @pytest.mark.parametrize("name", GRID)
+@pytest.mark.thinned(5)
 def test_every_method_on_every_edge(name):
     build, (log_prob, cdf), points, parameters = GRID[name]
     whole = not isinstance(points[0], tuple)

@@ -96,6 +96,15 @@ def built(case):
 
 @pytest.mark.parametrize("case", cases(PAIRS + THREES + FAR, in_ci=IN_CI))
 def test_operators(case):
+    assert_operators(case, lambda f: f)
+
+
+@pytest.mark.parametrize("case", cases(IN_CI, in_ci=["ties mirror transform"]))
+def test_operators_under_jit(case):
+    assert_operators(case, jax.jit)
+
+
+def assert_operators(case, run):
     ours, theirs = built(case)
     reference = theirs(AT)
     x = reference.ppf(LEVELS)
@@ -109,7 +118,7 @@ def test_operators(case):
         law = theirs(t)
         return np.append(law.cdf(x), law.mean())
 
-    @jax.jit
+    @run
     def found(t):
         law = ours(t)
         own = {"prob": law.prob(x)} if law.is_discrete or has_density else {}
@@ -118,7 +127,7 @@ def test_operators(case):
         own |= {"entropy": law.entropy()} if law.is_discrete else {}
         return jax.jvp(smooth, (t,), (jnp.ones_like(t),)), own, law.sample(key(), 20_000)
 
-    (values, slopes), own, draws = found(np.float32(AT))
+    (values, slopes), own, draws = found(jnp.float32(AT))
     close(values, expected(AT), 2e-4, 1e-4)
     close(slopes, (expected(AT + STEP) - expected(AT - STEP)) / (2 * STEP), 3e-3, 2e-3)
     close(own["sf"], 1 - reference.cdf(x), 2e-4, 1e-4)

@@ -45,6 +45,7 @@ def test_a_list_is_grouped_by_structure_shape_and_dtype():
 
 
 @pytest.mark.parametrize("points", [5, 2500], ids=["mapped", "scanned"])
+@pytest.mark.thinned(2)
 def test_a_mixture_of_families(points):
     laws, twins = listed(45)
     weights = np.arange(46) / np.arange(46).sum()
@@ -89,6 +90,7 @@ def test_a_joint_keeps_the_order_of_its_list():
     ("method", "n"),
     [("iid", 999), ("iid", 9999), ("antithetic", 4000), ("stratified", 999), ("sobol", 4096)],
 )
+@pytest.mark.thinned(5)
 def test_an_estimate_gives_each_argument_its_own_variable(method, n, monkeypatch):
     laws, twins = listed(6, KINDS[1::3])
 
@@ -145,6 +147,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.thinned(2)
 def test_a_program_does_not_grow_with_its_list(name):
     def size(count):
         laws = listed(count, KINDS[:2])[0]

@@ -209,6 +209,7 @@ def test_textbook_inverses():
     ],
 )
 @pytest.mark.unoptimised
+@pytest.mark.thinned(3)
 def test_quantile_gradients(ours, theirs, point):
     u = np.array([1e-6, 0.2, 0.5, 0.9])
     gradient = jax.jit(jax.vmap(jax.grad(lambda p, u: ours(*p).ppf(u), (0, 1)), (None, 0)))

@@ -105,3 +105,16 @@ def test_traced_and_batched_weights():
 def test_log_prob_is_differentiable():
     gradient = jax.grad(lambda w: js.discrete(w).log_prob(0))(jnp.array([1.0, 0.0, 3.0]))
     np.testing.assert_allclose(gradient, [0.75, -0.25, -0.25], 1e-6)
+
+
+def test_amounts_too_large_for_the_integers():
+    data = pd.Series([120_000, 3_400_000_000, 52_000_000])
+    np.testing.assert_allclose(js.from_samples(data).mean(), data.mean(), 1e-6)
+
+
+def test_pandas_weights_are_aligned_by_their_labels():
+    data, weights = pd.Series([1.0, 2.0], ["a", "b"]), pd.Series([3, 1], ["b", "a"])
+    for law in js.from_samples(data, weights=weights), js.discrete(weights, values=data):
+        np.testing.assert_allclose(law.mean(), 1.75)
+    with pytest.warns(UserWarning, match="paired by position"):
+        js.from_samples(data, weights=pd.Series([3, 1]))

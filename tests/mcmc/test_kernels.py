@@ -59,6 +59,7 @@ def exact(law, seed=0):
 @pytest.mark.parametrize(
     ("target", "law"), [(skewed, stats.gamma(2)), (bounded, stats.beta(0.5, 3))]
 )
+@pytest.mark.key_reuse
 def test_invariance(name, target, law):
     start = exact(law).astype(np.float32)
     x = after_steps(KERNELS[name](target), start, key())

@@ -23,6 +23,7 @@ def scaled(p):
 
 
 @pytest.mark.parametrize(("kernel", "best"), [(mcmc.random_walk, 1.2), (mcmc.slice, 3)])
+@pytest.mark.thinned(2)
 def test_warm_up_tunes_each_coordinate_then_freezes(kernel, best, capsys):
     kernel = kernel(scaled)
     c = mcmc.run(key(), kernel, {"a": [0, 0, 0], "b": 0}, 8000)

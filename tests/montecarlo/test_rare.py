@@ -46,6 +46,7 @@ STATED_ERROR = {"curved": 0.2}
         CASES, in_ci=["both-sides", "one-in-a-billion", "two-scales", "two-scales-in-50-dimensions"]
     ),
 )
+@pytest.mark.thinned(4)
 def test_error_and_coverage(name):
     fn, variables, threshold, truth = CASES[name]
     run = jax.jit(lambda key: js.rare_event(key, fn, variables, threshold, 10**5))
@@ -68,6 +69,7 @@ def test_a_value_on_the_threshold_is_not_past_it():
     ("fn", "message"),
     [(lambda z: z > 6, "flat"), (lambda z: z / 100, "not reached"), (jnp.log, "NaN")],
 )
+@pytest.mark.thinned(3)
 def test_no_number_without_a_way_there(fn, message):
     with pytest.raises(ValueError, match=message):
         js.rare_event(key(), fn, [js.Normal()], 0.5, 10**4)

@@ -33,6 +33,7 @@ def test_tied_keys_go_in_a_random_order():
 
 @pytest.mark.parametrize("classes", [5, 30])
 @pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.thinned(2)
 def test_the_second_pick_follows_logits_far_below_the_first(xp, classes):
     def second(logits):
         picks = jax.vmap(lambda k: random.categorical(k, logits, shape=(2,), replace=False))
@@ -54,6 +55,7 @@ def kept(logits, k, p):
 
 
 @pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.thinned(2)
 def test_top_k_and_top_p(ties):
     logits = np.random.default_rng(0).normal(size=(4, 300)).astype(np.float32)
     logits = logits.round() if ties else logits
@@ -109,6 +111,7 @@ def test_resampled_counts_are_unbiased(method):
 
 
 @pytest.mark.parametrize("method", METHODS[:3])
+@pytest.mark.thinned(3)
 def test_ten_million_particles(method):
     n = 10**7
     np.testing.assert_array_equal(

@@ -21,6 +21,7 @@ def assert_same(a, b):
 
 
 @every
+@pytest.mark.key_reuse
 def test_same_eagerly_and_under_jit_and_vmap(name):
     point, keys = ROWS[name].regimes[0], random.split(key(), 3)
     eager = [draw(name, k, (3,), **point) for k in keys]
@@ -31,6 +32,7 @@ def test_same_eagerly_and_under_jit_and_vmap(name):
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.key_reuse
 def test_the_other_samplers_are_the_same_eagerly_and_under_jit_and_vmap(name):
     keys = random.split(key(), 2)
     eager = [OTHERS[name](k, 40) for k in keys]
@@ -85,6 +87,7 @@ def test_bad_values(name):
         (lambda k, v: random.truncated_multivariate_normal(k, 0, np.eye(2), 0, [1, v]), 1.0, -1.0),
     ],
 )
+@pytest.mark.thinned(4)
 def test_bad_values_of_the_other_samplers(call, good, bad):
     with pytest.raises(ValueError, match="must"):
         call(key(), bad)

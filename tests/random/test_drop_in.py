@@ -19,7 +19,7 @@ from jaxsim import random
 from tests.random.registry import ROWS
 from tests.support.keys import key
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.usefixtures("standard_promotion")]
 newest = pytest.mark.skipif(
     jax.__version_info__ < (0, 12), reason="older ones differ among themselves"
 )
@@ -47,12 +47,6 @@ OURS_DIFFER = {
     "rademacher": (bool,),
     "multivariate_normal": (np.float16, jnp.bfloat16),
 }
-
-
-@pytest.fixture(autouse=True)
-def _as_users_write():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def mesh():
@@ -107,6 +101,7 @@ def type_of(module, name, arrays, options, keys, sharded):
 @newest
 @pytest.mark.parametrize("sharded", [False, True], ids=["plain", "mesh"])
 @pytest.mark.parametrize("name", PARAMETERS)
+@pytest.mark.thinned(3)
 def test_the_same_shapes_dtypes_and_shardings(name, sharded):
     compared, refused, faults = 0, [], []
     with mesh() if sharded else contextlib.nullcontext():

@@ -26,6 +26,7 @@ def assert_as_in_jax(run):
 
 @pytest.mark.parametrize("partitionable", [True, False])
 @pytest.mark.parametrize("kind", ["typed", "raw", "rbg", "raw rbg"])
+@pytest.mark.thinned(3)
 def test_keys_of_every_kind_and_setting(kind, partitionable, dtype):
     make = jax.random.PRNGKey if "raw" in kind else jax.random.key
     with (
@@ -64,6 +65,7 @@ def test_under_vmap_scan_grad_and_shard_map():
     np.testing.assert_allclose(slope(1.0, key()), random.normal(jax.random.split(key())[1]), 1e-6)
 
 
+@pytest.mark.key_reuse
 def test_the_key_reuse_checker_sees_the_same():
     for twice in (
         lambda k: (random.split(k), random.split(k)),

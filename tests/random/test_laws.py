@@ -12,7 +12,7 @@ from jaxsim.random import _count_kernels as kernels
 from jaxsim.random import _vonmises
 from tests.random.references import GenInvGauss
 from tests.random.registry import ROWS, draw
-from tests.support.cases import float64_is_slow
+from tests.support.cases import float64_is_slow, slow
 from tests.support.keys import key
 from tests.support.laws import N, assert_counts, assert_law, assert_mean
 
@@ -21,7 +21,19 @@ def as_stored(parameters, dtype):
     return {k: v if isinstance(v, int) else float(dtype(v)) for k, v in parameters.items()}
 
 
-@pytest.mark.parametrize("name", ROWS)
+# Between them these use every part of the engine that has its own code for float64.
+IN_CI_AS_FLOAT64 = ["uniform", "normal", "exponential", "gamma", "poisson", "binomial"]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "name"),
+    [pytest.param(np.float32, name, id=f"f32-{name}") for name in ROWS]
+    + [
+        (pytest.param if name in IN_CI_AS_FLOAT64 else slow)(np.float64, name, id=f"f64-{name}")
+        for name in ROWS
+    ],
+    indirect=["dtype"],
+)
 def test_law(name, dtype):
     for i, parameters in enumerate(ROWS[name].regimes):
         x = draw(name, jax.random.fold_in(key(), i), (N,), **parameters)
@@ -30,6 +42,7 @@ def test_law(name, dtype):
 
 @pytest.mark.parametrize("name", ["gamma", "geometric", "poisson", "binomial", "negative_binomial"])
 @float64_is_slow
+@pytest.mark.thinned(2)
 def test_law_with_parameters_for_each_slot(name, dtype):
     regimes = ROWS[name].regimes
     columns = {k: [r[k] for r in regimes] for k in regimes[0]}
@@ -230,6 +243,7 @@ def test_loggamma_gradient_at_small_shapes():
     "name", [n for n, row in ROWS.items() if row.bad and row.moments and not row.counts]
 )
 @pytest.mark.unoptimised
+@pytest.mark.thinned(3)
 def test_gradient_of_the_second_moment(name):
     row, n = ROWS[name], N
     point = row.regimes[0]

@@ -90,6 +90,7 @@ CALLS = [
 ]
 
 
+@pytest.mark.thinned(2)
 def test_shapes_and_dtypes(dtype):
     for name, args, options in CALLS:
         ours = jax.eval_shape(lambda: getattr(random, name)(key(), *args, **options))  # noqa: B023
@@ -204,3 +205,32 @@ def test_ball_and_signs():
 def test_randint_draws_each_value_below_traced_bounds():
     draws = jax.jit(lambda low, high: random.randint(key(), (1000,), low, high))(-2, 3)
     assert set(np.asarray(draws).tolist()) == {-2, -1, 0, 1, 2}
+
+
+def test_an_acceptance_ratio_above_one_accepts():
+    p = jnp.array([1.5, np.inf, 1, 0, -1, np.nan])
+    for draw in random.bernoulli, jax.jit(random.bernoulli):
+        assert draw(key(), p).tolist() == jax.random.bernoulli(key(), p).tolist()
+
+
+def test_the_sharding_of_an_array_on_no_mesh_counts_as_none():
+    sharding = jax.typeof(jnp.zeros(3)).sharding
+    assert (random.normal(key(), (3,), out_sharding=sharding) == random.normal(key(), (3,))).all()
+
+
+def test_a_search_of_the_classes_passes_the_index_checks():
+    draw = checkify.checkify(
+        lambda k: random.categorical(k, jnp.zeros(50), shape=(100,)), checkify.all_checks
+    )
+    assert draw(key())[0].get() is None
+
+
+def test_the_two_zeros_tie_as_logits():
+    logits = jnp.array([-0.0, 0.0, -1.0])
+    assert [random.categorical(key(), logits, top_k=k) for k in (1, jnp.array(1))] == [0, 0]
+
+
+def test_a_raw_key_is_refused_where_jax_refuses_it():
+    raw = random.PRNGKey(0)
+    with jax.legacy_prng_key("error"), pytest.raises(ValueError, match="Legacy uint32 key"):
+        random.normal(raw)

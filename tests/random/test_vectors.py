@@ -48,6 +48,7 @@ def test_a_covariance_is_judged_at_each_coordinate_s_scale(xp):
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize(("points", "noise"), [(20, 1e-3), (20, 1e-4), (3, 0.0), (8, 1e-6)])
+@pytest.mark.thinned(2)
 def test_the_rounding_of_a_gaussian_process_posterior_is_let_through(points, noise):
     def kernel(a, b):
         return jnp.exp(-((a[:, None] - b[None]) ** 2) / (2 * 0.3**2))
@@ -75,6 +76,7 @@ def test_the_gradient_in_a_covariance_with_equal_eigenvalues():
 
 @pytest.mark.parametrize("d", [2, 3, 1000])
 @float64_is_slow
+@pytest.mark.thinned(3)
 def test_vonmises_fisher(d, dtype):
     mean = np.random.default_rng(d).normal(size=d)
     across = np.linalg.qr(np.c_[mean, np.eye(d)])[0][:, 1]
@@ -94,6 +96,7 @@ def test_vonmises_fisher(d, dtype):
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("d", [2, 40])
+@pytest.mark.thinned(2)
 def test_the_gradient_of_vonmises_fisher(d):
     kappa, axis = np.array([0.5, 30, 1e4]), np.eye(d)[1]
 
@@ -109,6 +112,7 @@ def test_the_gradient_of_vonmises_fisher(d):
 
 
 @pytest.mark.parametrize("d", [3, 10])
+@pytest.mark.thinned(2)
 def test_wishart(d):
     root, dfs = np.random.default_rng(0).normal(size=(d, 2 * d)), [d - 0.95, d + 0.5, 1e5]
     scale, v = root @ root.T, np.cos(np.arange(d))

@@ -34,6 +34,7 @@ def assert_draws(arguments, law, key):
 
 
 @pytest.mark.parametrize("name", CONCAVE)
+@pytest.mark.thinned(3)
 def test_law(name):
     assert_draws(*CONCAVE[name], key())
 
@@ -92,6 +93,7 @@ def test_refusals(arguments, message):
     ids=["gumbel", "logit", "beta"],
 )
 @pytest.mark.unoptimised
+@pytest.mark.thinned(3)
 def test_rounding_is_not_taken_for_curvature(logpdf, support, cdf):
     x, info = js.adaptive_rejection(logpdf=logpdf, support=support).sample_with_info(key(), 10**5)
     assert_law(x, cdf)

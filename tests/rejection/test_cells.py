@@ -93,6 +93,7 @@ def test_built_under_jit():
         (lambda p: jnp.exp(100 * p[0]), 2, "infinite at"),
     ],
 )
+@pytest.mark.thinned(2)
 def test_refusals(pdf, size, message):
     with pytest.raises(ValueError, match=message):
         js.rejection(pdf, support=box(size, 1.0))

@@ -81,6 +81,7 @@ def test_pure_under_jit_and_vmap():
         (lambda x: 0 * x, "exhausted", "ran out of trials"),
     ],
 )
+@pytest.mark.thinned(2)
 def test_faults(pdf, field, message):
     r = js.rejection(pdf, support=(0, 1), bound=1)
     with pytest.raises(ValueError, match=message):

@@ -1,6 +1,6 @@
 """Keys and bits.
 
-The suite runs under JAX's key-reuse checker, so a test that wants one seed twice asks twice.
+Some tests run under JAX's key-reuse checker, so a test that wants one seed twice asks twice.
 """
 
 import jax

@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsim._jax.rules import open_jaxpr, scan_counts
 from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported, Value
+from jaxsim._jax.walker import CALLS
 
 # Rough seconds for NumPy to start an operation, and for each element. They were measured, but only
 # their ratios to the compiler's times matter. No clock is read, so a call always takes the same path.
@@ -33,14 +34,6 @@ _TINY = {np.dtype(kind): np.finfo(kind).tiny for kind in (np.float32, np.float64
 _IDENTITIES = frozenset(
     ["stop_gradient", "copy", "optimization_barrier", "jaxsim_stored", "jaxsim_check"]
 )
-# These call the jaxpr in the parameter given.
-_CALLS = {
-    **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
-    **dict.fromkeys(
-        ["closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
-    ),
-    "custom_vmap_call": "call",
-}
 # These cannot make a subnormal from operands that hold none.
 _NEVER_SUBNORMAL = frozenset(
     "select_n broadcast_in_dim reshape squeeze transpose slice concatenate stack max min neg abs "  # noqa: SIM905
@@ -130,8 +123,8 @@ class _Block:
             name, params, inputs = equation.primitive.name, equation.params, read(equation.invars)
             if name in _IDENTITIES:
                 outputs = inputs
-            elif name in _CALLS:
-                outputs = self._inline(params[_CALLS[name]], inputs, equations)
+            elif name in CALLS:
+                outputs = self._inline(params[CALLS[name]], inputs, equations)
             elif name == "platform_index":
                 outputs = [self._constant(_cpu_branch(params["platforms"]), equation.outvars[0])]
             elif name == "cond" and (known := self._registers[inputs[0]]) is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.arrays import as_weights
+from jaxsim._checks.arrays import aligned, as_weights
 from jaxsim._checks.messages import one_of, show, warn
 from jaxsim._checks.types import Numbers, Weights
 from jaxsim._core import table, words
@@ -199,7 +199,12 @@ class Discrete(Distribution):
 
     def __repr__(self) -> str:
         values = "" if self._values is None else f", values={show(self._values)}"
-        return f"discrete(logits={show(self._log_p)}{values})"
+        return f"discrete({show(self._probabilities())}{values})"
+
+    def _probabilities(self) -> object:
+        """For a repr, in which the leaves may be tracers or stand-ins."""
+        logs = self._log_p
+        return np.exp(logs) if isinstance(logs, Array) and not checks.is_traced(logs) else logs
 
     def _linear(self) -> Array:
         """The cells' probabilities. Unlike their logs, they have a derivative at 0."""
@@ -314,6 +319,7 @@ def discrete(
                 f"out; for other labels pass {name}.values(), and look each draw up in list({name})"
             )
         values, given = list(given), list(given.values())
+    given = aligned(name, given, "values", values)
     p, log_p, valid = masses(name, as_weights(name, given, "values=" if values is None else None))
     if values is None:
         return Discrete(Masses(p, log_p, valid))

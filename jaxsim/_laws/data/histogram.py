@@ -26,6 +26,8 @@ from jaxsim._math.weights import masses
 
 # A cell with more than this share of the mass must keep a width once its edges are rounded.
 _WEIGHTY = 1e-3
+# Set-up takes about 130 bytes a cell.
+_MOST_CELLS = 10**7
 
 
 class _Table(NamedTuple):
@@ -42,6 +44,8 @@ def _table(names: tuple[str, str], values: Numbers, axes: Sequence[Numbers], ext
     """Each axis has `extra` more entries than the values have along it."""
     name, axis_name = names
     given = [checks.as_array(name, values), *(checks.as_array(axis_name, axis) for axis in axes)]
+    if (cells := math.prod(given[0].shape[-len(axes) :])) > _MOST_CELLS:
+        raise ValueError(f"{name} has {cells} cells, and the limit is 10**7; merge some of them")
     dtype = checks.working_dtype(checks.common_float(*given))
     xp = jnp if checks.is_traced(given) else np
     table, *lines = (xp.asarray(v, dtype if xp is jnp else np.float64) for v in given)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim import random
-from jaxsim._checks.arrays import as_weights
+from jaxsim._checks.arrays import aligned, as_weights
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
@@ -151,7 +151,7 @@ def from_samples(
         >>> js.from_samples([3, 1, 3, 7]).cdf([1, 3]).tolist()
         [0.25, 0.75]
     """
-    values = as_weights("data", data)
+    values, weights = as_weights("data", data), aligned("weights", weights, "data", data)
     if not values.ndim or not values.shape[-1]:
         raise ValueError(f"data must hold at least one observation, got shape {values.shape}")
     values = checks.to_host(values)
@@ -161,6 +161,8 @@ def from_samples(
                 f"data has {missing} NaN among its {values.size} values; drop them first"
             )
         FINITE.check("data", values)
+        if values.dtype.kind in "iu" and (values.astype(checks.default_int()) != values).any():
+            values = values.astype(np.float64)  # amounts too large for the integers
     shares = (
         np.ones(values.shape[-1], checks.working_dtype(checks.common_float(values)))
         if weights is None

@@ -6,7 +6,7 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Scaled
+from jaxsim._laws.named.parametric import Scaled, naming_rate_or_scale
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import log, log1mexp, log1p
 
@@ -25,6 +25,7 @@ class Exponential(Scaled):
 
     _ranges = {"rate": POSITIVE, "scale": POSITIVE}
 
+    @naming_rate_or_scale
     def __init__(self, *, rate: Numbers | None = None, scale: Numbers | None = None) -> None:
         self._define_scaled(rate, scale)
 

@@ -7,7 +7,7 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Parametric, Scaled, at_an_end
+from jaxsim._laws.named.parametric import Parametric, Scaled, at_an_end, naming_rate_or_scale
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.solve import solved
 from jaxsim._math import stirling
@@ -104,6 +104,7 @@ class Gamma(Scaled, _GammaLaw):
     concentration: Array
     _ranges = {"concentration": POSITIVE, "rate": POSITIVE, "scale": POSITIVE}
 
+    @naming_rate_or_scale
     def __init__(
         self, concentration: Numbers, *, rate: Numbers | None = None, scale: Numbers | None = None
     ) -> None:

@@ -83,7 +83,7 @@ class Lattice(Parametric):
         raise NotImplementedError
 
     def _floor(self, x: Array) -> Array:
-        return lax.stop_gradient(jnp.floor(x)) if jnp.issubdtype(x.dtype, jnp.floating) else x
+        return jnp.floor(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         k = self._floor(jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape)))

@@ -1,7 +1,9 @@
 """The base of the named distributions: parameters, their ranges and their repr."""
 
 import contextlib
-from typing import ClassVar, Self
+import functools
+from collections.abc import Callable
+from typing import ClassVar, ParamSpec, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.level import Level, Pair
+
+P = ParamSpec("P")
 
 
 def at_an_end(exponent: Array, log_height: Array) -> Array:
@@ -106,6 +110,21 @@ class Parametric(Distribution):
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={show(value)}" for name, value in self._parameters().items())
         return f"{type(self).__name__}({listed})"
+
+
+def naming_rate_or_scale(init: Callable[P, None]) -> Callable[P, None]:
+    """For an `__init__` whose rate or scale is passed by keyword, a message that says so."""
+
+    @functools.wraps(init)
+    def checked(*arguments: P.args, **options: P.kwargs) -> None:
+        if extra := arguments[init.__code__.co_argcount :]:
+            raise TypeError(
+                f"{type(arguments[0]).__name__} takes a rate or a scale, so say which: write "
+                f"rate={show(extra[0])} or scale={show(extra[0])}"
+            )
+        init(*arguments, **options)
+
+    return checked
 
 
 class Scaled(Parametric):

@@ -7,7 +7,7 @@ methods add the checks.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,30 +22,51 @@ from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
 from jaxsim._functions.moving_jumps import Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Traced
+from jaxsim._jax.continuity import step_function
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import is_eager
 from jaxsim._laws.protocol.extended import (
     cdf_and_sf,
     event_axes,
     interior,
     log_prob,
     log_tails,
+    log_tails_before,
     prob,
     quantile,
 )
 from jaxsim._laws.protocol.hooks import Hooks
-from jaxsim._laws.protocol.integrand import Integrand, column
+from jaxsim._laws.protocol.integrand import Integrand, column, vouched
 from jaxsim._laws.protocol.level import Level
 from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.sums import over_atoms
 from jaxsim._math.counts import is_whole, saturate, saturating_add
 from jaxsim._math.elementary import without_subnormals
+from jaxsim._math.implicit import moving
 
 _JUMP_MOVES = (
     "fn jumps at {}, and expectation cannot follow a value that fn closes over as it moves that jump; "
     "shift or scale the law instead, or use cdf, estimate or sensitivity"
 )
+_TOO_NARROW = (
+    "the distribution spans too few floats for its variance to be found; subtract an offset, or turn "
+    "on x64"
+)
+# SciPy's names, and ours for the same thing.
+_SCIPY_NAMES = {
+    **dict.fromkeys(["pdf", "pmf"], "prob(x)"),
+    **dict.fromkeys(["logpdf", "logpmf"], "log_prob(x)"),
+    **dict.fromkeys(["icdf", "quantile"], "ppf(u)"),
+    "logcdf": "log_cdf(x)",
+    "logsf": "log_sf(x)",
+    "rvs": "sample(key, shape)",
+    "var": "variance()",
+    "stddev": "std()",
+    "median": "ppf(0.5)",
+    "expect": "expectation(fn)",
+}
 
 
 class Unavailable(NotImplementedError, ValueError):
@@ -317,6 +338,14 @@ class Distribution(Hooks):
 
     __radd__, __rmul__ = __add__, __mul__
 
+    if not TYPE_CHECKING:  # or else a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            advice = f"; use {_SCIPY_NAMES[name]}" if name in _SCIPY_NAMES else ""
+            raise AttributeError(
+                f"{type(self).__name__!r} object has no attribute {name!r}{advice}"
+            )
+
     def _of_a_number(self, method: str) -> Self:
         if self.event_shape:
             raise Unavailable(
@@ -349,7 +378,9 @@ class Distribution(Hooks):
     def _inverse(self, given: Numbers, from_above: bool) -> Array:
         u = self._fitting("u", given)
         if isinstance(u, Array):
-            return invert(self, u, from_above)
+            x = invert(self, u, from_above)
+            is_staged = self.is_discrete and not self.event_shape and not is_eager()
+            return _as_step_function(self, u, x, from_above) if is_staged else x
         # Take the nearer tail and its log before float32 can round them away.
         u = u.astype(np.float64)
         checks.PROBABILITY.check("u", u)
@@ -383,7 +414,12 @@ class Distribution(Hooks):
         mean = lax.stop_gradient(self._mean())  # the variance has no slope in its centre
         centre = jnp.where(jnp.isfinite(mean), mean, 0)
         if not is_whole(self):
-            return self._expect_one(lambda x: x.astype(self._float) - centre, 2)
+            variance = self._expect_one(lambda x: x.astype(self._float) - centre, 2)
+            if self._traits.atoms:
+                return variance
+            # Rounding the quantiles adds about a twelfth of the square of their spacing.
+            rounding = (float(np.finfo(self._float).eps) * centre) ** 2 / 12
+            return vouched(variance, rounding / variance, _TOO_NARROW)
         origin = saturate(jnp.round(centre), self.dtype)  # as floats, large counts would merge
 
         def powers(k: Array) -> Array:
@@ -538,6 +574,34 @@ def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
         return marked(
             dist, valid, quantile(safe, u).astype(dist.dtype if dist.is_discrete else dtype)
         )
+
+
+def _step_margin_jvp(
+    from_above: bool,
+    _: Array,
+    given: tuple[Distribution, Array, Array],
+    tangents: tuple[Distribution, Array, Array],
+) -> Array:
+    def margin(dist: Distribution, u: Array) -> Array:
+        safe = dist._checked(checks.working_dtype(dist._float))[0]
+        before, at = (
+            u.astype(dist._float) - jnp.exp(logs(safe, given[2])[from_above]).astype(dist._float)
+            for logs in (log_tails_before, log_tails)
+        )
+        return jnp.where(abs(before) < abs(at), before, at)
+
+    return jax.jvp(margin, given[:2], tangents[:2])[1]
+
+
+def _as_step_function(dist: Distribution, u: Array, x: Array, from_above: bool) -> Array:
+    """A discrete quantile, declared to jump where u passes a step of the CDF.
+
+    A boundary term needs only the derivative of that margin, so its value is left as 0.
+    """
+    point = lax.stop_gradient(x.astype(dist._float))  # which hides the search from the analysis
+    zeros = jnp.where(jnp.zeros(x.shape, bool), point, 0)  # mapped wherever x is
+    jvp = functools.partial(_step_margin_jvp, from_above)
+    return step_function(x, moving(jvp, zeros, (dist, u, point)))
 
 
 def _fits(dist: Distribution, x: Array) -> Array:

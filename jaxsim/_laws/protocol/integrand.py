@@ -50,7 +50,7 @@ def combined(errors: Array, scale: Array) -> Array:
     return jnp.sqrt((jnp.where(jnp.isfinite(shares), shares, 0) ** 2).sum(axis=0))
 
 
-def vouched(total: Array, error: Array) -> Array:
+def vouched(total: Array, error: Array, message: str = _UNSETTLED) -> Array:
     """The total, or NaN with a derivative of NaN where its relative error is too large."""
-    sound = checks.require(~(lax.stop_gradient(error) > _MOST_ERROR), _UNSETTLED)
+    sound = checks.require(~(lax.stop_gradient(error) > _MOST_ERROR), message)
     return total * jnp.where(sound, 1, np.nan).astype(total.dtype)

@@ -41,6 +41,9 @@ _TURNING = 0.05
 _POLE_PANELS = 10
 # In a panel this narrow, a change of the values at this many times their usual rate is a jump.
 _JUMP_WIDTH, _JUMP_RATE = 1e-3, 100.0
+# Depths far beyond the nodes, at which the values' growth is looked at. Their log accelerates if its
+# rate rises by this factor from one to the next, once it is above this.
+_PROBES, _ACCELERATING, _LOG_LARGE = 8 * 1.2 ** np.arange(44), 1.005, 10.0
 
 
 class _Nodes(NamedTuple):
@@ -130,22 +133,42 @@ def _first_edges(law: Hooks) -> Array:
     return jnp.concatenate([-lower[::-1], blank[None], upper])
 
 
-def _refined(law: Hooks, values: Integrand) -> Pair:
-    """The edges of panels, with more where the values bend or jump, and the quantiles at their `_levels`.
+def _outgrows_every_power(values: Integrand, x: Array) -> Array:
+    """From the quantiles at `_PROBES`: whether the values overflow in a tail, and until then grow
+    ever faster than a power of its probability. The mean is then infinite, as for exp(StudentT)."""
+    roots, x = values.root(x), x.reshape(2, len(_PROBES), *x.shape[1:])
+    logs = jnp.log(abs(lax.stop_gradient(roots.reshape(2, -1, *roots.shape[1:]))))
+    rates = jnp.diff(logs, axis=1) / column(np.diff(_PROBES), logs[0, 0])
+    overflows = (jnp.isfinite(x)[..., None] & (logs == np.inf))[:, 3:] & jnp.isfinite(logs[:, 2:-1])
+    rising = (rates[:, 1:-1] > _ACCELERATING * rates[:, :-2]) & (rates[:, :-2] > 0)
+    return (overflows & rising & (logs[:, 2:-1] > _LOG_LARGE)).any(axis=(0, 1))
+
+
+def _refined(law: Hooks, values: Integrand) -> tuple[Array, Array, Array]:
+    """The edges of panels, with more where the values bend or jump; the quantiles at their `_levels`;
+    and those at `_PROBES` in each tail.
 
     Unused edges repeat the last. The final round only finds the quantiles, so that the program holds
     one copy of the quantile function.
     """
     edges = _first_edges(law)
     used, tolerance = len(edges), 4 * float(np.finfo(edges.dtype).eps)
+    lower, upper = (
+        jnp.minimum(column(_PROBES, edges[0]), v + 0 * edges[:1]) for v in depths_of(law)
+    )
+    probes = Level.at_depth(jnp.concatenate([-lower, upper]))
+    extra = len(probes.p)
+
+    def quantiles(edges: Array) -> Array:
+        return _quantile(law, jax.tree.map(lambda *v: jnp.concatenate(v), _levels(edges), probes))
 
     def step(
         state: tuple[Array, Array, Array], count: Array
     ) -> tuple[tuple[Array, Array, Array], Array]:
         edges, _, refining = state
         t, level = _nodes(edges), _levels(edges)
-        x = _quantile(law, level)
-        found = lax.stop_gradient(_on_panels(law, values, level, x)[0])
+        x = quantiles(edges)
+        found = lax.stop_gradient(_on_panels(law, values, level, x[:-extra])[0])
         terms = _finite(found.terms)
         scale = _panels(_WEIGHTS, edges, abs(terms)).sum(axis=0)
         error = (abs(_panels(_TO_SIMPSON, edges, terms)) / jnp.where(scale > 0, scale, 1)).sum(-1)
@@ -160,9 +183,10 @@ def _refined(law: Hooks, values: Integrand) -> Pair:
 
     spare = jnp.broadcast_to(edges[-1], (3 * _WORST * _ROUNDS, *edges.shape[1:]))
     edges = jnp.concatenate([edges, spare])
-    blank = jax.eval_shape(lambda: _quantile(law, _levels(edges)))
+    blank = jax.eval_shape(quantiles, edges)
     start = edges, jnp.zeros(blank.shape, blank.dtype), jnp.ones((), bool)
-    return lax.stop_gradient(counted_loop(step, start, _ROUNDS + 1)[0][:2])
+    edges, x = lax.stop_gradient(counted_loop(step, start, _ROUNDS + 1)[0][:2])
+    return edges, x[:-extra], x[-extra:]
 
 
 def _rate(inner: Array, outer: Array, distance: ArrayLike) -> Pair:
@@ -234,7 +258,7 @@ def _at_a_pole(law: Hooks, found: _Nodes) -> Array:
 
 def over_quantiles(law: Hooks, values: Integrand) -> Array:
     """The mean of `values(X)` for any law with a quantile function."""
-    edges, x = _refined(lax.stop_gradient(law), values)
+    edges, x, probed = _refined(lax.stop_gradient(law), values)
     ends, level = jnp.stack([edges[0], edges[-1]]), _levels(edges)
     found, far = _on_panels(law, values, level, moving(_quantile_jvp, x, (law, level)))
 
@@ -252,4 +276,6 @@ def over_quantiles(law: Hooks, values: Integrand) -> Array:
         panels = _with_jumps(law, values, edges, found, panels, scale)
     inner = panels.sum(axis=0)
     rough = jnp.where(jnp.isinf(rest), 0, combined(_panels(_TO_SIMPSON, edges, terms), scale))
-    return vouched(inner + rest, jnp.where(jnp.isinf(inner), 0, error + rough))
+    hidden = _outgrows_every_power(values, probed) & jnp.isfinite(inner + rest)
+    error = jnp.where(hidden, np.inf, error + rough)
+    return vouched(inner + rest, jnp.where(jnp.isinf(inner), 0, error))

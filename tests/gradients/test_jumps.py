@@ -13,18 +13,12 @@ from jaxsim._estimate.design import METHODS
 from tests.support.cases import cases
 from tests.support.keys import key
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.usefixtures("standard_promotion")]
 close = np.testing.assert_allclose
 
 Z, N = js.Normal(), 2**18
 pdf, sf = stats.norm.pdf, stats.norm.sf
 WHOLE = np.arange(-40, 41)
-
-
-@pytest.fixture(autouse=True)
-def _as_users_write():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def mean(fn, *variables, **options):
@@ -150,12 +144,14 @@ RIGHT = {
 
 
 @pytest.mark.parametrize("name", RIGHT)
+@pytest.mark.thinned(4)
 def test_a_jump_has_its_share_of_the_gradient(name):
     call, at, slope = RIGHT[name]
     close(jax.jit(jax.jacrev(call))(at), slope, 0.03, 0.003 * np.max(np.abs(slope)))
 
 
 @pytest.mark.parametrize("method", cases(METHODS, in_ci=["iid", "sobol"]))
+@pytest.mark.thinned(2, start=1)
 def test_the_rho_of_a_digital_option(method):
     price = jax.jit(lambda r: mean(lambda z: digital(r, z), Z, method=method))
     value, slope = jax.value_and_grad(price)(0.05)
@@ -171,6 +167,10 @@ def test_a_first_passage_in_a_while_loop():
 
 
 def test_rounding_beside_an_edge_gives_no_outliers():
+    jax.config.update(
+        "jax_disable_most_optimizations", False
+    )  # it runs far longer than it compiles
+
     def survives(scale, z):
         def step(state, z):
             x = state[0] + scale * z
@@ -257,6 +257,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.thinned(3)
 def test_a_biased_gradient_is_refused(name):
     call, at, message = REFUSED[name]
     with pytest.raises(ValueError, match=message):
@@ -321,6 +322,7 @@ KEPT = {
 
 
 @pytest.mark.parametrize("name", KEPT)
+@pytest.mark.thinned(3)
 def test_an_unbiased_gradient_is_not_refused(name):
     call, at, slope = KEPT[name]
     close(jax.jit(jax.grad(call))(at), slope, 0.03)

@@ -1,0 +1,245 @@
+"""The JVP of an estimate: what autodiff gives, plus the terms of `_gradients/` that it misses."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
+from jaxsim._checks.types import PyTree
+from jaxsim._estimate.result import Estimate, Quantiles
+from jaxsim._functions.jump_search import concatenated
+from jaxsim._functions.moving_jumps import plus_zero, refusal, refuse_unknown
+from jaxsim._functions.traced import Traced
+from jaxsim._gradients import finite_difference, zero_mass
+from jaxsim._gradients.boundary_term import boundary_term
+from jaxsim._gradients.model import (
+    Gradient,
+    Model,
+    Statistics,
+    Term,
+    Variable,
+    discontinuities,
+    has_quantiles,
+    is_continuous,
+)
+from jaxsim._gradients.pathwise import is_reparameterised, off_the_quantile_path
+from jaxsim._gradients.refusals import refusals
+from jaxsim._jax.override_jvp import Perturbed, override_jvp
+from jaxsim._jax.tracing import outside_any_trace
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.reparameterisation import has_gaps
+
+_TWO_PATHS = (
+    "fn jumps at {}, and the draws of a mixture, copula or grid among the variables do not move as "
+    'its quantiles do; pass gradient="score", or draw that law from its parts inside fn'
+)
+_QUANTILE = (
+    "a quantile has a gradient of NaN, since fn jumps across it at {}; smooth that step, or "
+    "differentiate the probability of the event instead"
+)
+
+
+class Settings(NamedTuple):
+    n: int  # the most draws
+    gradient: Gradient
+    check: bool
+    # The same estimate by inversion, unless it is made that way already.
+    by_inversion: Callable[[Model], Estimate] | None
+
+
+def _unflattened(function: Traced, row: Array) -> PyTree:
+    """Values along a last axis, in the structure of the function's."""
+    shapes = [v.shape for v in function.program.results]
+    parts = jnp.split(row, np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1)
+    pairs = zip(parts, shapes, strict=True)
+    return function.structure.unflatten(v.reshape(row.shape[:-1] + s) for v, s in pairs)
+
+
+def _plus(function: Traced, tree: PyTree, row: Array) -> PyTree:
+    return jax.tree.map(jnp.add, tree, _unflattened(function, row))
+
+
+def _by_level(tree: PyTree) -> Array:
+    return jnp.concatenate([v.reshape(len(v), -1) for v in jax.tree.leaves(tree)], 1)
+
+
+def _product(jacobians: list[Array], tangents: list[Array]) -> Array:
+    pairs = zip(jacobians, tangents, strict=True)
+    products = (jnp.dot(m, t.astype(m.dtype).ravel(), precision="highest") for m, t in pairs)
+    return functools.reduce(jnp.add, products)
+
+
+def _quantiles_plus_term(
+    function: Traced,
+    found: Quantiles,
+    tangent: Quantiles,
+    term: Term,
+    tangents: list[Array],
+    names: str,
+) -> Quantiles:
+    count, value = len(found.levels), _by_level(found.value)
+    excess = _product([m[2 : 2 + count] for m in term.jacobians], tangents)
+    # A quantile on an atom stays there, whatever mass crosses it.
+    off_atom = (_by_level(found.stderr) > np.finfo(value.dtype).eps * abs(value))[..., None]
+    crossed = [off_atom & (m[2 + count :] != 0) for m in term.jacobians]
+    if not checks.is_traced(crossed) and any(np.any(v) for v in crossed):
+        warn(_QUANTILE.format(names), RuntimeWarning)
+    marks = _product([jnp.where(v, np.nan, 0).astype(value.dtype) for v in crossed], tangents)
+    return tangent._replace(
+        value=_plus(function, tangent.value, marks),
+        tail_mean=_plus(function, tangent.tail_mean, excess / (1 - found.levels[:, None])),
+    )
+
+
+def _plus_term(
+    function: Traced,
+    result: Estimate,
+    tangent: Estimate,
+    term: Term,
+    tangents: list[Array],
+    names: str,
+) -> Estimate:
+    """The tangent of each figure of the result, with a term's share. `names` are the term's causes."""
+    first, second = (_product([m[i] for m in term.jacobians], tangents) for i in (0, 1))
+    stderr, variance = (concatenated(jax.tree.leaves(v)) for v in (result.stderr, result.variance))
+    quantiles = tangent.quantiles
+    if result.quantiles and quantiles:
+        quantiles = _quantiles_plus_term(
+            function, result.quantiles, quantiles, term, tangents, names
+        )
+    return tangent._replace(
+        mean=_plus(function, tangent.mean, first),
+        trace=_plus(function, tangent.trace, first[None]),
+        variance=_plus(function, tangent.variance, second),
+        stderr=_plus(
+            function, tangent.stderr, jnp.where(variance > 0, stderr / (2 * variance), 0) * second
+        ),
+        quantiles=quantiles,
+    )
+
+
+def _on_the_quantile_path(
+    settings: Settings,
+    tangent: Estimate,
+    model: Perturbed[Model],
+    tangents: list[Array],
+    jumped: Array,
+    names: str,
+) -> Estimate:
+    """For values that jump, the inverse-CDF estimator's tangent, which the boundary term assumes."""
+    if not (others := off_the_quantile_path(model)):
+        return tangent
+    function, run = model.tree.function, settings.by_inversion
+    # A gap in a distribution is a jump of its own, which the boundary term leaves out.
+    biased = jnp.array(list(map(has_gaps, others))).any()
+    if run and all(map(has_quantiles, model.tree.variables)) and not tangent.quantiles:
+
+        def moments(active: list[Array]) -> tuple[PyTree, PyTree]:
+            result = run(model.at(active))
+            return result.mean, result.variance
+
+        mean, variance = jax.jvp(moments, (model.active,), (tangents,))[1]
+        chosen = functools.partial(jax.tree.map, jnp.where, _unflattened(function, jumped))
+        tangent = tangent._replace(
+            mean=chosen(mean, tangent.mean), variance=chosen(variance, tangent.variance)
+        )
+    elif run:
+        biased = jnp.asarray(True)
+    mark = refusal(biased & jumped.any(), _TWO_PATHS.format(names), tangents)
+    return tangent._replace(mean=plus_zero(tangent.mean, mark))
+
+
+def _check(
+    settings: Settings, model: Perturbed[Model], terms: list[tuple[Term, tuple[bool, ...]]]
+) -> None:
+    """Warn if a central difference disagrees. Each added term comes with the leaves that it is for."""
+    free = finite_difference.free_elements(model)
+    if not (free.any() and finite_difference.is_checkable(model)):
+        return
+    values = sum(v.size for v in model.tree.function.program.results)
+    gradient, variance = np.zeros((2, values, free.size), checks.default_float())
+    for term, is_active in terms:
+        columns = model.elements(is_active)
+        gradient[:, columns] += np.concatenate([np.asarray(v)[0] for v in term.jacobians], 1)
+        variance[:, columns] += np.concatenate(term.variances, 1)
+    claim = finite_difference.Claim(gradient, np.sqrt(variance), free)
+    arguments = model, model.active, claim, False, settings.gradient, settings.n
+    finite_difference.check_gradient(*arguments).warn()
+
+
+def _detach_densities(variables: list[Variable]) -> list[Variable]:
+    """For `gradient="score"`, under which a continuous distribution moves no draw."""
+    return [
+        checks.without_derivative(v) if isinstance(v, Distribution) and is_continuous(v) else v
+        for v in variables
+    ]
+
+
+def _rule(
+    settings: Settings,
+    result: Estimate,
+    tangent: Estimate,
+    given: Perturbed[tuple[Model, Model]],
+    tangents: list[Array],
+) -> Estimate:
+    """It is given the model twice: with the parameters that act pathwise, and with them all."""
+    half = len(given.is_active) // 2
+    paths = Perturbed(tree=given.tree[0], is_active=given.is_active[:half])
+    model = Perturbed(tree=given.tree[1], is_active=given.is_active[half:])
+    of_paths, tangents = tangents[: sum(paths.is_active)], tangents[sum(paths.is_active) :]
+    function, variables = model.tree.function, model.tree.variables
+    result, fixed = checks.without_derivative((result, model))
+    terms = []
+
+    def statistics() -> Statistics:
+        mean = concatenated(jax.tree.leaves(result.mean))
+        return Statistics(
+            mean, _by_level(result.quantiles.value) if result.quantiles else mean[None][:0]
+        )
+
+    if settings.gradient != "path":
+        refuse_unknown(discontinuities(paths, list(map(is_continuous, variables))))
+        found = discontinuities(paths, list(map(is_reparameterised, variables)))
+        if found.moving:
+            draws = jnp.asarray(result.n * 1.0, checks.default_float())
+            term, jumped = boundary_term(
+                paths.detached(), found.switches, settings.n, draws, statistics()
+            )
+            tangent = _on_the_quantile_path(settings, tangent, paths, of_paths, jumped, found.names)
+            tangent = _plus_term(function, result, tangent, term, of_paths, found.names)
+            terms.append((term, paths.is_active))
+        zero_mass.warn_of_nested_zero_mass(fixed)
+    if empty := zero_mass.variables_with_zero_mass(fixed):
+        term = zero_mass.zero_mass_term(fixed, empty, settings.n, statistics())
+        tangent = _plus_term(function, result, tangent, term, tangents, "a value of probability 0")
+        terms.append((term, model.is_active))
+    if settings.check and settings.gradient != "path" and not checks.is_traced((fixed, result)):
+        with outside_any_trace():
+            _check(settings, fixed, terms)
+    return tangent
+
+
+def with_derivative(result: Estimate, model: Model, settings: Settings) -> Estimate:
+    """The same estimate, with a derivative that is unbiased or refused."""
+    scored = model.variables if settings.gradient == "score" else []
+    paths = model._replace(variables=_detach_densities(scored)) if scored else model
+    result = override_jvp(functools.partial(_rule, settings), result, (paths, model))
+    if settings.gradient == "path" or not (zeros := refusals(paths, scored)):
+        return result
+    zero, found = functools.reduce(jnp.add, zeros), result.quantiles
+    if found:
+        found = found._replace(
+            value=plus_zero(found.value, zero), tail_mean=plus_zero(found.tail_mean, zero)
+        )
+    figures = {
+        name: plus_zero(getattr(result, name), zero)
+        for name in ("mean", "stderr", "variance", "trace")
+    }
+    return result._replace(quantiles=found, **figures)

@@ -1,0 +1,292 @@
+"""Checking a gradient against a central difference on common random numbers.
+
+The difference needs no analysis of the function, so it sees a jump that the other estimators miss.
+It is taken along one direction in the parameters, in three stages:
+
+1. A pilot shrinks the step of each group of parameters until the values change by a modest amount.
+2. A few draws compare the difference with the gradient. Nearly always that is the end.
+3. If they disagree, many more draws do, and the step is halved until the difference has settled.
+"""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from scipy import special
+
+from jaxsim import _checks as checks
+from jaxsim._checks.messages import warn
+from jaxsim._checks.sizes import power_of_two
+from jaxsim._core.bits import Source
+from jaxsim._functions.jump_search import concatenated
+from jaxsim._gradients.model import (
+    Gradient,
+    Model,
+    active_inputs,
+    key_of,
+)
+from jaxsim._gradients.score_function import sample_variables
+from jaxsim._jax.control import counted_loop, for_each, loop
+from jaxsim._jax.dependence import inputs_in_tables, stops_a_gradient
+from jaxsim._jax.override_jvp import Perturbed
+from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.reparameterisation import holds_only_parameters
+from jaxsim._math.elementary import norm
+
+# The parameters are dealt into up to this many groups, each of which gets a step of its own.
+_GROUPS = 4
+# A step starts at this share of its parameter, or of 1, and is quartered up to this many times.
+_FIRST_STEP, _MOST_SHRINKS = 0.25, 12
+# A step is too long if the values change by this share of their spread, or if halving it leaves
+# this share of their change.
+_LARGE_CHANGE, _SATURATED = 0.6, 0.7
+# The first comparison takes one draw for this many of the estimate's, within these limits.
+_THRIFT, _FEWEST, _MOST = 16, 2**10, 2**15
+# The second takes this many draws, or as many as make this many numbers, at up to this many steps.
+_MANY, _MOST_WORK, _MOST_HALVINGS = 2**17, 2**28, 8
+# The chances that noise alone passes the first and the second test. Both allow this relative error.
+_LEVELS, _TOLERANCE = (1e-2, 2e-5), 0.03
+# Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means
+# an infinite variance, and this one is four standard errors above that.
+_TAIL, _HEAVY = 64, 0.75
+
+_DISAGREES = (
+    "the gradient disagrees with a central difference: along one direction in the parameters it is "
+    "{:.4g}, and the difference is {:.4g} ± {:.2g}. fn may jump where that cannot be seen, have a "
+    "custom derivative that is not its own, or be too coarse in float32. Write jumps with jnp.where, "
+    'put the parameters in the variables and pass gradient="score", or turn on x64; check=False '
+    "skips this test"
+)
+_HEAVY_TAILED = (
+    "the gradient's terms are heavy-tailed (their variance looks infinite), so it and its error "
+    "cannot be trusted; smooth fn where its slope is unbounded, as at a square root of 0, or use a "
+    "central difference with the same key"
+)
+
+
+class Problem(Protocol):
+    """A pytree that gives the model at any parameters."""
+
+    def at(self, parameters: list[Array], /) -> Model: ...
+
+
+class Claim(NamedTuple):
+    """A gradient to check. The first two have the axes (value, element of the parameters)."""
+
+    gradient: Array
+    stderr: Array
+    free: Array | np.ndarray  # which elements may be changed
+
+
+class Verdict(NamedTuple):
+    """The last three are directional derivatives of the value that disagrees most."""
+
+    consistent: Array
+    heavy_tailed: Array
+    gradient: Array
+    difference: Array
+    stderr: Array
+
+    def warn(self) -> None:
+        if not self.consistent:
+            warn(_DISAGREES.format(*map(float, self[2:])), RuntimeWarning)
+        if self.heavy_tailed:
+            warn(_HEAVY_TAILED, RuntimeWarning)
+
+
+def is_checkable(model: Perturbed[Model]) -> bool:
+    """With `stop_gradient` in the function, the gradient is not meant to be that of the mean."""
+    return not stops_a_gradient(model.tree.function.program, active_inputs(model))
+
+
+def free_elements(model: Perturbed[Model]) -> np.ndarray:
+    """For each element of the active leaves, whether the model stays valid if it alone changes."""
+    function = model.tree.function
+    free = [False] * len(jax.tree.leaves(model.tree.key))
+    free += [not flag for flag in inputs_in_tables(function.program)[: len(function.constants)]]
+    for variable in model.tree.variables:
+        plain = isinstance(variable, Distribution) and holds_only_parameters(variable)
+        free += [plain] * len(jax.tree.leaves(variable))
+    return model.elements(free)
+
+
+class _Experiment(NamedTuple):
+    problem: Problem
+    parameters: list[Array]
+    gradient: Gradient
+    size: int  # of a batch of draws
+
+    def values(self, shift: Array, source: Source) -> tuple[Array, Array]:
+        """For a batch of draws at shifted parameters: the values, and the draws' score."""
+        flat, unravel = ravel_pytree(self.parameters)
+        model = self.problem.at(unravel(flat + shift.astype(flat.dtype)))
+        draws, score = sample_variables(model.variables, source, self.size, self.gradient)
+        values = jax.vmap(lambda x: concatenated(model.function.leaves_at(*x)))(draws)
+        return values, jnp.zeros(self.size, values.dtype) if score is None else score.astype(
+            values.dtype
+        )
+
+    def differences(self, step: Array, source: Source) -> tuple[Array, Array]:
+        """For each draw: its central differences at a step and at half of it, and its mean value."""
+        shifts = step * np.array([[1], [-1], [0.5], [-0.5]], step.dtype)
+        v = jax.vmap(lambda shift: self.values(shift, source)[0])(shifts)
+        return jnp.stack([(v[0] - v[1]) / 2, v[2] - v[3]]), (v[2] + v[3]) / 2
+
+    def terms(self, step: Array, source: Source) -> Array:
+        """Each draw's pathwise and score-function terms of the derivative along a step.
+
+        A custom VJP has no forward mode. With one, each draw is given the mean of its batch.
+        """
+
+        def surrogate(t: Array) -> Array:
+            values, score = self.values(t * step, source)
+            return values + score[:, None] * lax.stop_gradient(values - values.mean(0))
+
+        zero, model = jnp.zeros((), step.dtype), self.problem.at(self.parameters)
+        if model.uses("while") or not model.has_custom_vjp:
+            return jax.jacfwd(surrogate)(zero)
+        return jnp.tile(jax.jacrev(lambda t: surrogate(t).mean(0))(zero), (self.size, 1))
+
+
+def _pilot(experiment: _Experiment, free: Array | np.ndarray, source: Source) -> Array:
+    """A step in all the parameters, in which the groups' effects have one size and one sign."""
+    flat = ravel_pytree(experiment.parameters)[0].astype(source.dtype)
+    groups = min(len(flat), _GROUPS)
+    lengths = np.random.default_rng(0).uniform(0.6, 1, len(flat)).astype(flat.dtype)
+    first = jnp.where(free, _FIRST_STEP * jnp.maximum(abs(flat), 1) * lengths, 0)
+
+    def shrink(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
+        step, _, going = state
+        (coarse, fine), values = experiment.differences(step, source)
+        change, spread = 2 * abs(coarse).mean(0), abs(values - values.mean(0)).mean(0)
+        saturated = (abs(fine).mean(0) > _SATURATED * change) & ((fine != 0).mean(0) > 0.25)
+        large = (change > _LARGE_CHANGE * spread) & (spread > 0)
+        going &= (large | saturated | ~jnp.isfinite(change)).any()
+        effect = jnp.nansum(coarse.mean(0) / change)
+        return (
+            jnp.where(going, step / 4, step),
+            jnp.where(effect < 0, -1, 1).astype(step.dtype),
+            going,
+        ), going
+
+    def add_group(group: Array, total: Array) -> Array:
+        own = jnp.where(jnp.arange(len(flat)) % groups == group, first, 0)
+        step, sign, _ = loop(
+            shrink, (own, jnp.ones((), own.dtype), own.any()), _MOST_SHRINKS, own.any()
+        )
+        return total + sign * step
+
+    return for_each(0, groups, add_group, jnp.zeros_like(first)) / groups**0.5
+
+
+def _is_heavy_tailed(largest: Array) -> Array:
+    """By Hill's estimator, from the largest sizes in falling order along a last axis.
+
+    A gap between two kinds of term shows in only one half of the ranks.
+    """
+    logs = jnp.log(largest)
+    shapes = (logs[:, :-1] - logs[:, 1:]) * jnp.arange(1, _TAIL + 1, dtype=logs.dtype)
+    halves = shapes.reshape(len(shapes), 2, -1).mean(-1)
+    return (halves.mean(-1) > _HEAVY) & (halves.min(-1) > 0.5)
+
+
+class _Comparison(NamedTuple):
+    """The first two have a row for each of: the difference, the terms, the difference less the
+    terms, and the difference less that at half the step."""
+
+    mean: Array
+    stderr: Array
+    rounding: Array  # of the values
+    heavy_tailed: Array
+
+
+def _compare(
+    experiment: _Experiment, step: Array, source: Source, batches: Array, values: int
+) -> _Comparison:
+    def add(i: Array, sums: list[Array]) -> list[Array]:
+        moments, sizes, largest = sums
+        own = Source.create(key_of(source, i), (), source.dtype)
+        (coarse, fine), middle = experiment.differences(step, own)
+        terms = experiment.terms(step, own)
+        rows = jnp.stack([coarse, terms, coarse - terms, coarse - fine])
+        means = rows.mean(1)
+        return [
+            moments + jnp.stack([means, means**2, rows.var(1) / experiment.size]),
+            sizes + abs(jnp.stack([middle, coarse])).mean(1),
+            lax.top_k(jnp.concatenate([largest, abs(terms).T], 1), _TAIL + 1)[0],
+        ]
+
+    shapes = (3, 4, values), (2, values), (values, _TAIL + 1)
+    moments, sizes, largest = for_each(0, batches, add, [jnp.zeros(s, step.dtype) for s in shapes])
+    count = batches.astype(step.dtype)
+    (mean, square, within), (of_values, of_differences) = moments / count, sizes / count
+    # Terms that are all far smaller than the differences are rounding errors.
+    heavy = _is_heavy_tailed(largest) & (largest[:, -1] > of_differences / 10)
+    return _Comparison(
+        mean,
+        jnp.sqrt(jnp.maximum(within, square - mean**2) / count),
+        2 * float(np.finfo(step.dtype).eps) * of_values,
+        heavy.any(),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def check_gradient(
+    problem: Problem,
+    parameters: list[Array],
+    claim: Claim,
+    is_whole: bool,
+    gradient: Gradient,
+    n: int,
+) -> Verdict:
+    """The verdict on the gradient of a mean of n draws.
+
+    Unless it `is_whole`, the claim leaves out the pathwise and score-function terms. Those are then
+    taken from the draws of the check.
+    """
+    dtype, model = checks.default_float(), problem.at(parameters)
+    cost, values = max(model.function.program.cost(), 1), len(claim.gradient)
+    few = min(max(n // _THRIFT, _FEWEST), _MOST)
+    size = max(power_of_two(min(few // 8, 2**21 // cost)), 32)
+    many = max(min(_MANY, _MOST_WORK // cost), few)
+    experiment = _Experiment(problem, parameters, gradient, size)
+    limits = jnp.asarray(-special.ndtri(np.array(_LEVELS) / (2 * values)), dtype)
+
+    def stage(state: tuple[Verdict, Array], i: Array) -> tuple[tuple[Verdict, Array], Array]:
+        verdict, going = state
+        step = direction * jnp.exp2(-jnp.maximum(i.astype(dtype) - 1, 0))
+        source = Source.create(key_of(model.source("check"), i), (), dtype)
+        batches = jnp.where(i == 0, few // size, many // size)
+        found = _compare(experiment, step, source, batches, values)
+        difference, terms, unexplained, drift = found.mean
+        claimed = (claim.gradient * step).sum(1) + (0 if is_whole else terms)
+        # The errors of the gradient's elements may be correlated, so they are added.
+        stderr = jnp.hypot((claim.stderr * abs(step)).sum(1), found.stderr[0 if is_whole else 2])
+        slack = _TOLERANCE * jnp.maximum(abs(claimed), abs(difference)) + found.rounding
+        error = abs(difference - claimed)
+        suspect = error > limits[0] * stderr + slack
+        settled = abs(drift) < 2.5 * found.stderr[3] + 0.02 * error
+        slack += 2 * abs(drift)  # which bounds the bias of the step
+        wrong = settled & (error > limits[1] * stderr + slack)
+        # If it adds nothing to the terms, the difference may just not have crossed a rare jump.
+        wrong &= abs(unexplained) > limits[1] * found.stderr[2] + 2 * abs(drift) + found.rounding
+        worst, length = jnp.argmax(jnp.where(wrong, error / (stderr + slack), 0)), norm(step)
+        heavy = jnp.where(i <= 1, found.heavy_tailed, verdict.heavy_tailed)
+        new = Verdict(
+            ~wrong.any(), heavy, *(v[worst] / length for v in (claimed, difference, stderr))
+        )
+        verdict = jax.tree.map(functools.partial(jnp.where, going), new, verdict)
+        going &= jnp.where(
+            i == 0, suspect.any() | heavy, (suspect & ~settled).any() & ~wrong.any() & ~heavy
+        )
+        return (verdict, going), going
+
+    with jax.numpy_rank_promotion("allow"):
+        direction = _pilot(experiment, claim.free, model.source("pilot", dtype))
+        yes, zero = jnp.ones((), bool), jnp.zeros((), dtype)
+        start = Verdict(yes, ~yes, zero, zero, zero), yes
+        return counted_loop(stage, start, _MOST_HALVINGS + 1)[0][0]

@@ -1,0 +1,113 @@
+"""Draws as functions of standard normals, and the ways in which such a function may jump."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._laws import scores
+from jaxsim._laws.data.boxes import Multilinear
+from jaxsim._laws.data.piecewise import Piecewise, gaps_among
+from jaxsim._laws.derived.affine import Affine
+from jaxsim._laws.derived.clip import Clipped
+from jaxsim._laws.derived.compound import Compound
+from jaxsim._laws.derived.mixture import Mixture, VectorMixture
+from jaxsim._laws.derived.order_statistic import OrderStatistic
+from jaxsim._laws.derived.truncate import Truncated
+from jaxsim._laws.named.lognormal import LogNormal
+from jaxsim._laws.named.normal import Normal, level_of_z
+from jaxsim._laws.named.parametric import Parametric
+from jaxsim._laws.protocol.distribution import Distribution, invert
+from jaxsim._laws.scores import all_components, checked_draws, components
+from jaxsim._math.elementary import only_derivative
+
+
+def is_continuous(law: Distribution) -> bool:
+    """Whether its draws may fill a range."""
+    sums = (part for part in all_components(law) if isinstance(part, Compound))
+    return not (law.is_discrete or any(part._severity.is_discrete for part in sums))
+
+
+def has_quantiles(law: Distribution) -> bool:
+    return not any(isinstance(part, Compound) for part in all_components(law))
+
+
+def has_gaps(law: Distribution) -> Array:
+    """Whether its quantile function is known to jump."""
+    return jnp.any(law._traits.gaps())
+
+
+def is_named(law: Distribution) -> bool:
+    """Whether it is a named family, whose quantile function is continuous if its density is."""
+    return isinstance(law, Parametric)
+
+
+def holds_only_parameters(law: Distribution) -> bool:
+    """Whether each leaf may be changed alone. That is not so for the fields of a table."""
+    plain = Parametric | Affine | Clipped | Truncated | OrderStatistic | Compound
+    return all(isinstance(part, plain) for part in all_components(law))
+
+
+@functools.singledispatch
+def draws_follow_quantiles(law: Distribution) -> bool:
+    """Whether its own parameters move a draw as they move its quantile, leaving out components."""
+    by_score = type(law) is Mixture and scores.has_score(law) and not law.is_discrete
+    return not (by_score or isinstance(law, Multilinear))
+
+
+def normals_shape(law: Distribution) -> tuple[int, ...]:
+    """A mixture of vectors has one more for its choice, or else small moves would keep changing that."""
+    if isinstance(law, VectorMixture):
+        return (*law.batch_shape, law.event_shape[0] + 1)
+    return law.batch_shape + law.event_shape
+
+
+def from_normals(law: Distribution, z: Array) -> Array:
+    """The draws that standard normals give, with the derivative that the score leaves out."""
+    z = z.astype(law._float)
+    if isinstance(law, Normal | LogNormal):  # which need no tail in between
+        return checked_draws(law, lambda safe: (safe._at_z(z), None))[0]  # type: ignore[attr-defined]
+    if isinstance(law, VectorMixture):
+        chosen = from_normals(lax.stop_gradient(law._choice), z[..., 0])
+        x = law._chosen(chosen, lambda part: from_normals(part, z[..., 1:]).astype(law.dtype))
+        return checked_draws(law, lambda _: (x, None))[0]
+    if law.event_shape and scores.has_score(law):
+        return scores.quantile_with_score(law, level_of_z(z))[0]
+    return invert(law, level_of_z(z), False)
+
+
+def unclipped(law: Distribution) -> Distribution:
+    """A continuous distribution without its outer `clip`s."""
+    return unclipped(law._base) if isinstance(law, Clipped) and is_continuous(law) else law
+
+
+def clipped_as(law: Distribution, x: Array) -> Array:
+    """From draws of `unclipped(law)` to draws of the distribution."""
+    is_clipped = isinstance(law, Clipped) and is_continuous(law)
+    return law._held(clipped_as(law._base, x)) if is_clipped else x  # type: ignore[attr-defined]
+
+
+def _across_gaps(empty: Array, below: Array, above: Array) -> Array:
+    poison = jnp.where(gaps_among(empty, below, above), np.nan, 0).astype(below.dtype)
+    return only_derivative((below * poison).sum())
+
+
+def gap_marker(law: Distribution) -> Array:
+    """0, with a NaN derivative in any parameter that moves mass across an empty cell."""
+    total = jnp.zeros((), checks.default_float())
+    if isinstance(law, Piecewise):
+        cells = law._cells
+        markers = [_across_gaps(cells._log_p == -np.inf, cells._below, cells._above)]
+    elif isinstance(law, Multilinear):
+        markers = []
+        for axis in law._axes:
+            below, above, heights = (
+                v.reshape(-1, axis.edges.size) for v in (axis.below, axis.above, axis.heights)
+            )
+            empty = heights[:, :-1] + heights[:, 1:] == 0
+            markers.append(_across_gaps(empty, below[:, 1:], above[:, 1:]))
+    else:
+        markers = list(map(gap_marker, components(law)))
+    return sum((v.astype(total.dtype) for v in markers), total)

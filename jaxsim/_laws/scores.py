@@ -1,0 +1,242 @@
+"""Draws with their score, for the score-function estimator.
+
+A draw's score is the log probability of whatever is discrete in it, with the draw detached. The
+functions without an underscore here and in `reparameterisation.py` are all that gradient code uses
+of a distribution. `_joint/` registers its own classes.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._core.bits import subkeys
+from jaxsim._laws.data.boxes import Boxes, Multilinear
+from jaxsim._laws.data.discrete import Discrete, discrete
+from jaxsim._laws.derived.clip import Clipped
+from jaxsim._laws.derived.compound import Compound, draws_of
+from jaxsim._laws.derived.mapped import Mapped
+from jaxsim._laws.derived.mixture import Mixture, VectorMixture
+from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.parametric import Parametric
+from jaxsim._laws.protocol.distribution import Distribution, marked
+from jaxsim._laws.protocol.extended import log_prob, quantile
+from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._math.elementary import log, log_or_minus_inf, unless
+from jaxsim._math.search import take
+
+Scored: TypeAlias = tuple[Array, Array | None]  # draws, and their score if they have one
+
+
+def components(law: Distribution) -> list[Distribution]:
+    """The distributions that it is built from directly."""
+    nodes = jax.tree.leaves(vars(law), is_leaf=lambda node: isinstance(node, Distribution))
+    return [v for v in nodes if isinstance(v, Distribution)]
+
+
+def all_components(law: Distribution) -> Iterator[Distribution]:
+    """The distribution, and those that it is built from at any depth."""
+    yield law
+    for inner in components(law):
+        yield from all_components(inner)
+
+
+def has_score(law: Distribution) -> bool:
+    """Whether some parameter can reach a mean only by its score."""
+    if isinstance(law, Boxes):  # a change of weights moves a draw from one bin to another
+        return not isinstance(law, Multilinear)
+    return isinstance(law, VectorMixture) or law._traits.atoms
+
+
+def has_fixed_support(law: Distribution) -> bool:
+    """Whether it is known that no parameter moves its support, or a step of its density."""
+    return all(
+        isinstance(part, Parametric) and type(part).support is Parametric.support
+        for part in all_components(law)
+    )
+
+
+def finite_ends(law: Distribution) -> list[Array]:
+    return [end for end, finite in zip(law.support, law._traits.bounded, strict=True) if finite]
+
+
+@functools.singledispatch
+def score_is_valid(law: Distribution) -> Array:
+    """Whether a gradient by the score is unbiased, and has a variance."""
+    return jnp.all(jnp.array([score_is_valid(v) for v in components(law)], bool))
+
+
+def is_valid(law: Distribution) -> Array:
+    """Where its parameters are."""
+    with jax.numpy_rank_promotion("allow"):
+        return law._checked(checks.working_dtype(law._float))[1]
+
+
+def checked_draws(law: Distribution, draw: Callable[[Distribution], Scored]) -> Scored:
+    """`draw` of a copy with safe parameters, marked where those of the distribution are invalid."""
+    with jax.numpy_rank_promotion("allow"):
+        safe, valid = law._checked(checks.working_dtype(law._float))
+        x, score = draw(safe)
+        score = None if score is None else unless(score_is_valid(safe), score)
+        return marked(law, valid, x.astype(law.dtype)), score
+
+
+def sample_with_score(law: Distribution, key: Array, n: int) -> Scored:
+    return checked_draws(law, lambda safe: sample_rule(safe, key, (n, *law.batch_shape)))
+
+
+def quantile_with_score(law: Distribution, level: Level) -> Scored:
+    return checked_draws(law, lambda safe: quantile_rule(safe, level.astype(safe._float)))
+
+
+def _with_score(law: Distribution, x: Array) -> Scored:
+    return x, log_prob(law, lax.stop_gradient(x)) if law.is_discrete else None
+
+
+def _or_zeros(score: Array | None, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return jnp.zeros(shape, dtype) if score is None else score.astype(dtype)
+
+
+def typed_as(law: Distribution, drawn: Scored, shape: tuple[int, ...]) -> Pair:
+    """A component's draws and score, in the dtypes of the whole."""
+    return drawn[0].astype(law.dtype), _or_zeros(drawn[1], shape, law._float)
+
+
+@functools.singledispatch
+def sample_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Scored:
+    """`sample_with_score`, for valid parameters."""
+    return _with_score(law, law._sample(key, shape))
+
+
+@functools.singledispatch
+def quantile_rule(law: Distribution, level: Level) -> Scored:
+    """`quantile_with_score`, for valid parameters."""
+    return _with_score(law, quantile(law, level))
+
+
+def _mapped(law: Mapped | Clipped, x: Array) -> Array:
+    return law._forward(x) if isinstance(law, Mapped) else law._held(x)
+
+
+@sample_rule.register
+def _(law: Mapped | Clipped, key: Array, shape: tuple[int, ...]) -> Scored:
+    x, score = sample_rule(law._base, key, shape)
+    return _mapped(law, x), score
+
+
+@sample_rule.register
+def _(law: Compound, key: Array, shape: tuple[int, ...]) -> Scored:
+    if not math.prod(shape):
+        return jnp.zeros(shape, law._float), None
+    keys = subkeys(key, 2)
+    counts, score = sample_rule(law._count, keys[0], shape)
+    if law._severity._traits.atoms and score is not None:
+        score = score.astype(law._float) + law._totals(_scores_of, keys, counts)
+    return law._totals(draws_of, keys, counts), score
+
+
+def _scores_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    return _or_zeros(sample_rule(law, key, shape)[1], shape, law._float)
+
+
+def _with_score_of_choice(law: Mixture, chosen: Array, drawn: Pair) -> Scored:
+    return drawn[0], drawn[1] + log_prob(law._choice, chosen.astype(np.int32)).astype(law._float)
+
+
+@sample_rule.register
+def _(law: Mixture, key: Array, shape: tuple[int, ...]) -> Scored:
+    def draw(part: Distribution, key: Array) -> Pair:
+        return typed_as(law, sample_rule(part, key, shape), shape)
+
+    return _with_score_of_choice(law, *law._drawn(key, shape, draw))
+
+
+@quantile_rule.register
+def _(law: VectorMixture, level: Level) -> Scored:
+    cell, own = law._chosen_by(level)
+
+    def draw(part: Distribution) -> Pair:
+        return typed_as(law, quantile_rule(part, own.astype(part._float)), cell.shape)
+
+    return _with_score_of_choice(law, cell, law._chosen(cell, draw))
+
+
+def _in_boxes(law: Boxes, cells: list[Array], shares: list[Array]) -> Scored:
+    shares = lax.stop_gradient(shares)
+    widths = (take(axis.widths, cell) for axis, cell in zip(law._axes, cells, strict=True))
+    score = sum(map(log, widths), log_or_minus_inf(law._height(cells, shares)))
+    return law._at(cells, shares), score
+
+
+@sample_rule.register
+def _(law: Boxes, key: Array, shape: tuple[int, ...]) -> Scored:
+    if not has_score(law):
+        return law._sample(key, shape), None
+    return _in_boxes(law, *law._picked(key, shape))
+
+
+@quantile_rule.register
+def _(law: Boxes, level: Level) -> Scored:
+    if not has_score(law):
+        return law._quantile(level), None
+    return _in_boxes(law, *lax.stop_gradient(law)._found(level))
+
+
+# A value whose probability is exactly 0 is never drawn, though that probability may have a
+# derivative: 1 at a rate of 0, say, or a class of weight 0. The rest of this file draws such values.
+
+
+def discrete_source(law: Distribution) -> Distribution:
+    """The distribution of the first thing that is drawn: a base, a count or a mixture's choice."""
+    if isinstance(law, Mapped | Clipped):
+        return discrete_source(law._base)
+    if isinstance(law, Mixture) and has_score(law):
+        return law._choice
+    return discrete_source(law._count) if isinstance(law, Compound) else law
+
+
+def has_zero_mass(law: Distribution) -> Array | None:
+    """Where a named count or a table has such a value, or None for any other distribution."""
+    if isinstance(law, Lattice):
+        return jnp.broadcast_to(law._edge()[0], law.batch_shape)
+    return (law._log_p == -np.inf).any(-1) if isinstance(law, Discrete) else None
+
+
+def _zero_mass_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Pair:
+    keys = subkeys(key, 2)
+    if isinstance(law, Lattice):
+        lower, upper = (end.astype(law.dtype) for end in law.support)
+        k = jnp.broadcast_to(jnp.where(law._edge()[2], lower + 1, upper - 1), shape)
+        return k, jnp.where((k >= 0) & (k <= law.support[1].astype(k.dtype)), law._edge_mass(k), 0)
+    if isinstance(law, Discrete):
+        empty = law._log_p == -np.inf
+        count = empty.sum(-1, keepdims=True).astype(law._float)
+        cell = discrete((empty | (count == 0)).astype(law._float))._sample(key, shape)
+        cell = cell.astype(np.int32)
+        return law._value(cell), take(jnp.where(empty, law._linear() * count, 0), cell)
+    if isinstance(law, Mixture):
+        chosen, mass = _zero_mass_rule(law._choice, keys[0], shape)
+        fixed = lax.stop_gradient(law)
+        return fixed._chosen(chosen, lambda v: v._sample(keys[1], shape).astype(law.dtype)), mass
+    if isinstance(law, Compound):
+        counts, mass = _zero_mass_rule(law._count, keys[0], shape)
+        return lax.stop_gradient(law)._totals(draws_of, keys, counts), mass
+    assert isinstance(law, Mapped | Clipped)
+    x, mass = _zero_mass_rule(law._base, key, shape)
+    return _mapped(law, x), mass
+
+
+def sample_zero_mass(law: Distribution, key: Array, n: int) -> Pair:
+    """n draws, given that the `discrete_source` takes a value of probability 0; and their weights.
+
+    A weight is 0, with the derivative of that probability over the chance of picking that value.
+    """
+    x, weight = checked_draws(law, lambda safe: _zero_mass_rule(safe, key, (n, *law.batch_shape)))
+    assert weight is not None
+    return lax.stop_gradient(x), weight

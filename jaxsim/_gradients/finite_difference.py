@@ -5,7 +5,7 @@ It is taken along one direction in the parameters, in three stages:
 
 1. A pilot shrinks the step of each group of parameters until the values change by a modest amount.
 2. A few draws compare the difference with the gradient. Nearly always that is the end.
-3. If they disagree, many more draws do, and the step is halved until the difference has settled.
+3. If they disagree, many more draws do, at ever shorter steps, until two in a row confirm it.
 """
 
 import functools
@@ -39,20 +39,23 @@ from jaxsim._math.elementary import norm
 
 # The parameters are dealt into up to this many groups, each of which gets a step of its own.
 _GROUPS = 4
-# A step starts at this share of its parameter, or of 1, and is quartered up to this many times.
-_FIRST_STEP, _MOST_SHRINKS = 0.25, 12
+# A step starts at this share of its parameter, or of 1, and shrinks by this factor up to this many
+# times. No factor here is a power of 2, so that two steps seldom both fit a period of the function.
+_FIRST_STEP, _PILOT_SHRINK, _MOST_SHRINKS = 0.25, 3.7, 14
 # A step is too long if the values change by this share of their spread, or if halving it leaves
 # this share of their change.
 _LARGE_CHANGE, _SATURATED = 0.6, 0.7
 # The first comparison takes one draw for this many of the estimate's, within these limits.
 _THRIFT, _FEWEST, _MOST = 16, 2**10, 2**15
-# The second takes this many draws, or as many as make this many numbers, at up to this many steps.
-_MANY, _MOST_WORK, _MOST_HALVINGS = 2**17, 2**28, 8
+# The second takes this many draws, or as many as make this many numbers, at up to this many
+# steps, each this share of the last.
+_MANY, _MOST_WORK, _MOST_STEPS, _SHRINK = 2**17, 2**28, 12, 0.618
 # The chances that noise alone passes the first and the second test. Both allow this relative error.
 _LEVELS, _TOLERANCE = (1e-2, 2e-5), 0.03
-# Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means
-# an infinite variance, and this one is four standard errors above that.
-_TAIL, _HEAVY = 64, 0.75
+# Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means an
+# infinite variance. The estimate must pass the first of these, or the second if the terms' variance
+# is this many times that of the differences.
+_TAIL, _HEAVY, _INFLATED = 64, (0.75, 0.48), 4
 
 _DISAGREES = (
     "the gradient disagrees with a central difference: along one direction in the parameters it is "
@@ -92,7 +95,7 @@ class Verdict(NamedTuple):
     stderr: Array
 
     def warn(self) -> None:
-        if not self.consistent:
+        if not self.consistent and np.isfinite(self.gradient):
             warn(_DISAGREES.format(*map(float, self[2:])), RuntimeWarning)
         if self.heavy_tailed:
             warn(_HEAVY_TAILED, RuntimeWarning)
@@ -160,30 +163,29 @@ def _pilot(experiment: _Experiment, free: Array | np.ndarray, source: Source) ->
     first = jnp.where(free, _FIRST_STEP * jnp.maximum(abs(flat), 1) * lengths, 0)
 
     def shrink(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
-        step, _, going = state
+        """It stops once two steps in a row are short enough."""
+        step, sign, passed = state
         (coarse, fine), values = experiment.differences(step, source)
         change, spread = 2 * abs(coarse).mean(0), abs(values - values.mean(0)).mean(0)
         saturated = (abs(fine).mean(0) > _SATURATED * change) & ((fine != 0).mean(0) > 0.25)
         large = (change > _LARGE_CHANGE * spread) & (spread > 0)
-        going &= (large | saturated | ~jnp.isfinite(change)).any()
-        effect = jnp.nansum(coarse.mean(0) / change)
-        return (
-            jnp.where(going, step / 4, step),
-            jnp.where(effect < 0, -1, 1).astype(step.dtype),
-            going,
-        ), going
+        too_long = (large | saturated | ~jnp.isfinite(change)).any()
+        falls = jnp.nansum(coarse.mean(0) / change) < 0
+        sign = jnp.where(passed == 0, jnp.where(falls, -1, 1).astype(sign.dtype), sign)
+        step = jnp.where(passed < 2, step / _PILOT_SHRINK, step)
+        passed = jnp.where(passed < 2, jnp.where(too_long, 0, passed + 1), passed)
+        return (step, sign, passed), passed < 2
 
     def add_group(group: Array, total: Array) -> Array:
         own = jnp.where(jnp.arange(len(flat)) % groups == group, first, 0)
-        step, sign, _ = loop(
-            shrink, (own, jnp.ones((), own.dtype), own.any()), _MOST_SHRINKS, own.any()
-        )
-        return total + sign * step
+        start = own, jnp.ones((), own.dtype), jnp.int32(0)
+        step, sign, _ = loop(shrink, start, _MOST_SHRINKS, own.any())
+        return total + sign * step * _PILOT_SHRINK**2
 
     return for_each(0, groups, add_group, jnp.zeros_like(first)) / groups**0.5
 
 
-def _is_heavy_tailed(largest: Array) -> Array:
+def _is_heavy_tailed(largest: Array, least_shape: Array) -> Array:
     """By Hill's estimator, from the largest sizes in falling order along a last axis.
 
     A gap between two kinds of term shows in only one half of the ranks.
@@ -191,7 +193,7 @@ def _is_heavy_tailed(largest: Array) -> Array:
     logs = jnp.log(largest)
     shapes = (logs[:, :-1] - logs[:, 1:]) * jnp.arange(1, _TAIL + 1, dtype=logs.dtype)
     halves = shapes.reshape(len(shapes), 2, -1).mean(-1)
-    return (halves.mean(-1) > _HEAVY) & (halves.min(-1) > 0.5)
+    return (halves.mean(-1) > least_shape) & (halves.min(-1) > 2 / 3 * least_shape)
 
 
 class _Comparison(NamedTuple):
@@ -201,6 +203,7 @@ class _Comparison(NamedTuple):
     mean: Array
     stderr: Array
     rounding: Array  # of the values
+    linear: Array  # whether halving the step about halves the size of their change
     heavy_tailed: Array
 
 
@@ -216,20 +219,21 @@ def _compare(
         means = rows.mean(1)
         return [
             moments + jnp.stack([means, means**2, rows.var(1) / experiment.size]),
-            sizes + abs(jnp.stack([middle, coarse])).mean(1),
+            sizes + abs(jnp.stack([middle, coarse, fine])).mean(1),
             lax.top_k(jnp.concatenate([largest, abs(terms).T], 1), _TAIL + 1)[0],
         ]
 
-    shapes = (3, 4, values), (2, values), (values, _TAIL + 1)
+    shapes = (3, 4, values), (3, values), (values, _TAIL + 1)
     moments, sizes, largest = for_each(0, batches, add, [jnp.zeros(s, step.dtype) for s in shapes])
     count = batches.astype(step.dtype)
-    (mean, square, within), (of_values, of_differences) = moments / count, sizes / count
-    # Terms that are all far smaller than the differences are rounding errors.
-    heavy = _is_heavy_tailed(largest) & (largest[:, -1] > of_differences / 10)
+    (mean, square, within), (of_values, of_coarse, of_fine) = moments / count, sizes / count
+    heavy = _is_heavy_tailed(largest, jnp.where(within[1] > _INFLATED * within[0], *_HEAVY[::-1]))
+    heavy &= largest[:, -1] > of_coarse / 10  # or else the terms are rounding errors
     return _Comparison(
         mean,
         jnp.sqrt(jnp.maximum(within, square - mean**2) / count),
         2 * float(np.finfo(step.dtype).eps) * of_values,
+        of_fine < 2 * _SATURATED * of_coarse,
         heavy.any(),
     )
 
@@ -254,39 +258,44 @@ def check_gradient(
     size = max(power_of_two(min(few // 8, 2**21 // cost)), 32)
     many = max(min(_MANY, _MOST_WORK // cost), few)
     experiment = _Experiment(problem, parameters, gradient, size)
+    flat = ravel_pytree(parameters)[0].astype(dtype)
     limits = jnp.asarray(-special.ndtri(np.array(_LEVELS) / (2 * values)), dtype)
 
-    def stage(state: tuple[Verdict, Array], i: Array) -> tuple[tuple[Verdict, Array], Array]:
-        verdict, going = state
-        step = direction * jnp.exp2(-jnp.maximum(i.astype(dtype) - 1, 0))
+    def stage(
+        state: tuple[Verdict, Array, Array], i: Array
+    ) -> tuple[tuple[Verdict, Array, Array], Array]:
+        verdict, was_wrong, going = state
+        half = direction / 2 * _SHRINK ** jnp.maximum(i.astype(dtype) - 1, 0)
+        step = 2 * (lax.optimization_barrier(abs(flat) + half) - abs(flat))  # which floats can take
         source = Source.create(key_of(model.source("check"), i), (), dtype)
-        batches = jnp.where(i == 0, few // size, many // size)
-        found = _compare(experiment, step, source, batches, values)
+        found = _compare(experiment, step, source, jnp.where(i == 0, few, many) // size, values)
         difference, terms, unexplained, drift = found.mean
         claimed = (claim.gradient * step).sum(1) + (0 if is_whole else terms)
         # The errors of the gradient's elements may be correlated, so they are added.
         stderr = jnp.hypot((claim.stderr * abs(step)).sum(1), found.stderr[0 if is_whole else 2])
-        slack = _TOLERANCE * jnp.maximum(abs(claimed), abs(difference)) + found.rounding
         error = abs(difference - claimed)
-        suspect = error > limits[0] * stderr + slack
-        settled = abs(drift) < 2.5 * found.stderr[3] + 0.02 * error
-        slack += 2 * abs(drift)  # which bounds the bias of the step
-        wrong = settled & (error > limits[1] * stderr + slack)
+        bias = 2 * abs(drift) + found.rounding  # a bound on that of the difference
+        slack = bias + _TOLERANCE * jnp.maximum(abs(claimed), abs(difference))
         # If it adds nothing to the terms, the difference may just not have crossed a rare jump.
-        wrong &= abs(unexplained) > limits[1] * found.stderr[2] + 2 * abs(drift) + found.rounding
-        worst, length = jnp.argmax(jnp.where(wrong, error / (stderr + slack), 0)), norm(step)
+        suspect, significant = (
+            (error > limit * stderr + slack) & (abs(unexplained) > limit * found.stderr[2] + bias)
+            for limit in limits
+        )
+        settled = found.linear & (abs(drift) < 2.5 * found.stderr[3] + 0.02 * error)
+        wrong = settled & significant & (i > 0)
+        confirmed = wrong & was_wrong
+        worst, length = jnp.argmax(jnp.where(confirmed, error / (stderr + slack), 0)), norm(step)
         heavy = jnp.where(i <= 1, found.heavy_tailed, verdict.heavy_tailed)
-        new = Verdict(
-            ~wrong.any(), heavy, *(v[worst] / length for v in (claimed, difference, stderr))
-        )
+        figures = (v[worst] / length for v in (claimed, difference, stderr))
+        new = Verdict(~confirmed.any(), heavy, *figures)
         verdict = jax.tree.map(functools.partial(jnp.where, going), new, verdict)
-        going &= jnp.where(
-            i == 0, suspect.any() | heavy, (suspect & ~settled).any() & ~wrong.any() & ~heavy
-        )
-        return (verdict, going), going
+        undecided = (suspect & (wrong | ~settled)).any() & ~confirmed.any()
+        going &= jnp.where(i == 0, suspect.any() | heavy, undecided)
+        return (verdict, wrong, going), going
 
     with jax.numpy_rank_promotion("allow"):
         direction = _pilot(experiment, claim.free, model.source("pilot", dtype))
         yes, zero = jnp.ones((), bool), jnp.zeros((), dtype)
-        start = Verdict(yes, ~yes, zero, zero, zero), yes
-        return counted_loop(stage, start, _MOST_HALVINGS + 1)[0][0]
+        start = Verdict(yes, ~yes, zero, zero, zero), jnp.zeros(values, bool), yes
+        verdict = counted_loop(stage, start, _MOST_STEPS + 1)[0][0]
+    return verdict._replace(consistent=verdict.consistent & jnp.isfinite(claim.gradient).all())

@@ -135,7 +135,9 @@ def _unit_stable_logpdf(beta: float, x: NDArray[np.float64]) -> NDArray[np.float
         ray = np.exp(np.arange(-36, 4, step) - 1j * angle) / (1 + point * np.sin(angle))
         exponent = -ray * (1 + 2j * beta / np.pi * np.log(ray))
         # Far out, the term without that exponent would cancel, and its integral has no real part.
-        terms = ray * np.exp(-1j * ray * point) * (np.expm1 if abs(point) > 40 else np.exp)(exponent)
+        terms = (
+            ray * np.exp(-1j * ray * point) * (np.expm1 if abs(point) > 40 else np.exp)(exponent)
+        )
         total = terms.real.sum()
         logs.append(np.log(total * step / np.pi) if total > 1e-11 * abs(terms).sum() else -np.inf)
     return np.reshape(logs, x.shape)

@@ -30,8 +30,8 @@ _CONTAINERS = ("shard_map", "custom_partitioning", "reduce", "reduce_window")
 class _Equation(NamedTuple):
     place: Place
     eqn: JaxprEqn
-    is_ours: bool  # inside a function of jaxsim's
-    is_ruled: bool  # inside a function with a custom derivative
+    callers: tuple[JaxprEqn, ...]  # the calls, loops and branches around it
+    is_ours: bool  # whether it is inside a function of jaxsim's
 
 
 def _is_ours(eqn: JaxprEqn) -> bool:
@@ -56,7 +56,7 @@ class _Graph:
         self.floats: set[_Node] = set()
         self.equations: list[_Equation] = []  # those that are not entered
         self.calls_of_ours: list[_Equation] = []
-        self.inputs, self.outputs = self._add(jaxpr, (), False, False)
+        self.inputs, self.outputs = self._add(jaxpr, (), (), False)
 
     def nodes(self, place: Place, atoms: Iterable[Var | Literal]) -> list[_Node]:
         found: list[_Node] = []
@@ -73,10 +73,10 @@ class _Graph:
             self.earlier[b].append(a)
 
     def _add(
-        self, jaxpr: Jaxpr, place: Place, is_ours: bool, is_ruled: bool
+        self, jaxpr: Jaxpr, place: Place, callers: tuple[JaxprEqn, ...], is_ours: bool
     ) -> tuple[list[_Node], list[_Node]]:
         for i, eqn in enumerate(jaxpr.eqns):
-            name, here = name_of(eqn), _Equation((*place, i), eqn, is_ours, is_ruled)
+            name, here = name_of(eqn), _Equation((*place, i), eqn, callers, is_ours)
             inputs, results = self.nodes(place, eqn.invars), self.nodes(place, eqn.outvars)
             if _is_ours(eqn):
                 self.calls_of_ours.append(here)
@@ -84,7 +84,7 @@ class _Graph:
                 self._link(inputs, results, False)
                 continue
             ruled = walker.has_custom_derivative(eqn)
-            inside = is_ours or _is_ours(eqn), is_ruled or ruled
+            inside = (*callers, eqn), is_ours or _is_ours(eqn)
             inner = [
                 self._add(rules.open_jaxpr(body), (*place, i, j), *inside)
                 for j, body in enumerate(walker.bodies(eqn))
@@ -168,7 +168,7 @@ def _unknown_results(graph: _Graph, equation: _Equation) -> Sequence[Var] | None
         inner = (v for v in jax.tree.leaves(eqn.params) if isinstance(v, walker.Body))
         known = all(continuity.is_continuous(e) for v in inner for e in walker.equations(v))
     elif name == "bitcast_convert_type":
-        if equation.is_ours or rules.is_in_special_function(eqn):
+        if equation.is_ours or any(map(rules.is_special_function, (*equation.callers, eqn))):
             return []  # special functions split floats into parts, and put them together again
         known = _reads_only_the_sign(graph, equation)
     else:
@@ -213,7 +213,10 @@ def discontinuities_of(
                 and graph.meets(random, e, eqn.invars)
                 and graph.meets(active, e, eqn.invars)
             ):
-                likely = e.is_ruled or name in continuity.FACTORISATIONS
+                likely = (
+                    any(map(walker.has_custom_derivative, e.callers))
+                    or name in continuity.FACTORISATIONS
+                )
                 unknown[name] = likely and unknown.get(name, True)
             continue
         results = continuity.jumping_results(eqn)

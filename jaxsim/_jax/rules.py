@@ -37,9 +37,13 @@ def library_of_call(step: JaxprEqn) -> str | None:
     return library_of(step.params["jaxpr"].jaxpr.debug_info.func_src_info or "")
 
 
-def is_in_special_function(eqn: JaxprEqn) -> bool:
-    """Whether an equation was traced from within `jax.scipy`."""
-    paths = (frame.file_name for frame in getattr(eqn.source_info.traceback, "frames", ()))
+def is_special_function(eqn: JaxprEqn) -> bool:
+    """Whether an equation calls a function of `jax.scipy`, or was traced from within one."""
+    paths = [frame.file_name for frame in getattr(eqn.source_info.traceback, "frames", ())]
+    if kind := KINDS.get(eqn.primitive.name):
+        paths.append(kind.source(eqn).partition(" at ")[2])
+    elif eqn.primitive.name == "jit":
+        paths.append(_written_at(open_jaxpr(eqn.params["jaxpr"])).partition(" at ")[2])
     return any(v.startswith(_JAX) and "scipy" in v[len(_JAX) :].split(os.sep) for v in paths)
 
 

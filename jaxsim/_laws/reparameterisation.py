@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +22,7 @@ from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution, invert
 from jaxsim._laws.scores import all_components, checked_draws, components
-from jaxsim._math.elementary import only_derivative
+from jaxsim._math.elementary import clamp, only_derivative
 
 
 def is_continuous(law: Distribution) -> bool:
@@ -75,7 +76,13 @@ def from_normals(law: Distribution, z: Array) -> Array:
         return checked_draws(law, lambda _: (x, None))[0]
     if law.event_shape and scores.has_score(law):
         return scores.quantile_with_score(law, level_of_z(z))[0]
-    return invert(law, level_of_z(z), False)
+    x = invert(law, level_of_z(z), False)
+    if not is_named(law) or law.is_discrete or not law._traits.bounded[1]:
+        return x
+    # Like a draw, it stays off the upper end, where a function such as a quantile may be infinite.
+    lower, upper = lax.stop_gradient(law.support)
+    with jax.numpy_rank_promotion("allow"):
+        return clamp(x, lower, jnp.nextafter(upper, lower))
 
 
 def unclipped(law: Distribution) -> Distribution:

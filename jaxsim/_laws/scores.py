@@ -28,6 +28,7 @@ from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution, marked
 from jaxsim._laws.protocol.extended import log_prob, quantile
 from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._math.counts import saturate
 from jaxsim._math.elementary import log, log_or_minus_inf, unless
 from jaxsim._math.search import take
 
@@ -95,8 +96,8 @@ def quantile_with_score(law: Distribution, level: Level) -> Scored:
     return checked_draws(law, lambda safe: quantile_rule(safe, level.astype(safe._float)))
 
 
-def _with_score(law: Distribution, x: Array) -> Scored:
-    return x, log_prob(law, lax.stop_gradient(x)) if law.is_discrete else None
+def _score(law: Distribution, x: Array) -> Array:
+    return log_prob(law, lax.stop_gradient(x)) + _zero_mass(discrete_source(law))
 
 
 def _or_zeros(score: Array | None, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -111,13 +112,18 @@ def typed_as(law: Distribution, drawn: Scored, shape: tuple[int, ...]) -> Pair:
 @functools.singledispatch
 def sample_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Scored:
     """`sample_with_score`, for valid parameters."""
-    return _with_score(law, law._sample(key, shape))
+    x = law._sample(key, shape)
+    return x, _score(law, x) if law.is_discrete else None
 
 
 @functools.singledispatch
 def quantile_rule(law: Distribution, level: Level) -> Scored:
     """`quantile_with_score`, for valid parameters."""
-    return _with_score(law, quantile(law, level))
+    detached = _without_zero_weights(law)
+    x = quantile(detached, level)
+    if not law.is_discrete:
+        return x, None
+    return x, log_prob(detached, lax.stop_gradient(x)) + _zero_mass(discrete_source(law))
 
 
 def _mapped(law: Mapped | Clipped, x: Array) -> Array:
@@ -146,7 +152,7 @@ def _scores_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _with_score_of_choice(law: Mixture, chosen: Array, drawn: Pair) -> Scored:
-    return drawn[0], drawn[1] + log_prob(law._choice, chosen.astype(np.int32)).astype(law._float)
+    return drawn[0], drawn[1] + _score(law._choice, chosen.astype(np.int32)).astype(law._float)
 
 
 @sample_rule.register
@@ -208,12 +214,34 @@ def has_zero_mass(law: Distribution) -> Array | None:
     return (law._log_p == -np.inf).any(-1) if isinstance(law, Discrete) else None
 
 
+def _zero_mass(law: Distribution) -> Array | float:
+    """0, with the derivative of the total probability of such values.
+
+    Added to a score, it restores the score's mean of 0, so that a baseline adds no noise.
+    """
+    if isinstance(law, Lattice):
+        on_edge, log_certain, _ = law._edge()
+        return jnp.where(on_edge, -log_certain, 0)
+    if isinstance(law, Discrete):
+        return jnp.where(law._log_p == -np.inf, law._linear(), 0).sum(-1)
+    return 0.0
+
+
+def _without_zero_weights(law: Distribution) -> Distribution:
+    """A mixture whose tails have no derivative in a weight of 0, since `sample_zero_mass` has that."""
+    if isinstance(law, Mapped | Clipped):
+        return law._replace(_base=_without_zero_weights(law._base))
+    if not (isinstance(law, Mixture) and has_score(law)):
+        return law
+    return law._replace(_choice=law._choice._replace(_below=lax.stop_gradient(law._choice._below)))
+
+
 def _zero_mass_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Pair:
     keys = subkeys(key, 2)
     if isinstance(law, Lattice):
-        lower, upper = (end.astype(law.dtype) for end in law.support)
+        lower, upper = (saturate(end, law.dtype) for end in law.support)
         k = jnp.broadcast_to(jnp.where(law._edge()[2], lower + 1, upper - 1), shape)
-        return k, jnp.where((k >= 0) & (k <= law.support[1].astype(k.dtype)), law._edge_mass(k), 0)
+        return k, jnp.broadcast_to(_zero_mass(law), shape)
     if isinstance(law, Discrete):
         empty = law._log_p == -np.inf
         count = empty.sum(-1, keepdims=True).astype(law._float)

@@ -55,15 +55,17 @@ class Case(NamedTuple):
 
     @classmethod
     def of(cls, seed):
-        rng = np.random.default_rng(seed)
-        offset, dimensions = float(rng.choice([0, 100, 1e4])), int(rng.choice([1, 2, 3, 12, 50]))
-        pilot, terms = offset + rng.normal(size=(1000, dimensions)), []
-        for _ in range(rng.integers(1, 3)):
-            statistic, shape = str(rng.choice(list(STATISTICS))), str(rng.choice(list(SHAPES)))
+        """Five seeds in a row differ only in their numbers, and so share a compiled program."""
+        structure, numbers = np.random.default_rng([0, seed // 5]), np.random.default_rng([1, seed])
+        offset, dimensions = [0.0, 100.0, 1e4][seed % 3], int(structure.choice([1, 2, 3, 12, 50]))
+        pilot, terms = offset + numbers.normal(size=(1000, dimensions)), []
+        for _ in range(structure.integers(1, 3)):
+            statistic, shape = (str(structure.choice(list(v))) for v in (STATISTICS, SHAPES))
             s = STATISTICS[statistic](np, pilot)
-            level = np.float32(np.quantile(s, rng.uniform(0.2, 0.8)))
-            terms.append((statistic, shape, float(level), float(np.float32(s.std()))))
-        return cls(offset, dimensions, terms, rng.random() < 0.5, rng.random() < 0.5)
+            level = np.float32(np.quantile(s, numbers.uniform(0.2, 0.8)))
+            spread = np.float32(s.std() * numbers.uniform(0.5, 1.5))
+            terms.append((statistic, shape, float(level), float(spread)))
+        return cls(offset, dimensions, terms, structure.random() < 0.5, structure.random() < 0.5)
 
     def value(self, xp, x):
         first, *rest = (SHAPES[b](xp, STATISTICS[a](xp, x), *c) for a, b, *c in self.terms)

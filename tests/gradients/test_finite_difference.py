@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxsim as js
-from tests.support.cases import cases
+from tests.support.cases import slow
 from tests.support.keys import key
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.usefixtures("standard_promotion")]
@@ -32,7 +32,7 @@ def test_an_eager_gradient_warns_with_both_values():
 def test_sensitivity_carries_the_verdict():
     def run(weight, **options):
         def fn(p, z):
-            return jnp.sin(p["a"] * z) + p["b"] + weight * unseen_sign(z + p["b"] - 100)
+            return jnp.sin(p["a"] * z) + p["b"] + weight * unseen_sign(z + (p["b"] - 100))
 
         return js.sensitivity(key(), fn, [Z], 10**5, params={"a": 0.01, "b": 100.0}, **options)
 
@@ -85,8 +85,8 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize("name", cases(SOUND, in_ci=["assorted"]))
-def test_false_alarms_are_rare(name):
+@pytest.mark.parametrize(("name", "keys"), [("assorted", 200), slow("assorted", 2000), slow("counts", 2000)])
+def test_false_alarms_are_rare(name, keys):
     jax.config.update("jax_disable_most_optimizations", False)
     fn, variables, params = SOUND[name]
 
@@ -94,6 +94,5 @@ def test_false_alarms_are_rare(name):
         s = js.sensitivity(key, fn, variables, 4096, params=params)
         return ~s.consistent | s.heavy_tailed
 
-    assert (
-        np.count_nonzero(jax.jit(lambda k: lax.map(alarms, jax.random.split(k, 2000)))(key())) <= 2
-    )
+    found = jax.jit(lambda k: lax.map(alarms, jax.random.split(k, keys)))(key())
+    assert np.count_nonzero(found) <= keys // 1000

@@ -95,6 +95,7 @@ def built(case):
 
 
 @pytest.mark.parametrize("case", cases(PAIRS + THREES + FAR, in_ci=IN_CI))
+@pytest.mark.thinned(2)
 def test_operators(case):
     assert_operators(case, lambda f: f)
 

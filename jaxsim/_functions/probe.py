@@ -222,7 +222,7 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
 def _takes(given: Given, shape: tuple[int, ...], dtype: np.dtype) -> bool:
     """Whether the function gives one number for a point of this shape."""
     try:
-        return np.shape(given.function(np.full(shape, 0.5, dtype))) == ()
+        return np.asarray(given.function(np.full(shape, 0.5, dtype))).ndim == 0
     except (IndexError, TypeError, ValueError):
         return False
 

@@ -214,7 +214,11 @@ def _compare(
         moments, sizes, largest = sums
         own = Source.create(key_of(source, i), (), source.dtype)
         (coarse, fine), middle = experiment.differences(step, own)
-        terms = experiment.terms(step, own)
+        found = jnp.stack([coarse, fine, middle, experiment.terms(step, own)])
+        # A rare draw that lands on a singular point is left out. More make the stage inconclusive.
+        singular = ~jnp.isfinite(found).all(0)
+        rare = singular & (singular.sum(0) <= experiment.size // 128)
+        coarse, fine, middle, terms = jnp.where(rare, 0, found)
         rows = jnp.stack([coarse, terms, coarse - terms, coarse - fine])
         means = rows.mean(1)
         return [

@@ -59,7 +59,9 @@ def _step_speeds(
         rates = jax.jacfwd(margin)(active, ends)
         known = flips & (slope != 0) & jnp.isfinite(slope + sum(v.sum() for v in rates))
         pairs = zip(rates, tangents, strict=True)
-        return known, -sum((jnp.where(known, v / slope, 0) * t).sum() for v, t in pairs)
+        return known, -jnp.stack(
+            [(jnp.where(known, v / slope, 0) * t).sum() for v, t in pairs]
+        ).sum()
 
     moves, speeds = jax.vmap(speed)(jnp.stack([edges[:-1], edges[1:]], 1))
     # An edge between two such intervals goes with the narrower one. The support's ends stay.

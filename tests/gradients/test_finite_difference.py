@@ -85,7 +85,9 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize(("name", "keys"), [("assorted", 200), slow("assorted", 2000), slow("counts", 2000)])
+@pytest.mark.parametrize(
+    ("name", "keys"), [("assorted", 200), slow("assorted", 2000), slow("counts", 2000)]
+)
 def test_false_alarms_are_rare(name, keys):
     jax.config.update("jax_disable_most_optimizations", False)
     fn, variables, params = SOUND[name]

@@ -99,15 +99,13 @@ class Source(Pytree):
     Neighbours share a block of 128 bits. Use one method of a source, and `fork` for more bits.
     """
 
-    _static = ("shape", "dtype", "stream", "lean", "rare", "lone", "group")
+    _static = ("shape", "dtype", "stream", "lone", "group")
     key: Words
     shape: tuple[int, ...]
     dtype: np.dtype  # of the arithmetic: float32 or float64
     chosen: Array | None = None  # the indices of these slots, if they are not 0, 1, 2, ...
     attempt: Array = U32(0)  # type: ignore[assignment]
     stream: str = "jaxsim"
-    lean: bool = False  # the caller holds several large arrays, so spend no memory on speed
-    rare: bool = False  # few calls come this way, so spend no time on compiling for speed
     lone: bool = False  # one float32 has no use for 128 bits, and Threefry's 64 cost less
     made: tuple[Array, ...] | None = None  # what `words` gives, if that was computed beforehand
     # A size and a place, if `chosen` numbers groups of slots, and these are one member of each.

@@ -3,7 +3,10 @@
 A draw must be arithmetic alone, and its result has no derivative.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +14,7 @@ from jax import Array, lax
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import on_cpu
 from jaxsim._jax.groups import interleaved, repeated
+from jaxsim._jax.hints import hints_enabled
 from jaxsim._jax.storing import staged, stored
 
 # From this many slots, sharing blocks repays compiling a long kernel once for each member.
@@ -19,11 +23,31 @@ LARGE = 2**14
 _LONG_AXIS = 64
 
 
+# What a CPU layout should save, other than run time. No goal changes a draw.
+Goal: TypeAlias = Literal["memory", "compile time"]
+_goals = contextvars.ContextVar[frozenset[Goal]]("goals", default=frozenset())
+
+
+@contextlib.contextmanager
+def saving(goal: Goal, when: bool = True) -> Iterator[None]:
+    """Lay out the draws that are traced inside for less memory, or for less compile time."""
+    token = _goals.set(_goals.get() | {goal} if when else _goals.get())
+    try:
+        yield
+    finally:
+        _goals.reset(token)
+
+
+def is_saving(goal: Goal) -> bool:
+    return goal in _goals.get()
+
+
 def repays(source: Source, parameters: Sequence[Array]) -> bool:
     """Whether to draw in groups. Copies of two arrays of parameters would take too much memory."""
     return (
         source.size >= LARGE
-        and not (source.lean or source.rare)
+        and hints_enabled()
+        and not _goals.get()
         and sum(p.size > 1 for p in parameters) < 2
     )
 
@@ -60,7 +84,7 @@ def in_groups(draw: Callable[..., Array], source: Source, group: int, *parameter
 
     The parameters broadcast to the slots.
     """
-    if source.chosen is not None:  # it is a part of some larger kernel
+    if source.chosen is not None or not hints_enabled():  # `chosen` is a part of a larger kernel
         return draw(source, *parameters)
     if source.size < 2:
         return stored(draw(source, *map(staged, parameters)))

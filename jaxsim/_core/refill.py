@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, grouped, repays, with_stored_bits
+from jaxsim._core.layout import LARGE, grouped, is_saving, repays, with_stored_bits
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import anywhere, counted_loop, on_cpu, traced_once
@@ -264,7 +264,7 @@ def refill(
         return trial(source.at(lax.iota(U32, _ROWS_FROM), jnp.uint32(0)), *few)
 
     def on_a_cpu() -> Array:
-        if source.rare and not sparse:
+        if is_saving("compile time") and not sparse:
             return fill(job, with_rows=False)
         if sparse or padded % 2 or not repays(source, given):
             return fill(job, True)

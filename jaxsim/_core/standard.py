@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, in_groups, laid_out
+from jaxsim._core.layout import LARGE, in_groups, is_saving, laid_out
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import shortcut
 from jaxsim._jax.storing import staged, stored
@@ -64,7 +64,9 @@ def inverted(
 
 
 def exponential(source: Source) -> Array:
-    if source.lean and source.size >= LARGE:  # left to fuse into its user, it takes no memory
+    if (
+        is_saving("memory") and source.size >= LARGE
+    ):  # left to fuse into its user, it takes no memory
         return variates.exponential(source.single(), source.dtype)
     return inverted(variates.exponential_from_tail, source)
 

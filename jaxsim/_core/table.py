@@ -55,6 +55,13 @@ def _edges(probabilities: Array) -> Words:
     return Words(jnp.where(inner, edges.high, _ONE), jnp.where(inner, edges.low, 0))
 
 
+def guide_table(buckets: Array, size: int) -> tuple[Array, Array]:
+    """From the bucket in which each cell ends, in rising order: for each of `size` buckets, how many
+    cells end in it, and how many end in it or before (Chen and Asau 1974)."""
+    count = jnp.zeros(size, U32).at[buckets].add(1, mode="drop", indices_are_sorted=True)
+    return count, words.running_count(count)
+
+
 def _guide(edges: Words) -> Array:
     """For each bucket of top bits, its first cell and the next bits of that cell's upper edge.
 
@@ -69,8 +76,8 @@ def _guide(edges: Words) -> Array:
     top = jnp.where(edges.high == _ONE, U32(2**32 - 1), (edges.high << 1) | (edges.low >> 31))
     bucket, offset = (top >> spare).astype(np.int32), top & (2**spare - 1)
     bucket = jnp.where(edges.high == _ONE, 2**bits, bucket)
-    count = jnp.zeros(2**bits, U32).at[bucket].add(1, mode="drop", indices_are_sorted=True)
-    first = words.running_count(count) - count
+    count, ended = guide_table(bucket, 2**bits)
+    first = ended - count
     threshold = jnp.where(count == 1, take(offset, first), 0)
     return ~((first << spare) | jnp.where(count == 0, 2**spare - 1, threshold))
 

@@ -1,79 +1,192 @@
-"""Set-up code runs in NumPy when its inputs are known and in JAX when they are traced.
+"""The array namespace of set-up code: NumPy when its inputs are concrete, JAX when they are traced.
 
-NumPy needs no compilation and can raise. The algorithms are written once, against `Backend`.
+NumPy needs no compilation and can raise. Algorithms are written once against `Backend`, whose two
+subclasses hold all that differs.
 """
 
+import abc
+import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim._jax import control
+from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._math.search import first_index, take
 
-
-class Backend(NamedTuple):
-    xp: Any
-    loop: Callable[..., Any]  # as `control.loop`
-    take: Callable[[Any, Any], Any]  # as `search.take`
-    put: Callable[[Any, Any, Any], Any]  # a copy with values set, dropping indices past the end
-    # (rising, value, low, count) -> the first of `count` indices from `low` to reach it, or the last
-    first_reaching: Callable[[Any, Any, Any, int], Any]
-    running_max: Callable[[Any], Any]
-    running_sum: Callable[[Any], Any]
-    largest: Callable[[Any, int], Any]  # the indices of the k largest
-    fixed: Callable[[Any], Any]  # without a derivative
+T = TypeVar("T")
 
 
-def _loop(step: Callable[[Any], tuple[Any, Any]], state: Any, cap: int) -> Any:
-    for _ in range(cap):
-        state, again = step(state)
-        if not np.any(again):
-            break
-    return state
+class Backend(abc.ABC):
+    """In set-up code `Array` stands for an array of the backend in use, NumPy's included."""
+
+    xp: ModuleType
+    dense_counts: int  # a scan of the integers visits each one up to this
+    table_cells: int  # the default limit on a table of counts
+
+    @abc.abstractmethod
+    def loop(self, step: Callable[[T], tuple[T, Array]], state: T, cap: int) -> T:
+        """Repeat `step` while its flag is true anywhere, at most `cap` times."""
+
+    @abc.abstractmethod
+    def take(self, array: Array, index: Array) -> Array:
+        """`array[index]`, with the index clipped to the array."""
+
+    @abc.abstractmethod
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        """A copy with these values set. Indices past the end are dropped."""
+
+    @abc.abstractmethod
+    def first_reaching(self, rising: Array, value: Array, low: ArrayLike, count: int) -> Array:
+        """`searchsorted` within the `count` entries from `low`, clipped to the last of them."""
+
+    @abc.abstractmethod
+    def running_max(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def running_sum(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def largest(self, x: Array, k: int) -> Array:
+        """The indices of the k largest elements."""
+
+    @abc.abstractmethod
+    def fixed(self, x: Array) -> Array:
+        """`stop_gradient`."""
+
+    @abc.abstractmethod
+    def concrete(self, x: ArrayLike, otherwise: int) -> int:
+        """A scalar as a Python integer if its value is known, and else `otherwise`."""
+
+    @abc.abstractmethod
+    def without_repeats(self, rising: Array) -> Array:
+        """A sorted vector with its repeats dropped, if shapes may depend on values."""
+
+    @abc.abstractmethod
+    def neighbours(self, points: Array, x: Array) -> Array:
+        """For each x, a row of some of the points that includes the nearest on each side."""
+
+    @abc.abstractmethod
+    def evaluation(self) -> contextlib.AbstractContextManager[object]:
+        """A context in which a JAX function returns arrays that this backend can use."""
+
+    def bisect(
+        self, holds: Callable[[Array], Array], inside: Array, outside: Array, steps: int
+    ) -> tuple[Array, Array]:
+        """Bisection: narrow the interval between a point where `holds` and one where it does not."""
+
+        def halve(ends: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            inside, outside = ends
+            middle = inside / 2 + outside / 2
+            held = holds(middle)
+            narrowed = self.xp.where(held, middle, inside), self.xp.where(held, outside, middle)
+            return narrowed, (middle != inside) & (middle != outside)
+
+        return self.loop(halve, (inside, outside), steps)
 
 
-def _put(array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
-    array, kept = array.copy(), index < array.size
-    array[index[kept]] = values[kept]
-    return array
+class _NumPy(Backend):
+    xp = np
+    dense_counts = 2**20
+    table_cells = 2**24
+
+    def loop(self, step: Callable[[T], tuple[T, Array]], state: T, cap: int) -> T:
+        for _ in range(cap):
+            state, again = step(state)
+            if not np.any(again):
+                break
+        return state
+
+    def take(self, array: Array, index: Array) -> Array:
+        return self.xp.take(array, index, mode="clip")
+
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        result = self.xp.array(array)
+        kept = index < array.size
+        result[index[kept]] = values[kept]
+        return result
+
+    def first_reaching(self, rising: Array, value: Array, low: ArrayLike, count: int) -> Array:
+        low = np.broadcast_to(low, value.shape)
+        found = self.xp.empty(value.shape, np.int64)
+        for start in np.unique(low):  # callers search a stretch or two
+            here = low == start
+            found[here] = start + np.searchsorted(rising[start : start + count - 1], value[here])
+        return found
+
+    def running_max(self, x: Array) -> Array:
+        return self.xp.maximum.accumulate(x)
+
+    def running_sum(self, x: Array) -> Array:
+        return self.xp.cumsum(x, dtype=np.float64).astype(x.dtype)
+
+    def largest(self, x: Array, k: int) -> Array:
+        return self.xp.argsort(-x, kind="stable")[:k]
+
+    def fixed(self, x: Array) -> Array:
+        return x
+
+    def concrete(self, x: ArrayLike, otherwise: int) -> int:
+        return int(cast(int, x))
+
+    def without_repeats(self, rising: Array) -> Array:
+        return rising[np.append(True, rising[1:] != rising[:-1])]
+
+    def neighbours(self, points: Array, x: Array) -> Array:
+        points = self.xp.sort(points)
+        return self.take(points, self.xp.searchsorted(points, x)[:, None] + np.array([-1, 0]))
+
+    def evaluation(self) -> contextlib.AbstractContextManager[object]:
+        return outside_any_trace()
 
 
-def _first_reaching(rising: Any, value: Any, low: Any, count: int) -> Any:
-    low = jnp.broadcast_to(low, value.shape).astype(np.int32)
-    return first_index(lambda i: take(rising, i) >= value, low, low + (count - 1), max(count, 2))
+class _Jax(Backend):
+    xp = jnp
+    dense_counts = 2**14
+    table_cells = 2**16
+
+    def loop(self, step: Callable[[T], tuple[T, Array]], state: T, cap: int) -> T:
+        return control.loop(step, state, cap)
+
+    def take(self, array: Array, index: Array) -> Array:
+        return take(array, index)
+
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        return array.at[index].set(values, mode="drop")
+
+    def first_reaching(self, rising: Array, value: Array, low: ArrayLike, count: int) -> Array:
+        low = jnp.broadcast_to(low, value.shape).astype(np.int32)
+        return first_index(lambda i: take(rising, i) >= value, low, low + count - 1, max(count, 2))
+
+    def running_max(self, x: Array) -> Array:
+        return lax.cummax(x)
+
+    def running_sum(self, x: Array) -> Array:
+        return jnp.cumsum(x)
+
+    def largest(self, x: Array, k: int) -> Array:
+        return lax.top_k(x.astype(np.float32), k)[1]
+
+    def fixed(self, x: Array) -> Array:
+        return lax.stop_gradient(x)
+
+    def concrete(self, x: ArrayLike, otherwise: int) -> int:
+        return otherwise
+
+    def without_repeats(self, rising: Array) -> Array:
+        return rising
+
+    def neighbours(self, points: Array, x: Array) -> Array:
+        return points[None]
+
+    def evaluation(self) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext()
 
 
-def _host_first_reaching(rising: Any, value: Any, low: Any, count: int) -> Any:
-    low = np.broadcast_to(low, value.shape)
-    found = np.empty(value.shape, np.int64)
-    for start in np.unique(low):  # callers search a stretch or two
-        here = low == start
-        found[here] = start + np.searchsorted(rising[start : start + count - 1], value[here])
-    return found
-
-
-HOST = Backend(
-    np,
-    _loop,
-    lambda array, index: np.take(array, index, mode="clip"),
-    _put,
-    _host_first_reaching,
-    np.maximum.accumulate,
-    lambda x: np.cumsum(x, dtype=np.float64).astype(x.dtype),
-    lambda x, k: np.argsort(-x, kind="stable")[:k],
-    lambda x: x,
-)
-DEVICE = Backend(
-    jnp,
-    control.loop,
-    take,
-    lambda array, index, values: array.at[index].set(values, mode="drop"),
-    _first_reaching,
-    lax.cummax,
-    jnp.cumsum,
-    lambda x, k: lax.top_k(x.astype(np.float32), k)[1],
-    lax.stop_gradient,
-)
+HOST: Backend = _NumPy()
+DEVICE: Backend = _Jax()

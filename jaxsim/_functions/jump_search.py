@@ -69,7 +69,9 @@ class Line(NamedTuple):
 
     def at(self, t: Array) -> Point:
         start = jnp.zeros((), U32)
-        outcomes, leaves = observed(self.program, self.switches, _hashed, start, self.inputs(t))
+        outcomes, leaves = observed(
+            self.program.jaxpr, self.switches, _hashed, start, self.inputs(t)
+        )
         return Point(t, concatenated(leaves), outcomes)
 
 
@@ -250,7 +252,7 @@ def _evaluate_forced(
         none = Flip(zero, zero, zero, jnp.zeros((), ends.dtype))
         start = _Forcing(limit, rank, zero, zero, none)
         state, leaves = observed(
-            line.program, line.switches, _Forcing.observe, start, line.inputs(t)
+            line.program.jaxpr, line.switches, _Forcing.observe, start, line.inputs(t)
         )
         return concatenated(leaves), state.flips, state.recorded
 
@@ -335,6 +337,6 @@ def margins_of(
 
     def lane(point: T) -> Array:
         start = jnp.int32(0), jnp.zeros((), flip.rise.dtype)
-        return observed(program, switches, observe, start, inputs(point))[0][1]
+        return observed(program.jaxpr, switches, observe, start, inputs(point))[0][1]
 
     return jax.vmap(lane, axis_name=_LANES)(sides)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim._functions.backend import HOST
 from jaxsim._functions.probe import Probe
 
 # Points an octave around 0, around the highest peak, and around a known point.
@@ -26,8 +25,8 @@ _PROMINENT = 2e-4
 _ZOOM_POINTS, _ZOOM_STEPS = 17, 24
 # A lone finite value among zeros ranks as if its log were this much higher: it may be a spike.
 _LONE_BONUS = 80.0
-# A scan of whole numbers visits each up to one of these, and then 2**13 in each octave.
-_EVERY, _EVERY_ON_HOST = 2**14, 2**20
+# Beyond its dense part, a scan of the integers visits this many in each octave.
+_COUNTS_AN_OCTAVE = 2**13
 
 
 class Survey(NamedTuple):
@@ -80,14 +79,19 @@ def _features(probe: Probe, x: Any, y: Any, count: int, by_mass: bool) -> tuple[
     return xp.stack([x0[chosen], x1[chosen], x2[chosen]]), score[chosen]
 
 
-def climb(probe: Probe, low: Any, middle: Any, high: Any) -> tuple[Any, Any]:
+def climb(
+    probe: Probe, low: Any, middle: Any, high: Any, steps: int = _ZOOM_STEPS
+) -> tuple[Any, Any]:
     """From `middle`, the highest float between `low` and `high`, and the log there."""
     xp = probe.ops.xp
-    steps = np.linspace(-1, 1, _ZOOM_POINTS, dtype=probe.dtype)[:, None]
+    stencil = np.linspace(-1, 1, _ZOOM_POINTS, dtype=probe.dtype)[:, None]
 
     def step(state: Any) -> tuple[Any, Any]:
         low, middle, high, _ = state
-        x = middle[None] + xp.where(steps < 0, (middle - low)[None], (high - middle)[None]) * steps
+        x = (
+            middle[None]
+            + xp.where(stencil < 0, (middle - low)[None], (high - middle)[None]) * stencil
+        )
         x = xp.clip(x, low[None], high[None])  # rounding can step out of a lopsided bracket
         y = probe.logs(x)
         y = xp.where(xp.isnan(y), -np.inf, y)
@@ -101,9 +105,7 @@ def climb(probe: Probe, low: Any, middle: Any, high: Any) -> tuple[Any, Any]:
         open_ = (x[-1] - x[0] > 6 * probe.spacing(middle)) & (y.max(axis=0) > y.min(axis=0))
         return (low, middle, high, y.max(axis=0)), open_
 
-    _, middle, _, height = probe.ops.loop(
-        step, (low, middle, high, xp.zeros_like(low)), _ZOOM_STEPS
-    )
+    _, middle, _, height = probe.ops.loop(step, (low, middle, high, xp.zeros_like(low)), steps)
     return middle, height
 
 
@@ -173,7 +175,7 @@ def _examine(probe: Probe, x: Any, values: Any, count: int, by_mass: bool) -> Su
 def _distances(every: int, whole: np.dtype) -> np.ndarray:
     top = 30 if whole == np.int32 else 44
     octaves = [
-        np.arange(2**k, 2 ** (k + 1), 2 ** (k + 1) // _EVERY)
+        np.arange(2**k, 2 ** (k + 1), 2**k // _COUNTS_AN_OCTAVE)
         for k in range(every.bit_length() - 1, top + 1)
     ]
     return np.concatenate([np.arange(every), *octaves]).astype(whole)
@@ -182,9 +184,9 @@ def _distances(every: int, whole: np.dtype) -> np.ndarray:
 def count_grid(probe: Probe, lower: Any, upper: Any, two_sided: bool) -> Any:
     """Rising counts in the support, spreading from the count nearest to 0."""
     xp = probe.ops.xp
-    steps = xp.asarray(_distances(_EVERY_ON_HOST if probe.ops is HOST else _EVERY, lower.dtype))
+    steps = xp.asarray(_distances(probe.ops.dense_counts, lower.dtype))
     if two_sided:
         steps = xp.concatenate([-steps[:0:-1], steps])
     centre = xp.clip(xp.zeros_like(lower), lower, upper)
     k = centre + xp.clip(steps, lower - centre, upper - centre)
-    return k[np.diff(k, prepend=k[0] - 1) > 0] if probe.ops is HOST else k
+    return probe.ops.without_repeats(k)

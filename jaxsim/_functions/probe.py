@@ -38,7 +38,7 @@ class Probe(NamedTuple):
     dtype: np.dtype  # of the arithmetic: float64 for a NumPy function, whatever is drawn
     drawn: np.dtype
     in_logs: bool = True
-    heavy: bool = False  # it holds much data, so that each point is dear
+    cheap: bool = False  # it runs at once and holds little data, so an extra scan costs little
     smooth: bool = False  # it is known to hide no features, so a sparse scan will do
 
     def logs(self, x: Any) -> Any:
@@ -93,7 +93,7 @@ def of_jax(
     """A probe of `function(tree, x)`: on the host unless `tree` or `also` is traced."""
     heavy = any(np.size(leaf) > _MUCH_DATA for leaf in jax.tree.leaves(tree))
     if not checks.is_traced((tree, also)):
-        return Probe(HOST, _chunked(function, tree, heavy), dtype, dtype, in_logs, heavy)
+        return Probe(HOST, _chunked(function, tree, heavy), dtype, dtype, in_logs, not heavy)
 
     def values(x: Any) -> Any:
         if not heavy or x.size <= _TRACED_CHUNK:

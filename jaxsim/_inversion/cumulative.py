@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxsim._checks.messages import Check
-from jaxsim._functions.backend import HOST
 from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.curve import ATOM, basis
@@ -120,7 +119,7 @@ def fit(
         Check((abs(least) <= rounding) & (abs(most - 1) <= rounding), _SPAN, (least, most)),
     ]
     error = xp.maximum(2 * found.error.max(), fall.max()) + xp.maximum(abs(least), abs(most - 1))
-    cramped = ops is HOST and bool(found.urgent.any() | (found.mass[found.wanted] > 1e-4).any())
+    cramped = bool(ops.concrete((found.urgent | found.wanted & (found.mass > 1e-4)).any(), False))
     return Fitted(
         edges,
         values,

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxsim._checks.messages import Check
-from jaxsim._functions.backend import HOST
 from jaxsim._functions.peaks import Survey, survey
 from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.density_rule import Integral, integrate
 from jaxsim._inversion.mesh import Fitted, Tolerance
-from jaxsim._math.elementary import gauss_legendre
+from jaxsim._math.quadrature import gauss_legendre
 
 # The tails are followed, and held to a relative error, down to this probability.
 _TAIL = 1e-9
@@ -210,8 +209,8 @@ def fit(
     )
     error = xp.maximum(error, 1.5 * _second_opinion(probe, edges, integral))
     noisy = (structural <= xp.maximum(u_error, error / 2)) & (error <= tolerance.noise)
-    cramped = probe.ops is HOST and bool(integral.intervals.urgent.any())
-    crowded = probe.ops is HOST and not roomy
+    cramped = bool(probe.ops.concrete(integral.intervals.urgent.any(), False))
+    crowded = not probe.ops.concrete(roomy, True)
     return Fitted(
         edges,
         values,

@@ -17,6 +17,9 @@ from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
+from jaxsim._functions.backend import DEVICE
+from jaxsim._functions.peaks import climb
+from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density
 from jaxsim._inversion.chart import Chart
 from jaxsim._inversion.mesh import Tolerance
@@ -25,8 +28,9 @@ from jaxsim._jax.control import scan
 from jaxsim._jax.fusion import materialised
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.elementary import by_precision, clamp, gauss_legendre, log, log1p
-from jaxsim._math.implicit import moving
+from jaxsim._math.elementary import by_precision, clamp, log, log1p
+from jaxsim._math.quadrature import gauss_legendre
+from jaxsim._math.roots import implicit_root
 from jaxsim._math.search import take
 
 # The bump is looked for at this many points, within this many scales of the centre.
@@ -74,7 +78,7 @@ def _legendre(coefficients: list[Array], r: Array) -> Array:
     return ahead
 
 
-def _integral(coefficients: list[Array], r: Array) -> Array:
+def _integral(r: Array, coefficients: list[Array]) -> Array:
     """The integral of the exponential of a series, from 0 to r."""
     nodes, weights = np.asarray(gauss_legendre(len(coefficients), r.dtype)).T
     logs = _legendre([c[..., None] for c in coefficients], r[..., None] * nodes)
@@ -86,16 +90,11 @@ def _reach(terms: list[Array], share: Array) -> Array:
     slope = jnp.where(abs(terms[1]) < 1e-4, 2e-4, 2 * terms[1])
 
     def step(r: Array, _: Array) -> tuple[Array, None]:
-        missing = share - _integral(terms, r)
+        missing = share - _integral(r, terms)
         growth = jnp.maximum(missing * slope * jnp.exp(-_legendre(terms, r)), -0.999)
         return jnp.clip(r + log1p(growth) / slope, 0, 1), None
 
     return scan(step, jnp.zeros_like(share), np.arange(_sizes(share.dtype).newton_steps))[0]
-
-
-def _shift(r: Array, given: tuple[list[Array], Array], changes: tuple[list[Array], Array]) -> Array:
-    gained = jax.jvp(lambda terms: _integral(terms, r), (given[0],), (changes[0],))[1]
-    return (changes[1] - gained) * jnp.exp(jnp.minimum(-_legendre(given[0], r), 80))
 
 
 class Local(Numerical):
@@ -142,7 +141,7 @@ class Local(Numerical):
         r = jnp.where(r < 0, 0, jnp.where(r > 1, 1, r))
         upper = cell >= self._below.shape[-1] // 2
         tail = jnp.where(upper, take(self._above, cell), take(self._below, cell))
-        tail += _integral(self._terms(cell, upper), jnp.where(upper, 1 - r, r))
+        tail += _integral(jnp.where(upper, 1 - r, r), self._terms(cell, upper))
         return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
 
     def _quantile(self, level: Level) -> Array:
@@ -157,7 +156,7 @@ class Local(Numerical):
             self._terms(cell, upper),
             p - jnp.where(upper, take(self._above, cell), take(self._below, cell)),
         )
-        r = moving(_shift, _reach(*lax.stop_gradient(given)), given)
+        r = implicit_root(_integral, _reach(*lax.stop_gradient(given)), *given)
         left, right = take(self._edges, cell), take(self._edges, cell + 1)
         return self._chart.at(
             jnp.where(upper, right - r * (right - left), left + r * (right - left))
@@ -195,18 +194,18 @@ def _find_bump(density: Density, hint: Chart) -> tuple[Chart, Array]:
         jnp.minimum(hint.centre + reach, hint.upper),
     )
 
-    def best(x: Array) -> tuple[Array, Array]:
-        inside = (x > hint.lower) & (x < hint.upper)
-        logs = jnp.where(inside, density.log(x, dtype), -np.inf)
-        weights = _or_none(logs + hint.log_room(x))
-        return x[jnp.argmax(weights)], (logs < np.inf).all()
+    def log_density(x: Array) -> Array:
+        return jnp.where((x > hint.lower) & (x < hint.upper), density.log(x, dtype), -np.inf)
 
-    def zoom(x: Array, step: Array) -> tuple[Array, None]:
-        return best(x + step * np.arange(-4, 5, dtype=dtype))[0], None
+    def log_weight(x: Array) -> Array:
+        return _or_none(log_density(x) + hint.log_room(x))
 
     gap = (high - low) / _SCAN
-    mode, sound = best(low + gap * (np.arange(_SCAN, dtype=dtype) + 0.5))
-    chart = hint._replace(centre=scan(zoom, mode, gap * 0.25 ** np.arange(1, 4, dtype=dtype))[0])
+    grid = low + gap * (np.arange(_SCAN, dtype=dtype) + 0.5)
+    sound = (log_density(grid) < np.inf).all()
+    best = grid[jnp.argmax(log_weight(grid))][None]
+    mode = climb(Probe(DEVICE, log_weight, dtype, dtype), best - gap, best, best + gap, steps=2)[0]
+    chart = hint._replace(centre=mode[0])
     t = np.arcsinh(np.concatenate([[0], _WIDTHS, -_WIDTHS])).astype(dtype)
     logs = _or_none(_log_weights(density, chart, jnp.asarray(t))) - np.log(np.cosh(t))
     high_still = (logs[1:] > logs[0] - 1).reshape(2, -1).all(0)
@@ -222,12 +221,10 @@ def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array
     last = jnp.where(logs > peak - depth, rung, 0).max(-1)
     climbs = (logs[:, :-1] < peak - depth) & (logs[:, 1:] > logs[:, :-1] + _CLIMB)
 
-    def halve(bracket: Pair, _: Array) -> tuple[Pair, None]:
-        middle = (bracket[0] + bracket[1]) / 2
-        kept = _or_none(_log_weights(density, chart, sides * middle)) > peak - depth
-        return (jnp.where(kept, middle, bracket[0]), jnp.where(kept, bracket[1], middle)), None
+    def has_mass(t: Array) -> Array:
+        return _or_none(_log_weights(density, chart, sides * t)) > peak - depth
 
-    reach = scan(halve, (take(ladder, last), take(ladder, last + 1)), np.arange(5))[0][0]
+    reach = DEVICE.bisect(has_mass, take(ladder, last), take(ladder, last + 1), 5)[0]
     return reach, peak, ~climbs.any() & (logs < peak + _CLIMB).all() & (reach > 0).all()
 
 

@@ -11,7 +11,6 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._checks.types import AnyPointFunction, Shape, Support
 from jaxsim._functions import probe as probes
-from jaxsim._functions.backend import HOST
 from jaxsim._functions.peaks import count_grid
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, Given, plain_or_logs
@@ -24,14 +23,12 @@ from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.quadrature import beyond
 from jaxsim._math.counts import comparable, saturate
 from jaxsim._math.search import take
-from jaxsim._math.weights import Masses, device_masses, host_masses
+from jaxsim._math.weights import Masses, normalised
 
 # The window leaves out the first of these masses that it can, and never more than the last.
 _LEFT_OUT = (1e-19, 1e-15, 1e-12, 1e-9)
-# The default room, on the host and under a trace. A window grows past the second figure only to
-# meet the last of the masses above.
-_HOST_CELLS, _COMFORTABLE, _TRACED_CELLS = 2**24, 2**20, 2**16
-
+# A window grows past this many cells only to meet the last of the masses above.
+_COMFORTABLE = 2**20
 # A tail that is spent within this many counts is no power law.
 _LEAST_OCTAVE = 8
 
@@ -233,9 +230,9 @@ def from_pmf(
         if traced
         else probes.of_numpy(given, dtype, whole=True)
     )
-    on_host, xp = probe.ops is HOST, probe.ops.xp
+    xp = probe.ops.xp
     room = (
-        (_HOST_CELLS if on_host else _TRACED_CELLS)
+        probe.ops.table_cells
         if max_cells is None
         else checks.as_count("max_cells", max_cells, 8, checks.MAX_CELLS)
     )
@@ -267,7 +264,8 @@ def from_pmf(
             first, last, left_out, fits = _window(probe, k, logs, open_ends, room)
             listed += [*judge(k, values, ~some), Check(some, _ZERO), Check(fits, _HEAVY, (room,))]
             # A power of two, so that similar laws share their compiled code.
-            size = (2 ** int(last - first).bit_length() if fits else 1) if on_host else room
+            width = probe.ops.concrete(xp.where(fits, last - first, 0), -1)
+            size = room if width < 0 else 2 ** width.bit_length()
 
         offsets = xp.arange(size, dtype=lower.dtype)
         inside = offsets <= last - first
@@ -283,7 +281,7 @@ def from_pmf(
         usable = xp.isfinite(logs)
         kind, nothing = ("logits", -np.inf) if probe.in_logs else ("weights", 0)
         cells = xp.where(usable.any(), xp.where(usable, values, nothing), 1)
-        found = host_masses(kind, cells, dtype) if on_host else device_masses(kind, cells, dtype)
+        found = normalised(kind, cells, dtype)
         log_total = logs[found.log_p.argmax()].astype(dtype) - found.log_p.max()
 
     # Counts past the window's last only pad the table, and must not wrap.

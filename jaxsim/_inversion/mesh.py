@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxsim._checks.messages import Check
-from jaxsim._functions.backend import HOST
+from jaxsim._functions.backend import Backend
 from jaxsim._functions.probe import Probe
 from jaxsim._math.elementary import power_below
 
@@ -85,11 +86,7 @@ def coarse(xp: Any, mass: Any, below: Any, above: Any, floor: float) -> Any:
 def _snapped(probe: Probe, x: Any, anchors: Any) -> Any:
     """x, moved onto any anchor that is within a few floats."""
     xp = probe.ops.xp
-    if probe.ops is HOST:  # where there may be many of both, look at each x's two neighbours alone
-        anchors = np.sort(anchors)
-        anchors = probe.ops.take(anchors, np.searchsorted(anchors, x)[:, None] + np.array([-1, 0]))
-    else:
-        anchors = anchors[None]
+    anchors = probe.ops.neighbours(anchors, x)
     near = abs(x[:, None] - anchors) <= _CLEARANCE * probe.spacing(anchors)
     anchor = xp.where(near, anchors, -np.inf).max(axis=1)
     return xp.where(anchor > -np.inf, anchor, x)
@@ -115,13 +112,13 @@ def first_edges(
     edges = xp.sort(
         xp.clip(xp.concatenate([anchors, _snapped(probe, loose, anchors)]), lower, upper)
     )
-    edges = np.unique(edges) if probe.ops is HOST else edges
+    edges = probe.ops.without_repeats(edges)
     return xp.concatenate([edges, xp.full(capacity + 1 - edges.size, upper)])
 
 
-def _in_use(edges: np.ndarray) -> np.ndarray:
+def _in_use(ops: Backend, edges: Array) -> Array:
     """The edges without most of the unused ones. Few lengths mean few compilations."""
-    used = int(np.searchsorted(edges, edges[-1]))
+    used = ops.concrete((edges < edges[-1]).sum(), edges.size)
     return edges[: max(2 ** (used - 1).bit_length(), CAPACITY) + 1]
 
 
@@ -131,10 +128,9 @@ def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
     When room is short the worst go first, so that noise all over cannot starve a jump.
     """
     ops, xp, capacity = probe.ops, probe.ops.xp, edges.size - 1
-    trimmed = _in_use if ops is HOST else lambda edges: edges
 
     def step(all_edges: Any) -> tuple[Any, Any]:
-        edges = trimmed(all_edges)
+        edges = _in_use(ops, all_edges)
         found, width = judge(edges), xp.diff(edges)
         used = width > 0
         room = (capacity - used.sum()).astype(np.int32)
@@ -156,4 +152,4 @@ def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
         middle = edges[:-1] + power_below(xp, width * (2 / 3))
         return ops.put(new, xp.where(split, last, capacity + 1), middle), split
 
-    return trimmed(ops.loop(step, edges, _MAX_PASSES))
+    return _in_use(ops, ops.loop(step, edges, _MAX_PASSES))

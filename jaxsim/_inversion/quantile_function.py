@@ -162,12 +162,9 @@ def _inverse_of(probe: probes.Probe) -> Callable[[np.ndarray], np.ndarray]:
         inner = (i > 0) & (i < grid.size)
         u = np.where(i == 0, 0.0, 1.0)
         if inner.any():
-            low, high = grid[i[inner] - 1], grid[i[inner]]
-            for _ in range(24 if probe.drawn == np.float32 else 44):
-                middle = (low + high) / 2
-                under = probe.values(middle) <= new[inner]
-                low, high = np.where(under, middle, low), np.where(under, high, middle)
-            u[inner] = low
+            steps = 24 if probe.drawn == np.float32 else 44
+            bracket = grid[i[inner] - 1], grid[i[inner]]
+            u[inner] = probe.ops.bisect(lambda v: probe.values(v) <= new[inner], *bracket, steps)[0]
         known.update(zip(new.tolist(), u.tolist(), strict=True))
         return np.array([known[v] for v in points])
 

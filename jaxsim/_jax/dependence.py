@@ -10,7 +10,6 @@ import functools
 from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
@@ -165,8 +164,8 @@ def _unknown_results(graph: _Graph, equation: _Equation) -> Sequence[Var] | None
     if name in continuity.FACTORISATIONS:
         return [v for i, v in enumerate(eqn.outvars) if i not in continuity.FACTORISATIONS[name]]
     if name in _CONTAINERS:
-        inner = (v for v in jax.tree.leaves(eqn.params) if isinstance(v, walker.Body))
-        known = all(continuity.is_continuous(e) for v in inner for e in walker.equations(v))
+        inner = (e for body in walker.inner_jaxprs(eqn) for e in walker.equations(body))
+        known = all(continuity.is_continuous(e) for e in inner if not walker.bodies(e))
     elif name == "bitcast_convert_type":
         if equation.is_ours or any(map(rules.is_special_function, (*equation.callers, eqn))):
             return []  # special functions split floats into parts, and put them together again

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import shortcut, traced_once
+from jaxsim._jax.hints import hints_enabled
 from jaxsim._jax.storing import BARRIERS_HOLD, stored
 
 P = ParamSpec("P")
@@ -28,7 +29,7 @@ def reused(x: Array) -> Array:
     random bits in each part. With this free operation as its only user, the kernel stays whole.
     """
     info = jnp.finfo(x.dtype)
-    return lax.reduce_precision(x, info.nexp, info.nmant)
+    return lax.reduce_precision(x, info.nexp, info.nmant) if hints_enabled() else x
 
 
 def materialised(compute: Callable[[], T], unknown: Array) -> T:
@@ -37,6 +38,8 @@ def materialised(compute: Callable[[], T], unknown: Array) -> T:
     Only a CPU needs this. It ignores `optimization_barrier` when it fuses, but never fuses across a
     branch. This one is always taken, which XLA cannot see if `unknown` is found at run time.
     """
+    if not hints_enabled():
+        return compute()
     compute = traced_once(compute)
     blank = jax.eval_shape(compute)
     return shortcut(
@@ -81,7 +84,7 @@ def partial_sums(x: Array) -> Array:
 
 def hidden_zero(x: Array) -> Array:
     """Zeros like these 32-bit words. LLVM sees that they are zeros, and XLA does not."""
-    return x << 16 << 16
+    return x << 16 << 16 if hints_enabled() else jnp.zeros_like(x)
 
 
 def unhoisted(x: Array, count: Array) -> Array:
@@ -90,5 +93,7 @@ def unhoisted(x: Array, count: Array) -> Array:
     XLA moves whatever does not change out of a loop, as whole arrays and as dozens of tiny
     kernels. Computing it again at each step costs less.
     """
+    if not hints_enabled():
+        return x
     zero = count >> 31
     return x + zero if x.dtype == zero.dtype else jnp.where(zero == 0, x, 0)

@@ -21,6 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxsim._jax import rules, varying
 from jaxsim._jax.literals import lift_floats
 from jaxsim._jax.tracing import under_trace, without_derivative
+from jaxsim._jax.walker import equations, inner_jaxprs
 
 T = TypeVar("T")
 
@@ -167,27 +168,19 @@ class _Walk(NamedTuple):
         return kind.pin(step, *programs), (call, *identities)
 
 
-def steps_of(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
-    for step in jaxpr.eqns:
-        yield step
-        for value in jax.tree.leaves(step.params):
-            if isinstance(value, Jaxpr | ClosedJaxpr):
-                yield from steps_of(value)
-
-
 def _cost(jaxpr: Jaxpr | ClosedJaxpr) -> int:
+    """The sum over operations of their largest array's size, with loops unrolled."""
     total = 0
-    for step in jaxpr.eqns:
-        inner = [v for v in jax.tree.leaves(step.params) if isinstance(v, Jaxpr | ClosedJaxpr)]
-        repeats = _LOOP_STEPS if step.primitive.name == "while" else step.params.get("length", 1)
-        own = max((getattr(v.aval, "size", 1) for v in (*step.invars, *step.outvars)), default=1)
-        total += (
-            repeats * sum(map(_cost, inner))
-            if inner
-            else 1
-            if step.primitive.name in _LOOK_UPS
-            else own
-        )
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if inner := inner_jaxprs(eqn):
+            repeats = _LOOP_STEPS if name == "while" else eqn.params.get("length", 1)
+            total += repeats * sum(map(_cost, inner))
+        elif name in _LOOK_UPS:
+            total += 1
+        else:
+            atoms = *eqn.invars, *eqn.outvars
+            total += max((getattr(v.aval, "size", 1) for v in atoms), default=1)
     return total
 
 
@@ -240,7 +233,7 @@ class Program:
 
     def operations(self) -> Iterator[tuple[str, list[ShapedArray]]]:
         """The name and result types of each operation, at any depth."""
-        for step in steps_of(self._jaxpr):
+        for step in equations(self._jaxpr):
             yield step.primitive.name, [v.aval for v in step.outvars]  # type: ignore[misc]
 
     def cost(self) -> int:

@@ -18,6 +18,8 @@ from jax.extend import core
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
+from jaxsim._jax.hints import hints_enabled
+
 BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
 # With fewer numbers than this, a kernel gains nothing from stored inputs.
 _LEAST_STAGED = 16
@@ -77,7 +79,7 @@ def stored(x: Array, inner: int = 0, least: int = 1) -> Array:
 
     The last `inner` axes stay innermost, so that LLVM unrolls them and shares what they share.
     """
-    return _stored.bind(x, inner=inner, least=least)
+    return _stored.bind(x, inner=inner, least=least) if hints_enabled() else x
 
 
 def staged(x: Array) -> Array:

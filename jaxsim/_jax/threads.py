@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim._jax.hints import hints_enabled
+
 # From this many numbers, a second core gains more than handing work to it costs.
 _LARGE = 2**13
 
@@ -32,5 +34,7 @@ def threaded(count: Array, state: object, work: int = 0) -> Array:
 
     `work` is how many numbers a step computes, if that is more than its state holds.
     """
+    if not hints_enabled():
+        return count
     largest = max([jnp.zeros(min(work, _LARGE), bool), *jax.tree.leaves(state)], key=jnp.size)
     return _threaded(count, lax.stop_gradient(largest))

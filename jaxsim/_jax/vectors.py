@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxsim._jax.programs import steps_of
+from jaxsim._jax.walker import equations
 
 _ARITHMETIC = frozenset(
     "add sub mul mulhi div neg abs sign max min sqrt square integer_pow floor ceil round "  # noqa: SIM905
@@ -27,7 +27,7 @@ def is_arithmetic(kernel: Callable[[], object], slots: int) -> bool:
     It may do anything else to scalars, short of a loop or a branch.
     """
     program = jax.make_jaxpr(kernel)()
-    for step in steps_of(program):
+    for step in equations(program):
         name = step.primitive.name
         for result in (v.aval for v in step.outvars):
             assert isinstance(result, jax.core.ShapedArray)

@@ -16,7 +16,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxsim._jax import control, rules, varying
 from jaxsim._jax.continuity import Switch, has_dtype, name_of, switch_of
 from jaxsim._jax.override_jvp import with_derivative_of
-from jaxsim._jax.programs import Program
 
 S = TypeVar("S")
 Body: TypeAlias = Jaxpr | ClosedJaxpr
@@ -52,12 +51,16 @@ def bodies(eqn: JaxprEqn) -> list[Body]:
     return [params[holder]] if holder in params else []
 
 
+def inner_jaxprs(eqn: JaxprEqn) -> list[Body]:
+    """`bodies`, or for any other primitive the jaxprs among its parameters."""
+    return bodies(eqn) or [v for v in jax.tree.leaves(eqn.params) if isinstance(v, Body)]
+
+
 def equations(body: Body) -> Iterator[JaxprEqn]:
-    """Every equation that is not a call, at any depth."""
+    """Every equation, at any depth."""
     for eqn in body.eqns:
-        if name_of(eqn) not in (*CALLS, _HIGH_LEVEL):
-            yield eqn
-        for inner in bodies(eqn):
+        yield eqn
+        for inner in inner_jaxprs(eqn):
             yield from equations(inner)
 
 
@@ -188,13 +191,13 @@ class _Walker(Generic[S]):
 
 
 def observed(
-    program: Program, places: Places, observer: Observer[S], state: S, inputs: Sequence[Array]
+    jaxpr: Jaxpr, places: Places, observer: Observer[S], state: S, inputs: Sequence[Array]
 ) -> tuple[S, list[Array]]:
     """The observer's last state, after the switches at these places, and the program's results."""
-    structure = jax.tree.structure((state, [0] * len(program.results)))
+    structure = jax.tree.structure((state, [0] * len(jaxpr.outvars)))
 
     def run(*values: Array) -> list[Array]:
-        return jax.tree.leaves(_Walker(places, observer).run(program.jaxpr, (), state, values))
+        return jax.tree.leaves(_Walker(places, observer).run(jaxpr, (), state, values))
 
-    types = [v.aval for v in program.jaxpr.invars]
+    types = [v.aval for v in jaxpr.invars]
     return jax.tree.unflatten(structure, varying.as_traced(run, types, inputs))

@@ -14,15 +14,12 @@ from jax import Array, lax
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._core.bits import Source
-from jaxsim._jax.control import counted_loop, scan
+from jaxsim._jax.control import scan
 from jaxsim._joint.copula import Copula
 from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._math.elementary import log, log_add, with_derivative_of
-from jaxsim._math.implicit import moving
 from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_of_exp, log_softplus
-
-# Enough for halving alone to settle a root. It takes over if Newton's method has not by then.
-_MOST_STEPS = 80
+from jaxsim._math.roots import Step, find_root, implicit_root
 
 
 class Archimedean(Copula):
@@ -70,16 +67,6 @@ def _drop(log_r: Array, given: tuple[Array, Array, Array | None]) -> Array:
     return own if log_x is None else log_add(own, log_x + log_expm1_of_exp(log_r))
 
 
-def _shift(
-    log_r: Array,
-    given: tuple[Array, tuple[Array, Array, Array | None]],
-    changes: tuple[Array, tuple[Array, Array, Array | None]],
-) -> Array:
-    slope = jax.jvp(lambda y: _drop(y, given[1]), (log_r,), (jnp.ones_like(log_r),))[1]
-    moved = jax.jvp(lambda terms: _drop(log_r, terms), (given[1],), (changes[1],))[1]
-    return (changes[0] - moved) * (1 / jnp.maximum(slope, 1e-30))
-
-
 def _solved(target: Array, given: tuple[Array, Array, Array | None]) -> Array:
     """The log r at which `_drop` is the target, by Newton's method within a bracket."""
     (log_weights, rates, log_x), close = given, math.sqrt(np.finfo(target.dtype).eps) / 4
@@ -90,21 +77,12 @@ def _solved(target: Array, given: tuple[Array, Array, Array | None]) -> Array:
         high = jnp.minimum(high, log_softplus(target - log_x))
         low = jnp.minimum(low - math.log(2), log_softplus(target - math.log(2) - log_x))
 
-    def step(
-        state: tuple[Array, Array, Array, Array], count: Array
-    ) -> tuple[tuple[Array, Array, Array, Array], Array]:
-        y, low, high, going = state
+    def step_at(y: Array) -> Step:
         value, slope = jax.jvp(lambda y: _drop(y, given), (y,), (jnp.ones_like(y),))
-        low, high = jnp.where(value < target, y, low), jnp.where(value < target, high, y)
-        new = y - (value - target) / slope
-        settled = abs(new - y) < close
-        trusted = (new > low) & (new < high) & (count < _MOST_STEPS)
-        new = jnp.where(settled | trusted, new, (low + high) / 2)
-        onward = going & ~settled & (high - low > close**2)
-        return (jnp.where(going, new, y), low, high, onward), onward
+        newton = (value - target) / slope
+        return Step(value - target, y - newton, abs(newton) < close)
 
-    start = low, low - 1e-3, high + 1e-3, jnp.ones(low.shape, bool)
-    return counted_loop(step, start, 2 * _MOST_STEPS)[0][0]
+    return find_root(step_at, low, (low - 1e-3, high + 1e-3))
 
 
 class Frailty(Archimedean):
@@ -176,7 +154,7 @@ class Frailty(Archimedean):
                 else _solved(*lax.stop_gradient((own, terms)))
             )
             return self._stepped(
-                log_x, moving(_shift, log_r, (jnp.zeros_like(own) if known else own, terms))
+                log_x, implicit_root(_drop, log_r, terms, jnp.zeros_like(own) if known else own)
             )
 
         rows = jnp.arange(1, self._dim, dtype=self._float), self._coefficients(first)[:-1], later

@@ -218,12 +218,6 @@ def both_tails(log_p: Array, upper: Array) -> tuple[Array, Array]:
     return jnp.where(upper, other, log_p), jnp.where(upper, log_p, other)
 
 
-def gauss_legendre(count: int, dtype: Any) -> np.ndarray:
-    """A quadrature rule on (0, 1), as rows of a node and its weight."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(dtype)
-
-
 def power_below(xp: Any, x: Any) -> Any:
     """The largest power of two <= x, for x >= 0."""
     whole = np.dtype(f"i{x.dtype.itemsize}")

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._jax.control import scan
-from jaxsim._math.elementary import by_precision, exp, gauss_legendre
+from jaxsim._math.elementary import by_precision, exp
+from jaxsim._math.quadrature import integrate
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -45,13 +45,13 @@ def slopes_by_quadrature(
         """Of the density over its value at the start, and of that times each score."""
         length, level = end - start, log_density(start)
 
-        def add(sums: Array, node: Array) -> tuple[Array, None]:
-            y = start + length * node[0]
-            weight = node[1] * length * exp(log_density(y) - level)
-            return sums + jnp.stack([weight, *(weight * s for s in scores(y))]), None
+        def integrands(share: Array) -> Array:
+            y = start + length * share
+            density = length * exp(log_density(y) - level)
+            return jnp.stack([density, *(density * s for s in scores(y))])
 
         zeros = jnp.zeros((1 + len(scores(start)), *length.shape), length.dtype)
-        return scan(add, zeros, gauss_legendre(by_precision(x, 48, 128), x.dtype))[0]
+        return integrate(integrands, by_precision(x, 48, 128), zeros)
 
     whole = integrals(peak, right) - integrals(peak, left)
     mass, *tails = integrals(x, jnp.where(x < peak, left, right))

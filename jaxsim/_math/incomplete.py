@@ -21,12 +21,12 @@ from jaxsim._math.elementary import (
     both_tails,
     by_precision,
     expm1_excess,
-    gauss_legendre,
     log,
     log1mexp,
     log1p,
     log1p_deficit,
 )
+from jaxsim._math.quadrature import integrate
 
 # The series alternate. Up to this x (b * x for beta) they lose at most 5 bits.
 _SERIES_UP_TO = 1.5
@@ -65,11 +65,7 @@ def _log_integral(
 
     length, _ = scan(lengthen, lax.stop_gradient(jnp.minimum(length, reach)), jnp.arange(2))
 
-    def accumulate(total: Array, node: Array) -> tuple[Array, None]:
-        return total + node[1] * jnp.exp(-drop(length * node[0])), None
-
-    rule = gauss_legendre(count, slope.dtype)
-    return log(scan(accumulate, jnp.zeros_like(length), rule)[0] * length)
+    return log(integrate(lambda s: jnp.exp(-drop(length * s)), count, length) * length)
 
 
 def _log_series(a: Array, ratio: Callable[[Array], Array], terms: int) -> Array:

@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._jax.control import loop
 from jaxsim._jax.fusion import apart
 from jaxsim._math import stirling
 from jaxsim._math.elementary import both_tails, log, log1mexp
 from jaxsim._math.incomplete import Near, beta_tail, gamma_tail
+from jaxsim._math.roots import Step, find_root, halley_update
 from jaxsim._math.search import take
 
-_MAX_STEPS = 100
 # Steps of the grid of first guesses on each side, and its reach: to a tail of 1e-20.
 _GRID, _GRID_SPAN = 2**12, 6.0
 
@@ -29,26 +28,26 @@ Local = Callable[[Array], tuple[Near, Array, Array]]
 def _solve(
     local: Local, log_p: Array, upper: Array, start: Array, low: Array, high: Array
 ) -> Array:
-    """The t in [low, high] at which a tail is p. NaN if the iteration does not settle."""
+    """The t in [low, high] at which a tail is p."""
     eps = float(np.finfo(log_p.dtype).eps)
-    low, high = low - 1e-3 * (1 + abs(low)), high + 1e-3 * (1 + abs(high))
+    low = low - 1e-3 * (1 + abs(low))
+    high = high + 1e-3 * (1 + abs(high))
+    sign = jnp.where(upper, -1, 1).astype(log_p.dtype)
 
-    def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        t, moving = state
+    def step_at(t: Array) -> Step:
         near, slope, curvature = local(t)
         log_tail = jnp.where(near.is_upper == upper, near.log_tail, log1mexp(near.log_tail))
-        rate = jnp.exp(near.log_tail - log_tail - near.log_mills)
-        rate = jnp.where(upper, -1, 1).astype(t.dtype) * jnp.maximum(rate, 1e-30)
-        newton, bend = (log_tail - log_p) / rate, slope - rate
-        new = jnp.clip(t - newton / jnp.clip(1 - newton * bend / 2, 0.5, 2), low, high)
+        rate = sign * jnp.maximum(jnp.exp(near.log_tail - log_tail - near.log_mills), 1e-30)
+        newton = (log_tail - log_p) / rate
+        bend = slope - rate  # f'' / f' for the log tail f
+        new = jnp.clip(halley_update(t, newton, newton * bend), low, high)
         # The error after a step is about the cube of its size on the function's own scale.
         size = abs(new - t) * (abs(bend) + jnp.sqrt(curvature) + jnp.minimum(curvature * 1e3, 1))
         noise = 8 * eps * (1 + abs(t) + abs(log_p / rate))
-        still = moving & (size > eps ** (1 / 3)) & (abs(new - t) > noise)
-        return (jnp.where(moving, new, t), still), still
+        converged = ~((size > eps ** (1 / 3)) & (abs(new - t) > noise))
+        return Step(sign * (log_tail - log_p), new, converged)
 
-    t, moving = loop(step, (jnp.clip(start, low, high), jnp.ones(start.shape, bool)), _MAX_STEPS)
-    return jnp.where(moving, np.nan, t)
+    return find_root(step_at, start, (low, high))
 
 
 def rough_z(log_p: Array, upper: Array) -> Array:

@@ -80,6 +80,11 @@ def _column(table: Array, i: int) -> Array:
     return table[..., i]
 
 
+def midpoint(low: Array, high: Array) -> Array:
+    """floor((low + high) / 2) for integers, without overflow."""
+    return (low >> 1) + (high >> 1) + (low & high & 1)
+
+
 def bisect(
     reached: Callable[[Array], Array], low: Array, high: Array, guess: Array | None = None
 ) -> Array:
@@ -88,15 +93,12 @@ def bisect(
     From a `guess` the search moves out in doubling strides, and halves once it has overshot.
     """
 
-    def middle(low: Array, high: Array) -> Array:
-        return (low >> 1) + (high >> 1) + (low & high & 1)
-
     def narrow(low: Array, high: Array, probe: Array) -> tuple[Array, Array, Array]:
         done = reached(probe)
         return jnp.where(done | (low == high), low, probe + 1), jnp.where(done, probe, high), done
 
     def halve(bounds: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        low, high, _ = narrow(*bounds, middle(*bounds))
+        low, high, _ = narrow(*bounds, midpoint(*bounds))
         return (low, high), low < high
 
     def stride(
@@ -104,7 +106,7 @@ def bisect(
     ) -> tuple[tuple[Array, Array, Array], Array]:
         low, high, done = narrow(*state)
         step = (1 << jnp.minimum(count, bits - 2).astype(low.dtype)) - 1
-        centre = middle(low, high)
+        centre = midpoint(low, high)
         down = high - jnp.minimum(step + 1, high - centre)
         return (low, high, jnp.where(done, down, low + jnp.minimum(step, centre - low))), low < high
 

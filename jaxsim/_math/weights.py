@@ -148,6 +148,13 @@ def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
     return Masses(scaled / total, logs - log(total), valid)
 
 
+def normalised(name: str, given: Array | np.ndarray, dtype: np.dtype) -> Masses:
+    """Probabilities from weights or logits, computed wherever those are held."""
+    if isinstance(given, Array):
+        return device_masses(name, given, dtype)
+    return host_masses(name, given, dtype)
+
+
 def masses(name: str, given: Any) -> Masses:
     """Check and normalise weights or logits. Bad ones raise, or if traced make a row invalid."""
     given = checks.as_array(name, given)
@@ -155,5 +162,4 @@ def masses(name: str, given: Any) -> Masses:
         raise ValueError(f"{name} must have an axis of cells, got one number")
     checks.check_cells(given.shape[-1], name)
     dtype = checks.working_dtype(checks.common_float(given))
-    given = checks.to_host(given)
-    return (device_masses if isinstance(given, Array) else host_masses)(name, given, dtype)
+    return normalised(name, checks.to_host(given), dtype)

@@ -17,6 +17,7 @@ from jax.scipy.special import logsumexp
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
+from jaxsim._functions.backend import DEVICE
 from jaxsim._jax.control import scan
 from jaxsim._jax.tracing import zeros
 from jaxsim._montecarlo.margin import Margin
@@ -55,12 +56,11 @@ def _find(source: Source, margin: Margin, threshold: Array, known: Array, calls:
     z = WIDTH * standard.normal(source.with_shape((calls - count * (d + 1 + _HALVINGS), d)))
     hit, index = lax.top_k((margin.at(z) > threshold).astype(z.dtype), count)
 
-    def halve(share: Array, step: Array) -> tuple[Array, None]:
-        inside = margin.at((share - step)[:, None] * z[index]) > threshold
-        return jnp.where(inside, share - step, share), None
+    def fails(share: Array) -> Array:
+        return margin.at(share[:, None] * z[index]) > threshold
 
-    steps = 0.5 ** np.arange(1, _HALVINGS + 1, dtype=z.dtype)
-    edge = scan(halve, jnp.ones_like(hit), steps)[0][:, None] * z[index]
+    share = DEVICE.bisect(fails, jnp.ones_like(hit), jnp.zeros_like(hit), _HALVINGS)[0]
+    edge = share[:, None] * z[index]
     around = edge[:, None] + _STEP * np.eye(d + 1, d, dtype=z.dtype)
     values = margin.at(around.reshape(-1, d)).reshape(count, d + 1)
     slopes = values[:, :-1] - values[:, -1:]

@@ -12,7 +12,6 @@ from jaxsim._checks.messages import Check, verdict
 from jaxsim._checks.types import PointFunction, Support
 from jaxsim._functions import peaks
 from jaxsim._functions import probe as probes
-from jaxsim._functions.backend import HOST
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, plain_or_logs
 from jaxsim._jax.debugging import entry
@@ -88,14 +87,8 @@ def _levels(probe: Probe, mode: Any, top: Any, ladder: Any, logs: Any) -> tuple[
     first = xp.where(under.any(axis=2), under.argmax(axis=2), half + 1)
     inner, outer = (xp.take_along_axis(rungs, xp.clip(first + i, 0, half), 1) for i in (-1, 0))
 
-    def halve(state: Any) -> tuple[Any, Any]:
-        inner, outer = state
-        middle = inner / 2 + outer / 2
-        above = probe.logs(middle) > levels
-        moved = (middle != inner) & (middle != outer)
-        return (xp.where(above, middle, inner), xp.where(above, outer, middle)), moved
-
-    inner, outer = probe.ops.loop(halve, (inner, outer), np.finfo(probe.dtype).nmant)
+    digits = np.finfo(probe.dtype).nmant
+    inner, outer = probe.ops.bisect(lambda x: probe.logs(x) > levels, inner, outer, digits)
     # A step inward keeps each point off a jump or a tie, where its derivative would mislead.
     points = inner[:, :-1] + (mode - inner[:, :-1]) * 2.0**-12
     return xp.concatenate([points[0, ::-1], points[1]]), outer[:, -1]
@@ -198,7 +191,7 @@ def _build(
 
     # Every point seen must lie between the squeeze and the hat, and under its neighbours' hats.
     x, values = xp.concatenate([seen, ladder]), xp.concatenate([values, on_ladder])
-    if ops is HOST and not probe.heavy:
+    if probe.cheap:
         wide = peaks.survey(probe, lower, upper, xp.stack([lower, upper]), 64)
         x, values = (
             xp.concatenate([x, wide.x, wide.peaks]),

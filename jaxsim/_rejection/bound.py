@@ -1,6 +1,5 @@
 """Finding c = sup f / g in one dimension, or the reason why there is none."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -11,9 +10,7 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, verdict
 from jaxsim._functions import probe as probes
-from jaxsim._functions.backend import HOST
 from jaxsim._functions.peaks import count_grid, survey
-from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._rejection.proposals import Box, Drawn
 from jaxsim._rejection.sampler import Rejection
@@ -127,7 +124,7 @@ def _continuous(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
     sites = [lower, upper]
     if not isinstance(proposal, Box):
         # One draw shows the scan where the proposal lives, however narrow it is.
-        with outside_any_trace() if probe.ops is HOST else contextlib.nullcontext():
+        with probe.ops.evaluation():
             drawn = _one_draw(proposal)
         sites.append(xp.asarray(drawn, probe.dtype))
     scan = survey(probe, lower, upper, xp.stack(sites), _FEATURES, by_mass=False)

@@ -11,6 +11,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, show, verdict
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
+from jaxsim._core.table import guide_table
 from jaxsim._core.words import U32
 from jaxsim._functions.traced import Density
 from jaxsim._math.elementary import log
@@ -73,7 +74,7 @@ def _build(density: Density, box: Box) -> tuple[Cells, Array, Array, Array, Arra
     log_unit = jax.nn.logsumexp(logs) - math.log(_UNITS - 2 * CELLS)
     units = jnp.where(log_volume > -np.inf, jnp.floor(jnp.exp(logs - log_unit)) + 1, 0)
     ends = words.running_count(units.astype(U32))
-    guide = words.running_count(jnp.zeros(_UNITS, U32).at[ends].add(1, mode="drop"))
+    guide = guide_table(ends, _UNITS)[1]
     total = ends[-1].astype(logs.dtype)
     cells = Cells(
         lower=found.lower,

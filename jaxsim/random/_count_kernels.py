@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import laid_out
+from jaxsim._core.layout import laid_out, saving
 from jaxsim._core.refill import refill
 from jaxsim._jax.control import branch, shortcut
 from jaxsim._math import counts, stirling
@@ -237,9 +237,9 @@ def mixed_poisson(source: Source, mean: Array) -> Terms:
 
 def negative_binomial(source: Source, n: Array, p: Array, q: Array, dtype: np.dtype) -> Array:
     def mixture() -> Array:
-        own = source._replace(rare=has_table(source, n * p))
-        rate = standard_gamma(own.fork("rate"), n) * q / p
-        return counts.total(mixed_poisson(own, rate), dtype)
+        with saving("compile time", when=has_table(source, n * p)):  # which serves most calls
+            rate = standard_gamma(source.fork("rate"), n) * q / p
+            return counts.total(mixed_poisson(source, rate), dtype)
 
     return tabled(
         source,

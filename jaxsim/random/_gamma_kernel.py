@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import is_saving
 from jaxsim._core.refill import refill
 from jaxsim._jax.control import shortcut
 from jaxsim._math.elementary import (
@@ -88,7 +89,9 @@ def from_gammas(
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
     raised: list[Array] = []
     for own, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
-        if raised and source.lean:  # wait for the last draws, so that both loops share a buffer
+        if raised and is_saving(
+            "memory"
+        ):  # wait for the last draws, so that both loops share a buffer
             a = jnp.where(jnp.isnan(raised[-1]), 1, a)
         raised.append(gamma_from_one(own, a))
     if largest is not None:

@@ -10,7 +10,7 @@ from jaxsim._checks.ranges import NON_NEGATIVE, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE
+from jaxsim._core.layout import LARGE, saving
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.storing import stored
 from jaxsim._math.elementary import exp, log, log_or_minus_inf, with_derivative_of
@@ -199,10 +199,10 @@ def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Array]:
     few = df < 1
 
     def mixed() -> Array:
-        own = source._replace(rare=True)
-        whole, offset = mixed_poisson(own.fork("count"), lax.stop_gradient(nonc) / 2)
-        count = whole + offset
-        extra = gamma_from_one(own.fork("extra"), jnp.maximum(count, 1))
+        with saving("compile time"):  # few calls have df < 1
+            whole, offset = mixed_poisson(source.fork("count"), lax.stop_gradient(nonc) / 2)
+            count = whole + offset
+            extra = gamma_from_one(source.fork("extra"), jnp.maximum(count, 1))
         return jnp.where(count > 0, 2 * extra, 0)
 
     rest = where_needed(few, mixed, (jnp.sqrt(nonc) + standard.normal(source)) ** 2)

@@ -13,6 +13,7 @@ from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import saving
 from jaxsim._core.refill import refill
 from jaxsim._jax.fusion import materialised
 from jaxsim._math import counts, stirling
@@ -86,15 +87,11 @@ def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Arr
         logs = materialised(lambda: urn.log_mass(k - urn.whole) - peak, source.key.high)
         return logs - log(exp(logs).sum())
 
-    offset = tabled(
-        source,
-        urn.whole + urn.mean,
-        log_mass,
-        lambda: refill(
-            _trial, source._replace(rare=has_table(source, peak)), [good, bad, sample, peak]
-        ),
-        lambda k: k - urn.whole,
-    )
+    def by_rejection() -> Array:
+        with saving("compile time", when=has_table(source, peak)):  # which serves most calls
+            return refill(_trial, source, [good, bad, sample, peak])
+
+    offset = tabled(source, urn.whole + urn.mean, log_mass, by_rejection, lambda k: k - urn.whole)
     return urn.whole, offset
 
 

@@ -14,6 +14,7 @@ from jaxsim._checks.ranges import PYTHON_NUMBERS, Range, rounding_near_one
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
+from jaxsim._core.layout import saving
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import entry
 from jaxsim._jax.dormant_checks import reported
@@ -196,11 +197,12 @@ class Sampler:
 
         extra = {"dtype": dtype} if self.wants_dtype else {}
         source = Source.create(key, shape, working)
-        source = source._replace(lean=sum(v.size == source.size for v in safe) > 1)
+        has_large_parameters = sum(v.size == source.size for v in safe) > 1
         if self.complement:
             rounding = [v.astype(working) for v in values[len(self.ranges) :]]
             safe.append(sum(rounding, 1 - safe[-1]))
-        draws = self.kernel(source, *safe, **extra)
+        with saving("memory", when=has_large_parameters):
+            draws = self.kernel(source, *safe, **extra)
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
         valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))
         draws = counts.total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)

@@ -15,6 +15,7 @@ from jaxsim._checks.ranges import FINITE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import saving
 from jaxsim._core.refill import refill
 from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each
@@ -91,9 +92,10 @@ def _kernel(source: Source, mean: Array, factor: Array, lower: Array, upper: Arr
         jnp.broadcast_to(factor, (*own, d, d)).reshape(-1, d, d), *bounds
     )
     row = lax.iota(np.int32, math.prod(own)).reshape(own)
-    slots = source.with_shape(tuple(batch))._replace(lean=True)
+    slots = source.with_shape(tuple(batch))
     trial = functools.partial(_trial, envelopes)
-    attempt = refill(trial, slots, [row], max_attempts=_ATTEMPTS, low_acceptance=True)
+    with saving("memory"):
+        attempt = refill(trial, slots, [row], max_attempts=_ATTEMPTS, low_acceptance=True)
     accepted = slots.at(slots.index, jnp.nan_to_num(attempt).astype(U32))
     offsets, anchors = (jnp.moveaxis(v, 0, -1) for v in _proposal(envelopes, accepted, row)[1:3])
     offsets, anchors = (

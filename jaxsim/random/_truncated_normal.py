@@ -18,12 +18,12 @@ from jaxsim._math.elementary import (
     clamp,
     exp,
     exprel,
-    gauss_legendre,
     log_positive,
     quotient,
     sqrt,
 )
 from jaxsim._math.implicit import moving
+from jaxsim._math.quadrature import gauss_legendre
 from jaxsim._math.stirling import HALF_LOG_2PI
 from jaxsim.random._arguments import check_mode
 from jaxsim.random._sampler import Sampler

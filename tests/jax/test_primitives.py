@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxsim._jax.programs import steps_of
 from jaxsim._jax.tiered.interpreter import Interpreter, flushed
 from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported
+from jaxsim._jax.walker import equations
 
 FLOATS = [np.float32, np.float64]
 INTEGERS = [np.int8, np.int32, np.int64, np.uint8, np.uint32, np.uint64]
@@ -256,7 +256,7 @@ def test_structural(name):
 def test_every_rule_has_a_case():
     traces = [jax.jit(f).trace(*operands()) for f in STRUCTURAL.values()]
     traces += [jax.jit(f).trace(*grid(kinds[0], n)) for f, n, kinds, _ in POINTWISE.values()]
-    seen = {step.primitive.name for v in traces for step in steps_of(v.lojax.jaxpr)}
+    seen = {step.primitive.name for v in traces for step in equations(v.lojax.jaxpr)}
     missing = {*ELEMENTWISE, *RULES} - seen
     assert missing <= (set() if jax.__version_info__ >= (0, 12) else NEWER)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._jax.programs import steps_of
+from jaxsim._jax.walker import equations
 from jaxsim._laws.protocol import families
 from tests.support.keys import key
 from tests.support.laws import assert_counts, assert_mean
@@ -151,7 +151,7 @@ PROGRAMS = {
 def test_a_program_does_not_grow_with_its_list(name):
     def size(count):
         laws = listed(count, KINDS[:2])[0]
-        return sum(1 for _ in steps_of(jax.make_jaxpr(PROGRAMS[name])(laws)))
+        return sum(1 for _ in equations(jax.make_jaxpr(PROGRAMS[name])(laws)))
 
     # A leaf may take an equation or two, or a few more before JAX 0.12. A member takes hundreds.
     assert size(80) - size(20) < 60 * (5 if jax.__version_info__ >= (0, 12) else 40)

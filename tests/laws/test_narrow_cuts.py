@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._jax.programs import steps_of
+from jaxsim._jax.walker import equations
 from jaxsim._laws.named.parametric import Parametric
 from tests.laws.registry import CONTINUOUS, DISCRETE
 from tests.support.keys import key
@@ -86,7 +86,7 @@ def test_a_program_holds_the_tails_once_for_the_bounds_and_once_for_the_search(n
         lambda d: d.ppf(jnp.float32(0.3)),
         lambda d: d.mean(),
     ):
-        steps = steps_of(jax.make_jaxpr(method)(TRUNCATED[name]()))
+        steps = equations(jax.make_jaxpr(method)(TRUNCATED[name]()))
         assert sum(s.params.get("name") in ("gamma_tail", "beta_tail") for s in steps) == 2
 
 

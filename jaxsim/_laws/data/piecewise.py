@@ -20,13 +20,13 @@ from jaxsim._laws.protocol.solve import implicit, solved
 from jaxsim._laws.protocol.sums import weighted_sum
 from jaxsim._math.elementary import (
     clamp,
-    gauss_legendre,
     log_or_minus_inf,
     only_derivative,
     polynomial,
     root,
     times_log,
 )
+from jaxsim._math.quadrature import gauss_legendre
 from jaxsim._math.search import search, take
 
 # An expectation cuts the cells into at least this many panels in all.

@@ -19,7 +19,8 @@ from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.extended import interior
 from jaxsim._laws.protocol.integrand import column
 from jaxsim._math.counts import split
-from jaxsim._math.elementary import by_precision, gauss_legendre, log
+from jaxsim._math.elementary import by_precision, log
+from jaxsim._math.quadrature import gauss_legendre
 
 # With less than this share of its tail, an interval's mass has lost digits as a difference.
 LOG_NARROW = math.log(1 / 16)

@@ -44,7 +44,7 @@ from jaxsim._laws.named.weibull import Weibull
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._montecarlo.congruential import Congruential
 from jaxsim._montecarlo.importance import Weighted, importance
-from jaxsim._montecarlo.rare import RareEvent, rare_event
+from jaxsim._montecarlo.rare_event.driver import RareEvent, rare_event
 from jaxsim._montecarlo.sobol import sobol
 from jaxsim._rejection.adaptive import adaptive_rejection
 from jaxsim._rejection.build import rejection

@@ -7,7 +7,7 @@ import pickle
 import sys
 from types import ModuleType
 
-from jaxsim._jax.stored import class_of
+from jaxsim._jax.serialization import class_of
 
 # Each package, and the modules that are no longer in it.
 _GONE = {

@@ -37,6 +37,7 @@ _NAMED = {
 
 
 def _name_of_support(dist: Distribution) -> str | None:
+    """The name of NumPyro's constraint for this support, if it has a fixed one."""
     if dist.event_shape:
         return None
     ends = []
@@ -52,6 +53,7 @@ def _name_of_support(dist: Distribution) -> str | None:
 def _range(
     lower: Array, upper: Array, bounded: tuple[bool, bool], whole: bool
 ) -> constraints.Constraint:
+    """NumPyro's constraint for an interval of reals or integers."""
     if whole:
         if bounded == (True, False):
             return constraints.integer_greater_than(lower)
@@ -65,6 +67,7 @@ def _range(
 
 
 def _constraint(dist: Distribution, lower: Array, upper: Array) -> constraints.Constraint:
+    """NumPyro's constraint for a distribution's support."""
     whole = jnp.issubdtype(dist.dtype, jnp.integer)
     if not isinstance(dist, Vector):
         return _range(lower, upper, dist._traits.bounded, whole)
@@ -112,13 +115,16 @@ class FromJaxsim(distributions.Distribution):
     _first_leaf_ndim: int | None = None
 
     def __init__(self, source: Distribution) -> None:
-        self.source, self._first_leaf_ndim = source, np.ndim(jax.tree.leaves(source)[0])
+        self.source = source
+        self._first_leaf_ndim = np.ndim(jax.tree.leaves(source)[0])
         with jax.ensure_compile_time_eval():
-            self._listed, self._named = _values(source), _name_of_support(source)
+            self._listed = _values(source)
+            self._named = _name_of_support(source)
         super().__init__(source.batch_shape, source.event_shape)
 
     @property
     def _stacked_shape(self) -> tuple[int, ...]:
+        """The leading axes that `vmap` or `scan` has added to the wrapped distribution."""
         if self._first_leaf_ndim is None:
             return ()
         shape = np.shape(jax.tree.leaves(self.source)[0])

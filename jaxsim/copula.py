@@ -21,6 +21,7 @@ __all__ = ["Copula", "clayton", "frank", "gaussian", "gumbel", "student"]
 
 
 def _correlation(corr: Numbers, *others: Numbers) -> Factored:
+    """A checked and factored correlation matrix. A single number stands for a 2 by 2 matrix."""
     matrix = checks.as_array("corr", corr)
     dtype = checks.working_dtype(
         checks.common_float(*(v for v in (corr, *others) if hasattr(v, "dtype")))
@@ -70,6 +71,7 @@ def student(corr: Numbers, df: Numbers) -> Copula:
 
 
 def _archimedean(family: type[Archimedean], theta: Numbers, dim: int) -> Copula:
+    """A copula of this family, with its arguments checked."""
     dim = checks.as_count("dim", dim, 2)
     dtype = checks.working_dtype(checks.common_float(checks.as_array("theta", theta)))
     return family(_dim=dim, _theta=checks.parameter("theta", theta, family._range(dim), dtype))

@@ -42,6 +42,7 @@ _MOST_PAIRED = 12
 
 
 def _subplots(rows: int, columns: int, figsize: tuple[float, float] | None = None) -> np.ndarray:
+    """A new grid of axes. Matplotlib is imported only here."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -50,12 +51,14 @@ def _subplots(rows: int, columns: int, figsize: tuple[float, float] | None = Non
 
 
 def _axes(ax: "Axes | None", **labels: str) -> "Axes":
+    """The given axes or new ones, with these labels."""
     ax = _subplots(1, 1)[0, 0] if ax is None else ax
     ax.set(**labels)
     return ax
 
 
 def _one_law(dist: Distribution) -> Distribution:
+    """The distribution, which must be scalar and not a batch."""
     if as_distribution("dist", dist).batch_shape:
         raise ValueError(f"a plot shows one law, got a batch of shape {dist.batch_shape}")
     return dist
@@ -198,7 +201,8 @@ def inversion(
     u = _values(u)
     draws = np.asarray(_one_law(dist).ppf(u))
     low, high = _bulk(np.asarray(dist.ppf(np.linspace(0.001, 0.999, 999))))
-    low, high = min(low, draws.min()), max(high, draws.max())
+    low = min(low, draws.min())
+    high = max(high, draws.max())
     margin = 0.08 * (high - low) or 1
     x = np.linspace(low - margin, high + margin, 2000)
     ax.plot(x, dist.cdf(x), color=_LAW, drawstyle="steps-post" if dist.is_discrete else "default")
@@ -238,12 +242,13 @@ def envelope(sampler: Rejection, key: Array, n: int = 1000, *, ax: "Axes | None"
         checks.as_key(key), (checks.as_count("n", n, 2),), sampler.log_bound.dtype
     )
     candidate = sampler._proposal.propose(source)
-    x, hat = np.asarray(candidate.point), np.exp(candidate.log_height + sampler.log_bound)
-    f, height = (
-        np.exp(sampler._log_density(candidate.point)),
-        hat * np.asarray(variates.uniform(candidate.spare, source.dtype)),
-    )
-    order, accepted, style = np.argsort(x), height <= f, "-" if x.dtype.kind == "f" else "_"
+    x = np.asarray(candidate.point)
+    hat = np.exp(candidate.log_height + sampler.log_bound)
+    f = np.exp(sampler._log_density(candidate.point))
+    height = hat * np.asarray(variates.uniform(candidate.spare, source.dtype))
+    order = np.argsort(x)
+    accepted = height <= f
+    style = "-" if x.dtype.kind == "f" else "_"
     ax.plot(x[~accepted], height[~accepted], ".", color=_MUTED, ms=3, label="rejected")
     ax.plot(x[accepted], height[accepted], ".", color=_DRAWS, ms=3, label="accepted")
     ax.plot(x[order], hat[order], style, color="black", label="envelope")
@@ -271,7 +276,8 @@ def running_mean(estimate: Estimate, *, level: float = 0.95, ax: "Axes | None" =
     if np.ndim(estimate.mean) or not hasattr(estimate.mean, "dtype"):
         raise ValueError("running_mean needs the estimate of one number")
     ax = _axes(ax, xlabel="draws", ylabel="running mean", xscale="log")
-    n, mean = estimate.trace_n, np.asarray(estimate.trace)
+    n = estimate.trace_n
+    mean = np.asarray(estimate.trace)
     low, high = estimate.interval(level)
     half = float(high - low) / 2 * np.sqrt(estimate.n / n)
     ax.fill_between(
@@ -367,31 +373,29 @@ def pairs(
             f"{data.shape}; choose some with x[:, [0, 1, 2]]"
         )
     size = data.shape[-1]
-    columns, names = (
-        data.reshape(-1, size).T,
-        [f"x[{i}]" for i in range(size)] if labels is None else list(labels),
-    )
+    columns = data.reshape(-1, size).T
+    names = [f"x[{i}]" for i in range(size)] if labels is None else list(labels)
     if len(names) != size or not (ax is None or np.shape(ax) == (size, size)):
         raise ValueError(f"{size} coordinates need {size} labels, and axes of shape {size, size}")
     inches = min(2.4 * size, 12)
     grid = _subplots(size, size, figsize=(inches, inches)) if ax is None else np.asarray(ax)
     edges = [_edges(column, bins) for column in columns]
-    for (i, j), own in np.ndenumerate(grid):
+    for (i, j), panel in np.ndenumerate(grid):
         if j > i:
-            own.set_axis_off()
+            panel.set_axis_off()
             continue
         if i == j:
-            own.stairs(*np.histogram(columns[i], edges[i]), fill=True, color=_DRAWS, alpha=0.6)
-            own.set_yticks([])
+            panel.stairs(*np.histogram(columns[i], edges[i]), fill=True, color=_DRAWS, alpha=0.6)
+            panel.set_yticks([])
         else:
             counts = np.histogram2d(columns[i], columns[j], [edges[i], edges[j]])[0]
-            own.pcolormesh(edges[j], edges[i], np.sqrt(counts), cmap="Blues", vmin=0)
-        own.set(
+            panel.pcolormesh(edges[j], edges[i], np.sqrt(counts), cmap="Blues", vmin=0)
+        panel.set(
             xlim=edges[j][[0, -1]],
             xlabel=names[j] if i == size - 1 else "",
             ylabel=names[i] if j == 0 < i else "",
         )
-        own.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+        panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
     return grid
 
 

@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxsim._checks.messages import warn
 from jaxsim._checks.sizes import refuse_symbolic
-from jaxsim._jax.tracing import is_traced, used_up
+from jaxsim._jax.tracing import consume_key, is_traced
 
 T = TypeVar("T")
 
 
 def _converted(name: str, value: object) -> np.ndarray:
+    """A host value as a native NumPy array, or an error that names the argument."""
     if isinstance(value, Mapping | Set | Iterator) and not isinstance(value, KeysView):
         remedy = f"{name}.values()" if isinstance(value, Mapping) else f"list({name})"
         raise TypeError(
@@ -66,7 +67,8 @@ def as_weights(name: str, given: Any, labels_go_to: str | None = None) -> Any:
     """
     if hasattr(given, "iloc"):  # pandas
         column = given.iloc[:, 0] if np.shape(given)[1:] == (1,) else given
-        given, index = column, column.index
+        given = column
+        index = column.index
         if labels_go_to and np.ndim(column) == 1 and list(index) != list(range(len(index))):
             warn(
                 f"the index of {name} is ignored, so the draws are positions 0, 1, 2, ...; pass "
@@ -85,10 +87,10 @@ def aligned(name: str, given: T, other_name: str, other: object) -> T:
     """Of two pandas objects with the same labels, the first in the order of the second."""
     if not (hasattr(given, "iloc") and hasattr(other, "iloc")):
         return given
-    own, wanted = (getattr(v, "index") for v in (given, other))  # noqa: B009
-    if len(own) != len(wanted) or own.equals(wanted):
+    labels, wanted = (getattr(v, "index") for v in (given, other))  # noqa: B009
+    if len(labels) != len(wanted) or labels.equals(wanted):
         return given
-    if own.is_unique and wanted.is_unique and own.isin(wanted).all():
+    if labels.is_unique and wanted.is_unique and labels.isin(wanted).all():
         return cast(T, getattr(given, "reindex")(wanted))  # noqa: B009
     warn(
         f"the indexes of {name} and {other_name} differ, so they are paired by position; align them "
@@ -117,4 +119,4 @@ def as_key(key: object) -> Array:
     array = key if isinstance(key, Array) else jnp.asarray(as_array("key", key))
     if jax.legacy_prng_key.value != "allow":
         jax.random.key_impl(array)  # which refuses a raw key, or warns of it
-    return used_up(array)
+    return consume_key(array)

@@ -1,4 +1,4 @@
-"""The dtypes to compute in, and the mark: the value that stands for a draw that cannot be trusted."""
+"""The dtypes to compute in, and the value that stands for an invalid result."""
 
 import contextlib
 import functools
@@ -46,21 +46,21 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
 
 def common_float(*values: object) -> np.dtype:
     """The widest float dtype among these arrays, or the default if none has one of its own."""
-    own = [
+    dtypes = [
         jax.dtypes.canonicalize_dtype(v.dtype)
         for v in values
         if isinstance(v, _ARRAYS) and _is_floating(v.dtype) and not getattr(v, "weak_type", False)
     ]
-    return max(own, key=lambda d: d.itemsize, default=default_float())
+    return max(dtypes, key=lambda d: d.itemsize, default=default_float())
 
 
-def marker(dtype: DTypeLike) -> np.ndarray:
-    """What stands in for a draw that cannot be trusted: NaN, -1 or False."""
+def invalid_value(dtype: DTypeLike) -> np.ndarray:
+    """The value that stands for an invalid result: NaN, -1 or False."""
     if jnp.issubdtype(dtype, jnp.inexact):
         return np.array(np.nan, dtype)
     return np.array(-1 if jnp.issubdtype(dtype, jnp.integer) else 0).astype(dtype)
 
 
-def mark(valid: ArrayLike, x: Array) -> Array:
-    """`x` where valid and the marker elsewhere."""
-    return jnp.where(jnp.broadcast_to(valid, x.shape), x, marker(x.dtype))
+def mask_invalid(valid: ArrayLike, x: Array) -> Array:
+    """`x` where `valid`, and elsewhere NaN, or -1 for integers, or False."""
+    return jnp.where(jnp.broadcast_to(valid, x.shape), x, invalid_value(x.dtype))

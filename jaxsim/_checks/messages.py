@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._jax.dormant_checks import reported
+from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.tracing import is_traced, to_device, under_trace
 
 T = TypeVar("T")
 
 
 def require(valid: Any, message: str, *values: Any) -> Any:
-    """Raise for a false host value. For JAX arrays, tell `checkify` and return the mask."""
+    """Check a condition. On the host, raise `ValueError` with `values` in the message's fields. For
+    JAX arrays, report to `checkify`. It returns the mask.
+    """
     if isinstance(valid, Array):
-        return reported(valid, message, *map(jnp.asarray, values))
+        return report_to_checkify(valid, message, *map(jnp.asarray, values))
     if not (valid.all() if valid.ndim else valid):
         valid = np.broadcast_arrays(valid, *values)[0]
         where = np.unravel_index(np.argmin(valid), valid.shape)
@@ -36,7 +38,7 @@ class Check(NamedTuple):
     values: tuple[Any, ...] = ()
 
 
-def verdict(found: Sequence[Check], inputs: Any) -> Any:
+def require_all(found: Sequence[Check], inputs: Any) -> Any:
     """Raise for the first check that fails. Under any trace, return whether all hold instead."""
     if not under_trace((inputs, [c.holds for c in found])):
         for holds, message, values in found:
@@ -67,7 +69,10 @@ def show(value: object) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -38,9 +38,13 @@ class Range(NamedTuple):
     ends: tuple[float, ...] = ()
 
     def check(self, name: str, value: Any) -> Any:
+        """Where the value is in range. A bad host value raises, and a bad JAX one is reported to
+        `checkify`.
+        """
         return require(self.holds(value), f"{name} must be {self.text}, got {{}}", value)
 
     def cast(self, value: Array, dtype: np.dtype) -> Array:
+        """The value in `dtype`, unless it is an integer that must stay one."""
         if self.whole and jnp.issubdtype(value.dtype, jnp.integer):
             # The range's limits would wrap in a narrower type.
             return value.astype(np.int32) if value.dtype.itemsize < 4 else value
@@ -59,7 +63,9 @@ class Range(NamedTuple):
         return cast(T, x)
 
     def plain(self, value: object, dtype: np.dtype) -> np.generic | None:
-        """`convert` of a valid Python number of ordinary size, and else None. It is ten times quicker."""
+        """A fast path of `convert`, ten times quicker, for a valid Python number of ordinary size.
+        Else None.
+        """
         if not (type(value) is float or type(value) is int) or not self.holds(value):
             return None
         if self.whole:

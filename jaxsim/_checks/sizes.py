@@ -26,6 +26,7 @@ _broadcast_shapes = functools.lru_cache(maxsize=1024)(jnp.broadcast_shapes)
 
 
 def refuse_symbolic(name: str, value: object) -> None:
+    """Raise if a size is one of `jax.export`'s symbolic dimensions."""
     if jax.export.is_symbolic_dim(value):  # type: ignore[arg-type]
         raise TypeError(_SYMBOLIC.format(f"{name}, {value},"))
 
@@ -63,7 +64,9 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
 
 def refuse_oversize(shape: tuple[int, ...], arguments: Any, out_sharding: Any = None) -> None:
-    """An eager call of this size on one device is far more often a slip than a wish."""
+    """Raise for an eager call of over 2**31 - 1 draws on one device, which is nearly always a
+    mistake.
+    """
     if math.prod(shape) <= MAX_DRAWS or out_sharding is not None or under_trace(arguments):
         return
     placed = (v for v in jax.tree.leaves(arguments) if isinstance(v, Array))
@@ -92,6 +95,7 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tu
 
 
 def check_cells(count: int, name: str) -> None:
+    """Raise unless a table can hold this many cells."""
     refuse_symbolic(f"the length of {name}", count)
     if not 0 < count <= MAX_CELLS:
         raise ValueError(f"{name} has {count} cells; a table holds 1 to 2**27 = {MAX_CELLS}")

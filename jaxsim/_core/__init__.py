@@ -1,1 +1,3 @@
-"""The drawing engine: bits, standard variates, the table, the refill loop and shuffles."""
+"""The sampling engine: random bits, standard variates, the cumulative table, the rejection loop and
+shuffles.
+"""

@@ -14,38 +14,41 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsim import _checks as checks
 from jaxsim._core.generators import Block, philox, threefry
 from jaxsim._core.words import U32, Words
+from jaxsim._jax.fusion_barrier import input_barrier
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.storing import staged
 
 # 2**32 over the golden ratio, and times the fraction of sqrt(2): odd, and as far from any
 # small-denominator fraction as can be, so that (x, multiplier * x) fills the square evenly.
 _LATTICE = (U32(0x9E3779B9), U32(0x6A09E667))
 
 
-class Pair(NamedTuple):
-    """The bits of two variates that two neighbours both read, and which of them a slot is."""
+class NeighbourBits(NamedTuple):
+    """The bits of two variates that two neighbouring slots both read, and which of the two a slot
+    is.
+    """
 
     first: Words
     second: Words
     side: Array | int
 
 
-def _tag(stream: str) -> np.ndarray:
+def _stream_hash(stream: str) -> np.ndarray:
     """Two odd words that stand for a stream's name."""
     return np.frombuffer(hashlib.blake2s(stream.encode(), digest_size=8).digest(), "<u4") | U32(1)
 
 
-def _hashed(key: Words, stream: str, number: ArrayLike, attempt: ArrayLike) -> Block:
-    """The stream's name fills words 0 and 2 of the counter, and leaves neither of them 0.
+def _philox_block(key: Words, stream: str, number: ArrayLike, attempt: ArrayLike) -> Block:
+    """One Philox block, with a hash of the stream's name in words 0 and 2 of the counter.
 
-    JAX's own Philox leaves one of the two 0, in `split`, `fold_in` and `bits` alike.
+    Neither word is 0. JAX's own Philox leaves one of them 0 in `split`, `fold_in` and `bits`, so
+    the streams never meet.
     """
-    tag = _tag(stream)
+    tag = _stream_hash(stream)
     return philox(key, (tag[0], number, tag[1], attempt))
 
 
 def _pick(options: Sequence[Array], place: Array | int) -> Array:
-    """One of 1, 2 or 4 options."""
+    """`options[place]`, for 1, 2 or 4 options."""
     if isinstance(place, int):
         return options[place]
     if len(options) == 1:
@@ -60,8 +63,8 @@ def _quarter(block: Sequence[Array], place: Array | int) -> Words:
     The mix gives the last digits and the far tail. Any two quarters together are a one-to-one map
     of the block, and so exactly independent.
     """
-    own, after, last = (_pick([*block[i:], *block[:i]], place) for i in range(3))
-    return Words(own, after + last * _LATTICE[0])
+    lead, after, last = (_pick([*block[i:], *block[:i]], place) for i in range(3))
+    return Words(lead, after + last * _LATTICE[0])
 
 
 def key_words(key: Array) -> Words:
@@ -74,11 +77,11 @@ def key_words(key: Array) -> Words:
         key = jax.random.wrap_key_data(key)
     if key.shape:
         raise ValueError(f"expected one key, got keys of shape {key.shape}; use jax.vmap for many")
-    data = staged(jax.random.key_data(key).ravel())
+    data = input_barrier(jax.random.key_data(key).ravel())
     data = jnp.pad(data, (0, data.size % 2))
     words = Words(data[0], data[1])
     for i in range(2, data.size, 2):
-        words = Words(*_hashed(words, "jaxsim key", data[i], data[i + 1])[:2])
+        words = Words(*_philox_block(words, "jaxsim key", data[i], data[i + 1])[:2])
     return words
 
 
@@ -87,6 +90,7 @@ read_key = jax.jit(key_words)
 
 
 def to_key(words: Words) -> Array:
+    """JAX keys that hold these words."""
     data = jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
@@ -106,21 +110,24 @@ class Source(Pytree):
     chosen: Array | None = None  # the indices of these slots, if they are not 0, 1, 2, ...
     attempt: Array = U32(0)  # type: ignore[assignment]
     stream: str = "jaxsim"
-    lone: bool = False  # one float32 has no use for 128 bits, and Threefry's 64 cost less
-    made: tuple[Array, ...] | None = None  # what `words` gives, if that was computed beforehand
+    use_threefry: bool = False  # one float32 has no use for 128 bits, and Threefry's 64 cost less
+    precomputed: tuple[Array, ...] | None = (
+        None  # what `words` gives, if that was computed beforehand
+    )
     # A size and a place, if `chosen` numbers groups of slots, and these are one member of each.
     group: tuple[int, int] | None = None
     shared: Block | None = None  # the block that such a member shares with others of its group
 
     @classmethod
     def create(cls, key: Array | Words, shape: tuple[int, ...], dtype: DTypeLike) -> "Source":
+        """A source for an output of this shape, computed in `dtype`."""
         if math.prod(shape) > checks.MAX_DRAWS:
             raise ValueError(
                 f"{shape} is beyond the limit of 2**31 - 1 numbers for this kind of draw"
             )
-        lone = math.prod(shape) == 1 and np.dtype(dtype) == np.float32
-        own = key if isinstance(key, Words) else key_words(key)
-        return cls(key=own, shape=shape, dtype=np.dtype(dtype), lone=lone)
+        use_threefry = math.prod(shape) == 1 and np.dtype(dtype) == np.float32
+        key_bits = key if isinstance(key, Words) else key_words(key)
+        return cls(key=key_bits, shape=shape, dtype=np.dtype(dtype), use_threefry=use_threefry)
 
     @property
     def size(self) -> int:
@@ -128,6 +135,7 @@ class Source(Pytree):
 
     @property
     def index(self) -> Array:
+        """Each slot's flat index in the output."""
         if self.group and self.chosen is not None:
             return self.chosen * self.group[0] + self.group[1]
         # Made afresh at each use: one shared with a loop or a branch would be stored in full.
@@ -135,10 +143,13 @@ class Source(Pytree):
 
     def fork(self, name: str) -> "Source":
         """An independent source for the same slots."""
-        return self._replace(stream=f"{self.stream}/{name}", made=None, shared=None)
+        return self._replace(stream=f"{self.stream}/{name}", precomputed=None, shared=None)
 
     def at(self, index: Array, attempt: Array) -> "Source":
-        return self.with_shape(index.shape)._replace(chosen=index, attempt=attempt, lone=self.lone)
+        """The slots with these indices, each at this attempt."""
+        return self.with_shape(index.shape)._replace(
+            chosen=index, attempt=attempt, use_threefry=self.use_threefry
+        )
 
     def round(self, number: Array, shape: tuple[int, ...]) -> "Source":
         """Slots of this shape, whose bits are independent for each `number`. It derives no new key."""
@@ -146,13 +157,20 @@ class Source(Pytree):
 
     def with_shape(self, shape: tuple[int, ...]) -> "Source":
         """The same stream over other slots."""
-        lone = self.lone and math.prod(shape) == 1
+        use_threefry = self.use_threefry and math.prod(shape) == 1
         return self._replace(
-            shape=shape, chosen=None, made=None, group=None, shared=None, lone=lone
+            shape=shape,
+            chosen=None,
+            precomputed=None,
+            group=None,
+            shared=None,
+            use_threefry=use_threefry,
         )
 
     def members(self, number: Array, size: int) -> list["Source"]:
-        """For each place, the slots `number * size + place`, with their blocks traced once."""
+        """One source for each position in groups of `size` neighbouring slots. Shared blocks are
+        traced once.
+        """
         sharing = min(size, self.variates_in_a_block)
         found = []
         for place in range(size):
@@ -168,11 +186,13 @@ class Source(Pytree):
 
     def words(self) -> tuple[Array, ...]:
         """Words that no other slot reads: two in float32, and four in float64."""
-        if self.made:
-            return self.made
-        if self.lone:  # the name goes in the key, which keeps it apart from JAX's own Threefry
+        if self.precomputed:
+            return self.precomputed
+        if (
+            self.use_threefry
+        ):  # the name goes in the key, which keeps it apart from JAX's own Threefry
             key = Words(
-                *(word ^ tag for word, tag in zip(self.key, _tag(self.stream), strict=True))
+                *(word ^ tag for word, tag in zip(self.key, _stream_hash(self.stream), strict=True))
             )
             return threefry(key, Words(self.attempt, self.index))
         block, side = self._block(self.variates_in_a_block // 2)
@@ -197,37 +217,39 @@ class Source(Pytree):
 
     def single(self) -> Words:
         """Bits for one variate a slot."""
-        if self.lone:
+        if self.use_threefry:
             return self.bits()
         block, place = self._block(self.variates_in_a_block)
         if self.dtype == np.float64:
             return Words(_pick(block[::2], place), _pick(block[1::2], place))
         return _quarter(block, place)
 
-    def pair(self) -> Pair:
+    def pair(self) -> NeighbourBits:
         """`single` of a slot and of its neighbour, in their order."""
         block, place = self._block(self.variates_in_a_block)
         if self.dtype == np.float64:
-            return Pair(Words(*block[:2]), Words(*block[2:]), place)
+            return NeighbourBits(Words(*block[:2]), Words(*block[2:]), place)
         turned = [_pick([block[i], block[i - 2]], place >> 1) for i in range(4)]
-        return Pair(_quarter(turned, 0), _quarter(turned, 1), place & 1)
+        return NeighbourBits(_quarter(turned, 0), _quarter(turned, 1), place & 1)
 
-    def pair_and_single(self) -> tuple[Pair, Words]:
+    def pair_and_single(self) -> tuple[NeighbourBits, Words]:
         """Bits like those of `pair`, and for one more variate a slot."""
         if self.dtype == np.float64:
             return self.pair(), self.fork("second").single()
         block, side = self._block(2)
-        return Pair(_quarter(block, 0), _quarter(block, 1), side), _quarter(block, side + 2)
+        return NeighbourBits(_quarter(block, 0), _quarter(block, 1), side), _quarter(
+            block, side + 2
+        )
 
     def keys(self) -> Array:
         """A JAX key for each slot, to hand to code that draws for itself."""
-        high, low, *_ = _hashed(self.key, f"{self.stream}/keys", U32(0), U32(0))
+        high, low, *_ = _philox_block(self.key, f"{self.stream}/keys", U32(0), U32(0))
         return to_key(Words(high ^ self.attempt, low ^ self.index))
 
     def nested(self, number: Array) -> "Source":
         """An independent source for the same slots, named by a number that may be traced."""
-        key = Words(*_hashed(self.key, f"{self.stream}/nested", number, U32(0))[:2])
-        return self._replace(key=key, made=None, shared=None)
+        key = Words(*_philox_block(self.key, f"{self.stream}/nested", number, U32(0))[:2])
+        return self._replace(key=key, precomputed=None, shared=None)
 
     def _block(self, sharing: int) -> tuple[Block, Array | int]:
         """The block that this many neighbours share, and each slot's place among them."""
@@ -240,7 +262,7 @@ class Source(Pytree):
         else:
             number = self.index >> (sharing.bit_length() - 1)
             place = self.index & (sharing - 1)
-        return _hashed(self.key, f"{self.stream}/{sharing}", number, self.attempt), place
+        return _philox_block(self.key, f"{self.stream}/{sharing}", number, self.attempt), place
 
 
 def subkey_words(key: Array, count: int) -> Words:

@@ -1,4 +1,4 @@
-"""More draws than one word of the counter can number, as blocks with a key each."""
+"""Splitting an output that is too large for a 32-bit counter into blocks, each with its own key."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,8 @@ _MULTIPLES_TRIED = 4096
 
 def _count(length: int, longest: int) -> int:
     """How many blocks to cut an axis into: if possible, a number that divides its length."""
-    least, unit = -(-length // longest), math.gcd(length, _DEVICE_COUNTS)
+    least = -(-length // longest)
+    unit = math.gcd(length, _DEVICE_COUNTS)
     first = -(-least // unit) * unit
     multiples = range(first, first + _MULTIPLES_TRIED * unit, unit)
     return next((count for count in multiples if length % count == 0), least)
@@ -40,7 +41,9 @@ def in_blocks(
     axis = next((i for i, size in enumerate(shape) if size > 1), 0)
     if math.prod(shape) <= checks.MAX_DRAWS or axis >= len(shape) - whole_axes:
         return draw(key, shape, *parameters)
-    before, length, after = shape[:axis], shape[axis], shape[axis + 1 :]
+    before = shape[:axis]
+    length = shape[axis]
+    after = shape[axis + 1 :]
     count = _count(length, max(checks.MAX_DRAWS // math.prod(after), 1))
     each = -(-length // count)
 
@@ -52,8 +55,8 @@ def in_blocks(
         x = x.reshape(*before, count * each, *x.shape[axis + 2 :])
         return lax.slice_in_dim(x, 0, length, axis=axis) if count * each > length else x
 
-    def block(key: Array, *own: Array) -> T:
-        return in_blocks(draw, key, (*before, each, *after), *own, whole_axes=whole_axes)
+    def block(key: Array, *parts: Array) -> T:
+        return in_blocks(draw, key, (*before, each, *after), *parts, whole_axes=whole_axes)
 
     keys = in_blocks(lambda key, shape: subkeys(key, shape[0]), key, (count,))
     axes = [axis if p.shape[axis] > 1 else None for p in parameters]

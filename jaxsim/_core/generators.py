@@ -46,7 +46,8 @@ def threefry(key: Words, counter: Words) -> Words:
     for group in range(1, 6):
         for r in _ROTATIONS[(group - 1) % 2]:
             x0 = lax.add(x0, x1)
-            left, right = lax.shift_left(x1, U32(r)), lax.shift_right_logical(x1, U32(32 - r))
+            left = lax.shift_left(x1, U32(r))
+            right = lax.shift_right_logical(x1, U32(32 - r))
             x1 = lax.bitwise_xor(lax.bitwise_or(left, right), x0)
         x0 = lax.add(x0, schedule[group % 3])
         x1 = lax.add(x1, lax.add(schedule[(group + 1) % 3], U32(group)))

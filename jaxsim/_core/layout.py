@@ -1,4 +1,4 @@
-"""Laying out a draw for a CPU's vectors, so that slots which share a block compute it once.
+"""CPU layouts for a draw, in which the slots that share a Philox block compute it once.
 
 A draw must be arithmetic alone, and its result has no derivative.
 """
@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import on_cpu
+from jaxsim._jax.fusion_barrier import barrier, input_barrier
 from jaxsim._jax.groups import interleaved, repeated
 from jaxsim._jax.hints import hints_enabled
-from jaxsim._jax.storing import staged, stored
 
 # From this many slots, sharing blocks repays compiling a long kernel once for each member.
 LARGE = 2**14
@@ -42,8 +42,10 @@ def is_saving(goal: Goal) -> bool:
     return goal in _goals.get()
 
 
-def repays(source: Source, parameters: Sequence[Array]) -> bool:
-    """Whether to draw in groups. Copies of two arrays of parameters would take too much memory."""
+def worth_grouping(source: Source, parameters: Sequence[Array]) -> bool:
+    """Whether drawing in groups is worth its compile time and memory. It copies each array of
+    parameters.
+    """
     return (
         source.size >= LARGE
         and hints_enabled()
@@ -87,35 +89,37 @@ def in_groups(draw: Callable[..., Array], source: Source, group: int, *parameter
     if source.chosen is not None or not hints_enabled():  # `chosen` is a part of a larger kernel
         return draw(source, *parameters)
     if source.size < 2:
-        return stored(draw(source, *map(staged, parameters)))
+        return barrier(draw(source, *map(input_barrier, parameters)))
     whole_rows = source.shape[-1] >= _LONG_AXIS and source.shape[-1] % group == 0
     long = source.shape if whole_rows else (source.size,)
 
     def on_a_cpu() -> Array:
         given = [
-            staged(
+            input_barrier(
                 p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, source.shape).reshape(long)
             )
             for p in parameters
         ]
-        draws = stored(grouped(draw, source.with_shape(long), group, *given), inner=1)
+        draws = barrier(grouped(draw, source.with_shape(long), group, *given), inner=1)
         return draws.reshape(*long[:-1], -1)[..., : long[-1]].reshape(source.shape)
 
     return on_cpu(on_a_cpu, lambda: draw(source, *parameters))
 
 
-def laid_out(draw: Callable[..., Array], source: Source, *parameters: Array) -> Array:
-    """`draw(source, *parameters)` as a kernel of its own, in pairs if that repays."""
+def as_kernel(draw: Callable[..., Array], source: Source, *parameters: Array) -> Array:
+    """`draw(source, *parameters)` as one fused kernel, computed two slots at a time if that is
+    worthwhile.
+    """
     parameters = lax.stop_gradient(parameters)
-    if source.chosen is not None or repays(source, parameters):
+    if source.chosen is not None or worth_grouping(source, parameters):
         return in_groups(draw, source, 2, *parameters)
-    return stored(draw(source, *map(staged, parameters)))
+    return barrier(draw(source, *map(input_barrier, parameters)))
 
 
-def with_stored_bits(source: Source) -> Source:
+def with_precomputed_bits(source: Source) -> Source:
     """A source of an even number of slots along one axis, with its bits made by a kernel of their
     own. It serves a long kernel that cannot be computed in groups."""
     each = source.dtype.itemsize // 2
     words = [word for member in _members(source, 2, 2 * each) for word in member.words()]
-    made = stored(interleaved(words), inner=1).reshape(-1, each)
-    return source._replace(made=tuple(made[:, i] for i in range(each)))
+    made = barrier(interleaved(words), inner=1).reshape(-1, each)
+    return source._replace(precomputed=tuple(made[:, i] for i in range(each)))

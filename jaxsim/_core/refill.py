@@ -1,4 +1,4 @@
-"""The one accept/reject loop.
+"""The accept/reject loop that every rejection sampler uses.
 
 A slot is one element of the output. Its result is that of its first successful attempt, and an
 attempt's bits depend on the slot and the attempt number alone. The stages below only decide when
@@ -21,13 +21,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, grouped, is_saving, repays, with_stored_bits
+from jaxsim._core.layout import LARGE, grouped, is_saving, with_precomputed_bits, worth_grouping
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import anywhere, counted_loop, on_cpu, traced_once
-from jaxsim._jax.fusion import materialised, partial_sums, unhoisted
-from jaxsim._jax.storing import staged, stored
-from jaxsim._jax.vectors import is_arithmetic
+from jaxsim._jax.control import any_across_batch, counted_loop, inline_jit, on_cpu
+from jaxsim._jax.fusion import compute_once, partial_sums, prevent_hoisting
+from jaxsim._jax.fusion_barrier import barrier, input_barrier
+from jaxsim._jax.vectorisation import is_arithmetic
 
 # The named samplers accept more than half of their proposals, so this cap is a formality.
 MAX_ATTEMPTS = 256
@@ -42,28 +42,34 @@ _ROUNDS_BEFORE_BURSTS = (10, 48)
 # kernel and stores its parts.
 _AT_ONCE = 5
 # A step of bursts makes about this many trials, within these limits for each row.
-_BURST_TRIALS, _BURST = 2**14, (32, 128)
+_BURST_TRIALS = 2**14
+_BURST = (32, 128)
 # A slot's patience is its cap, but at least this, so that a low cap alone ends no call early.
 _LEAST_PATIENCE = 2**20
 # Bursts give up once this many slots in a row would have run out of `patience`.
-_STRIKES = 32
+_FAILURES_TO_GIVE_UP = 32
 
 
-class _Lanes(NamedTuple):
-    """Where each row has got to."""
+class _RowState(NamedTuple):
+    """The progress of each row through its open slots."""
 
     waiting: Array  # a bit for each word of the mask that is yet to be visited
     word: Array  # the open slots left in the current word
     start: Array  # the column of that word's first slot
     attempt: Array
-    credit: Array  # trials left before giving up
+    budget: Array  # trials left before giving up
 
 
-def _in_step(source: Source, count: Array) -> Source:
-    return source._replace(key=Words(*(unhoisted(word, count) for word in source.key)))
+def _unhoisted_source(source: Source, count: Array) -> Source:
+    """The source, made to depend on a loop's count, so that XLA does not hoist its bits out of the
+    loop.
+    """
+    return source._replace(key=Words(*(prevent_hoisting(word, count) for word in source.key)))
 
 
-class _Job(NamedTuple):
+class _RejectionLoop(NamedTuple):
+    """One call of `refill`: the trial, its inputs, and the stages that run it."""
+
     trial: Callable[..., Array]
     is_open: Callable[[Array], Array]
     source: Source  # of the padded slots, along one axis
@@ -74,20 +80,23 @@ class _Job(NamedTuple):
 
     def run(self, source: Source, given: Sequence[Array], count: Array) -> Array:
         """The trial, in step `count` of a loop."""
-        index, *given = (unhoisted(x, count) for x in (source.index, *given))
-        return self.trial(_in_step(source, count)._replace(chosen=index), *given)
+        index, *given = (prevent_hoisting(x, count) for x in (source.index, *given))
+        return self.trial(_unhoisted_source(source, count)._replace(chosen=index), *given)
 
     def full_round(self, values: Array, attempt: Array) -> Array:
+        """Try every slot once, and keep the new result where the slot was open."""
         source = self.source._replace(attempt=attempt)
         if self.in_pairs:
-            given = [unhoisted(p, attempt) for p in self.parameters]
-            fresh = grouped(self.trial, _in_step(source, attempt), 2, *given)
-            old = stored(values.reshape(fresh.shape), inner=1)
-            return stored(jnp.where(self.is_open(old), fresh, old), inner=1).ravel()
-        source = with_stored_bits(_in_step(source, attempt)) if self.bits_first else source
+            given = [prevent_hoisting(p, attempt) for p in self.parameters]
+            fresh = grouped(self.trial, _unhoisted_source(source, attempt), 2, *given)
+            old = barrier(values.reshape(fresh.shape), inner=1)
+            return barrier(jnp.where(self.is_open(old), fresh, old), inner=1).ravel()
+        source = (
+            with_precomputed_bits(_unhoisted_source(source, attempt)) if self.bits_first else source
+        )
         fresh = self.run(source, self.parameters, attempt)
         if source.size < LARGE:  # under `vmap`, the keys may fill the vectors better
-            fresh = staged(fresh)
+            fresh = input_barrier(fresh)
         return jnp.where(self.is_open(values), fresh, values)
 
     def attempts(
@@ -95,7 +104,7 @@ class _Job(NamedTuple):
     ) -> Array:
         """The first success among the next `burst` attempts at each of these slots."""
         if burst == 1:
-            return materialised(
+            return compute_once(
                 lambda: self.run(self.source.at(index, attempt), given, count), count
             )
 
@@ -106,17 +115,19 @@ class _Job(NamedTuple):
             each = [jnp.broadcast_to(p[:, None], slots.shape) if p.ndim else p for p in given]
             return self.run(self.source.at(slots, later), each, count)
 
-        tried = materialised(try_all, count)
+        tried = compute_once(try_all, count)
         place = jnp.where(self.is_open(tried), burst - 1, lax.iota(np.int32, burst)[None])
         return pick(tried, place.min(axis=1))
 
     def at_once(self, values: Array) -> Array:
-        """Full rounds of several attempts each. The first is outside the loop, which may not run."""
+        """The accelerator's loop: full rounds of several attempts each. The first is outside the
+        loop, which may not run.
+        """
 
         each = 1 if any(np.ndim(p) for p in self.parameters) else min(_AT_ONCE, self.cap)
         patience = float(max(self.cap, _LEAST_PATIENCE))
 
-        @traced_once
+        @inline_jit
         def attempt(values: Array, number: Array, count: Array) -> Array:
             fresh = self.run(self.source._replace(attempt=number), self.parameters, count)
             return jnp.where(self.is_open(values) & (number < self.cap), fresh, values)
@@ -124,14 +135,14 @@ class _Job(NamedTuple):
         def step(
             state: tuple[Array, Array, Array], count: Array
         ) -> tuple[tuple[Array, Array, Array], Array]:
-            values, before, credit = state
+            values, before, budget = state
             for i in range(each):
                 values = attempt(values, count * each + i, count)
             left = self.is_open(values).sum(dtype=np.int32).astype(np.float32)
-            credit += (before - left) * patience - left * each
-            return (values, left, credit), (left > 0) & (credit > 0)
+            budget += (before - left) * patience - left * each
+            return (values, left, budget), (left > 0) & (budget > 0)
 
-        start = values, jnp.float32(values.size), jnp.float32(_STRIKES * patience)
+        start = values, jnp.float32(values.size), jnp.float32(_FAILURES_TO_GIVE_UP * patience)
         state, again = step(start, jnp.uint32(0))
         return counted_loop(
             lambda state, count: step(state, count + 1), state, -(-self.cap // each) - 1, again
@@ -141,13 +152,15 @@ class _Job(NamedTuple):
         """Retry the slots set in `masks`, one a row at a time, from attempt `first`."""
         patience = float(max(self.cap, _LEAST_PATIENCE))
 
-        def step(state: tuple[Array, _Lanes], count: Array) -> tuple[tuple[Array, _Lanes], Array]:
-            values, (waiting, word, start, attempt, credit) = state
+        def step(
+            state: tuple[Array, _RowState], count: Array
+        ) -> tuple[tuple[Array, _RowState], Array]:
+            values, (waiting, word, start, attempt, budget) = state
             advance = (word == 0) & (waiting != 0)
             word = jnp.where(advance, pick(masks, lowest_bit(waiting)), word)
             start = jnp.where(advance, lowest_bit(waiting), start)
             waiting = jnp.where(advance, waiting & (waiting - 1), waiting)
-            active = (word != 0) & (credit > 0)
+            active = (word != 0) & (budget > 0)
             column = jnp.where(active, start + lowest_bit(word) * grid.words, grid.width)
 
             index = lax.iota(U32, grid.rows) * grid.width + column.astype(U32)
@@ -161,16 +174,16 @@ class _Job(NamedTuple):
             filled = ~self.is_open(fresh)
             done = filled | (attempt + burst >= self.cap)
             if burst > 1:
-                credit += jnp.sum(jnp.where(filled, patience, -burst), where=active, dtype="f")
+                budget += jnp.sum(jnp.where(filled, patience, -burst), where=active, dtype="f")
             word = jnp.where(done, word & (word - 1), word)
             attempt = jnp.where(done, first, attempt + burst)
-            lanes = _Lanes(waiting, word, start, attempt, credit)
-            return (values, lanes), (partial_sums((word | waiting) != 0) > 0) & (credit > 0)
+            lanes = _RowState(waiting, word, start, attempt, budget)
+            return (values, lanes), (partial_sums((word | waiting) != 0) > 0) & (budget > 0)
 
         waiting = pack(masks != 0)
         zeros = jnp.zeros_like(waiting)
-        credit = jnp.float32(_STRIKES * patience)
-        lanes = _Lanes(waiting, zeros, zeros.astype(np.int32), zeros + first, credit)
+        budget = jnp.float32(_FAILURES_TO_GIVE_UP * patience)
+        lanes = _RowState(waiting, zeros, zeros.astype(np.int32), zeros + first, budget)
         rows = values.reshape(grid.rows, grid.width)
         steps = min(grid.width * -(-self.cap // burst), 2**31 - 1)
         go = (partial_sums(waiting != 0) > 0) & (first < self.cap)
@@ -221,19 +234,21 @@ def refill(
         return values[:size].reshape(shape)
 
     given = [p.reshape(()) if p.size == 1 else flatten(p) for p in parameters]
-    slots = source.with_shape((padded,))._replace(lone=source.lone)  # padding changes no bits
-    job = _Job(trial, is_open, slots, given, max_attempts)
+    slots = source.with_shape((padded,))._replace(
+        use_threefry=source.use_threefry
+    )  # padding changes no bits
+    loop = _RejectionLoop(trial, is_open, slots, given, max_attempts)
     start = flatten(initial)
 
     def open_masks(values: Array) -> Array:
         flags = is_open(values)
         return pack(flags.reshape(grid.rows, grid.bits, -1)) if many or low_acceptance else flags
 
-    def fill(job: _Job, with_rows: bool) -> Array:
+    def fill(loop: _RejectionLoop, with_rows: bool) -> Array:
         if sparse and with_rows:
-            return job.by_rows(start, open_masks(start), jnp.uint32(0), grid, 1)
+            return loop.by_rows(start, open_masks(start), jnp.uint32(0), grid, 1)
 
-        def crowded(masks: Array) -> Array:
+        def many_open(masks: Array) -> Array:
             if not with_rows:
                 return masks.astype(bool)
             # The minimum changes nothing, but keeps XLA from merging the two sums.
@@ -241,23 +256,23 @@ def refill(
             return counts.sum(dtype=U32) > padded // _OPEN_SHARE
 
         def full_round(state: Any, attempt: Array) -> tuple[tuple[Array, Array], Array]:
-            values = job.full_round(state[0], attempt)
+            values = loop.full_round(state[0], attempt)
             masks = open_masks(values)
-            return (values, masks), crowded(masks)
+            return (values, masks), many_open(masks)
 
-        most = min(job.cap, _ROUNDS_BEFORE_BURSTS[not many]) if low_acceptance else job.cap
+        most = min(loop.cap, _ROUNDS_BEFORE_BURSTS[not many]) if low_acceptance else loop.cap
         masks = open_masks(start)
-        (values, masks), attempt = counted_loop(full_round, (start, masks), most, crowded(masks))
-        slow = anywhere(crowded(masks)) if low_acceptance else False
+        (values, masks), attempt = counted_loop(full_round, (start, masks), most, many_open(masks))
+        slow = any_across_batch(many_open(masks)) if low_acceptance else False
         if with_rows:
-            values = job.by_rows(values, jnp.where(slow, 0, masks), attempt, grid, 1)
+            values = loop.by_rows(values, jnp.where(slow, 0, masks), attempt, grid, 1)
         if low_acceptance:
             burst = min(max(_BURST_TRIALS // grid.rows, _BURST[0]), _BURST[1])
-            values = job.by_rows(values, jnp.where(slow, masks, 0), attempt, grid, burst)
+            values = loop.by_rows(values, jnp.where(slow, masks, 0), attempt, grid, burst)
         return values
 
     if not many:
-        return unflatten(fill(job, with_rows=False))
+        return unflatten(fill(loop, with_rows=False))
 
     def some_trials() -> Array:
         few = (jnp.ones(_ROWS_FROM, p.dtype) if p.ndim else p for p in given)
@@ -265,31 +280,33 @@ def refill(
 
     def on_a_cpu() -> Array:
         if is_saving("compile time") and not sparse:
-            return fill(job, with_rows=False)
-        if sparse or padded % 2 or not repays(source, given):
-            return fill(job, True)
+            return fill(loop, with_rows=False)
+        if sparse or padded % 2 or not worth_grouping(source, given):
+            return fill(loop, True)
         if is_arithmetic(some_trials, _ROWS_FROM):
-            once = [stored(p) if p.ndim else p for p in given]  # or each stage keeps a copy
-            return fill(job._replace(parameters=once, in_pairs=True), True)
-        return fill(job._replace(bits_first=True), True)
+            once = [barrier(p) if p.ndim else p for p in given]  # or each stage keeps a copy
+            return fill(loop._replace(parameters=once, in_pairs=True), True)
+        return fill(loop._replace(bits_first=True), True)
 
     # An accelerator prefers full rounds to a long chain of small scatters.
-    return unflatten(on_cpu(on_a_cpu, lambda: job.at_once(start)))
+    return unflatten(on_cpu(on_a_cpu, lambda: loop.at_once(start)))
 
 
-def corrected(
+def with_fast_path(
     source: Source,
     guess: Callable[[], Array],
     is_open: Callable[[Array], Array],
     settle: Callable[[Source], Array],
 ) -> Array:
-    """`settle` of each slot. A CPU gets most of them from a quick `guess`, and settles the rest."""
+    """`settle(source)`. On a CPU a cheap `guess` fills most slots, and `settle` runs only where
+    `is_open`.
+    """
 
     def trial(source: Source) -> Array:
         return settle(source.at(source.index, jnp.uint32(0)))
 
     def in_two_stages() -> Array:
-        initial = materialised(guess, source.key.high)
+        initial = compute_once(guess, source.key.high)
         return refill(trial, source, initial=initial, is_open=is_open, max_attempts=1, sparse=True)
 
     return on_cpu(in_two_stages, lambda: settle(source))

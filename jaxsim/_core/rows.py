@@ -31,6 +31,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def covering(cls, size: int) -> "Grid":
+        """A grid for at least this many slots, with no padding if it can be avoided."""
         widest = min(max(size // _ROWS, 32), 1024, size)
         # Rows that divide the slots need no padding, and a multiple of 8 rows shards evenly.
         # Many slots are made even in number, so that a round can take them in pairs.
@@ -50,10 +51,12 @@ def pack(flags: Array) -> Array:
 
 
 def lowest_bit(word: Array) -> Array:
+    """The index of the lowest set bit."""
     return lax.population_count(~word & (word - 1)).astype(np.int32)
 
 
 def pick(rows: Array, column: Array) -> Array:
+    """One element of each row."""
     return jax.vmap(lambda row, j: row.at[j].get(mode="clip", wrap_negative_indices=False))(
         rows, column
     )

@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 
 def _explicit_mesh(arguments: Any) -> Any:
+    """The current mesh or that of an argument, if it has explicit axes."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -20,9 +21,12 @@ def _inherited(
 ) -> PartitionSpec:
     """The sharding of the first sharded argument that broadcasts to `shape`."""
     pairs = zip(arguments, itertools.chain(own_axes, itertools.repeat(0)), strict=False)
-    for x, own in ((x, own) for tree, own in pairs for x in jax.tree.leaves(tree)):
-        batch = x.shape[: max(x.ndim - own, 0)]
-        spec, lead = tuple(jax.typeof(x).sharding.spec)[: len(batch)], len(shape) - len(batch)
+    for x, unbatched in (
+        (x, unbatched) for tree, unbatched in pairs for x in jax.tree.leaves(tree)
+    ):
+        batch = x.shape[: max(x.ndim - unbatched, 0)]
+        spec = tuple(jax.typeof(x).sharding.spec)[: len(batch)]
+        lead = len(shape) - len(batch)
         fits = lead >= 0 and all(
             size == whole or (size == 1 and not part)
             for size, whole, part in itertools.zip_longest(batch, shape[lead:], spec)

@@ -11,18 +11,18 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import laid_out
+from jaxsim._core.layout import as_kernel
 from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each, loop, on_cpu
-from jaxsim._jax.fusion import hidden_zero
+from jaxsim._jax.fusion import opaque_zeros
 from jaxsim._math.search import take
 
 # From this many rows, a step of them all together outweighs the cost of starting its kernels.
 _ROWS_IN_STEP = 32
 
 
-def _in_turn(picks: Array) -> Array:
-    """XLA compiles this loop, which has no array operation, into a few machine instructions."""
+def _sequential(picks: Array) -> Array:
+    """The shuffle as a sequential loop, which XLA compiles into a few machine instructions."""
 
     def step(i: Array, order: Array) -> Array:
         i = i.astype(U32)
@@ -33,11 +33,12 @@ def _in_turn(picks: Array) -> Array:
     return for_each(0, picks.size, step, jnp.zeros_like(picks))
 
 
-def _at_once(picks: Array) -> Array:
-    """A place ends with the last item that picked it, or else with what its own step moved there.
+def _parallel(picks: Array) -> Array:
+    """The same permutation in parallel, by a sort and pointer jumping.
 
-    That is the item before it to make the same pick. If there was none, it is what the picked
-    place's own step moved there, and so on down a chain.
+    A position ends with the last item that picked it, or else with what its own step moved there.
+    That is the previous item to make the same pick. If there was none, it is what the picked
+    position's own step moved there, and so on down a chain.
     """
     size = picks.size
     place, item = lax.sort_key_val(picks.astype(np.int32), lax.iota(np.int32, size))
@@ -56,8 +57,8 @@ def _at_once(picks: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def order_from(picks: Array) -> Array:
-    """The order that these picks give."""
-    return on_cpu(lambda: _in_turn(picks), lambda: _at_once(picks))
+    """The permutation that these Fisher-Yates picks give."""
+    return on_cpu(lambda: _sequential(picks), lambda: _parallel(picks))
 
 
 @order_from.def_vmap
@@ -65,15 +66,17 @@ def _(rows: int, mapped: list[bool], picks: Array) -> tuple[Array, bool]:
     if jax.export.is_symbolic_dim(rows) or not 0 < picks.size < 2**31:
         return lax.map(order_from, picks), True
     if jax.device_count() > 1:  # the rows may be sharded, so each is shuffled apart
-        on_a_cpu = _in_turn if rows >= _ROWS_IN_STEP else _at_once
-        return on_cpu(lambda: jax.vmap(on_a_cpu)(picks), lambda: jax.vmap(_at_once)(picks)), True
+        on_a_cpu = _sequential if rows >= _ROWS_IN_STEP else _parallel
+        return on_cpu(lambda: jax.vmap(on_a_cpu)(picks), lambda: jax.vmap(_parallel)(picks)), True
     # Laid end to end, the rows are one shuffle in which no pick leaves its row.
     start = lax.broadcasted_iota(U32, picks.shape, 0) * picks.shape[1]
     return order_from((picks + start).ravel()).reshape(picks.shape) - start, True
 
 
 def shuffled(source: Source) -> Array:
-    """The slots of a vector in random order. Each pick scales 64 bits, so its bias is under 2**-33."""
+    """A uniform random permutation of the slots of a vector. Each pick scales 64 bits, so its bias
+    is under 2**-33.
+    """
 
     def pick(source: Source) -> Array:
         high, low = source.bits()
@@ -81,7 +84,7 @@ def shuffled(source: Source) -> Array:
 
     if source.size == 0:
         return jnp.zeros(0, np.int32)
-    order = order_from(laid_out(pick, source))
+    order = order_from(as_kernel(pick, source))
     # Sharding does not pass back through a look-up. So each device makes the whole order and keeps
     # its part, which needs no communication.
-    return take(order, source.index + hidden_zero(source.key.high)).astype(np.int32)
+    return take(order, source.index + opaque_zeros(source.key.high)).astype(np.int32)

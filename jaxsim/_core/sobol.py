@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.storing import stored
+from jaxsim._jax.fusion_barrier import barrier
 
 Bits = TypeVar("Bits", Array, np.ndarray)
 
@@ -20,6 +20,7 @@ _MIXERS = (U32(0x9E3779B8), U32(0x6A09E666), U32(0xBB67AE84), U32(0x3C6EF372))
 
 
 def _reversed(x: Bits) -> Bits:
+    """Each word with its 32 bits in reverse order."""
     for shift, mask in (1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)
@@ -62,13 +63,14 @@ def coordinate_bits(
     axis = jnp.expand_dims(axes.astype(U32), range(index.ndim - 1))
     x = jnp.zeros((), U32)
     for part, count in parts:  # a point is linear in the bits of its index
-        gray, own = (part ^ (part >> 1))[..., None], jnp.zeros((), U32)
+        gray = (part ^ (part >> 1))[..., None]
+        of_part = jnp.zeros((), U32)
         table = _directions(dimensions, max((count - 1).bit_length(), 1))
         for j, row in enumerate(
-            stored(jnp.asarray(table)[:, axes]) if isinstance(axes, Array) else table[:, axes]
+            barrier(jnp.asarray(table)[:, axes]) if isinstance(axes, Array) else table[:, axes]
         ):
-            own ^= jnp.where((gray >> j) & 1, row.reshape(axis.shape), 0)
-        x ^= own
+            of_part ^= jnp.where((gray >> j) & 1, row.reshape(axis.shape), 0)
+        x ^= of_part
     stream = replicate * MAX_DIMENSIONS + axis
     seeds = [word for name in "ab" for word in source.fork(name).at(stream, U32(0)).bits()]  # type: ignore[arg-type]
     shift = (
@@ -77,7 +79,7 @@ def coordinate_bits(
     if isinstance(
         axes, Array
     ):  # they are then not constants, and XLA would repeat them for each point
-        x, shift, *seeds = map(stored, (x, shift, *seeds))
+        x, shift, *seeds = map(barrier, (x, shift, *seeds))
     for seed, mixer in zip(seeds, _MIXERS, strict=True):
         x = (x + seed) * (seed >> 15 | 1)
         x ^= x * mixer

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, in_groups, is_saving, laid_out
+from jaxsim._core.layout import LARGE, as_kernel, in_groups, is_saving
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import shortcut
-from jaxsim._jax.storing import staged, stored
+from jaxsim._jax.control import if_any_on_cpu
+from jaxsim._jax.fusion_barrier import barrier, input_barrier
 from jaxsim._math.elementary import log_positive
 
 Bits: TypeAlias = Callable[[Source], Words]
@@ -25,11 +25,12 @@ _TWO_BLOCKS_FROM = 2**19
 
 
 def _by_blocks(draw: Callable[..., Array], source: Source) -> Array:
-    """A draw of one variate a slot."""
+    """Run a draw of one variate a slot, in groups that share a Philox block."""
     return in_groups(draw, source, source.variates_in_a_block)
 
 
 def uniform(source: Source) -> Array:
+    """Uniforms on the open interval (0, 1)."""
     group = source.variates_in_a_block * (2 if source.size >= _TWO_BLOCKS_FROM else 1)
     return in_groups(lambda source: variates.uniform(source.single(), source.dtype), source, group)
 
@@ -45,40 +46,47 @@ def tail(source: Source, bits: Bits = Source.single) -> tuple[Array, Array]:
     return abs(p), p > 0
 
 
-def inverted(
+def by_inversion(
     quantile: Callable[..., Array], source: Source, *parameters: Array, bits: Bits = Source.single
 ) -> Array:
-    """`quantile(*tail(source, bits), *parameters)`, which is arithmetic alone and has no derivative."""
+    """Inverse transform sampling: `quantile(p, upper, *parameters)` of uniforms in the form that
+    `tail` gives.
+
+    `quantile` must be elementwise arithmetic. The result has no derivative.
+    """
 
     def draw(source: Source) -> Array:
         return each(bits(source))
 
     @jax.jit  # traced once for all the members of a group
-    def each(own: Words) -> Array:
-        return quantile(*variates.tail(own, source.dtype), *parameters)
+    def each(slot_bits: Words) -> Array:
+        return quantile(*variates.tail(slot_bits, source.dtype), *parameters)
 
     parameters = lax.stop_gradient(parameters)
     if source.chosen is not None or (source.size >= _ONE_PASS_FROM and not parameters):
         return _by_blocks(draw, source)
-    return stored(quantile(*tail(source, bits), *map(staged, parameters)))
+    return barrier(quantile(*tail(source, bits), *map(input_barrier, parameters)))
 
 
 def exponential(source: Source) -> Array:
+    """Standard exponentials, by inversion."""
     if (
         is_saving("memory") and source.size >= LARGE
     ):  # left to fuse into its user, it takes no memory
         return variates.exponential(source.single(), source.dtype)
-    return inverted(variates.exponential_from_tail, source)
+    return by_inversion(variates.exponential_from_tail, source)
 
 
 def normal(source: Source) -> Array:
-    if source.lone:
-        return inverted(variates.normal_from_tail, source)
+    """Standard normals: by Box-Muller, or for a single draw by inversion."""
+    if source.use_threefry:
+        return by_inversion(variates.normal_from_tail, source)
     return _by_blocks(lambda source: variates.paired_normal(source.pair(), source.dtype), source)
 
 
 def gumbel(source: Source) -> Array:
-    return inverted(lambda *tail: -log_positive(variates.exponential_from_tail(*tail)), source)
+    """Standard Gumbel variates, by inversion."""
+    return by_inversion(lambda *tail: -log_positive(variates.exponential_from_tail(*tail)), source)
 
 
 def signed_maxwell(source: Source) -> Array:
@@ -89,40 +97,45 @@ def signed_maxwell(source: Source) -> Array:
         z = variates.paired_normal(pair, source.dtype)
         return jnp.copysign(jnp.sqrt(z * z + 2 * variates.exponential(second, source.dtype)), z)
 
-    return laid_out(draw, source)
+    return as_kernel(draw, source)
 
 
 def signs(source: Source) -> Array:
+    """-1 or 1, with equal probability."""
+
     def draw(source: Source) -> Array:
         return jnp.where(source.single().high >> 31, 1, -1).astype(source.dtype)
 
     return _by_blocks(draw, source.fork("sign"))
 
 
-def below(source: Source, span: Array) -> Array:
+def integers_below(source: Source, span: Array) -> Array:
     """Uniform on [0, span), or on the whole unsigned dtype if span is 0.
 
     It scales at least twice as many random bits as the span has, so the bias is under 2**-32.
     """
     if span.dtype == np.uint32:
-        return laid_out(_below_one_word, source, span)
-    return shortcut(
+        return as_kernel(_below_one_word, source, span)
+    return if_any_on_cpu(
         _is_long(span),
-        lambda: laid_out(_below_two_words, source, span),
-        lambda: below(source, span.astype(U32)).astype(span.dtype),
+        lambda: as_kernel(_below_two_words, source, span),
+        lambda: integers_below(source, span.astype(U32)).astype(span.dtype),
     )
 
 
 def _is_long(span: Array) -> Array:
+    """Whether a 64-bit span needs more than 32 bits. A span of 0 stands for 2**64."""
     return (span == 0) | (span >> 32 != 0)
 
 
 def _below_one_word(source: Source, span: Array) -> Array:
+    """`integers_below` for a 32-bit span, by Lemire's multiplication."""
     bits = source.bits()
     return jnp.where(span == 0, bits.high, words.whole_part(*bits, span))
 
 
 def _below_two_words(source: Source, span: Array) -> Array:
+    """`integers_below` for a 64-bit span, from 128 random bits."""
     high, low = (
         w.high.astype(np.uint64) << 32 | w.low.astype(np.uint64)
         for w in (source.bits(), source.fork("more").bits())

@@ -1,4 +1,4 @@
-"""The one cumulative table and its search.
+"""The cumulative table of a discrete distribution, and its search.
 
 A float32 running sum loses small cells, so the table is kept in 63-bit fixed point. A guide table
 (Chen and Asau 1974) settles nearly every draw with one look-up, and bisection settles the rest.
@@ -16,11 +16,11 @@ from jax import Array, lax
 from jaxsim._core import words
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.layout import laid_out
-from jaxsim._core.refill import corrected
+from jaxsim._core.layout import as_kernel
+from jaxsim._core.refill import with_fast_path
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import on_cpu
-from jaxsim._jax.stored import storable
+from jaxsim._jax.serialization import storable
 from jaxsim._math.search import COMPARE_ALL, bisect, search, take
 
 _ONE = U32(2**31)  # the high word of probability 1
@@ -74,7 +74,8 @@ def _guide(edges: Words) -> Array:
     bits = max(min(needed + 5, 15), needed + (3 if needed <= 17 else 2 if needed <= 22 else 1))
     spare = 32 - bits
     top = jnp.where(edges.high == _ONE, U32(2**32 - 1), (edges.high << 1) | (edges.low >> 31))
-    bucket, offset = (top >> spare).astype(np.int32), top & (2**spare - 1)
+    bucket = (top >> spare).astype(np.int32)
+    offset = top & (2**spare - 1)
     bucket = jnp.where(edges.high == _ONE, 2**bits, bucket)
     count, ended = guide_table(bucket, 2**bits)
     first = ended - count
@@ -93,7 +94,8 @@ def build(probabilities: Array, guided: bool = True) -> Table:
     return Table(table, _guide(table) if guided else None)
 
 
-def _beyond(table: Table, bits: Words) -> Callable[[Callable[[Array], Array]], Array]:
+def _edge_test(table: Table, bits: Words) -> Callable[[Callable[[Array], Array]], Array]:
+    """A test for `search`: whether a cell's upper edge is above the point that these bits give."""
     point = Words(bits.high >> 1, (bits.high << 31) | (bits.low >> 1))
     return lambda read: words.less(
         point, Words(*(jnp.broadcast_to(read(w), bits.high.shape) for w in table.edges))
@@ -102,12 +104,13 @@ def _beyond(table: Table, bits: Words) -> Callable[[Callable[[Array], Array]], A
 
 def locate(table: Table, bits: Words) -> Array:
     """The cell that holds the top 63 of these bits, by search alone."""
-    return search(_beyond(table, bits), table.edges.high.shape[-1], bits.high.shape)
+    return search(_edge_test(table, bits), table.edges.high.shape[-1], bits.high.shape)
 
 
 def draw(table: Table, source: Source) -> Array:
     """A cell for each slot: the same as `locate`, but through the guide when that is faster."""
-    guide, cells = table.guide, table.edges.high.shape[-1]
+    guide = table.guide
+    cells = table.edges.high.shape[-1]
     # A guide that is not used is not built either, under `jit`.
     if guide is None or guide.ndim > 1 or source.size < max(_GUIDED_FROM, cells // 16):
         return locate(table, source.bits())
@@ -125,25 +128,25 @@ def draw(table: Table, source: Source) -> Array:
         low = (~take(guide, bucket) >> spare).astype(np.int32)
         high = (~take(guide, bucket + 1) >> spare).astype(np.int32)
         high = jnp.where(bucket == guide.size - 1, cells - 1, high)
-        beyond = _beyond(table, point)
+        beyond = _edge_test(table, point)
         return bisect(lambda i: beyond(lambda column: take(column, i)), low, high)
 
     def look_up() -> Array:
-        top = laid_out(lambda source: source.bits().high, source)
+        top = as_kernel(lambda source: source.bits().high, source)
         entry = ~take(guide, top >> spare)
         threshold, offset = entry & mask, top & mask
         cell = (entry >> spare).astype(np.int32) + (offset > threshold).astype(np.int32)
         return jnp.where((threshold == 0) | (offset == threshold), -1, cell)
 
-    return corrected(source, look_up, lambda cell: cell < 0, settle)
+    return with_fast_path(source, look_up, lambda cell: cell < 0, settle)
 
 
 def sample(table: Table, key: Array, shape: tuple[int, ...]) -> Array:
     """`draw` for a shape of any size, which ends with the table's batch axes."""
 
     def block(key: Array, shape: tuple[int, ...], *edges: Array) -> Array:
-        own = Table(Words(*edges), None) if edges else table
-        return draw(own, Source.create(key, shape, np.float32))
+        part = Table(Words(*edges), None) if edges else table
+        return draw(part, Source.create(key, shape, np.float32))
 
     batch = [jnp.expand_dims(w, range(len(shape) + 1 - w.ndim)) for w in table.edges if w.ndim > 1]
     return in_blocks(block, key, shape, *batch)

@@ -12,12 +12,20 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxsim._core.bits import Pair
+from jaxsim._core.bits import NeighbourBits
 from jaxsim._core.words import U32, Words
-from jaxsim._math.elementary import by_precision, fitted, log_positive, polynomial, quotient, sqrt
+from jaxsim._math.elementary import (
+    by_precision,
+    chebyshev_approximation,
+    log_positive,
+    polynomial,
+    quotient,
+    sqrt,
+)
 
 
 def _midpoint(bits: Words, dtype: np.dtype) -> Array:
+    """(bits + 1/2) / 2**64."""
     return (bits.high.astype(dtype) + (bits.low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
 
 
@@ -50,6 +58,7 @@ _KNEE, _LAST_W = 13.0, 44.0
 
 
 def _normal_ratio(bent: np.ndarray) -> np.ndarray:
+    """The normal quantile over 2u - 1, in float64, as a function of w / (w + `_KNEE`)."""
     w = _KNEE * bent / (1 - bent)
     gap = np.sqrt(-np.expm1(-w))  # 1 - 2p
     p = np.exp(-w) / (2 + 2 * gap)
@@ -66,7 +75,9 @@ def normal_from_tail(p: Array, upper: Array) -> Array:
     """The standard normal quantile of a tail probability in [2**-65, 1/2]."""
     w = -log_positive(4 * p * (1 - p))
     bent = quotient(w, w + _KNEE)
-    ratio = fitted(_normal_ratio, bent, _LAST_W / (_LAST_W + _KNEE), by_precision(p, 15, 35))
+    ratio = chebyshev_approximation(
+        _normal_ratio, bent, _LAST_W / (_LAST_W + _KNEE), by_precision(p, 15, 35)
+    )
     return ratio * _from_centre(p, upper)
 
 
@@ -86,7 +97,7 @@ def _polar(first: Words, second: Words, dtype: np.dtype) -> tuple[Array, Array, 
     return sqrt(2 * exponential(first, dtype)), cosine, angle * ratio
 
 
-def paired_normal(pair: Pair, dtype: np.dtype) -> Array:
+def paired_normal(pair: NeighbourBits, dtype: np.dtype) -> Array:
     """A slot's side of two independent standard normals (Box and Muller 1958), out to 9.4.
 
     Three bits choose an eighth of the circle. The rest give the angle from its axis, so that a draw
@@ -99,13 +110,16 @@ def paired_normal(pair: Pair, dtype: np.dtype) -> Array:
 
 
 def _cauchy_ratio(p: np.ndarray) -> np.ndarray:
+    """p cot(pi p) / (1 - 2p), which is smooth on [0, 1/2]."""
     return np.sinc(0.5 - p) / np.sinc(p) / 2
 
 
 def cauchy_from_tail(p: Array, upper: Array) -> Array:
     """tan(pi (u - 1/2)), which XLA's own `tan` would compute one number at a time."""
     return quotient(
-        fitted(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21)) * _from_centre(p, upper), p
+        chebyshev_approximation(_cauchy_ratio, p, 0.5, by_precision(p, 9, 21))
+        * _from_centre(p, upper),
+        p,
     )
 
 

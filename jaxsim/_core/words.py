@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import short_scan
-from jaxsim._jax.stored import storable
+from jaxsim._jax.serialization import storable
 
 T = TypeVar("T")
 U32 = np.uint32
@@ -41,6 +41,7 @@ def negate(a: Words) -> Words:
 
 
 def of(number: int) -> Words:
+    """A Python integer as `Words`."""
     return Words(jnp.asarray(U32(number >> 32)), jnp.asarray(U32(number & 0xFFFFFFFF)))
 
 
@@ -80,6 +81,8 @@ def scale(a: Words, fraction: Words) -> Words:
 
 
 def _by_doubling(a: T, plus: Callable[[T, T], T], size: int) -> T:
+    """Prefix sums in log2(size) steps (Hillis and Steele)."""
+
     def double(total: T, shift: Array) -> T:
         earlier = jax.tree.map(
             lambda w: lax.dynamic_slice(jnp.pad(w, (size, 0)), [size - shift], [size]), total
@@ -100,10 +103,10 @@ def cumulative_sum(a: Words) -> Words:
     """Exact running totals of a vector."""
     if a.low.size <= _DOUBLING_UP_TO:
         return _by_doubling(a, add, a.low.size)
-    return sums_at_once(a)
+    return sums_by_cumsum(a)
 
 
-def sums_at_once(a: Words) -> Words:
+def sums_by_cumsum(a: Words) -> Words:
     """Exact running totals along a last axis, by `cumsum`."""
     if a.low.shape[-1] <= 2**16:  # the sums of the low words' upper halves then give the carries
         high, low, half = jnp.cumsum(jnp.stack([*a, a.low >> 16]), -1, U32)

@@ -12,7 +12,7 @@ from jaxsim import _checks as checks
 from jaxsim._core import words
 from jaxsim._core.words import U32, Words
 from jaxsim._estimate.moments import Scaled, Step
-from jaxsim._jax.control import shortcut
+from jaxsim._jax.control import if_any_on_cpu
 from jaxsim._jax.tracing import to_device, zeros
 from jaxsim._math.search import search
 
@@ -21,15 +21,19 @@ _SIZE_SHIFT = 22
 _SIZE_BINS = 2 ** (31 - _SIZE_SHIFT)
 
 
-def none(shape: tuple[int, ...]) -> Words:
+def zero_counts(shape: tuple[int, ...]) -> Words:
+    """64-bit counters at zero."""
     return Words(zeros(shape, U32), zeros(shape, U32))
 
 
 def _counted(total: Words, more: Array) -> Words:
+    """64-bit counters, with 32-bit counts added."""
     return words.add(total, Words(jnp.zeros_like(total.high), more.astype(U32)))
 
 
 def _binned(values: Array, used: Array, edges: Array) -> Array:
+    """The histogram of a step's values: the counts below the edges, in each bin, and above them."""
+
     def reached(read: Callable[[Array], Array]) -> Array:
         return read(limits) > values
 
@@ -48,6 +52,7 @@ def _counts_of(cell: Array, size: int) -> Array:
 
 
 def as_counts(count: Words, n: int) -> Array | np.ndarray:
+    """64-bit counters in the dtype that a user gets for n draws."""
     if n < 2**31:
         return to_device(count.low.astype(np.int32))
     if checks.default_int() == np.int64:
@@ -58,37 +63,43 @@ def as_counts(count: Words, n: int) -> Array | np.ndarray:
 
 
 def plus_nonfinite(total: Words, step: Step, scaled: Scaled) -> Words:
+    """The count of NaN and infinite values, with a step added. A step whose sums are finite is
+    skipped.
+    """
+
     def count() -> Array:
         bad = sum((step.used & ~jnp.isfinite(v)).astype(U32) for v in step.sets)
         return jnp.sum(bad, 1, dtype=U32).sum(0, dtype=U32)
 
     suspect = ~jnp.isfinite(scaled.runs.sum(1))
-    return _counted(total, shortcut(suspect, count, lambda: jnp.zeros_like(total.low)))
+    return _counted(total, if_any_on_cpu(suspect, count, lambda: jnp.zeros_like(total.low)))
 
 
 def plus_binned(total: Words, step: Step, edges: Array) -> Words:
-    """The counts are those below the edges, in each bin, and above them."""
+    """The histogram's counts, with a step added."""
     for values in lax.stop_gradient(step.sets):
         total = _counted(total, _binned(values, step.used, edges.astype(values.dtype)))
     return total
 
 
-class Peaks(NamedTuple):
-    """How many runs of cells had their largest distance from the mean in each bin of sizes."""
+class BlockMaxima(NamedTuple):
+    """A histogram of block maxima, on a log scale: each run of cells adds its largest distance from
+    the mean.
+    """
 
     runs: Array
 
     @classmethod
-    def start(cls, shape: tuple[int, ...]) -> "Peaks":
+    def start(cls, shape: tuple[int, ...]) -> "BlockMaxima":
         return cls(zeros((*shape, _SIZE_BINS)))
 
-    def plus(self, largest: Array) -> "Peaks":
+    def plus(self, largest: Array) -> "BlockMaxima":
         sizes = lax.bitcast_convert_type(largest.astype(np.float32), np.int32) >> _SIZE_SHIFT
         more = _counts_of(jnp.where(largest > 0, sizes, _SIZE_BINS), _SIZE_BINS)
-        return Peaks(self.runs + more.astype(self.runs.dtype))
+        return BlockMaxima(self.runs + more.astype(self.runs.dtype))
 
     def look_heavy(self, n: int) -> bool:
-        """Whether the distances fall off too slowly for a finite variance.
+        """Whether the tail looks too heavy for a finite variance.
 
         A tail like x**-2 doubles x as the rank falls fourfold. This asks for more, beyond noise,
         and in each of two such steps, since a gap between two kinds of value shows in only one.
@@ -97,7 +108,8 @@ class Peaks(NamedTuple):
         for counts in np.asarray(self.runs).reshape(-1, _SIZE_BINS)[:, :-2]:
             top = min(max(math.sqrt(n) / 3, 32), counts.sum() / 3)
             if top >= 32:
-                ranks, seen = np.cumsum(counts[::-1]), counts[::-1] > 0
+                ranks = np.cumsum(counts[::-1])
+                seen = counts[::-1] > 0
                 logs = np.log(np.maximum(sizes[::-1][seen], 1e-38))
                 rises = np.diff(
                     np.interp(np.log(top / 4.0 ** np.arange(3)), np.log(ranks[seen]), logs)

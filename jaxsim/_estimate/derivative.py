@@ -47,6 +47,8 @@ _QUANTILE = (
 
 
 class Settings(NamedTuple):
+    """The options of an estimate that its JVP rule needs."""
+
     n: int  # the most draws
     gradient: Gradient
     check: bool
@@ -63,14 +65,17 @@ def _unflattened(function: Traced, row: Array) -> PyTree:
 
 
 def _plus(function: Traced, tree: PyTree, row: Array) -> PyTree:
+    """A tree with the function's structure, plus a flat row of values."""
     return jax.tree.map(jnp.add, tree, _unflattened(function, row))
 
 
 def _by_level(tree: PyTree) -> Array:
+    """The leaves of a tree of quantiles, as one matrix with a row for each level."""
     return jnp.concatenate([v.reshape(len(v), -1) for v in jax.tree.leaves(tree)], 1)
 
 
 def _product(jacobians: list[Array], tangents: list[Array]) -> Array:
+    """The Jacobian-vector product, summed over the active leaves."""
     pairs = zip(jacobians, tangents, strict=True)
     products = (jnp.dot(m, t.astype(m.dtype).ravel(), precision="highest") for m, t in pairs)
     return functools.reduce(jnp.add, products)
@@ -84,16 +89,18 @@ def _quantiles_plus_term(
     tangents: list[Array],
     names: str,
 ) -> Quantiles:
-    count, value = len(found.levels), _by_level(found.value)
+    """The quantiles' tangent with a term added. A quantile that a jump crosses gets NaN."""
+    count = len(found.levels)
+    value = _by_level(found.value)
     excess = _product([m[2 : 2 + count] for m in term.jacobians], tangents)
     # A quantile on an atom stays there, whatever mass crosses it.
     off_atom = (_by_level(found.stderr) > np.finfo(value.dtype).eps * abs(value))[..., None]
     crossed = [off_atom & (m[2 + count :] != 0) for m in term.jacobians]
     if not checks.is_traced(crossed) and any(np.any(v) for v in crossed):
         warn(_QUANTILE.format(names), RuntimeWarning)
-    marks = _product([jnp.where(v, np.nan, 0).astype(value.dtype) for v in crossed], tangents)
+    nans = _product([jnp.where(v, np.nan, 0).astype(value.dtype) for v in crossed], tangents)
     return tangent._replace(
-        value=_plus(function, tangent.value, marks),
+        value=_plus(function, tangent.value, nans),
         tail_mean=_plus(function, tangent.tail_mean, excess / (1 - found.levels[:, None])),
     )
 
@@ -136,7 +143,8 @@ def _on_the_quantile_path(
     """For values that jump, the inverse-CDF estimator's tangent, which the boundary term assumes."""
     if not (others := off_the_quantile_path(model)):
         return tangent
-    function, run = model.tree.function, settings.by_inversion
+    function = model.tree.function
+    run = settings.by_inversion
     # A gap in a distribution is a jump of its own, which the boundary term leaves out.
     biased = jnp.array(list(map(has_gaps, others))).any()
     if run and all(map(has_quantiles, model.tree.variables)) and not tangent.quantiles:
@@ -152,8 +160,8 @@ def _on_the_quantile_path(
         )
     elif run:
         biased = jnp.asarray(True)
-    mark = refusal(biased & jumped.any(), _TWO_PATHS.format(names), tangents)
-    return tangent._replace(mean=plus_zero(tangent.mean, mark))
+    zero = refusal(biased & jumped.any(), _TWO_PATHS.format(names), tangents)
+    return tangent._replace(mean=plus_zero(tangent.mean, zero))
 
 
 def _check(
@@ -182,14 +190,18 @@ def _detach_densities(variables: list[Variable]) -> list[Variable]:
     ]
 
 
-def _rule(
+def _estimate_jvp(
     settings: Settings,
     result: Estimate,
     tangent: Estimate,
     given: Perturbed[tuple[Model, Model]],
     tangents: list[Array],
 ) -> Estimate:
-    """It is given the model twice: with the parameters that act pathwise, and with them all."""
+    """The JVP rule of an estimate: add the boundary and zero-mass terms to autodiff's tangent, and
+    check the sum.
+
+    It is given the model twice: with only the parameters that act pathwise, and with all of them.
+    """
     half = len(given.is_active) // 2
     paths = Perturbed(tree=given.tree[0], is_active=given.is_active[:half])
     model = Perturbed(tree=given.tree[1], is_active=given.is_active[half:])
@@ -230,10 +242,11 @@ def with_derivative(result: Estimate, model: Model, settings: Settings) -> Estim
     """The same estimate, with a derivative that is unbiased or refused."""
     scored = model.variables if settings.gradient == "score" else []
     paths = model._replace(variables=_detach_densities(scored)) if scored else model
-    result = override_jvp(functools.partial(_rule, settings), result, (paths, model))
+    result = override_jvp(functools.partial(_estimate_jvp, settings), result, (paths, model))
     if settings.gradient == "path" or not (zeros := refusals(paths, scored)):
         return result
-    zero, found = functools.reduce(jnp.add, zeros), result.quantiles
+    zero = functools.reduce(jnp.add, zeros)
+    found = result.quantiles
     if found:
         found = found._replace(
             value=plus_zero(found.value, zero), tail_mean=plus_zero(found.tail_mean, zero)

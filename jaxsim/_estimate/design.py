@@ -33,6 +33,8 @@ _LEAST_STEP = 2**8
 
 
 class Design(NamedTuple):
+    """The shape of one step's grid of points, and the method that fills it."""
+
     method: str
     rows: int
     columns: int
@@ -59,13 +61,16 @@ class Design(NamedTuple):
             rows = min(replicates, max(n // 2, min(n, 2)))
             columns = min(batch // rows, 2 * -(-most // rows) - 1)
             return cls(method, rows, power_of_two(columns), at_once)
-        units, rows = most // 2 if method == "antithetic" else most, max(batch // block, 1)
+        units = most // 2 if method == "antithetic" else most
+        rows = max(batch // block, 1)
         # The first draws of a block are the same however many are made.
-        rows, block = min(rows, -(-units // block)), min(block, -(-units // RUN) * RUN)
+        rows = min(rows, -(-units // block))
+        block = min(block, -(-units // RUN) * RUN)
         return cls(method, -(-rows // devices) * devices, block, at_once)
 
     @property
     def replicated(self) -> bool:
+        """Whether each row is a replicate, whose spread gives the standard error."""
         return self.method in ("stratified", "sobol")
 
     @property
@@ -74,6 +79,7 @@ class Design(NamedTuple):
         return 2 if self.method == "antithetic" else 1
 
     def steps(self, n: int) -> int:
+        """How many steps n points take."""
         return -(-(n // self.per_cell) // (self.rows * self.columns))
 
     def checkpoints(self, n: int) -> np.ndarray:
@@ -82,31 +88,34 @@ class Design(NamedTuple):
         return np.round(np.geomspace(min(last, 4), last, _TRACE_POINTS)).astype(np.int64)
 
     def extent(self, n: int) -> "Extent":
+        """n and its checkpoints, as arguments of a compiled step."""
         whole, rest = divmod(n // self.per_cell, self.rows if self.replicated else self.columns)
         if whole > checks.MAX_DRAWS:
             raise ValueError(
                 f"n = {n} is beyond the limit for this job, {n // whole * checks.MAX_DRAWS}"
             )
-        marks = divmod(self.checkpoints(n) - 1, 1 if self.replicated else self.columns)
-        return Extent(*(to_device(np.asarray(v, U32)) for v in (whole, rest, *marks)))
+        positions = divmod(self.checkpoints(n) - 1, 1 if self.replicated else self.columns)
+        return Extent(*(to_device(np.asarray(v, U32)) for v in (whole, rest, *positions)))
 
     def lengths(self, extent: "Extent", step: Array) -> Array:
         """How many cells of each row of a step are among the n."""
-        row, step = jnp.arange(self.rows, dtype=U32), step.astype(U32)
+        row = jnp.arange(self.rows, dtype=U32)
+        step = step.astype(U32)
         if self.replicated:
-            sizes, start = extent.whole + (row < extent.rest).astype(U32), step * self.columns
+            sizes = extent.whole + (row < extent.rest).astype(U32)
+            start = step * self.columns
             return jnp.minimum(jnp.maximum(sizes, start) - start, self.columns)
         block = step * self.rows + row
         return jnp.where(
             block < extent.whole, self.columns, jnp.where(block == extent.whole, extent.rest, 0)
         )
 
-    def marks(self, extent: "Extent") -> tuple[Array, Array]:
-        """The step of each checkpoint, and its place in that step's cells or columns."""
+    def positions(self, extent: "Extent") -> tuple[Array, Array]:
+        """The step of each checkpoint, and its position among that step's cells or columns."""
         step, place = divmod(
-            extent.mark_slices, U32(self.columns if self.replicated else self.rows)
+            extent.checkpoint_slices, U32(self.columns if self.replicated else self.rows)
         )
-        return step, place if self.replicated else place * self.columns + extent.mark_cells
+        return step, place if self.replicated else place * self.columns + extent.checkpoint_cells
 
 
 class Extent(NamedTuple):
@@ -114,9 +123,10 @@ class Extent(NamedTuple):
 
     whole: Array
     rest: Array
-    mark_slices: Array  # the last cell of each checkpoint
-    mark_cells: Array
+    checkpoint_slices: Array  # the last cell of each checkpoint
+    checkpoint_cells: Array
 
 
 def _rounded_up(n: int) -> int:
+    """The next power of 4, and at least `_LEAST_STEP`."""
     return max(4 ** -(-(n - 1).bit_length() // 2), _LEAST_STEP)

@@ -17,6 +17,7 @@ from jaxsim._checks.ranges import NON_NEGATIVE, Range
 from jaxsim._checks.sizes import power_of_two
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source, key_words, read_key
+from jaxsim._estimate.accumulators import Accumulators
 from jaxsim._estimate.derivative import Settings, with_derivative
 from jaxsim._estimate.design import (
     ACCELERATOR_BATCH,
@@ -26,36 +27,36 @@ from jaxsim._estimate.design import (
     Design,
     Method,
 )
-from jaxsim._estimate.job import Job, Layout, Passes, evaluate
+from jaxsim._estimate.inputs import Layout, Passes, PassInputs, evaluate
 from jaxsim._estimate.moments import Sum
 from jaxsim._estimate.ranks import order_statistics
 from jaxsim._estimate.report import report
 from jaxsim._estimate.result import Estimate
 from jaxsim._estimate.sums import Sums, Tolerance, terms_about
-from jaxsim._estimate.tally import Tally
 from jaxsim._estimate.variables import prepared
 from jaxsim._functions.foreign import AnyVariable
 from jaxsim._functions.traced import Traced
 from jaxsim._gradients.model import Gradient, Model
 from jaxsim._gradients.score_function import prefers_score, with_scoring
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tracing import to_device, zeros
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 
 # Numbers in a block of independent draws: enough for a sampler of counts to build a table.
 _BLOCK = 2**16
 # With a tolerance, the points in a block, and between two looks at the error.
-_CAUTIOUS_BLOCK, _CAUTIOUS_BATCH = 2**10, 2**13
+_STOPPING_BLOCK, _STOPPING_BATCH = 2**10, 2**13
 # The function is given as many points at once as make about this many numbers.
 _WORK = 2**26
 # Other points whose values are subtracted in a gradient by the score.
 _BASELINE = 256
 # With a tolerance, the most draws of a second pass that serves only the gradient.
-_BESIDE = 2**22
+_MAX_GRADIENT_PASS = 2**22
 _LEVEL = Range("in (0, 1)", lambda x: (x > 0) & (x < 1), 0.5)
 
 
 def _edges(bins: Numbers | None) -> Array | None:
+    """The checked argument `bins`."""
     if bins is None:
         return None
     bins = checks.as_array("bins", bins)
@@ -86,6 +87,7 @@ def _warn_of_deadlock(mesh: Mesh) -> None:
 
 
 def _automatic(mesh: Mesh | None) -> Mesh | None:
+    """The checked argument `mesh`, with axes that the compiler partitions automatically."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -95,6 +97,7 @@ def _automatic(mesh: Mesh | None) -> Mesh | None:
 
 
 def _levels(quantiles: Numbers | None) -> Array | None:
+    """The checked argument `quantiles`."""
     if quantiles is None:
         return None
     levels = checks.parameter("quantiles", quantiles, _LEVEL, checks.default_float())
@@ -106,6 +109,7 @@ def _levels(quantiles: Numbers | None) -> Array | None:
 def _tolerance(
     rtol: float | None, atol: float | None, min_n: int | None, n: int
 ) -> Tolerance | None:
+    """The checked stopping rule, or None if there is none."""
     least = 0 if min_n is None else checks.as_count("min_n", min_n, 0)
     if least > n:
         raise ValueError(f"min_n must not be above n, which is the most draws; got {least} and {n}")
@@ -132,6 +136,7 @@ class Plan(NamedTuple):
     check: bool = False
 
     def checked(self) -> "Plan":
+        """The plan with its options checked and normalised."""
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
         if self.gradient not in ("auto", "score", "path"):
@@ -145,28 +150,34 @@ class Plan(NamedTuple):
 
     @property
     def needs_quantiles(self) -> str | None:
+        """The option that needs each variable's `ppf`, for an error message, or None."""
         return None if self.method == "iid" else f"method={self.method!r}"
 
 
-def _designs(plan: Plan, model: Model, cautious: bool) -> list[Design]:
-    """The steps for a CPU, and for an accelerator."""
+def _designs(plan: Plan, model: Model, may_stop: bool) -> list[Design]:
+    """The design of a step for a CPU, and for an accelerator. Steps are small if a tolerance may
+    stop the run.
+    """
     n, batch_size, function = plan.n, plan.batch_size, model.function
-    devices, traced = plan.mesh.size if plan.mesh else 1, checks.under_trace(model)
+    devices = plan.mesh.size if plan.mesh else 1
+    traced = checks.under_trace(model)
     inputs, outputs = (
         sum(v.size for v in types)
         for types in (function.program.arguments, function.program.results)
     )
     width = max(inputs // 4, outputs, 1)
     block = power_of_two(_BLOCK // width)
-    parts = jax.tree.leaves(model.variables, is_leaf=lambda node: isinstance(node, Lattice))
-    if n < _BLOCK and any(isinstance(part, Lattice) for part in parts):
+    parts = jax.tree.leaves(
+        model.variables, is_leaf=lambda node: isinstance(node, CountDistribution)
+    )
+    if n < _BLOCK and any(isinstance(part, CountDistribution) for part in parts):
         block = power_of_two(
             _BLOCK // 2 // inputs
         )  # so that a part of a block draws as the whole does
-    block = min(block, _CAUTIOUS_BLOCK) if cautious else block
+    block = min(block, _STOPPING_BLOCK) if may_stop else block
     designs = []
     for usual in BATCH, ACCELERATOR_BATCH:
-        batch = batch_size or max((_CAUTIOUS_BATCH if cautious else usual * devices) // width, 1)
+        batch = batch_size or max((_STOPPING_BATCH if may_stop else usual * devices) // width, 1)
         at_once = batch_size or max(
             _WORK * devices * (usual // BATCH) // max(function.program.cost(), 1), 1
         )
@@ -177,39 +188,49 @@ def _designs(plan: Plan, model: Model, cautious: bool) -> list[Design]:
     return designs
 
 
-def _baselines(job: Job, layout: Layout) -> list[Array] | None:
-    """The function's values at a few other points, if any variable has a score."""
+def _baselines(job: PassInputs, layout: Layout) -> list[Array] | None:
+    """The baseline of the score-function estimator: the function's values at a few independent
+    points.
+
+    It is None if no variable has a score.
+    """
     if not any(v.has_score for v in job.variables.groups):
         return None
     key = key_words(Source.create(job.key, (), np.float32).fork("baseline").keys())
     design = Design("iid", 1, _BASELINE, min(layout.design.at_once, _BASELINE))
     unscored = tuple(v._replace(scoring="none") for v in job.variables.groups)
-    other = Job(
+    other = PassInputs(
         key, job.function, job.variables._replace(groups=unscored), design.extent(_BASELINE)
     )
     values = evaluate(lax.stop_gradient(other), Layout(design, None), jnp.int32(0)).values[0]
     return [jnp.where(jnp.isfinite(v[0]), v[0], 0) for v in values]
 
 
-def _summed(
+def _accumulated(
     passes: Passes,
     edges: Array | None = None,
     cuts: list[Array] | None = None,
     tolerance: Tolerance | None = None,
     last_step: Array | None = None,
 ) -> Sums:
-    job, design = passes.job, passes.layout.design
+    """One pass over the points, which accumulates the moments, any histogram, and the excess over
+    any `cuts`.
+    """
+    job = passes.inputs
+    design = passes.layout.design
     watch = not checks.under_trace(job)
     tallies = [
-        Tally.start(design, job.extent.mark_cells.size, v.shape, edges, watch)
+        Accumulators.start(design, job.extent.checkpoint_cells.size, v.shape, edges, watch)
         for v in job.function.program.results
     ]
-    for own in cuts or ():
-        tallies += [Tally.start(design, 0, own.shape[1:], None, False)] * terms_about(own)
+    for leaf_cuts in cuts or ():
+        tallies += [Accumulators.start(design, 0, leaf_cuts.shape[1:], None, False)] * terms_about(
+            leaf_cuts
+        )
     none = zeros(design.rows if design.replicated else 1)
     return passes.run(
         Sums(
-            tallies=tallies,
+            accumulators=tallies,
             cells=Sum(none, none),
             steps=zeros((), np.int32),
             edges=edges,
@@ -222,30 +243,35 @@ def _summed(
     )
 
 
-def _along_paths(
+def _plain_estimate(
     plan: Plan,
     model: Model,
     edges: Array | None = None,
     levels: Array | None = None,
     tolerance: Tolerance | None = None,
 ) -> Estimate:
-    """The estimate, with the derivative that paths and scores give."""
+    """The estimate. Autodiff of it gives the pathwise and score-function terms of its gradient."""
     n, mesh = plan.n, plan.mesh
     design, accelerated = _designs(plan, model, tolerance is not None)
     variables = with_scoring(model.variables, plan.gradient)
-    job = Job(model.key, model.function, variables, design.extent(n))
+    job = PassInputs(model.key, model.function, variables, design.extent(n))
     passes = Passes(job, Layout(design, mesh), accelerated, n, plan.progress)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
         passes = passes if levels is None else passes.with_first_batch()
-        first = _summed(passes, edges, tolerance=tolerance) if tolerance or levels is None else None
-        found, sums = None, first
+        first = (
+            _accumulated(passes, edges, tolerance=tolerance)
+            if tolerance or levels is None
+            else None
+        )
+        found = None
+        sums = first
         if levels is not None:
             steps = None if first is None else first.steps
             made = first.count(design) if first else to_device(n, float)
             found = order_statistics(passes, levels, made, steps)
             sides = np.array([1, 0, 2] if checks.is_traced((job.function, variables)) else [1])
             cuts = [checks.to_host(values)[sides] for values, _ in found]
-            sums = _summed(passes, edges, cuts, last_step=steps)
+            sums = _accumulated(passes, edges, cuts, last_step=steps)
     assert sums is not None
     return report(passes, sums, first if tolerance else None, levels, found)
 
@@ -259,23 +285,26 @@ def estimated(
 ) -> Estimate:
     """The estimate, with a derivative that is unbiased or refused, unless the plain one is wanted."""
     if not checks.is_traced((model.function, model.variables)):
-        return _along_paths(plan, model, edges, levels, tolerance)
+        return _plain_estimate(plan, model, edges, levels, tolerance)
     if plan.gradient == "auto" and prefers_score(model):
         plan = plan._replace(gradient="score")
-    other = plan._replace(method="stratified", n=min(plan.n, _BESIDE) if tolerance else plan.n)
-    by_inversion = None if plan.needs_quantiles else functools.partial(_along_paths, other)
+    other = plan._replace(
+        method="stratified", n=min(plan.n, _MAX_GRADIENT_PASS) if tolerance else plan.n
+    )
+    by_inversion = None if plan.needs_quantiles else functools.partial(_plain_estimate, other)
     settings = Settings(plan.n, plan.gradient, plan.check, by_inversion)
-    return with_derivative(_along_paths(plan, model, edges, levels, tolerance), model, settings)
+    return with_derivative(_plain_estimate(plan, model, edges, levels, tolerance), model, settings)
 
 
 def real_function(fn: Callable[..., PyTree], *points: jax.ShapeDtypeStruct) -> Traced:
+    """Trace the user's function, which must return real values."""
     function = Traced("fn", fn, *points)
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
         raise TypeError("fn returns complex values; return their real and imaginary parts")
     return function
 
 
-@entry
+@public_entry
 def estimate(
     key: Array,
     fn: Callable[..., PyTree],

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._estimate.design import RUN, Design, Extent
-from jaxsim._estimate.job import Batch
+from jaxsim._estimate.inputs import Batch
 from jaxsim._jax.tracing import zeros
-from jaxsim._math.elementary import power_below, root, with_derivative_of
+from jaxsim._math.elementary import floor_power_of_two, safe_sqrt, with_derivative_of
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ _UNSEEN = 2
 
 
 class Sum(NamedTuple):
-    """A float sum and the rounding error that it has shed (Knuth's two-sum)."""
+    """A compensated sum: a float total, and its rounding error by Knuth's two-sum."""
 
     total: Array
     lost: Array
@@ -48,6 +48,7 @@ class Step(NamedTuple):
 
     @property
     def cells(self) -> Array:
+        """The value in each cell, which for an antithetic pair is the mean of the two."""
         return self.sets[0] if len(self.sets) == 1 else self.sets[0] / 2 + self.sets[1] / 2
 
     @property
@@ -56,7 +57,9 @@ class Step(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """What `Moments` makes of a step, for the accumulators that build on it."""
+    """A step's values as `Moments` has centred and scaled them, for the accumulators that build on
+    it.
+    """
 
     d: Array
     runs: Array  # the sum of d over each run of cells
@@ -66,6 +69,7 @@ class Scaled(NamedTuple):
 
 
 def in_runs(x: Array) -> Array:
+    """Split the axis of columns into runs of `RUN`, so that sums are pairwise."""
     return x.reshape(len(x), -1, min(RUN, x.shape[1]), *x.shape[2:])
 
 
@@ -93,16 +97,22 @@ class Moments(NamedTuple):
         return jnp.where(self.unit > 0, self.unit, 1)
 
     def _centred(self, step: Step) -> tuple["Moments", Array, Array]:
-        """With an origin and a unit that suit this step too, and `Scaled`'s largest and factor."""
-        (sets, y), used = lax.stop_gradient((step.sets, step.cells)), step.used
-        few, sound = y[0, :_ORIGIN_FROM], (used & jnp.isfinite(y))[0, :_ORIGIN_FROM]
-        rough, size = jnp.where(sound[0], few[0], 0), jnp.maximum(sound.sum(0), 1).astype(y.dtype)
-        rough += (jnp.where(sound, few - rough[None], 0) / size[None]).sum(0)
-        origin, tiny = jnp.where(step.batch.step == 0, rough, self.origin), np.finfo(y.dtype).tiny
+        """The sums with an origin and a unit that suit this step too, and the `largest` and
+        `factor` of `Scaled`.
+        """
+        sets, y = lax.stop_gradient((step.sets, step.cells))
+        used = step.used
+        few = y[0, :_ORIGIN_FROM]
+        valid = (used & jnp.isfinite(y))[0, :_ORIGIN_FROM]
+        rough = jnp.where(valid[0], few[0], 0)
+        size = jnp.maximum(valid.sum(0), 1).astype(y.dtype)
+        rough += (jnp.where(valid, few - rough[None], 0) / size[None]).sum(0)
+        origin = jnp.where(step.batch.step == 0, rough, self.origin)
+        tiny = np.finfo(y.dtype).tiny
         apart = functools.reduce(jnp.maximum, (abs(v - origin[None, None]) for v in sets))
         largest = in_runs(jnp.where(used & (apart < np.inf), apart, 0)).max(2)
         spread = largest.max((0, 1))
-        unit = jnp.where(spread > 0, jnp.clip(power_below(jnp, spread), tiny, 1 / tiny), 0)
+        unit = jnp.where(spread > 0, jnp.clip(floor_power_of_two(jnp, spread), tiny, 1 / tiny), 0)
         unit = jnp.maximum(self.unit, unit)
         factor = jnp.where(unit > 0, self.unit / jnp.where(unit > 0, unit, 1), 1)
 
@@ -116,24 +126,28 @@ class Moments(NamedTuple):
         return (values - self.origin[None, None]) * (1 / self.scale)[None, None]
 
     def _with_scores(self, step: Step, baseline: Array, d: Array, power: int) -> Array:
-        """d to a power, with the derivative of each weight times that less a typical one."""
+        """d**power, plus a zero whose derivative is the score-function term: the score times that
+        less a baseline.
+        """
         total = d**power
         for values, log_weight in zip(step.sets, step.batch.log_weights, strict=True):
             if log_weight is not None:
                 weight = jnp.expand_dims(jnp.expm1(log_weight), range(2, d.ndim)).astype(d.dtype)
-                own = jnp.where(step.used, self._scaled(values), 0) ** power
+                powers = jnp.where(step.used, self._scaled(values), 0) ** power
                 typical = (self._scaled(baseline[None]) ** power).mean(1, keepdims=True)
-                zero = jnp.where(step.used, weight / len(step.sets) * (own - typical), 0)
+                zero = jnp.where(step.used, weight / len(step.sets) * (powers - typical), 0)
                 total = with_derivative_of(total, total + zero)
         return total
 
     def plus(self, step: Step, baseline: Array | None) -> tuple["Moments", Scaled]:
+        """The sums with a step added, and that step's scaled values."""
         new, largest, factor = self._centred(step)
         d = jnp.where(step.used, new._scaled(step.cells), 0)
         d, squares = (
             d**k if baseline is None else new._with_scores(step, baseline, d, k) for k in (1, 2)
         )
-        runs, within = in_runs(d).sum(2), new.within_pairs
+        runs = in_runs(d).sum(2)
+        within = new.within_pairs
         if len(step.sets) > 1:
             half = (step.sets[0] / 2 - step.sets[1] / 2) * (1 / new.scale)[None, None]
             within = within.plus((jnp.where(step.used, half, 0) ** 2).sum(1).sum(0))
@@ -145,7 +159,9 @@ class Moments(NamedTuple):
 
     def summary(self, cells: Array) -> tuple[Array, Array, Array]:
         """The mean, its standard error and the variance, given the cells in each replicate."""
-        sums, total, unit = self.first.value, cells.sum(), self.scale
+        sums = self.first.value
+        total = cells.sum()
+        unit = self.scale
         mean = sums.sum(0) / total
         spread = jnp.maximum(self.second.value / total - mean * mean, 0)
         if len(cells) > 1:
@@ -161,4 +177,4 @@ class Moments(NamedTuple):
         error = jnp.where(
             agree & (self.unit > 0), jnp.maximum(error, (_UNSEEN / total) ** 2), error
         )
-        return self.origin + unit * mean, unit * root(error), unit * variance * unit
+        return self.origin + unit * mean, unit * safe_sqrt(error), unit * variance * unit

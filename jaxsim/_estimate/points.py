@@ -14,14 +14,14 @@ from jaxsim._core.bits import Source
 from jaxsim._core.sobol import coordinate_bits
 from jaxsim._core.words import U32
 from jaxsim._estimate.design import Design, Extent
-from jaxsim._estimate.variables import trusted
+from jaxsim._estimate.variables import draws_are_valid
 from jaxsim._functions.traced import Traced
 from jaxsim._gradients.model import offsets
 from jaxsim._gradients.score_function import ScoredVariable
 from jaxsim._jax.control import loop
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
-from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.tail_prob import TailProb
 from jaxsim._laws.scores import Scored
 
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
@@ -34,11 +34,11 @@ _IID_STREAM, _PAIRS_STREAM = "variable 0", "axes 0"
 class Points(NamedTuple):
     draws: list[Array]  # of each variable, with shape (rows, columns, ...)
     log_weight: Array | None  # zeros with the derivative of the scored variables' log probability
-    valid: Array  # where no variable's draw is marked
+    valid: Array  # where no variable's draw is invalid
 
 
 def _shuffled(source: Source, stream: Array, index: Array, size: Array) -> Array:
-    """A random permutation of [0, size) for each stream: a Feistel network, walked into range."""
+    """A random permutation of [0, size) for each stream, by a Feistel network with cycle walking."""
     half = jnp.maximum((33 - lax.clz(size.max() - 1)) // 2, 3)
     mask = (1 << half) - 1
     seeds = [
@@ -68,26 +68,25 @@ def _levels(
     axes: Array | np.ndarray,
     dimensions: int,
 ) -> tuple[Array, Array]:
-    """Tail probabilities and sides for some coordinates, with shape (rows, columns, axes)."""
-    axes, step = axes.astype(U32), step.astype(U32)
+    """Antithetic, Sobol or Latin hypercube uniforms for some coordinates, as tail probabilities and
+    sides with shape (rows, columns, axes).
+    """
+    axes = axes.astype(U32)
+    step = step.astype(U32)
     if design.method == "antithetic":
         block = (step * design.rows + row)[:, None, None]
         index = jnp.arange(design.columns, dtype=U32)[:, None] * dimensions + axes[None]
         index = jnp.broadcast_to(index, (design.rows, *index.shape))
         return variates.tail(source.fork(_PAIRS_STREAM).at(index, block).bits(), source.dtype)
-    start, column = (
-        (step * design.columns).reshape(1, 1),
-        jnp.arange(design.columns, dtype=U32)[None],
-    )
+    start = (step * design.columns).reshape(1, 1)
+    column = jnp.arange(design.columns, dtype=U32)[None]
     if design.method == "sobol":
         parts = [(start, checks.MAX_DRAWS), (column, design.columns)]
         return variates.tail(
             coordinate_bits(source, row[:, None], parts, axes, dimensions), source.dtype
         )
-    index, size = (
-        (start + column)[..., None],
-        (extent.whole + (row < extent.rest).astype(U32))[:, None, None],
-    )
+    index = (start + column)[..., None]
+    size = (extent.whole + (row < extent.rest).astype(U32))[:, None, None]
     stream = row[:, None, None] + design.rows * axes[None, None]
     stratum = _shuffled(source, stream, index, size)
     upper = stratum >= size - stratum
@@ -111,6 +110,7 @@ def _independent(
 
 
 def _size(variable: ScoredVariable) -> int:
+    """How many uniforms one draw of the variable takes."""
     law = cast(Distribution, variable.law)
     return math.prod(law.batch_shape + law.event_shape)
 
@@ -129,7 +129,7 @@ def points(
         variable: ScoredVariable, x: Array, score: Array | None
     ) -> tuple[Array | None, ...]:
         total = None if score is None else score.sum(axis=range(2, score.ndim))
-        return x, total, trusted(variable.law, x)
+        return x, total, draws_are_valid(variable.law, x)
 
     def independent(variable: ScoredVariable, i: Array) -> list[tuple[Array | None, ...]]:
         block = step.astype(U32) * design.rows + row
@@ -143,7 +143,7 @@ def points(
             v.reshape(shape) for v in _levels(design, extent, source, step, row, axes, sum(sizes))
         )
         levels = [
-            Level.of(p.astype(law._float), side) for side in (upper, ~upper)[: design.per_cell]
+            TailProb.of(p.astype(law._float), side) for side in (upper, ~upper)[: design.per_cell]
         ]
         return [finished(variable, *variable.quantile(v)) for v in levels]
 

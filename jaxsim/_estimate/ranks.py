@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._estimate.design import REPLICATES, Design, Extent
-from jaxsim._estimate.job import Batch, Passes
+from jaxsim._estimate.inputs import Batch, Passes
 from jaxsim._estimate.moments import Sum
 from jaxsim._functions.backend import DEVICE, HOST
 from jaxsim._jax.pytree import Pytree
@@ -28,7 +28,8 @@ from jaxsim._math.search import first_value, of_rank, rank_of, take
 _WithErrors: TypeAlias = tuple[Array, Array]  # order statistics, and their standard errors
 
 # A bracket has 2**11 bins, or 2**13 if there are few in all: one pass then serves 10**8 values.
-_BIN_BITS, _FEW_BRACKETS = (11, 13), 12
+_BIN_BITS = (11, 13)
+_FEW_BRACKETS = 12
 _PILOT = 2**14
 # The pilot's bracket reaches this many standard deviations of its rank on each side.
 _PILOT_REACH = 4.5
@@ -39,11 +40,12 @@ _MOST_PASSES = 8
 
 
 def _bin_bits(shares: Array, groups: int) -> int:
+    """log2 of the number of bins in each bracket."""
     return _BIN_BITS[groups * shares.size <= _FEW_BRACKETS]
 
 
 class Ranks(Pytree):
-    """Counts of one number's values, for the ranks at some shares of n."""
+    """Histograms of a scalar's values, in a bracket around each wanted order statistic."""
 
     shares: Array  # below each wanted rank: shape (3, levels), with the level itself in the middle
     shift: Array  # added to the values, so that a bracket around 0 has even bins
@@ -55,6 +57,9 @@ class Ranks(Pytree):
     def between(
         cls, shares: Array, low: Array, high: Array, even: ArrayLike, groups: int
     ) -> "Ranks":
+        """Empty histograms for these brackets. Their bins are of equal width if `even`, and else
+        hold equally many floats.
+        """
         shift = jnp.where(
             even & (low < high) & jnp.isfinite(2 * (high - low) - low), (high - low) - low, 0
         )
@@ -73,8 +78,9 @@ class Ranks(Pytree):
 
     @classmethod
     def from_pilot(cls, shares: Array, values: Array, groups: int) -> "Ranks":
-        """`values` has NaN where it is not in use."""
-        size, ordered = (values == values).sum().astype(shares.dtype), jnp.sort(values)
+        """The first brackets, from a pilot sample that has NaN where it is not in use."""
+        size = (values == values).sum().astype(shares.dtype)
+        ordered = jnp.sort(values)
         reach = _PILOT_REACH * jnp.sqrt(size * shares * (1 - shares)) + 2
         low, high = (jnp.round(size * shares + side * reach) for side in (-1, 1))
         low, high = (
@@ -84,24 +90,24 @@ class Ranks(Pytree):
         return cls.between(shares, low, high, True, groups)
 
     def _bin(self, y: Array) -> Array:
-        """The sum of each bracket's bin, which rises with y and so parts the floats more finely still."""
+        """One bin number for y: the sum of its bins in every bracket, which is monotone in y."""
         total = jnp.zeros(y.shape, np.int32)
         for shift, low, bits in zip(
             *(v.ravel() for v in (self.shift, self.low, self.coarseness)), strict=True
         ):
             rank = rank_of(y + shift)
-            own = (
+            in_bracket = (
                 jnp.minimum(
                     lax.shift_right_logical(rank - low, bits).astype(f"u{y.dtype.itemsize}"),
                     2 ** _bin_bits(self.shares, len(self.counts.total)),
                 )
                 + 1
             )
-            total += jnp.where(rank < low, 0, own.astype(np.int32))
+            total += jnp.where(rank < low, 0, in_bracket.astype(np.int32))
         return total
 
     def plus(self, y: Array, used: Array, group: Array) -> "Ranks":
-        """For several `Ranks` and their values, along a first axis."""
+        """Add values to the histograms. `self` and y have a first axis of elements."""
         _, groups, bins = shape = self.counts.total.shape
         row = lax.broadcasted_iota(np.int32, y.shape, 0) * groups + group[None]
         cell = jnp.where(used[None] & (y == y), jax.vmap(Ranks._bin)(self, y) + row * bins, -1)
@@ -119,7 +125,8 @@ class Ranks(Pytree):
 
     def cells(self) -> Array:
         """The bin that holds each wanted rank."""
-        (_, below, above), n = self._cumulative(), self.counts.value.sum()
+        _, below, above = self._cumulative()
+        n = self.counts.value.sum()
         share = self.shares[..., None]
         reached = jnp.where(
             share > 0.5, above[None, None] <= n * (1 - share), below[None, None] >= n * share
@@ -136,9 +143,14 @@ class Ranks(Pytree):
         return first, jnp.where(self._bin(jnp.full_like(last, np.inf)) <= cell, np.inf, last)
 
     def found(self, cell: Array, first: Array, last: Array) -> tuple[Array, Array, Array, "Ranks"]:
-        """The values, each level's standard error, whether another pass is needed, and its start."""
-        by_group, (counts, below, above) = self.counts.value, self._cumulative()
-        n, upper, inside = by_group.sum(), self.shares > 0.5, counts[cell]
+        """The order statistics, each level's standard error, whether another pass is needed, and
+        its brackets.
+        """
+        by_group = self.counts.value
+        counts, below, above = self._cumulative()
+        n = by_group.sum()
+        upper = self.shares > 0.5
+        inside = counts[cell]
         past = jnp.where(
             upper,
             above[cell] + inside - n * (1 - self.shares),
@@ -148,13 +160,15 @@ class Ranks(Pytree):
         value = jnp.where(jnp.isfinite(value), value, jnp.where(upper, last, first))
 
         level = self.shares[1]
-        independent, spread = jnp.sqrt(n * level * (1 - level)), None
+        independent = jnp.sqrt(n * level * (1 - level))
+        spread = None
         if len(by_group) > 1:
-            own = jnp.cumsum(by_group, axis=1)[:, cell[1]]
-            gaps = own - by_group.sum(1, keepdims=True) * (own.sum(0) / n)[None]
+            group_counts = jnp.cumsum(by_group, axis=1)[:, cell[1]]
+            gaps = group_counts - by_group.sum(1, keepdims=True) * (group_counts.sum(0) / n)[None]
             # The gap between neighbouring values is random too, which counts where pairs cancel all else.
             spread = jnp.maximum(
-                jnp.sqrt((gaps**2).sum(0) * len(own) / (len(own) - 1) + 1 / 4), 1.5
+                jnp.sqrt((gaps**2).sum(0) * len(group_counts) / (len(group_counts) - 1) + 1 / 4),
+                1.5,
             )
         spread = independent if spread is None else spread
         # A bin is fine enough if it holds few values, and is narrow beside the error that it serves.
@@ -186,6 +200,7 @@ class _Counter(Pytree):
 
 
 def _elements(y: Array) -> Array:
+    """Values of shape (rows, columns, ...), with their elements along a first axis."""
     return jnp.moveaxis(y.reshape(*y.shape[:2], -1), -1, 0)
 
 
@@ -193,6 +208,7 @@ def _elements(y: Array) -> Array:
 def _first_counter(
     design: Design, batch: Batch, levels: Array, n: Array, steps: Array | None
 ) -> _Counter:
+    """The accumulator for the first pass, with brackets from the first batch."""
     gap = REACH * jnp.sqrt(levels * (1 - levels) / n)
     shares = jnp.clip(jnp.stack([levels - gap, levels, levels + gap]), 0, 1)
     groups = design.rows if design.replicated else REPLICATES if design.per_cell > 1 else 1
@@ -212,11 +228,13 @@ def _first_counter(
 
 @functools.partial(tiered, repeatable=True)
 def _cells(counter: _Counter) -> list[Array]:
+    """`Ranks.cells` for every element."""
     return list(map(jax.vmap(Ranks.cells), counter.ranks))
 
 
 @tiered
 def _ends(counter: _Counter, cells: list[Array]) -> list[tuple[Array, Array]]:
+    """`Ranks.ends` for every element."""
     return list(map(jax.vmap(Ranks.ends), counter.ranks, cells))
 
 
@@ -227,9 +245,10 @@ def _found(
     cells: list[Array],
     ends: list[tuple[Array, Array]],
 ) -> tuple[list[_WithErrors], Array, _Counter]:
+    """`Ranks.found` for every element, in the shapes of the function's leaves."""
     found, coarse, again = [], [], []
-    for shape, ranks, cell, own in zip(shapes, counter.ranks, cells, ends, strict=True):
-        values, error, is_coarse, narrower = jax.vmap(Ranks.found)(ranks, cell, *own)
+    for shape, ranks, cell, bin_ends in zip(shapes, counter.ranks, cells, ends, strict=True):
+        values, error, is_coarse, narrower = jax.vmap(Ranks.found)(ranks, cell, *bin_ends)
         found.append(
             (jnp.moveaxis(values, 0, -1).reshape(3, -1, *shape), error.T.reshape(-1, *shape))
         )
@@ -242,8 +261,8 @@ def order_statistics(
     passes: Passes, levels: Array, n: Array, steps: Array | None
 ) -> list[_WithErrors]:
     """For each leaf: values of shape (3, levels, ...), at and beside each level, and their errors."""
-    passes = passes._replace(job=checks.without_derivative(passes.job))
-    shapes = tuple(v.shape for v in passes.job.function.program.results)
+    passes = passes._replace(inputs=checks.without_derivative(passes.inputs))
+    shapes = tuple(v.shape for v in passes.inputs.function.program.results)
     counter = _first_counter(passes.layout.design, passes.first_batch(), levels, n, steps)
 
     def narrow(

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._core.words import Words
+from jaxsim._estimate.accumulators import Accumulators
 from jaxsim._estimate.counts import as_counts
-from jaxsim._estimate.job import Passes
+from jaxsim._estimate.inputs import Passes
 from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
 from jaxsim._estimate.sums import Sums
-from jaxsim._estimate.tally import Tally
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import to_device
 from jaxsim._math.elementary import with_derivative_of
@@ -25,16 +25,18 @@ _LEAST_BEYOND = 20
 
 
 def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
-    """For each tally: its mean, standard error and variance, and the running mean."""
+    """For each accumulator: its mean, standard error and variance, and the running mean."""
     cells = sums.cells.value
     found: list[tuple[Array, ...]] = []
-    for tally in sums.tallies:
-        mean, stderr, variance = tally.summary(cells)
-        running = tally.trace
+    for accumulator in sums.accumulators:
+        mean, stderr, variance = accumulator.summary(cells)
+        running = accumulator.trace
         if len(running):
-            own = jnp.expand_dims(seen, range(1, running.ndim))
-            running = tally.moments.origin[None] + tally.moments.scale[None] * (running / own)
-            running = jnp.where(own < cells.sum(), running, mean[None]).at[-1].set(mean)
+            counts = jnp.expand_dims(seen, range(1, running.ndim))
+            running = accumulator.moments.origin[None] + accumulator.moments.scale[None] * (
+                running / counts
+            )
+            running = jnp.where(counts < cells.sum(), running, mean[None]).at[-1].set(mean)
         found.append((mean, stderr, variance, running))
     return found
 
@@ -47,21 +49,22 @@ def _quantile(
     whole: bool,
 ) -> tuple[Array, ...]:
     """A leaf's quantiles and tail means, each with its error."""
-    (values, error), (excess, excess_error, *_) = found, excesses[0]
+    values, error = found
+    excess, excess_error, *_ = excesses[0]
     levels = jnp.expand_dims(levels, range(1, error.ndim))
     value = jnp.round(values[1]) if whole else values[1]
     tail_mean = values[1] + excess / (1 - levels)
     if len(excesses) > 1:
         # The quantile moves as the mean of the values in its window. Some of the tail may be tied with it.
-        held, above, inside = (own[0] for own in excesses[1:])
+        held, above, inside = (summary[0] for summary in excesses[1:])
         shift = held / lax.stop_gradient(jnp.maximum(inside, 1 / n))
         value = with_derivative_of(value, shift)
         tied = lax.stop_gradient(1 - above / (1 - levels))
         tail_mean = with_derivative_of(tail_mean, tail_mean + shift * tied)
     rounding = 0 if whole else abs(values[1]) * (np.finfo(error.dtype).eps / 2)
-    sound = ~jnp.isnan(excess)
+    valid = ~jnp.isnan(excess)
     return tuple(
-        checks.mark(sound, v)
+        checks.mask_invalid(valid, v)
         for v in (
             value,
             jnp.hypot(error, rounding),
@@ -71,10 +74,10 @@ def _quantile(
     )
 
 
-def _silence(tally: Tally, mean: Array, is_event: bool) -> Array:
-    """`Estimate._silent` for one leaf."""
+def _constancy(accumulator: Accumulators, mean: Array, is_event: bool) -> Array:
+    """For one leaf: NEVER, ALWAYS or CONSTANT where its values did not vary, and else 0."""
     kind = jnp.where(mean == 0, NEVER, jnp.where((mean == 1) & is_event, ALWAYS, CONSTANT))
-    return jnp.where((tally.moments.unit == 0) & jnp.isfinite(mean), kind, 0).astype(np.int32)
+    return jnp.where((accumulator.moments.unit == 0) & jnp.isfinite(mean), kind, 0).astype(np.int32)
 
 
 class _Leaf(NamedTuple):
@@ -85,7 +88,7 @@ class _Leaf(NamedTuple):
 
 
 class _Figures(NamedTuple):
-    """All but the last have an entry for each leaf."""
+    """The statistics of a result. All but the last have an entry for each leaf."""
 
     summaries: list[tuple[Array, ...]]
     quantiles: list[tuple[Array, ...]] | None
@@ -103,12 +106,14 @@ def _figures(
     levels: Array | None,
     found: list[tuple[Array, Array]] | None,
 ) -> _Figures:
-    summaries, count = _summaries(sums, seen), len(leaves)
+    """Compute the statistics from the sums, in one call."""
+    summaries = _summaries(sums, seen)
+    count = len(leaves)
     silent = [
-        _silence(tally, lax.stop_gradient(own[0]), leaf.dtype == bool)
+        _constancy(accumulator, lax.stop_gradient(of_leaf[0]), leaf.dtype == bool)
         if leaf.is_random
-        else jnp.zeros(own[0].shape, np.int32)
-        for leaf, tally, own in zip(leaves, sums.tallies, summaries, strict=False)
+        else jnp.zeros(of_leaf[0].shape, np.int32)
+        for leaf, accumulator, of_leaf in zip(leaves, sums.accumulators, summaries, strict=False)
     ]
     quantiles = None
     if levels is not None and found is not None:
@@ -117,17 +122,20 @@ def _figures(
             _quantile(
                 levels,
                 made,
-                own,
+                of_leaf,
                 summaries[count + i * each :][:each],
                 not jnp.issubdtype(leaf.dtype, jnp.floating),
             )
-            for i, (own, leaf) in enumerate(zip(found, leaves, strict=True))
+            for i, (of_leaf, leaf) in enumerate(zip(found, leaves, strict=True))
         ]
     converged = None if stopped is None else lax.stop_gradient(stopped).within_tolerance()
     return _Figures(summaries[:count], quantiles, silent, converged)
 
 
-def _warn(result: Estimate, tallies: list[Tally]) -> None:
+def _warn(result: Estimate, accumulators: list[Accumulators]) -> None:
+    """Warn of non-finite or constant values, a heavy tail, an unmet tolerance or too extreme a
+    quantile.
+    """
     n = int(result.n)
     if most := max(np.max(np.asarray(c), initial=0) for c in jax.tree.leaves(result.nonfinite)):
         warn(
@@ -147,7 +155,7 @@ def _warn(result: Estimate, tallies: list[Tally]) -> None:
             f"its interval is about 3 / n wide; for a small probability use rare_event",
             RuntimeWarning,
         )
-    if any(tally.peaks and tally.peaks.look_heavy(n) for tally in tallies):
+    if any(accumulator.peaks and accumulator.peaks.look_heavy(n) for accumulator in accumulators):
         warn(
             "the values' variance looks infinite, so the standard error cannot be trusted; quantiles are still sound",
             RuntimeWarning,
@@ -173,19 +181,22 @@ def report(
     levels: Array | None,
     found: list[tuple[Array, Array]] | None,
 ) -> Estimate:
-    """`stopped` is the pass that had a tolerance, and `found` the order statistics at the levels."""
-    function, design, n = passes.job.function, passes.layout.design, passes.n
-    traced, tree, results = (
-        checks.is_traced(sums),
-        function.structure.unflatten,
-        function.program.results,
-    )
+    """Assemble the `Estimate`. `stopped` is the pass that had a tolerance, and `found` the order
+    statistics.
+    """
+    function = passes.inputs.function
+    design = passes.layout.design
+    n = passes.n
+    traced = checks.is_traced(sums)
+    tree = function.structure.unflatten
+    results = function.program.results
     if not traced:  # off any mesh
         sums, stopped, found = jax.device_get((sums, stopped, found))
     cells = np.minimum(
         design.checkpoints(n) * (design.rows if design.replicated else 1), n // design.per_cell
     )
-    tallies, made = sums.tallies[: len(results)], sums.count(design)
+    accumulators = sums.accumulators[: len(results)]
+    made = sums.count(design)
     constants = len(function.constants)
     leaves = tuple(
         _Leaf(v.dtype, max(function.program.inputs_of(i), default=-1) >= constants)
@@ -201,7 +212,7 @@ def report(
 
     histogram = quantiles = None
     if sums.edges is not None:
-        bins = [t.bins for t in tallies if t.bins is not None]
+        bins = [t.bins for t in accumulators if t.bins is not None]
         inside, below, above = (
             tree([as_counts(Words(high[..., part], low[..., part]), n) for high, low in bins])
             for part in (slice(1, -1), 0, -1)
@@ -214,7 +225,7 @@ def report(
         stderr=tree(stderr),
         variance=tree(variance),
         trace=tree([to_device(checks.to_host(v)[len(cells) - 1 - kept]) for v in trace]),
-        nonfinite=tree([as_counts(t.nonfinite, n) for t in tallies]),
+        nonfinite=tree([as_counts(t.nonfinite, n) for t in accumulators]),
         histogram=histogram,
         quantiles=quantiles,
         converged=figures.converged,
@@ -225,5 +236,5 @@ def report(
         _trace_n=tuple(seen.tolist()),
     )
     if not traced:
-        _warn(result, tallies)
+        _warn(result, accumulators)
     return result

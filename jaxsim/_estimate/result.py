@@ -13,11 +13,13 @@ from scipy import special
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import storable
+from jaxsim._jax.serialization import storable
 from jaxsim._jax.tiered import tiered
 
 # Values that never varied: all 0, all True, or all some other number. Stored results hold these.
-NEVER, ALWAYS, CONSTANT = 1, -1, 2
+NEVER = 1
+ALWAYS = -1
+CONSTANT = 2
 
 
 @storable
@@ -57,12 +59,15 @@ class Quantiles(NamedTuple):
 
 
 def check_level(level: float) -> None:
+    """Raise unless a confidence level is in (0, 1)."""
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), got {level}")
 
 
 @functools.partial(tiered, repeatable=True)
 def _ends(mean: PyTree, stderr: PyTree, t: float) -> tuple[PyTree, PyTree]:
+    """The interval mean ± t stderr, widened by the mean's rounding."""
+
     def half_width(mean: Array, stderr: Array) -> Array:
         # After very many draws, the rounding of the mean can exceed its sampling error.
         return t * stderr + abs(mean) * float(jnp.finfo(mean.dtype).eps)
@@ -75,7 +80,7 @@ def _ends(mean: PyTree, stderr: PyTree, t: float) -> tuple[PyTree, PyTree]:
 def _allowing_for_unseen(
     lower: PyTree, upper: PyTree, silent: PyTree, log_risk: float, n: float | Array
 ) -> tuple[PyTree, PyTree]:
-    """The ends of an interval, widened where the values never varied."""
+    """The interval, widened by the rule of three where the values never varied."""
     unseen = -jnp.expm1(log_risk / jnp.asarray(n, float))
 
     def widened(sign: int, end: Array, kind: Array) -> Array:
@@ -129,6 +134,7 @@ class Mean(Pytree):
         return self._widened(*_ends(self.mean, self.stderr, t), level)
 
     def _widened(self, lower: PyTree, upper: PyTree, level: float) -> tuple[PyTree, PyTree]:
+        """A hook by which a subclass may widen the interval."""
         return lower, upper
 
     def __float__(self) -> float:

@@ -26,10 +26,10 @@ from jaxsim._gradients.finite_difference import Claim, Verdict, check_gradient, 
 from jaxsim._gradients.model import Gradient, Model, Variable
 from jaxsim._gradients.zero_mass import warn_of_nested_zero_mass
 from jaxsim._jax.control import for_each
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.dependence import inputs_reaching_a_kink
 from jaxsim._jax.override_jvp import Perturbed
-from jaxsim._math.elementary import root
+from jaxsim._math.elementary import safe_sqrt
 
 Variables = AnyVariable | Sequence[AnyVariable]
 # The most draws in a replicate, which bounds what its gradient holds in memory.
@@ -45,27 +45,34 @@ class _Spread(NamedTuple):
     def plus(self, x: Array, count: Array) -> "_Spread":
         step = x - self.mean
         share = 1 / count.astype(x.dtype)
-        return _Spread(self.mean + step * share, jnp.hypot(self.length, step * root(1 - share)))
+        return _Spread(
+            self.mean + step * share, jnp.hypot(self.length, step * safe_sqrt(1 - share))
+        )
 
 
 class _Problem(NamedTuple):
-    """Both functions start with the leaves of the parameters."""
+    """The user's function and variables, each as a function that starts with the leaves of the
+    parameters.
+    """
 
     key: Words
     function: Traced
     variables: Traced
 
     def at(self, leaves: list[Array]) -> Model:
+        """The model at these parameters."""
         variables = self.variables.structure.unflatten(self.variables.leaves_at(*leaves))[1]
         return Model(self.key, self.function.with_first(leaves), variables)
 
     def replicate(self, index: Array) -> "_Problem":
+        """The same problem, with the key of this replicate."""
         source = Source.create(self.key, (), np.float32).fork("replicates")
         return self._replace(key=key_words(source.at(index.astype(U32), jnp.zeros((), U32)).keys()))
 
     def perturbed(self, model: Model) -> Perturbed[Model]:
         """A model of this problem, whose active leaves are those that depend on the parameters."""
-        program, fixed = self.variables.program, len(self.variables.constants)
+        program = self.variables.program
+        fixed = len(self.variables.constants)
         flags = [False] * len(jax.tree.leaves((self.key, self.function)))
         flags += [True] * len(program.arguments)
         flags += (
@@ -95,7 +102,8 @@ def _replicated(
 ) -> tuple[PyTree, PyTree]:
     """The means of `_replicate`, and their standard errors."""
     shapes = [v.shape for v in problem.function.program.results]
-    dtype, tree = checks.default_float(), problem.function.structure.unflatten
+    dtype = checks.default_float()
+    tree = problem.function.structure.unflatten
     blank = (
         tree(jnp.zeros(s, dtype) for s in shapes),
         [tree(jnp.zeros(s + v.shape, dtype) for s in shapes) for v in leaves],
@@ -108,7 +116,8 @@ def _replicated(
 
     spreads = for_each(0, count, step, [_Spread(v, v) for v in zeros])
     pairs = jnp.sqrt(jnp.asarray(count, dtype) * jnp.asarray(count - 1, dtype))
-    means, errors = [s.mean for s in spreads], [s.length / pairs for s in spreads]
+    means = [s.mean for s in spreads]
+    errors = [s.length / pairs for s in spreads]
     return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors)
 
 
@@ -123,7 +132,9 @@ def _verdict(
 
     def matrix(by_leaf: list[PyTree]) -> Array:
         pairs = zip(by_leaf, leaves, strict=True)
-        columns = (concatenated(jax.tree.leaves(own)).reshape(-1, leaf.size) for own, leaf in pairs)
+        columns = (
+            concatenated(jax.tree.leaves(of_leaf)).reshape(-1, leaf.size) for of_leaf, leaf in pairs
+        )
         return jnp.concatenate(list(columns), 1)
 
     gradient, stderr = matrix(means), matrix(errors)
@@ -146,6 +157,7 @@ def _replicates(plan: Plan) -> tuple[int, int]:
 
 
 def _as_floats(params: PyTree) -> tuple[list[Array], jax.tree_util.PyTreeDef]:
+    """The leaves of `params` as float arrays, and their structure."""
     leaves, structure = jax.tree.flatten(params)
     if not leaves:
         raise ValueError("params is empty; pass the numbers to differentiate in, or use estimate")
@@ -155,7 +167,7 @@ def _as_floats(params: PyTree) -> tuple[list[Array], jax.tree_util.PyTreeDef]:
     return [jnp.asarray(v, kind) for v, kind in zip(arrays, kinds, strict=True)], structure
 
 
-@entry
+@public_entry
 def sensitivity(
     key: Array,
     fn: Callable[..., PyTree],
@@ -245,8 +257,8 @@ def _unmoved(function: Traced, errors: list[PyTree], moves: bool) -> Iterator[bo
     """For each leaf of the parameters, whether a derivative never varied, though it might have."""
     kinked = inputs_reaching_a_kink(function.program)[len(function.constants) :]
     by_draws = moves and any(kinked[len(errors) :])
-    for own, each in zip(kinked, errors, strict=False):
-        yield (own or by_draws) and not any(np.any(v) for v in jax.tree.leaves(each))
+    for has_kink, each in zip(kinked, errors, strict=False):
+        yield (has_kink or by_draws) and not any(np.any(v) for v in jax.tree.leaves(each))
 
 
 def _report(

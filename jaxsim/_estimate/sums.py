@@ -9,10 +9,10 @@ from jax import Array, lax
 from scipy import special
 
 from jaxsim import _checks as checks
+from jaxsim._estimate.accumulators import Accumulators
 from jaxsim._estimate.design import Design, Extent
-from jaxsim._estimate.job import Batch
+from jaxsim._estimate.inputs import Batch
 from jaxsim._estimate.moments import Step, Sum
-from jaxsim._estimate.tally import Tally
 from jaxsim._jax.pytree import Pytree
 
 # The half-width that a tolerance bounds is that of a 95 % interval.
@@ -20,13 +20,15 @@ _LEVEL = 0.975
 
 
 def about_quantiles(y: Array, cuts: Array, axes: int) -> list[Array]:
-    """What a tail mean needs of the values, which have this many leading axes: their excess.
+    """The statistics that a tail mean needs, from values with this many leading axes.
 
-    `cuts` has the axes (1 or 3, level, ...): the quantile, and for a derivative the ends of a window
-    about it. The values held to that window follow, with whether each is above the quantile, and in
-    the window. A tie is inside the window and not above the quantile, which counts for an atom.
+    `cuts` has the axes (1 or 3, level, ...): the quantile, and for a derivative the ends of a
+    window about it. The first result is the excess over the quantile. With a window there follow:
+    the values clipped to it, whether each is above the quantile, and whether it is in the window. A
+    tie is in the window and not above.
     """
-    y, (quantile, *window) = jnp.expand_dims(y, axes), jnp.expand_dims(cuts, range(1, axes + 1))
+    y = jnp.expand_dims(y, axes)
+    quantile, *window = jnp.expand_dims(cuts, range(1, axes + 1))
     excess = jnp.where(y <= quantile, 0, y - quantile)
     if not window:
         return [excess]
@@ -42,14 +44,20 @@ def terms_about(cuts: Array) -> int:
 
 
 class Tolerance(NamedTuple):
+    """The stopping rule: `rtol`, `atol` and `min_n`."""
+
     relative: Array
     absolute: Array
     least_n: Array
 
 
 class Sums(Pytree):
+    """The accumulators of every leaf, and the state of the stopping rule."""
+
     is_exact: ClassVar[bool] = False
-    tallies: list[Tally]  # of each leaf, and then of what `about_quantiles` makes of each
+    accumulators: list[
+        Accumulators
+    ]  # of each leaf, and then of what `about_quantiles` makes of each
     cells: Sum  # in use so far, in each replicate
     steps: Array  # taken so far
     edges: Array | None
@@ -60,21 +68,24 @@ class Sums(Pytree):
     finished: Array | None
 
     def _extended(self, leaves: list[Array], axes: int) -> list[Array]:
-        own = zip(leaves, self.cuts or (), strict=False)
-        return [*leaves, *(v for y, cuts in own for v in about_quantiles(y, cuts, axes))]
+        """The function's leaves, followed by what `about_quantiles` gives for each."""
+        pairs = zip(leaves, self.cuts or (), strict=False)
+        return [*leaves, *(v for y, cuts in pairs for v in about_quantiles(y, cuts, axes))]
 
     def plus(self, design: Design, extent: Extent, batch: Batch) -> "Sums":
         sets = [self._extended(leaves, 2) for leaves in batch.values]
         baselines = (
-            self._extended(self.baselines, 1) if self.baselines else [None] * len(self.tallies)
+            self._extended(self.baselines, 1) if self.baselines else [None] * len(self.accumulators)
         )
-        tallies = [
-            tally.plus(Step(design, extent, batch, values), self.edges, baseline)
-            for tally, baseline, *values in zip(self.tallies, baselines, *sets, strict=True)
+        accumulators = [
+            accumulator.plus(Step(design, extent, batch, values), self.edges, baseline)
+            for accumulator, baseline, *values in zip(
+                self.accumulators, baselines, *sets, strict=True
+            )
         ]
         lengths = batch.lengths.astype(self.cells.total.dtype)
         cells = self.cells.plus(lengths if design.replicated else lengths.sum(keepdims=True))
-        new = self._replace(tallies=tallies, cells=cells, steps=self.steps + 1)
+        new = self._replace(accumulators=accumulators, cells=cells, steps=self.steps + 1)
         if self.last_step is not None:
             return new._replace(finished=new.steps >= self.last_step)
         if self.tolerance is None:
@@ -91,17 +102,20 @@ class Sums(Pytree):
         return cells.value.sum() * design.per_cell
 
     def within_tolerance(self) -> Array:
-        """Values that are all the same tell nothing of their error, so they never are."""
+        """Whether every mean's 95 % half-width is within the tolerance. Values that never varied
+        are not.
+        """
         cells = self.cells.value
         rtol, atol, _ = self.tolerance or (0, 0, 0)
         factor = float(
             special.stdtrit(len(cells) - 1, _LEVEL) if len(cells) > 1 else special.ndtri(_LEVEL)
         )
 
-        def close(tally: Tally) -> Array:
-            mean, stderr, _ = tally.summary(cells)
+        def close(accumulator: Accumulators) -> Array:
+            mean, stderr, _ = accumulator.summary(cells)
             return (
-                (factor * stderr <= jnp.maximum(atol, rtol * abs(mean))) & (tally.moments.unit > 0)
+                (factor * stderr <= jnp.maximum(atol, rtol * abs(mean)))
+                & (accumulator.moments.unit > 0)
             ).all()
 
-        return functools.reduce(jnp.logical_and, map(close, self.tallies))
+        return functools.reduce(jnp.logical_and, map(close, self.accumulators))

@@ -40,15 +40,15 @@ def prepared(
     return ready, shapes
 
 
-def trusted(variable: Variable, draws: Array, axes: int = 2) -> Array:
-    """Where a point's draws of this variable, after these leading axes, are not marked."""
-    own = range(axes, draws.ndim)
+def draws_are_valid(variable: Variable, draws: Array, axes: int = 2) -> Array:
+    """Where a point's draws of this variable, after these leading axes, are valid."""
+    event_axes = range(axes, draws.ndim)
     if jnp.issubdtype(draws.dtype, jnp.floating):
-        return ~jnp.isnan(draws).any(axis=own)
+        return ~jnp.isnan(draws).any(axis=event_axes)
     if isinstance(variable, Distribution):
         return is_valid(variable).all()
     if isinstance(variable, Rejection):  # -1 is the mark unless the density has mass there
-        marked = (draws == -1).all(axis=own)
+        marked = (draws == -1).all(axis=event_axes)
         return ~marked | (variable._log_density(draws) > -np.inf) & ~marked.all(
             axis=1, keepdims=True
         )

@@ -56,7 +56,7 @@ class Backend(abc.ABC):
         """The indices of the k largest elements."""
 
     @abc.abstractmethod
-    def fixed(self, x: Array) -> Array:
+    def detach(self, x: Array) -> Array:
         """`stop_gradient`."""
 
     @abc.abstractmethod
@@ -128,7 +128,7 @@ class _NumPy(Backend):
     def largest(self, x: Array, k: int) -> Array:
         return self.xp.argsort(-x, kind="stable")[:k]
 
-    def fixed(self, x: Array) -> Array:
+    def detach(self, x: Array) -> Array:
         return x
 
     def concrete(self, x: ArrayLike, otherwise: int) -> int:
@@ -172,7 +172,7 @@ class _Jax(Backend):
     def largest(self, x: Array, k: int) -> Array:
         return lax.top_k(x.astype(np.float32), k)[1]
 
-    def fixed(self, x: Array) -> Array:
+    def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x)
 
     def concrete(self, x: ArrayLike, otherwise: int) -> int:

@@ -53,12 +53,14 @@ AnyVariable: TypeAlias = Variable | SciPyLaw
 
 
 def _draw(sampler: Variable, key: Array) -> Array:
+    """One draw, with either calling convention."""
     sample: Callable[..., Array] = sampler.sample
     by_keyword = "seed" in inspect.signature(sample).parameters
     return sample(seed=key, sample_shape=()) if by_keyword else sample(key, ())
 
 
 def _log_prob(law: _Scores, x: Array) -> Array:
+    """The log density of one point, which is -inf outside the support."""
     value = jnp.sum(law.log_prob(x))  # batch axes are independent coordinates of one point
     # NumPyro's log_prob may be finite off the support, which it offers as a test.
     inside = None if isinstance(law, Pytree) else getattr(law, "support", None)
@@ -75,7 +77,9 @@ def one_draw(name: str, sampler: Variable) -> Traced:
 
 
 class Adapted(Pytree):
-    """A proposal's draws and its log density."""
+    """A proposal distribution from any library, as two traced functions: one draw, and the log
+    density.
+    """
 
     draw: Traced
     density: Traced

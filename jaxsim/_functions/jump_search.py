@@ -55,6 +55,7 @@ class Point(NamedTuple):
 
 
 def _hashed(state: Array, switch: Switch, results: list[Array]) -> tuple[Array, list[Array]]:
+    """An observer that folds each switch's outcomes into one hash."""
     outcome = lax.bitcast_convert_type(switch.outcome, U32).ravel()
     factors = np.random.default_rng(0).integers(2**32, size=outcome.size, dtype=U32) | 1
     return state * U32(0x2C9277B5) + ((outcome ^ (outcome >> 16)) * factors).sum(dtype=U32), results
@@ -68,6 +69,7 @@ class Line(NamedTuple):
     inputs: Callable[[Array], list[Array]]  # the program's, at a coordinate
 
     def at(self, t: Array) -> Point:
+        """The function's values at coordinate t, and a hash of the outcomes of its switches."""
         start = jnp.zeros((), U32)
         outcomes, leaves = observed(
             self.program.jaxpr, self.switches, _hashed, start, self.inputs(t)
@@ -192,6 +194,7 @@ def _forced(mask: Array, lane: int | Array, switch: Switch, results: list[Array]
 
 
 def _indices(start: Array, like: Array) -> Array:
+    """Consecutive integers from `start`, in the shape of `like`."""
     return start + jnp.arange(like.size, dtype=np.int32).reshape(like.shape)
 
 
@@ -315,7 +318,8 @@ def measure_jump(line: Line, edge: Edge, u: Array) -> Jump:
         )
         return (jump, rank, going), going
 
-    zero, blank = jnp.int32(0), jnp.zeros_like(edge.scale)
+    zero = jnp.int32(0)
+    blank = jnp.zeros_like(edge.scale)
     none = Jump(edge.ends, Flip(zero, zero, zero, 0 * edge.chance), zero, blank, blank, blank)
     return loop(step, (none, zero, edge.flips), _WIDENINGS + 2, edge.flips)[0]
 

@@ -26,7 +26,8 @@ from jaxsim._jax.walker import Places
 T = TypeVar("T")
 
 # The most draws to look at, and the pairs of them between which to search.
-DRAWS, _PAIRS = 2**14, 128
+DRAWS = 2**14
+_PAIRS = 128
 # The jumps between two draws count if they add up to this share of a typical change.
 _OF_A_CHANGE = 1e-3
 # To see if a jump moves, each parameter changes by about this share of itself, or of 1.
@@ -83,7 +84,8 @@ def _has_moving_jump(
     sample: Sample, nudged: Sample, switches: Places, continuous: tuple[bool, ...], beyond: int
 ) -> Array:
     """Whether a jump between some pair of draws has left its place in the nudged sample."""
-    dtype, half = checks.default_float(), len(sample.draws[0]) // 2
+    dtype = checks.default_float()
+    half = len(sample.draws[0]) // 2
 
     def line(sample: Sample, pair: Array) -> Line:
         def inputs(t: Array) -> list[Array]:

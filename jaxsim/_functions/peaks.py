@@ -29,7 +29,9 @@ _LONE_BONUS = 80.0
 _COUNTS_AN_OCTAVE = 2**13
 
 
-class Survey(NamedTuple):
+class Features(NamedTuple):
+    """What a scan of a function found."""
+
     seeds: Any  # grid points at features
     peaks: Any  # the highest float near each seed
     heights: Any  # the log there, -inf for an unused seed
@@ -40,6 +42,9 @@ class Survey(NamedTuple):
 
 @functools.cache
 def _offsets(per_octave: int, dtype: np.dtype, drawn: np.dtype, whole_range: bool) -> np.ndarray:
+    """A symmetric geometric grid with this many points an octave, out to 2**`_OCTAVES` or to the
+    largest floats.
+    """
     powers = np.arange(-_OCTAVES, _OCTAVES, 1 / per_octave)
     if whole_range:
         top = np.finfo(drawn).maxexp - 3
@@ -55,11 +60,15 @@ def offsets(probe: Probe, per_octave: int, whole_range: bool = False) -> np.ndar
 
 
 def _features(probe: Probe, x: Any, y: Any, count: int, by_mass: bool) -> tuple[Any, Any]:
-    """The `count` weightiest features: each one's point with its neighbours, and its score."""
-    xp, finite = probe.ops.xp, probe.ops.xp.isfinite(y)
+    """The `count` most important peaks, kinks and edges of log values y on a grid x. Returns each
+    one's point between its neighbours, and its log mass or log height.
+    """
+    xp = probe.backend.xp
+    finite = probe.backend.xp.isfinite(y)
     z = xp.where(finite, y, 0)
     (x0, x1, x2), (y0, y1, y2), (f0, f1, f2) = ((v[:-2], v[1:-1], v[2:]) for v in (x, z, finite))
-    rising, whole = (x0 < x1) & (x1 < x2), f0 & f1 & f2
+    rising = (x0 < x1) & (x1 < x2)
+    whole = f0 & f1 & f2
     bulge = xp.where(rising & whole, (y1 - y0) - (y2 - y0) * ((x1 - x0) / (x2 - x0)), 0)
     notable = abs(bulge) > _PROMINENT + 16 * float(np.finfo(probe.dtype).eps) * abs(y1)
     around = xp.pad(abs(bulge), 2)
@@ -75,15 +84,17 @@ def _features(probe: Probe, x: Any, y: Any, count: int, by_mass: bool) -> tuple[
     floor = -float(np.finfo(np.float32).max)
     score = xp.maximum(level + xp.log(xp.where(rising & by_mass, x2 - x0, 1)), floor)
     score = xp.where(rising & (sharp | peak | edge), score, -np.inf)
-    chosen = probe.ops.largest(score, count)
+    chosen = probe.backend.largest(score, count)
     return xp.stack([x0[chosen], x1[chosen], x2[chosen]]), score[chosen]
 
 
-def climb(
+def refine_peak(
     probe: Probe, low: Any, middle: Any, high: Any, steps: int = _ZOOM_STEPS
 ) -> tuple[Any, Any]:
-    """From `middle`, the highest float between `low` and `high`, and the log there."""
-    xp = probe.ops.xp
+    """The local maximum between `low` and `high`, and the log there, by grid refinement around
+    `middle`.
+    """
+    xp = probe.backend.xp
     stencil = np.linspace(-1, 1, _ZOOM_POINTS, dtype=probe.dtype)[:, None]
 
     def step(state: Any) -> tuple[Any, Any]:
@@ -105,18 +116,19 @@ def climb(
         open_ = (x[-1] - x[0] > 6 * probe.spacing(middle)) & (y.max(axis=0) > y.min(axis=0))
         return (low, middle, high, y.max(axis=0)), open_
 
-    _, middle, _, height = probe.ops.loop(step, (low, middle, high, xp.zeros_like(low)), steps)
+    _, middle, _, height = probe.backend.loop(step, (low, middle, high, xp.zeros_like(low)), steps)
     return middle, height
 
 
-def first_sight(
+def coarse_scan(
     probe: Probe, per_octave: int, others: Any, lower: Any, upper: Any
 ) -> tuple[Any, Any]:
-    """A grid around 0 with these other points, and the values there.
+    """Evaluate the function on a geometric grid around 0 and at these other points.
 
     While the function is zero on all of it, the grid is shifted to halve its widest gap.
     """
-    xp, wide = probe.ops.xp, offsets(probe, per_octave, whole_range=True)
+    xp = probe.backend.xp
+    wide = offsets(probe, per_octave, whole_range=True)
     bits = (_FINEST // per_octave).bit_length() - 1
     order = np.array([int(f"{i:0{bits}b}"[::-1], 2) for i in range(2**bits)])
     shifts = xp.asarray((2 ** (order / _FINEST)).astype(probe.dtype))
@@ -132,18 +144,18 @@ def first_sight(
         return (i, values, nothing), nothing
 
     start = (xp.int32(-1), xp.zeros(wide.size + others.size, probe.dtype), xp.asarray(True))
-    i, values, _ = probe.ops.loop(look, start, 2**bits)
+    i, values, _ = probe.backend.loop(look, start, 2**bits)
     return grid(i), values
 
 
-def survey(
+def scan_for_features(
     probe: Probe, lower: Any, upper: Any, sites: Any, count: int, by_mass: bool = True
-) -> Survey:
-    """Scan [lower, upper], which lies within the probe's reach, for `count` features.
+) -> Features:
+    """Scan [lower, upper] for up to `count` peaks, kinks and edges, looking closely near `sites`.
 
     They are ranked by their mass, or else by their height.
     """
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     wide, peak, site, even = (1, 1, 1, 64) if probe.smooth else (_WIDE, _PEAK, _SITE, _EVEN)
     count = 4 if probe.smooth else count
     fraction = np.linspace(0, 1, even + 1, dtype=probe.dtype)
@@ -151,28 +163,30 @@ def survey(
         lower * (1 - fraction) + upper * fraction,
         (sites[:, None] + offsets(probe, site)[None]).ravel(),
     ]
-    x, values = first_sight(probe, wide, xp.concatenate(others), lower, upper)
+    x, values = coarse_scan(probe, wide, xp.concatenate(others), lower, upper)
     first = _examine(probe, x, values, count, by_mass)
     centre = first.peaks[xp.argmax(xp.where(xp.isfinite(first.heights), first.heights, -np.inf))]
     x = xp.clip(centre + offsets(probe, peak), lower, upper)
     second = _examine(probe, x, probe.values(x), count // 2, by_mass)
-    both = Survey(
+    both = Features(
         *(xp.concatenate([xp.ravel(a), xp.ravel(b)]) for a, b in zip(first, second, strict=True))
     )
     return both._replace(crowding=-np.inf if probe.smooth else first.crowding)
 
 
-def _examine(probe: Probe, x: Any, values: Any, count: int, by_mass: bool) -> Survey:
-    xp = probe.ops.xp
+def _examine(probe: Probe, x: Any, values: Any, count: int, by_mass: bool) -> Features:
+    """Pick the features on one grid, and refine each to its local maximum."""
+    xp = probe.backend.xp
     brackets, scores = _features(probe, x, probe.to_logs(values), count, by_mass)
     used = scores > -np.inf
     brackets = xp.where(used[None], brackets, x[0])
-    peaks, heights = climb(probe, *brackets)
-    return Survey(brackets[1], peaks, xp.where(used, heights, -np.inf), scores.min(), x, values)
+    peaks, heights = refine_peak(probe, *brackets)
+    return Features(brackets[1], peaks, xp.where(used, heights, -np.inf), scores.min(), x, values)
 
 
 @functools.cache
 def _distances(every: int, whole: np.dtype) -> np.ndarray:
+    """Each integer below `every`, and then a geometric grid of integers."""
     top = 30 if whole == np.int32 else 44
     octaves = [
         np.arange(2**k, 2 ** (k + 1), 2**k // _COUNTS_AN_OCTAVE)
@@ -183,10 +197,10 @@ def _distances(every: int, whole: np.dtype) -> np.ndarray:
 
 def count_grid(probe: Probe, lower: Any, upper: Any, two_sided: bool) -> Any:
     """Rising counts in the support, spreading from the count nearest to 0."""
-    xp = probe.ops.xp
-    steps = xp.asarray(_distances(probe.ops.dense_counts, lower.dtype))
+    xp = probe.backend.xp
+    steps = xp.asarray(_distances(probe.backend.dense_counts, lower.dtype))
     if two_sided:
         steps = xp.concatenate([-steps[:0:-1], steps])
     centre = xp.clip(xp.zeros_like(lower), lower, upper)
     k = centre + xp.clip(steps, lower - centre, upper - centre)
-    return probe.ops.without_repeats(k)
+    return probe.backend.without_repeats(k)

@@ -15,25 +15,28 @@ from jax import lax
 
 from jaxsim import _checks as checks
 from jaxsim._functions.backend import DEVICE, HOST, Backend
-from jaxsim._functions.traced import Density, Given, NotTraceable
+from jaxsim._functions.traced import Density, NotTraceable, UserFunction
 from jaxsim._jax.tracing import outside_any_trace
-from jaxsim._math.elementary import power_below
+from jaxsim._math.elementary import floor_power_of_two
 
 # Points in one compiled call. Each size is a compilation, so only a heavy function has the second.
 _CHUNK, _SMALL_CHUNK = 2**13, 2**7
 # A mass function in plain Python is called at this many counts at least, and for these many seconds
 # at most. It has died away where its log is this far under its peak.
-_LEAST_COUNTS, _PATIENCE, _LOG_DEAD = 2**12, 30, -50
+_LEAST_COUNTS = 2**12
+_PATIENCE = 30
+_LOG_DEAD = -50
 # A function that holds an array longer than this is heavy. Under a trace it gets this many points
 # at a time.
-_MUCH_DATA, _TRACED_CHUNK = 64, 2**10
+_MUCH_DATA = 64
+_TRACED_CHUNK = 2**10
 _SQUARE_OVERFLOWS = 2.0**511
 
 
 class Probe(NamedTuple):
-    """A function of arrays of any shape, and the arithmetic to go with it."""
+    """A user's function, vectorised for set-up, with the backend and dtypes to compute in."""
 
-    ops: Backend
+    backend: Backend
     values: Callable[[Any], Any]
     dtype: np.dtype  # of the arithmetic: float64 for a NumPy function, whatever is drawn
     drawn: np.dtype
@@ -42,11 +45,12 @@ class Probe(NamedTuple):
     smooth: bool = False  # it is known to hide no features, so a sparse scan will do
 
     def logs(self, x: Any) -> Any:
+        """The log of the function at x."""
         return self.to_logs(self.values(x))
 
     def to_logs(self, values: Any) -> Any:
         """Logs, with a negative density read as 0. Callers check the sign apart."""
-        xp = self.ops.xp
+        xp = self.backend.xp
         if self.in_logs:
             return values
         none = values < np.finfo(self.dtype).tiny
@@ -59,9 +63,9 @@ class Probe(NamedTuple):
 
     def spacing(self, x: Any) -> Any:
         """The gap between floats near x, and at least the smallest normal number."""
-        xp = self.ops.xp
+        xp = self.backend.xp
         return xp.maximum(
-            power_below(xp, abs(x)) * float(np.finfo(self.dtype).eps),
+            floor_power_of_two(xp, abs(x)) * float(np.finfo(self.dtype).eps),
             float(np.finfo(self.drawn).tiny),
         )
 
@@ -72,6 +76,8 @@ def _compiled(function: Callable[[Any, Any], Any], tree: Any, x: Any) -> Any:
 
 
 def _chunked(function: Callable[[Any, Any], Any], tree: Any, heavy: bool) -> Callable[[Any], Any]:
+    """`function(tree, x)` for NumPy arrays, run in compiled chunks of a fixed size."""
+
     def values(x: np.ndarray) -> np.ndarray:
         flat = np.ravel(x)
         size = _SMALL_CHUNK if heavy and flat.size <= _CHUNK // 4 else _CHUNK
@@ -111,10 +117,13 @@ def _value(density: Density, x: Any) -> Any:
 
 
 def of_density(density: Density, dtype: np.dtype, also: Any = ()) -> Probe:
+    """A probe of a function written in JAX. It is traced if the function or `also` is."""
     return of_jax(_value, density, dtype, density.in_logs, also)
 
 
 def _one_by_one(function: Callable[[float], Any], points: np.ndarray) -> np.ndarray:
+    """A scalar Python function at each point, with NaN where it raises an arithmetic error."""
+
     def at(x: float) -> float:
         try:
             return np.asarray(function(x), np.float64).item()
@@ -134,14 +143,16 @@ class _OneCountAtATime:
     It is followed outwards from the count nearest 0 until it has died away, and is 0 beyond.
     """
 
-    def __init__(self, given: Given) -> None:
+    def __init__(self, given: UserFunction) -> None:
         self.given = given
         self.known: dict[int, float] = {}
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        order, deadline = np.argsort(abs(points), kind="stable"), time.monotonic() + _PATIENCE
+        order = np.argsort(abs(points), kind="stable")
+        deadline = time.monotonic() + _PATIENCE
         values = np.full(points.size, -np.inf if self.given.in_logs else 0.0)
-        peak, last = -np.inf, 0
+        peak = -np.inf
+        last = 0
         for seen, i in enumerate(order):
             if seen >= max(_LEAST_COUNTS, 4 * last) and peak > -np.inf:
                 break
@@ -165,7 +176,7 @@ class _OneCountAtATime:
         return values
 
 
-def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
+def of_numpy(given: UserFunction, drawn: np.dtype, *, whole: bool = False) -> Probe:
     """A probe of a NumPy or SciPy function, or of a plain Python function of one float."""
     name, in_logs = given.name, given.in_logs
     function: Callable[..., Any] = given.function
@@ -201,7 +212,8 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
 
     def without_plateau(x: np.ndarray) -> np.ndarray:
         """Where x**2 overflows, a formula that had fallen to 0 may go level. It is read as 0 still."""
-        found, none = values(x), -np.inf if in_logs else 0.0
+        found = values(x)
+        none = -np.inf if in_logs else 0.0
         for side in -1, 1:
             if (far := side * x > _SQUARE_OVERFLOWS).any():
                 before, level = values(side * _SQUARE_OVERFLOWS * np.array([2.0**-8, 2.0**8]))
@@ -219,7 +231,7 @@ def of_numpy(given: Given, drawn: np.dtype, *, whole: bool = False) -> Probe:
     )
 
 
-def _takes(given: Given, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+def _takes(given: UserFunction, shape: tuple[int, ...], dtype: np.dtype) -> bool:
     """Whether the function gives one number for a point of this shape."""
     try:
         return np.asarray(given.function(np.full(shape, 0.5, dtype))).ndim == 0
@@ -227,7 +239,7 @@ def _takes(given: Given, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         return False
 
 
-def trace(given: Given, dtype: np.dtype, also: Any = ()) -> Density | None:
+def trace(given: UserFunction, dtype: np.dtype, also: Any = ()) -> Density | None:
     """The function as a `Density`, or None if it is not written in JAX."""
     try:
         return Density(given, jax.ShapeDtypeStruct((), dtype))

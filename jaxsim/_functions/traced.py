@@ -16,7 +16,7 @@ from jaxsim._checks.messages import one_of
 from jaxsim._checks.types import PyTree
 from jaxsim._jax.programs import Program, snapshot
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import FORMAT, by_public_name, from_stored, to_stored, with_advice
+from jaxsim._jax.serialization import FORMAT, by_public_name, from_stored, to_stored, with_advice
 from jaxsim._jax.tracing import outside_any_trace
 from jaxsim._math.elementary import log
 
@@ -29,6 +29,7 @@ class NotTraceable(TypeError):
 
 @contextlib.contextmanager
 def written_in_jax(name: str) -> Iterator[None]:
+    """Turn JAX's errors about concrete values into a `NotTraceable` that names the argument."""
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
@@ -38,6 +39,7 @@ def written_in_jax(name: str) -> Iterator[None]:
 
 
 def key_type() -> jax.ShapeDtypeStruct:
+    """The shape and dtype of a key."""
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
@@ -73,6 +75,7 @@ class Traced(Pytree):
         self._set(program=program, structure=structure, constants=constants, _exact=exact)
 
     def _again(self) -> "Traced":
+        """A fresh trace of the same Python function."""
         return self._traced(self.program.source, self._points(), self._exact)
 
     def _points(self) -> list[tuple[tuple[int, ...], np.dtype | None]]:
@@ -83,7 +86,9 @@ class Traced(Pytree):
         ]
 
     def _samples(self) -> list[np.ndarray]:
-        """Values at a few points, by which to know the function again."""
+        """The function's values at a few fixed points, by which a pickle can tell that it has
+        changed.
+        """
         if any(dtype is None for _, dtype in self._points()):
             return []  # the draws from a key may change between releases
         points = (
@@ -95,7 +100,8 @@ class Traced(Pytree):
     def __reduce__(self) -> tuple[object, ...]:
         source = self.program.source
         with outside_any_trace():
-            again, count = self._again(), self.program.floats
+            again = self._again()
+            count = self.program.floats
             floats, arrays = self.constants[:count], self.constants[count:]
             same = (np.all(np.equal(a, b)) for a, b in zip(floats, again.constants, strict=False))
             if again.program != self.program or not all(same):
@@ -115,6 +121,7 @@ class Traced(Pytree):
         points: Sequence[tuple[tuple[int, ...], np.dtype | None]],
         exact: bool,
     ) -> "Traced":
+        """Trace a function at arguments described as in `_points`."""
         shapes = (
             key_type() if dtype is None else jax.ShapeDtypeStruct(shape, dtype)
             for shape, dtype in points
@@ -187,7 +194,7 @@ def _trace_again(
     return traced._replace(constants=[*floats, *traced.constants[count:]])
 
 
-class Given(NamedTuple):
+class UserFunction(NamedTuple):
     """A function as the user passed it."""
 
     name: str  # of the argument
@@ -198,9 +205,9 @@ class Given(NamedTuple):
 
 def plain_or_logs(
     name: str, plain: Callable[..., object] | None, logs: Callable[..., object] | None
-) -> Given:
-    """Whichever was passed of the arguments `name` and "log" + `name`."""
-    return Given(*one_of(**{name: plain, f"log{name}": logs}), in_logs=logs is not None)
+) -> UserFunction:
+    """Whichever one the user passed of a function, such as `pdf`, and its log, such as `logpdf`."""
+    return UserFunction(*one_of(**{name: plain, f"log{name}": logs}), in_logs=logs is not None)
 
 
 class Density(Pytree):
@@ -210,7 +217,7 @@ class Density(Pytree):
     in_logs: bool
     function: Traced
 
-    def __init__(self, given: Given, point: jax.ShapeDtypeStruct) -> None:
+    def __init__(self, given: UserFunction, point: jax.ShapeDtypeStruct) -> None:
         name, function, in_logs, _ = given
         traced = Traced(name, function, point, exact=True)
         if traced.result.size != 1 or len(traced.program.results) > 1:

@@ -37,7 +37,8 @@ _DRAWS_PER_LINE = 8
 # ...but one for each draw, up to this many.
 _LEAST_LINES = 256
 # Where a line is first looked at, in standard deviations, and the range of a random shift of that.
-_GRID, _SHIFT = np.array([-8, -4, -2.4, -1.4, -0.7, 0, 0.7, 1.4, 2.4, 4, 8]), 0.7
+_GRID = np.array([-8, -4, -2.4, -1.4, -0.7, 0, 0.7, 1.4, 2.4, 4, 8])
+_SHIFT = 0.7
 # The share of lines along the diagonal, which crosses the edge of a sum or a path squarely.
 _DIAGONAL = 0.5
 # Lines are taken in batches of up to this many, which make up to about this many numbers.
@@ -63,6 +64,8 @@ class _Crossing(NamedTuple):
 
 
 class _RandomLine(NamedTuple):
+    """A line z(t) = origin + t direction in the space of standard normals."""
+
     key: Array  # of the variables that are not functions of the normals
     origin: Array
     direction: Array
@@ -71,6 +74,7 @@ class _RandomLine(NamedTuple):
         return self.origin + t * self.direction
 
     def search(self, model: Model, switches: Places, u: Array) -> tuple[Edge, Jump]:
+        """Locate one discontinuity along the line, and measure its jump."""
         fixed = inputs_at(model, self.key, self.origin)  # outside the search's loops
         varies = [False] * len(model.function.constants)
         varies += map(is_reparameterised, model.variables)
@@ -87,6 +91,8 @@ class _RandomLine(NamedTuple):
     def crossing(
         self, model: Perturbed[Model], switches: Places, edge: Edge, jump: Jump
     ) -> _Crossing:
+        """The weight of that jump, and how fast the discontinuity moves with each parameter."""
+
         def margins(sides: tuple[Array, list[Array]]) -> tuple[Array, Array]:
             both = jump_search.margins_of(
                 model.tree.function.program,
@@ -109,7 +115,8 @@ class _RandomLine(NamedTuple):
         length = norm(normal)
         normal /= length
         cosine = (normal * self.direction).sum()
-        t, dimensions = edge.ends.mean(), len(normal)
+        t = edge.ends.mean()
+        dimensions = len(normal)
         # The mean of |normal · d| over the lines' directions.
         isotropic = math.exp(math.lgamma(dimensions / 2) - math.lgamma((dimensions + 1) / 2))
         rate = _DIAGONAL * abs(normal.sum()) / math.sqrt(dimensions)
@@ -139,9 +146,9 @@ def _batch(
     jumped = jumps.size > 0
 
     def sums() -> Term:
-        found = jax.vmap(lambda line, *own: line.crossing(model, switches, *own))(
-            lines, edges, jumps
-        )
+        found = jax.vmap(
+            lambda line, *found_on_line: line.crossing(model, switches, *found_on_line)
+        )(lines, edges, jumps)
         used = jumped.any(axis=1) & (found.weight != 0)
         moving = (v for v in variables if is_reparameterised(v))
         if not all(isinstance(v, Distribution) and is_named(v) for v in moving):
@@ -181,8 +188,8 @@ def boundary_term(
         weight = jnp.where(i.astype(dtype) < batches, stands_for / (batches * size), 0)
 
         def added() -> tuple[Term, Array]:
-            own = Source.create(key_of(source, i), (), dtype)
-            term, seen = _batch(model, switches, own, statistics, size)
+            batch_source = Source.create(key_of(source, i), (), dtype)
+            term, seen = _batch(model, switches, batch_source, statistics, size)
             return total.plus(term, weight), jumped | seen
 
         return where_needed(weight > 0, added, state), i.astype(dtype) + 1 < batches

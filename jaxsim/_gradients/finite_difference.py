@@ -46,16 +46,24 @@ _FIRST_STEP, _PILOT_SHRINK, _MOST_SHRINKS = 0.25, 3.7, 14
 # this share of their change.
 _LARGE_CHANGE, _SATURATED = 0.6, 0.7
 # The first comparison takes one draw for this many of the estimate's, within these limits.
-_THRIFT, _FEWEST, _MOST = 16, 2**10, 2**15
+_THRIFT = 16
+_FEWEST = 2**10
+_MOST = 2**15
 # The second takes this many draws, or as many as make this many numbers, at up to this many
 # steps, each this share of the last.
-_MANY, _MOST_WORK, _MOST_STEPS, _SHRINK = 2**17, 2**28, 12, 0.618
+_MANY = 2**17
+_MOST_WORK = 2**28
+_MOST_STEPS = 12
+_SHRINK = 0.618
 # The chances that noise alone passes the first and the second test. Both allow this relative error.
-_LEVELS, _TOLERANCE = (1e-2, 2e-5), 0.03
+_LEVELS = (1e-2, 2e-5)
+_TOLERANCE = 0.03
 # Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means an
 # infinite variance. The estimate must pass the first of these, or the second if the terms' variance
 # is this many times that of the differences.
-_TAIL, _HEAVY, _INFLATED = 64, (0.75, 0.48), 4
+_TAIL = 64
+_HEAVY = (0.75, 0.48)
+_INFLATED = 4
 
 _DISAGREES = (
     "the gradient disagrees with a central difference: along one direction in the parameters it is "
@@ -86,7 +94,9 @@ class Claim(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The last three are directional derivatives of the value that disagrees most."""
+    """The outcome of the check. The last three are directional derivatives of the value that
+    disagrees most.
+    """
 
     consistent: Array
     heavy_tailed: Array
@@ -95,6 +105,7 @@ class Verdict(NamedTuple):
     stderr: Array
 
     def warn(self) -> None:
+        """Warn of a disagreement, and of heavy tails."""
         if not self.consistent and np.isfinite(self.gradient):
             warn(_DISAGREES.format(*map(float, self[2:])), RuntimeWarning)
         if self.heavy_tailed:
@@ -118,6 +129,8 @@ def free_elements(model: Perturbed[Model]) -> np.ndarray:
 
 
 class _Experiment(NamedTuple):
+    """Evaluates the function at shifted parameters, on common random numbers."""
+
     problem: Problem
     parameters: list[Array]
     gradient: Gradient
@@ -149,7 +162,8 @@ class _Experiment(NamedTuple):
             values, score = self.values(t * step, source)
             return values + score[:, None] * lax.stop_gradient(values - values.mean(0))
 
-        zero, model = jnp.zeros((), step.dtype), self.problem.at(self.parameters)
+        zero = jnp.zeros((), step.dtype)
+        model = self.problem.at(self.parameters)
         if model.uses("while") or not model.has_custom_vjp:
             return jax.jacfwd(surrogate)(zero)
         return jnp.tile(jax.jacrev(lambda t: surrogate(t).mean(0))(zero), (self.size, 1))
@@ -166,7 +180,8 @@ def _pilot(experiment: _Experiment, free: Array | np.ndarray, source: Source) ->
         """It stops once two steps in a row are short enough."""
         step, sign, passed = state
         (coarse, fine), values = experiment.differences(step, source)
-        change, spread = 2 * abs(coarse).mean(0), abs(values - values.mean(0)).mean(0)
+        change = 2 * abs(coarse).mean(0)
+        spread = abs(values - values.mean(0)).mean(0)
         saturated = (abs(fine).mean(0) > _SATURATED * change) & ((fine != 0).mean(0) > 0.25)
         large = (change > _LARGE_CHANGE * spread) & (spread > 0)
         too_long = (large | saturated | ~jnp.isfinite(change)).any()
@@ -177,9 +192,9 @@ def _pilot(experiment: _Experiment, free: Array | np.ndarray, source: Source) ->
         return (step, sign, passed), passed < 2
 
     def add_group(group: Array, total: Array) -> Array:
-        own = jnp.where(jnp.arange(len(flat)) % groups == group, first, 0)
-        start = own, jnp.ones((), own.dtype), jnp.int32(0)
-        step, sign, _ = loop(shrink, start, _MOST_SHRINKS, own.any())
+        group_step = jnp.where(jnp.arange(len(flat)) % groups == group, first, 0)
+        start = group_step, jnp.ones((), group_step.dtype), jnp.int32(0)
+        step, sign, _ = loop(shrink, start, _MOST_SHRINKS, group_step.any())
         return total + sign * step * _PILOT_SHRINK**2
 
     return for_each(0, groups, add_group, jnp.zeros_like(first)) / groups**0.5
@@ -210,11 +225,15 @@ class _Comparison(NamedTuple):
 def _compare(
     experiment: _Experiment, step: Array, source: Source, batches: Array, values: int
 ) -> _Comparison:
+    """The means of the central difference and of the gradient's terms along a step, over some
+    batches of draws.
+    """
+
     def add(i: Array, sums: list[Array]) -> list[Array]:
         moments, sizes, largest = sums
-        own = Source.create(key_of(source, i), (), source.dtype)
-        (coarse, fine), middle = experiment.differences(step, own)
-        found = jnp.stack([coarse, fine, middle, experiment.terms(step, own)])
+        batch_source = Source.create(key_of(source, i), (), source.dtype)
+        (coarse, fine), middle = experiment.differences(step, batch_source)
+        found = jnp.stack([coarse, fine, middle, experiment.terms(step, batch_source)])
         # A rare draw that lands on a singular point is left out. More make the stage inconclusive.
         singular = ~jnp.isfinite(found).all(0)
         rare = singular & (singular.sum(0) <= experiment.size // 128)
@@ -256,8 +275,10 @@ def check_gradient(
     Unless it `is_whole`, the claim leaves out the pathwise and score-function terms. Those are then
     taken from the draws of the check.
     """
-    dtype, model = checks.default_float(), problem.at(parameters)
-    cost, values = max(model.function.program.cost(), 1), len(claim.gradient)
+    dtype = checks.default_float()
+    model = problem.at(parameters)
+    cost = max(model.function.program.cost(), 1)
+    values = len(claim.gradient)
     few = min(max(n // _THRIFT, _FEWEST), _MOST)
     size = max(power_of_two(min(few // 8, 2**21 // cost)), 32)
     many = max(min(_MANY, _MOST_WORK // cost), few)
@@ -288,7 +309,8 @@ def check_gradient(
         settled = found.linear & (abs(drift) < 2.5 * found.stderr[3] + 0.02 * error)
         wrong = settled & significant & (i > 0)
         confirmed = wrong & was_wrong
-        worst, length = jnp.argmax(jnp.where(confirmed, error / (stderr + slack), 0)), norm(step)
+        worst = jnp.argmax(jnp.where(confirmed, error / (stderr + slack), 0))
+        length = norm(step)
         heavy = jnp.where(i <= 1, found.heavy_tailed, verdict.heavy_tailed)
         figures = (v[worst] / length for v in (claimed, difference, stderr))
         new = Verdict(~confirmed.any(), heavy, *figures)
@@ -299,7 +321,8 @@ def check_gradient(
 
     with jax.numpy_rank_promotion("allow"):
         direction = _pilot(experiment, claim.free, model.source("pilot", dtype))
-        yes, zero = jnp.ones((), bool), jnp.zeros((), dtype)
+        yes = jnp.ones((), bool)
+        zero = jnp.zeros((), dtype)
         start = Verdict(yes, ~yes, zero, zero, zero), jnp.zeros(values, bool), yes
         verdict = counted_loop(stage, start, _MOST_STEPS + 1)[0][0]
     return verdict._replace(consistent=verdict.consistent & jnp.isfinite(claim.gradient).all())

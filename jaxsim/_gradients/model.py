@@ -35,6 +35,7 @@ class Model(NamedTuple):
         return Source.create(self.key, (), dtype).fork(stream)
 
     def uses(self, *primitives: str) -> bool:
+        """Whether the function holds any of these primitives."""
         return any(e.primitive.name in primitives for e in equations(self.function.program.jaxpr))
 
     @property
@@ -55,6 +56,7 @@ def is_continuous(variable: Variable) -> bool:
 
 
 def has_quantiles(variable: Variable) -> bool:
+    """Whether it is a distribution with a `ppf`."""
     return isinstance(variable, Distribution) and reparameterisation.has_quantiles(variable)
 
 
@@ -69,6 +71,7 @@ def key_of(source: Source, index: Array | int) -> Array:
 
 
 def active_variables(model: Perturbed[Model]) -> list[bool]:
+    """For each variable, whether any of its parameters is being differentiated."""
     return [any(jax.tree.leaves(v)) for v in model.flags().variables]
 
 
@@ -110,6 +113,7 @@ class Term(NamedTuple):
 
     @classmethod
     def zero(cls, statistics: Statistics, active: Sequence[Array]) -> "Term":
+        """A term of zeros, for these active leaves."""
         zeros = [jnp.zeros((*statistics.shape, v.size), statistics.mean.dtype) for v in active]
         return cls(zeros, [v[0] for v in zeros])
 
@@ -125,6 +129,7 @@ class Term(NamedTuple):
         )
 
     def plus(self, other: "Term", weight: Array | float = 1.0) -> "Term":
+        """This term plus `weight` times an independent one."""
         return Term(
             jax.tree.map(lambda a, b: a + weight * b, self.jacobians, other.jacobians),
             jax.tree.map(lambda a, b: a + weight**2 * b, self.variances, other.variances),

@@ -41,8 +41,8 @@ def inputs_at(model: Model, key: Array, z: Array) -> list[Array]:
 
     def value(variable: Variable, i: Array, start: Array) -> Array:
         if isinstance(variable, Distribution) and is_reparameterised(variable):
-            own = lax.dynamic_slice_in_dim(z, start, normal_counts([variable])[0])
-            return from_normals(variable, own.reshape(normals_shape(variable)))
+            normals = lax.dynamic_slice_in_dim(z, start, normal_counts([variable])[0])
+            return from_normals(variable, normals.reshape(normals_shape(variable)))
         # The values of a discrete variable may move with a parameter, and an edge with them.
         law = lax.stop_gradient(variable) if is_continuous(variable) else variable
         return ScoredVariable(law=law, scoring="atoms").sample(key_of(source, i), 1)[0][0]
@@ -57,7 +57,7 @@ def off_the_quantile_path(model: Perturbed[Model]) -> list[Distribution]:
     for variable, flags in zip(model.tree.variables, model.flags().variables, strict=True):
         if isinstance(variable, Distribution) and is_reparameterised(variable):
             assert isinstance(flags, Distribution)
-            for law, own in zip(all_components(variable), all_components(flags), strict=True):
-                if not draws_follow_quantiles(law) and any(jax.tree.leaves(own)):
+            for law, law_flags in zip(all_components(variable), all_components(flags), strict=True):
+                if not draws_follow_quantiles(law) and any(jax.tree.leaves(law_flags)):
                     found.append(law)
     return found

@@ -38,16 +38,20 @@ _PAST_THE_DRAWS = 2
 
 
 def _draws(model: Model, variables: list[Variable]) -> list[Array]:
+    """Draws of the variables, between which to look for jumps."""
     count = max(min(DRAWS, 2**24 // max(model.function.program.cost(), 1)), 256)
     return sample_variables(variables, model.source("refusals"), count)[0]
 
 
 def _sample_of_function(model: Model) -> Sample:
-    function, draws = model.function, _draws(model, model.variables)
+    """The function, with draws of its variables."""
+    function = model.function
+    draws = _draws(model, model.variables)
     return Sample(program=function.program, constants=function.constants, draws=draws)
 
 
 def _unclipped(variable: Variable) -> Variable:
+    """A variable without its outer `clip`s."""
     return unclipped(variable) if isinstance(variable, Distribution) else variable
 
 
@@ -72,8 +76,8 @@ def _sample_of_derivative(is_active: tuple[bool, ...], model: Model) -> Sample:
     draws = _draws(model, list(map(_unclipped, model.variables)))
     flags = Perturbed(tree=model, is_active=is_active).flags()
     moved = [
-        any(jax.tree.leaves(own)) and jnp.issubdtype(x.dtype, jnp.floating)
-        for own, x in zip(flags.variables, draws, strict=True)
+        any(jax.tree.leaves(variable_flags)) and jnp.issubdtype(x.dtype, jnp.floating)
+        for variable_flags, x in zip(flags.variables, draws, strict=True)
     ]
     return Sample.of(with_derivative, (model.function, model.variables), draws)
 
@@ -89,6 +93,7 @@ def _second_order(
 
 
 def _sample_of_density(given: tuple[Source, Distribution]) -> Sample:
+    """A distribution's density, with draws of it, in which to look for a moving step."""
     source, law = given
     draws = checks.without_derivative(law).sample(source.keys(), DRAWS // 16)
     return Sample.of(lambda law, x: jnp.exp(law.log_prob(x)), law, [draws])
@@ -111,7 +116,8 @@ def refusals(model: Model, scored: list[Variable]) -> list[Array]:
         if not isinstance(law, Distribution) or law.is_discrete or has_fixed_support(law):
             continue
         if checks.is_traced(law):
-            given, message = (model.source(f"density {i}"), law), _STEP.format(i)
+            given = (model.source(f"density {i}"), law)
+            message = _STEP.format(i)
             zeros.append(
                 refusing_jumps(_sample_of_density, given, (True,), message, _PAST_THE_DRAWS)
             )

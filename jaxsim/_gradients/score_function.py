@@ -22,9 +22,9 @@ from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws import scores
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, invert
 from jaxsim._laws.protocol.families import Families
-from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.tail_prob import TailProb
 from jaxsim._laws.scores import Scored
-from jaxsim._math.elementary import unless
+from jaxsim._math.elementary import nan_derivative_unless
 
 Scoring: TypeAlias = Literal["none", "atoms", "all"]
 
@@ -48,12 +48,16 @@ class ScoredVariable(Pytree):
 
     @property
     def has_score(self) -> bool:
+        """Whether its draws come with a score."""
         discrete = isinstance(self.law, Distribution) and scores.has_score(self.law)
         return self.scoring == "all" or (self.scoring == "atoms" and discrete)
 
     def _draws(
         self, plain: Callable[[Distribution], Array], scored: Callable[[Distribution], Scored]
     ) -> Scored:
+        """Draws and their score, from two ways to draw: without a score, and with that of the
+        discrete part.
+        """
         law = self.law
         assert isinstance(law, Distribution)
         if self.scoring != "all" or law.is_discrete:
@@ -64,15 +68,17 @@ class ScoredVariable(Pytree):
         except Unavailable as error:
             raise ValueError(_NO_DENSITY) from error
         logs = jnp.where(jnp.isfinite(logs), logs, 0)  # x may have rounded onto a pole
-        return x, unless(scores.score_is_valid(law), logs)
+        return x, nan_derivative_unless(scores.score_is_valid(law), logs)
 
-    def quantile(self, level: Level) -> Scored:
+    def quantile(self, level: TailProb) -> Scored:
+        """The quantiles at these probabilities, and their score."""
         return self._draws(
             lambda law: invert(law, level, False),
             lambda law: scores.quantile_with_score(law, level),
         )
 
     def sample(self, key: Array, n: int) -> Scored:
+        """n draws, and their score."""
         if isinstance(self.law, Traced):
             return self.law(Source.create(key, (n,), np.float32).keys()), None
         if not isinstance(self.law, Distribution):

@@ -45,10 +45,10 @@ def warn_of_nested_zero_mass(model: Perturbed[Model]) -> None:
             and isinstance(flags, Distribution)
             and scores.has_score(law)
         ):
-            for part, own in zip(
+            for part, part_flags in zip(
                 scores.all_components(law), scores.all_components(flags), strict=True
             ):
-                if part is scores.discrete_source(law) or not any(jax.tree.leaves(own)):
+                if part is scores.discrete_source(law) or not any(jax.tree.leaves(part_flags)):
                     continue
                 empty = None if checks.is_traced(part) else scores.has_zero_mass(part)
                 if empty is not None and not checks.is_traced(empty) and np.any(empty):
@@ -70,6 +70,7 @@ def variables_with_zero_mass(model: Perturbed[Model]) -> tuple[int, ...]:
 
 
 def _laws(model: Model, indices: tuple[int, ...]) -> list[Distribution]:
+    """The distributions among the variables with these indices."""
     return [v for i in indices if isinstance(v := model.variables[i], Distribution)]
 
 
@@ -100,10 +101,10 @@ def _batch(
             lambda law, i: scores.sample_zero_mass(law, key_of(source.fork("zero"), i), size),
             np.arange(len(families)),
         )
-        x, own = map(families.unstack, zip(*drawn, strict=True))
+        x, masses = map(families.unstack, zip(*drawn, strict=True))
         used = (
             jnp.where(mask, v, 0).reshape(size, -1).sum(1)
-            for mask, v in zip(masks, own, strict=True)
+            for mask, v in zip(masks, masses, strict=True)
         )
         return sum(v.astype(source.dtype) for v in used) * empty.sum(dtype=source.dtype), x
 
@@ -132,10 +133,8 @@ def zero_mass_term(
     """The term for these variables, from about this many draws."""
     dtype = checks.default_float()
     size = power_of_two(min(draws, _BATCH, _WORK // max(model.tree.function.program.cost(), 1)))
-    batches, source = (
-        min(-(-draws // size), checks.MAX_DRAWS),
-        model.tree.source("zero mass", dtype),
-    )
+    batches = min(-(-draws // size), checks.MAX_DRAWS)
+    source = model.tree.source("zero mass", dtype)
     empty = jnp.concatenate(
         [
             jnp.broadcast_to(mask, law.batch_shape).ravel()
@@ -145,8 +144,8 @@ def zero_mass_term(
     )
 
     def step(total: Term, i: Array) -> tuple[Term, Array]:
-        own = Source.create(key_of(source, i), (), dtype)
-        term = _batch(model, indices, empty | ~empty.any(), own, statistics, size)
+        batch_source = Source.create(key_of(source, i), (), dtype)
+        term = _batch(model, indices, empty | ~empty.any(), batch_source, statistics, size)
         return total.plus(term, 1 / (batches * size)), jnp.ones((), bool)
 
     with jax.numpy_rank_promotion("allow"):

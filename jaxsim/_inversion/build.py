@@ -10,17 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, require_all
 from jaxsim._checks.types import AnyPointFunction, Numbers, Support
 from jaxsim._functions import probe as probes
 from jaxsim._functions.probe import Probe
-from jaxsim._functions.traced import Given, plain_or_logs
-from jaxsim._inversion import cumulative, density, local, mesh, pieces
+from jaxsim._functions.traced import UserFunction, plain_or_logs
+from jaxsim._inversion import cumulative, density, mesh, pieces, unimodal
 from jaxsim._inversion.curve import Curve
-from jaxsim._inversion.mesh import Tolerance
+from jaxsim._inversion.mesh import MeshTolerance
 from jaxsim._inversion.mesh_motion import moving_edges
 from jaxsim._inversion.numerical import Numerical
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._math.elementary import with_derivative_of
 
 _DEFAULT_ERROR = {"float32": 1e-6, "float64": 1e-10}
@@ -36,6 +36,7 @@ _INACCURATE = (
 
 
 def _tolerance(u_error: Any, dtype: np.dtype) -> float:
+    """The checked `u_error`, or its default for this dtype."""
     if u_error is None:
         return _DEFAULT_ERROR[dtype.name]
     if checks.is_traced(u_error):
@@ -50,8 +51,11 @@ def _tolerance(u_error: Any, dtype: np.dtype) -> float:
 
 
 def _curve(probe: Probe, edges: Any, found: mesh.Intervals) -> Curve:
-    """The curve in the dtype of the draws. Its marks rise, and only where there is mass."""
-    ops, xp = probe.ops, probe.ops.xp
+    """The piecewise polynomial CDF in the dtype of the draws, made monotone and flat where there is
+    no mass.
+    """
+    ops = probe.backend
+    xp = probe.backend.xp
     some = xp.concatenate([xp.ones(1, bool), found.mass > 0])
     below = ops.running_max(xp.where(some, found.below, 0))
     above = ops.running_max(xp.where(xp.roll(some, -1), found.above, 0)[::-1])[::-1]
@@ -59,17 +63,22 @@ def _curve(probe: Probe, edges: Any, found: mesh.Intervals) -> Curve:
     return jax.tree.map(lambda v: v.astype(probe.drawn), curve)
 
 
-@entry
+@public_entry
 def _build(
     method: ModuleType,
-    given: Given,
+    given: UserFunction,
     support: Support,
     points: Numbers,
     u_error: float | None,
     near: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Numerical:
+    """Numerical inversion: fit the CDF on an adaptive mesh, fit the quantile function to that, and
+    attach derivatives.
+
+    `method` is the module that fits the mesh: `density` or `cumulative`.
+    """
     dtype = checks.default_float()
-    tolerance = Tolerance(_tolerance(u_error, dtype), _NOISE if u_error is None else 0.0)
+    tolerance = MeshTolerance(_tolerance(u_error, dtype), _NOISE if u_error is None else 0.0)
     u_error = tolerance.u_error
     ends = checks.interval(
         support, np.dtype(np.float64) if not checks.is_traced(support) else dtype
@@ -78,9 +87,9 @@ def _build(
     points = checks.FINITE.convert("points", checks.to_host(points), np.dtype(np.float64)).ravel()
     traced = probes.trace(given, dtype, (ends, points))
     if near is not None and traced:
-        return local.build(traced, ends, near, tolerance)
+        return unimodal.build(traced, ends, near, tolerance)
     if near is not None:  # a NumPy function is tabled once, so the scan costs it little
-        points = np.array([local.hint_of(near)[0]], np.float64)
+        points = np.array([unimodal.hint_of(near)[0]], np.float64)
     inputs = (traced, ends, points)
 
     # The mesh has no derivative.
@@ -90,7 +99,7 @@ def _build(
         if fixed
         else probes.of_numpy(given, dtype)
     )
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     capacities = [room for room in _CAPACITIES if room > 4 * points.size]
     if not capacities:
         raise ValueError(
@@ -108,7 +117,7 @@ def _build(
                 break
         curve = _curve(probe, fitted.edges, fitted.intervals)
         fast, added = pieces.fit(
-            probe.ops, curve, u_error, xp.where(fitted.error > u_error, fitted.error, 0)
+            probe.backend, curve, u_error, xp.where(fitted.error > u_error, fitted.error, 0)
         )
         error = fitted.error + added.astype(probe.dtype) + 2 * float(np.finfo(dtype).eps)
         worst = fitted.edges[xp.argmax(fitted.intervals.error)]
@@ -143,7 +152,7 @@ def _build(
         "u_error": error,
     }
     return Numerical(
-        _valid=verdict(listed, inputs),
+        _valid=require_all(listed, inputs),
         _density=traced if method is density else None,
         _origin="from_pdf" if method is density else "from_cdf",
         _finite=checks.finite_ends(ends),
@@ -218,11 +227,11 @@ def from_cdf(
         >>> dist.ppf([0.25, 0.75]).tolist()
         [0.5, 1.0]
     """
-    return _build(cumulative, Given("cdf", cdf), support, (), u_error)
+    return _build(cumulative, UserFunction("cdf", cdf), support, (), u_error)
 
 
 def from_smooth_pdf(logpdf: AnyPointFunction, support: Support, points: Numbers) -> Numerical:
     """`from_pdf` with a sparse scan, for a slow NumPy function with one bump among the points."""
     return _build(
-        density, Given("logpdf", logpdf, in_logs=True, smooth=True), support, points, None
+        density, UserFunction("logpdf", logpdf, in_logs=True, smooth=True), support, points, None
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._jax.pytree import Pytree
-from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.elementary import log, log_quotient
 
 
@@ -22,7 +22,7 @@ class Chart(Pytree):
     upper: Array
 
     def _nearness(self, x: Array) -> Pair:
-        """The reciprocal of the distance to each end."""
+        """The reciprocal of the distance to each end, or 0 for an infinite end."""
         none = jnp.zeros_like(x)
         return (
             1 / (x - self.lower) if self.finite[0] else none,
@@ -36,11 +36,15 @@ class Chart(Pytree):
 
     def _beside(self, side: int, distance: Array) -> Array:
         """The point this far inside an end, and never on it."""
-        end, info = (self.lower, self.upper)[side], np.finfo(distance.dtype)
+        end = (self.lower, self.upper)[side]
+        info = np.finfo(distance.dtype)
         gap = jnp.maximum(abs(end) * float(info.epsneg) * 1.01, 2**8 * float(info.tiny))
         return end + (1, -1)[side] * jnp.maximum(distance, gap)
 
     def _on_a_half_line(self, d: Array) -> Pair:
+        """The point at an unbounded displacement d from the centre, and log dx/dd, if one end is
+        finite.
+        """
         side = self.finite.index(True)
         room = self.centre - (self.lower, self.upper)[side]
         # Away from the end the map grows as an exponential, which is held short of overflow.
@@ -55,12 +59,12 @@ class Chart(Pytree):
         return x, 2 * held - away
 
     def _on_an_interval(self, d: Array) -> Pair:
+        """The same if both ends are finite."""
         down, up = self._nearness(self.centre)
-        rate, rising = down + up, d > 0
-        ahead, behind = (
-            jnp.where(rising, up / rate, down / rate),
-            jnp.where(rising, down / rate, up / rate),
-        )
+        rate = down + up
+        rising = d > 0
+        ahead = jnp.where(rising, up / rate, down / rate)
+        behind = jnp.where(rising, down / rate, up / rate)
         far = jnp.where(rising, d, -d) * rate
         fall = jnp.exp(-far)
         base = jnp.maximum(ahead + behind * fall, float(np.finfo(d.dtype).tiny) ** 0.48)
@@ -71,7 +75,8 @@ class Chart(Pytree):
 
     def at(self, t: Array) -> Pair:
         """x, and the log of dx/dt. Beyond the range of floats that log is -inf."""
-        d, log_slope = self.scale * jnp.sinh(t), log(self.scale * jnp.cosh(t))
+        d = self.scale * jnp.sinh(t)
+        log_slope = log(self.scale * jnp.cosh(t))
         x = self.centre + d
         if any(self.finite):
             x, bend = self._on_an_interval(d) if all(self.finite) else self._on_a_half_line(d)

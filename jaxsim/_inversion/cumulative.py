@@ -1,4 +1,4 @@
-"""From a CDF to a mesh. Nothing can hide between the nodes of a monotone function."""
+"""Fitting an adaptive mesh to a user's CDF. A monotone function can hide nothing between two nodes."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from jaxsim._checks.messages import Check
 from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.curve import ATOM, basis
-from jaxsim._inversion.mesh import NODES, Fitted, Intervals, Tolerance
+from jaxsim._inversion.mesh import NODES, Fitted, Intervals, MeshTolerance
 
 # A polynomial is not trusted with an error above this share of its interval's mass, with a bend
 # that could make it fall, or with a mass whose square underflows.
@@ -29,17 +29,23 @@ _SPAN = (
 
 def _filled(probe: Probe, values: Any) -> Any:
     """The values made monotone, with each NaN replaced by what came before."""
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     flat = xp.where(xp.isnan(values), 0, values).T.ravel()
-    return probe.ops.running_max(flat).reshape(-1, NODES.size).T
+    return probe.backend.running_max(flat).reshape(-1, NODES.size).T
 
 
 def _intervals(probe: Probe, edges: Any, cdf: Any, u_error: float) -> Intervals:
-    xp, eps = probe.ops.xp, float(np.finfo(probe.dtype).eps)
+    """Fit a polynomial to the CDF's values in each interval, estimate its error, and flag those to
+    split.
+    """
+    xp = probe.backend.xp
+    eps = float(np.finfo(probe.dtype).eps)
     at_edges = xp.concatenate([cdf[0], cdf[-1, -1:]])
     span = at_edges[-1] - at_edges[0]
-    below, above = (at_edges - at_edges[0]) / span, (at_edges[-1] - at_edges) / span
-    mass, floats = cdf[-1] - cdf[0], mesh.floats_wide(probe, edges)
+    below = (at_edges - at_edges[0]) / span
+    above = (at_edges[-1] - at_edges) / span
+    mass = cdf[-1] - cdf[0]
+    floats = mesh.width_in_ulps(probe, edges)
 
     # A least-squares fit of low degree: one through every node would amplify the CDF's rounding.
     # The more terms it has, the more its error between the nodes exceeds what is left at them.
@@ -61,7 +67,7 @@ def _intervals(probe: Probe, edges: Any, cdf: Any, u_error: float) -> Intervals:
     error = xp.where(splittable, error, 0)
     tail = xp.minimum(below[1:], above[:-1])
     wanted = error > mesh.TAIL_FACTOR * u_error * tail + 4 * eps
-    wanted |= mesh.coarse(xp, mass, below, above, 1e-9 * u_error)
+    wanted |= mesh.holds_too_much(xp, mass, below, above, 1e-9 * u_error)
     power = xp.where(atom, ATOM, 0).astype(probe.dtype)
     return Intervals(
         mass, below, above, bend, power, error, error > 0.25 * u_error, wanted & splittable
@@ -73,7 +79,8 @@ def _with_first_atom(probe: Probe, lower: Any, slack: float) -> tuple[Probe, Any
 
     But if the formula goes on falling to 0 like a CDF, the support has more likely cut it off.
     """
-    xp, before = probe.ops.xp, lower - probe.spacing(lower)
+    xp = probe.backend.xp
+    before = lower - probe.spacing(lower)
     further = lower - (2.0 ** np.arange(-20, 100, 2)).astype(probe.dtype)
     values = probe.values(xp.concatenate([xp.stack([lower, before]), further]))
     gradual = (
@@ -86,9 +93,12 @@ def _with_first_atom(probe: Probe, lower: Any, slack: float) -> tuple[Probe, Any
 
 
 def fit(
-    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: Tolerance, capacity: int
+    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: MeshTolerance, capacity: int
 ) -> Fitted:
-    ops, xp, (u_error, noise) = probe.ops, probe.ops.xp, tolerance
+    """Refine a mesh until it fits the CDF, and list the checks that the CDF must pass."""
+    ops = probe.backend
+    xp = probe.backend.xp
+    u_error, noise = tolerance
     lower, upper = (xp.clip(end, -probe.reach, probe.reach) for end in (lower, upper))
     probe, lower = _with_first_atom(probe, lower, max(u_error / 8, noise))
 
@@ -104,13 +114,15 @@ def fit(
     found = _intervals(probe, edges, cdf, u_error)
 
     x, given, filled = (v.T.ravel() for v in (nodes, values, cdf))
-    known, slack = ~xp.isnan(given), max(u_error / 8, noise)
+    known = ~xp.isnan(given)
+    slack = max(u_error / 8, noise)
     # NaN is harmless where the CDF has reached 1 or has yet to leave 0: a term has overflowed.
     ahead = -ops.running_max(xp.where(known, -given, -np.inf)[::-1])[::-1]
     harmful = ~known & (filled < 1 - slack) & (ahead > slack)
     so_far = ops.running_max(xp.where(known, given, -np.inf))
     fall = xp.where(known & (given < so_far), so_far - given, 0)
-    least, most = ahead[0], so_far[-1]
+    least = ahead[0]
+    most = so_far[-1]
     rounding = max(slack, noise, 4 * float(np.finfo(probe.dtype).eps))
     drop = max(u_error / 2, 2.5 * noise)  # noise at two points, and some to spare
     listed = [
@@ -134,10 +146,11 @@ def fit(
 
 def remeasure(probe: Probe, fitted: Fitted, edges: Any, u_error: float) -> tuple[Intervals, Any]:
     """The intervals again, as functions of the parameters and the edges."""
-    xp, nodes = probe.ops.xp, mesh.nodes_of(probe, edges)
+    xp = probe.backend.xp
+    nodes = mesh.nodes_of(probe, edges)
     known = _filled(probe, xp.asarray(fitted.values))
     # Where the CDF is 0 or 1 its derivative is 0, but often computes as NaN.
     useful = (known > 1e-20) & (known < known[-1, -1])
     median = xp.argmax(xp.where(useful[4], xp.asarray(fitted.intervals.mass), 0))
-    cdf = probe.values(xp.where(useful, nodes, probe.ops.fixed(nodes[4, median])))
+    cdf = probe.values(xp.where(useful, nodes, probe.backend.detach(nodes[4, median])))
     return _intervals(probe, edges, xp.where(useful, cdf, known), u_error), fitted.log_total

@@ -1,4 +1,4 @@
-"""A CDF as a polynomial on each interval of a mesh: its values and its inverse."""
+"""A piecewise polynomial CDF on a mesh: its values and its inverse."""
 
 import functools
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._functions.backend import DEVICE, Backend
-from jaxsim._jax.stored import storable
+from jaxsim._jax.serialization import storable
 from jaxsim._math.search import take
 
 # A power this large puts an interval's mass on one end.
@@ -43,23 +43,30 @@ def basis(t: np.ndarray, terms: int) -> np.ndarray:
 
 
 def _polynomial(bend: list[Any], t: Any) -> tuple[Any, Any]:
-    """The share less t, and the share's slope."""
-    s, value, slope = 2 * t - 1, bend[-1], 0
+    """At the fraction t of an interval: the share of its mass below t, less t; and that share's
+    slope.
+    """
+    s = 2 * t - 1
+    value = bend[-1]
+    slope = 0
     for coefficient in bend[-2::-1]:
         value, slope = value * s + coefficient, slope * s + value
     return t * (1 - t) * value, 1 - s * value + 2 * t * (1 - t) * slope
 
 
 def _raised(xp: Any, x: Any, power: Any) -> Any:
+    """x**power for x > 0, and else 0."""
     return xp.where(x > 0, xp.exp(power * xp.log(xp.where(x > 0, x, 1))), 0)
 
 
-def _place(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any, Any]:
+def _locate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any, Any]:
     """The interval of x, its fraction t there, the interval's width, and whether x is inside it."""
-    xp, fixed = ops.xp, ops.fixed(x)
+    xp = ops.xp
+    fixed = ops.detach(x)
     beyond = xp.where(fixed == 0, np.finfo(x.dtype).tiny, xp.nextafter(fixed, np.inf))
-    i = ops.first_reaching(ops.fixed(curve.edges), beyond, 1, curve.size) - 1
-    left, right = ops.take(curve.edges, i), ops.take(curve.edges, i + 1)
+    i = ops.first_reaching(ops.detach(curve.edges), beyond, 1, curve.size) - 1
+    left = ops.take(curve.edges, i)
+    right = ops.take(curve.edges, i + 1)
     width = xp.where(right > left, right - left, 1)
     inside = (x >= left) & (x < right)
     t = xp.where(inside, (xp.where(inside, x, left) - left) / width, (x >= right).astype(x.dtype))
@@ -71,17 +78,17 @@ def interpolated(curve: Curve, logs: Array, x: Array, otherwise: Array) -> Array
 
     Where those are not all finite, or not smooth, `otherwise` stands in.
     """
-    i, t, _, _ = _place(DEVICE, curve, x)
+    i, t, _, _ = _locate(DEVICE, curve, x)
     rows = [take(row, i) for row in logs]
     usable = functools.reduce(jnp.logical_and, map(jnp.isfinite, rows))
     rows = [jnp.where(usable, row, 0) for row in rows]
-    place, size = t * (len(rows) - 1), 1 + abs(rows[0])
-    value, factor = rows[0], jnp.ones_like(t)
+    place = t * (len(rows) - 1)
+    size = 1 + abs(rows[0])
+    value = rows[0]
+    factor = jnp.ones_like(t)
     for order in range(1, len(logs)):
-        rows, factor = (
-            [b - a for a, b in itertools.pairwise(rows)],
-            factor * (place - order + 1) / order,
-        )
+        rows = [b - a for a, b in itertools.pairwise(rows)]
+        factor = factor * (place - order + 1) / order
         value += factor * rows[0]
     smooth = usable & (abs(rows[0]) < _SMOOTH * size) & (x <= curve.edges[..., -1])
     return jnp.where(smooth, value, otherwise)
@@ -90,7 +97,7 @@ def interpolated(curve: Curve, logs: Array, x: Array, otherwise: Array) -> Array
 def evaluate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any]:
     """The mass below x, the mass above it, and the density."""
     xp, size = ops.xp, curve.size
-    i, t, width, inside = _place(ops, curve, x)
+    i, t, width, inside = _locate(ops, curve, x)
     extra, slope = _polynomial([ops.take(b, i) for b in curve.bend], t)
 
     power = ops.take(curve.power, i)
@@ -106,19 +113,29 @@ def evaluate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any]:
 
 
 def invert(ops: Backend, curve: Curve, p: Any, upper: Any) -> tuple[Any, Any]:
-    """The point with mass p below it, or above it, as an edge and an unrounded distance."""
-    xp, size, info = ops.xp, curve.size, np.finfo(p.dtype)
+    """The quantile with mass p below it, or above it if `upper`, as an edge and an unrounded
+    distance from it.
+
+    Newton's method runs for a fixed number of steps. Unlike `find_root`, that has no loop, so it
+    fuses into the sampler's kernel and also runs in NumPy.
+    """
+    xp = ops.xp
+    size = curve.size
+    info = np.finfo(p.dtype)
     p = xp.maximum(p, info.tiny)
-    target, side = xp.where(upper, -p, p), xp.where(upper, size + 1, 0).astype(np.int32)
+    target = xp.where(upper, -p, p)
+    side = xp.where(upper, size + 1, 0).astype(np.int32)
     j = ops.first_reaching(curve.marks, target, side + 1, size)
     i = j - side - 1
-    before, after = ops.take(curve.marks, j - 1), ops.take(curve.marks, j)
+    before = ops.take(curve.marks, j - 1)
+    after = ops.take(curve.marks, j)
     share = xp.clip((target - before) / xp.maximum(after - before, info.tiny), 0, 1)
     # Steps well above the rounding of what follows keep the inverse monotone.
     grain = 16 * float(info.eps)
     share = xp.round(share / grain) * grain
 
-    bend, t = [ops.take(b, i) for b in curve.bend], share
+    bend = [ops.take(b, i) for b in curve.bend]
+    t = share
     for _ in range(4 if p.dtype == np.float64 else 3):  # the slope varies threefold at most
         extra, slope = _polynomial(bend, t)
         t = xp.clip(t - ((t - share) + extra) / slope, 0, 1)
@@ -128,7 +145,8 @@ def invert(ops: Backend, curve: Curve, p: Any, upper: Any) -> tuple[Any, Any]:
         xp, xp.where(power < 0, 1 - share, share), 1 / xp.where(power == 0, 1, abs(power))
     )
     t = xp.where(power == 0, t, xp.where(power > 0, steep, 1 - steep))
-    left, right = ops.take(curve.edges, i), ops.take(curve.edges, i + 1)
+    left = ops.take(curve.edges, i)
+    right = ops.take(curve.edges, i + 1)
     t = xp.where(abs(power) >= ATOM / 2, (power > 0).astype(t.dtype), t)
     last = t >= 1
     return xp.where(last, right, left), xp.where(last, 0, t * (right - left))

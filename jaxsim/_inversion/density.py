@@ -1,15 +1,17 @@
-"""From a density to a mesh: the search, the refinement and the reasons to refuse."""
+"""Fitting an adaptive mesh to a user's density: the search for its mass, the refinement, and the
+checks.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from jaxsim._checks.messages import Check
-from jaxsim._functions.peaks import Survey, survey
+from jaxsim._functions.peaks import Features, scan_for_features
 from jaxsim._functions.probe import Probe
 from jaxsim._inversion import mesh
 from jaxsim._inversion.density_rule import Integral, integrate
-from jaxsim._inversion.mesh import Fitted, Tolerance
+from jaxsim._inversion.mesh import Fitted, MeshTolerance
 from jaxsim._math.quadrature import gauss_legendre
 
 # The tails are followed, and held to a relative error, down to this probability.
@@ -72,13 +74,15 @@ def _quantile(probe: Probe, edges: Any, found: mesh.Intervals, p: float) -> tupl
 
 
 def _tails(
-    probe: Probe, scan: Survey, open_ends: Any, middle: Any, spread: Any, log_total: Any
+    probe: Probe, scan: Features, open_ends: Any, middle: Any, spread: Any, log_total: Any
 ) -> tuple[Any, Any]:
     """On each side, the last point with a density and the mass that a power law puts beyond."""
-    xp, seen = probe.ops.xp, probe.ops.xp.isfinite(probe.to_logs(scan.values))
+    xp = probe.backend.xp
+    seen = probe.backend.xp.isfinite(probe.to_logs(scan.values))
     last = xp.stack([xp.where(seen, scan.x, middle).min(), xp.where(seen, scan.x, middle).max()])
     far, near = probe.logs(xp.stack([last, middle / 2 + last / 2]))
-    distance, fall = abs(last - middle), (near - far) / float(np.log(2))
+    distance = abs(last - middle)
+    fall = (near - far) / float(np.log(2))
     beyond = xp.where(
         fall > _SLOWEST_FALL, xp.exp(far + xp.log(distance) - log_total) / (fall - 1), np.inf
     )
@@ -91,18 +95,24 @@ def _tails(
     return last, xp.where(open_ends & cut & ~negligible & (near > -np.inf), beyond, 0)
 
 
-def _inspect(
+def _diagnose(
     probe: Probe,
-    scan: Survey,
+    scan: Features,
     edges: Any,
     values: Any,
     integral: Integral,
     open_ends: Any,
     u_error: float,
 ) -> tuple[list[Check], Any, Any, Any]:
-    """What must hold of the density, whether the scan had room, the error, and that beyond noise."""
-    xp, found, log_total = probe.ops.xp, integral.intervals, integral.log_total
-    nodes, logs, width = mesh.nodes_of(probe, edges), probe.to_logs(values), xp.diff(edges)
+    """The checks that the density must pass; whether the scan had room for all its features; the
+    u-error; and the part of that error that rounding noise cannot explain.
+    """
+    xp = probe.backend.xp
+    found = integral.intervals
+    log_total = integral.log_total
+    nodes = mesh.nodes_of(probe, edges)
+    logs = probe.to_logs(values)
+    width = xp.diff(edges)
     some = xp.isfinite(log_total)
     (low, high), (first, third) = (_quantile(probe, edges, found, p) for p in (_TAIL, 0.25))
     middle = first / 2 + third / 2
@@ -111,18 +121,17 @@ def _inspect(
     # Terms overflow to NaN or inf far out in many ordinary formulas. That is harmless once the
     # density has died away, and so is a stretch too short to hold any mass.
     matters = ((nodes >= low - (middle - low) / 2) & (nodes <= high + (high - middle) / 2)) | ~some
-    matters &= (mesh.floats_wide(probe, edges) > _ROUNDED_WIDTH)[None]
-    listed, doubt = [], 0
+    matters &= (mesh.width_in_ulps(probe, edges) > _ROUNDED_WIDTH)[None]
+    listed = []
+    doubt = 0
     for bad, message in (xp.isnan(logs), _NAN), (logs == np.inf, _INFINITE):
         lengths = xp.where((bad & matters)[1:-1], width[None] / 7, 0)
         lost = xp.where(lengths.sum() > 0, xp.exp(xp.log(lengths.sum()) + log_peak - log_total), 0)
         listed.append(Check(lost <= u_error / 8, message, (nodes[1:-1].ravel()[lengths.argmax()],)))
         doubt += lost
     if not probe.in_logs:
-        x, f = (
-            xp.concatenate([scan.x, nodes.ravel()]),
-            xp.concatenate([scan.values, values.ravel()]),
-        )
+        x = xp.concatenate([scan.x, nodes.ravel()])
+        f = xp.concatenate([scan.values, values.ravel()])
         i = xp.where(f < 0, f, 0).argmin()
         rounding = xp.log(-f[i]) + xp.log(high - low) < log_total + float(np.log(_NEGATIVE_SHARE))
         listed.insert(0, Check(~(f[i] < 0) | (some & rounding), _NEGATIVE, (f[i], x[i])))
@@ -158,12 +167,14 @@ def _inspect(
     return listed, roomy, error, xp.where(loose.any(), np.inf, structural)
 
 
-def _second_opinion(probe: Probe, edges: Any, integral: Integral) -> Any:
-    """How far the CDF moves if other nodes measure it.
+def _gauss_legendre_discrepancy(probe: Probe, edges: Any, integral: Integral) -> Any:
+    """The largest difference in the CDF when the intervals are integrated again at Gauss-Legendre
+    nodes.
 
     A staircase can look smooth at evenly spaced nodes, and refinement stops just where it does.
     """
-    xp, width = probe.ops.xp, probe.ops.xp.diff(edges)
+    xp = probe.backend.xp
+    width = probe.backend.xp.diff(edges)
     nodes, weights = gauss_legendre(4 if probe.drawn == np.float32 else 6, probe.dtype).T[..., None]
     logs = (
         probe.logs(edges[None, :-1] + nodes * width[None])
@@ -173,7 +184,7 @@ def _second_opinion(probe: Probe, edges: Any, integral: Integral) -> Any:
     gap = (weights * xp.exp(logs)).sum(axis=0) - integral.intervals.mass
     # In a narrower interval the rounding of the nodes would pass for an error.
     least = _UNROUNDED_WIDTH if probe.drawn == np.float32 else 1e10
-    usable = integral.polynomial & (mesh.floats_wide(probe, edges) > least) & xp.isfinite(gap)
+    usable = integral.polynomial & (mesh.width_in_ulps(probe, edges) > least) & xp.isfinite(gap)
     drift = xp.cumsum(xp.where(usable, gap, 0))
     share = xp.cumsum(xp.where(usable, integral.intervals.mass, 0))
     return abs(
@@ -182,13 +193,15 @@ def _second_opinion(probe: Probe, edges: Any, integral: Integral) -> Any:
 
 
 def fit(
-    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: Tolerance, capacity: int
+    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: MeshTolerance, capacity: int
 ) -> Fitted:
-    xp, u_error = probe.ops.xp, tolerance.u_error
+    """Find the density's mass, refine a mesh until it fits, and list the checks that it must pass."""
+    xp = probe.backend.xp
+    u_error = tolerance.u_error
     floor = floor_for(probe, u_error)
     open_ends = xp.stack([lower < -probe.reach, upper > probe.reach])
     lower, upper = (xp.clip(end, -probe.reach, probe.reach) for end in (lower, upper))
-    scan = survey(
+    scan = scan_for_features(
         probe,
         lower,
         upper,
@@ -204,13 +217,13 @@ def fit(
     edges = mesh.refine(probe, edges, judge)
     values = probe.values(mesh.nodes_of(probe, edges))
     integral = integrate(probe, edges, probe.to_logs(values), u_error, floor)
-    listed, roomy, error, structural = _inspect(
+    listed, roomy, error, structural = _diagnose(
         probe, scan, edges, values, integral, open_ends, u_error
     )
-    error = xp.maximum(error, 1.5 * _second_opinion(probe, edges, integral))
+    error = xp.maximum(error, 1.5 * _gauss_legendre_discrepancy(probe, edges, integral))
     noisy = (structural <= xp.maximum(u_error, error / 2)) & (error <= tolerance.noise)
-    cramped = bool(probe.ops.concrete(integral.intervals.urgent.any(), False))
-    crowded = not probe.ops.concrete(roomy, True)
+    cramped = bool(probe.backend.concrete(integral.intervals.urgent.any(), False))
+    crowded = not probe.backend.concrete(roomy, True)
     return Fitted(
         edges,
         values,
@@ -228,7 +241,8 @@ def remeasure(
     probe: Probe, fitted: Fitted, edges: Any, u_error: float
 ) -> tuple[mesh.Intervals, Any]:
     """The intervals and log total again, as functions of the parameters and the edges."""
-    xp, nodes = probe.ops.xp, mesh.nodes_of(probe, edges)
+    xp = probe.backend.xp
+    nodes = mesh.nodes_of(probe, edges)
     # A node without mass is moved to one with it: the derivative there is often NaN.
     known = probe.to_logs(xp.asarray(fitted.values))
     useful = (
@@ -238,6 +252,6 @@ def remeasure(
     if not probe.in_logs:
         useful &= known > float(np.log(np.finfo(probe.dtype).tiny)) + 20
     median = xp.argmax(xp.asarray(fitted.intervals.mass))
-    logs = probe.logs(xp.where(useful, nodes, probe.ops.fixed(nodes[4, median])))
+    logs = probe.logs(xp.where(useful, nodes, probe.backend.detach(nodes[4, median])))
     integral = integrate(probe, edges, xp.where(useful, logs, -np.inf), u_error, 0.0)
     return integral.intervals, integral.log_total

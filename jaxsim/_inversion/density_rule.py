@@ -1,4 +1,4 @@
-"""The mass of each interval under a density, the shape of the CDF in it, and the error."""
+"""The quadrature rule on the mesh: each interval's mass, the shape of the CDF in it, and the error."""
 
 import functools
 from typing import Any, NamedTuple
@@ -21,10 +21,13 @@ _SMOOTH_ERROR = 0.02
 _JUMP_ERROR = 0.4
 # A polynomial is not trusted with a relative error above this, or where the density falls below
 # this share of its top. The trapezoid rule stands in, and may be this far off.
-_ROUGH_ERROR, _ROUGH_DIP, _TRAPEZOID_ERROR = 2e-3, 1 / 3, 0.3
+_ROUGH_ERROR = 2e-3
+_ROUGH_DIP = 1 / 3
+_TRAPEZOID_ERROR = 0.3
 # Errors of different intervals add like noise. Their sum is held to this share of `u_error`, as
 # if at least this many intervals had mass.
-_ERROR_SHARE, _LEAST_BUSY = 1 / 8, 64
+_ERROR_SHARE = 1 / 8
+_LEAST_BUSY = 64
 
 # A pole is fitted once its interval is this many floats wide: the fewest with distinct nodes.
 _POLE_WIDTHS = (7.5, 24)
@@ -50,7 +53,8 @@ def _functionals() -> np.ndarray:
     Its rows give the polynomial's mean, the trapezoid mean, the 8th and 7th differences, the second
     difference at each end, and then each term of `Curve.bend` times the mean.
     """
-    s, t = 2 * NODES - 1, (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
+    s = 2 * NODES - 1
+    t = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
     fits = np.polynomial.legendre.legfit(s, np.eye(NODES.size), _TERMS)
     areas = (
         np.polynomial.legendre.legval(2 * t - 1, np.polynomial.legendre.legint(fits, lbnd=-1)).T / 2
@@ -69,7 +73,7 @@ def _functionals() -> np.ndarray:
 
 
 def _pole(xp: Any, logs: Any, distance: Any, possible: Any) -> tuple[Any, Any, Any]:
-    """Whether the density follows distance**-alpha from the first node, alpha, and its doubt."""
+    """Whether the density follows distance**-alpha from the first node; alpha; and its uncertainty."""
     possible = possible & xp.isfinite(logs[2]) & xp.isfinite(logs[4]) & xp.isfinite(logs[8])
 
     def slope(i: int, j: int) -> Any:
@@ -87,11 +91,17 @@ def _pole(xp: Any, logs: Any, distance: Any, possible: Any) -> tuple[Any, Any, A
 
 
 def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float) -> Integral:
-    """Integrate from the log density at the nodes. NaN and +inf count as no mass."""
-    ops, xp = probe.ops, probe.ops.xp
-    width, floats = xp.diff(edges), mesh.floats_wide(probe, edges)
+    """Integrate each interval by a 9-point Newton-Cotes rule, from the log density at its nodes.
+
+    A rough interval uses the trapezoid rule, and one beside a pole a power law. NaN and +inf count
+    as no mass.
+    """
+    ops = probe.backend
+    xp = probe.backend.xp
+    width = xp.diff(edges)
+    floats = mesh.width_in_ulps(probe, edges)
     finite = xp.isfinite(logs)
-    top = ops.fixed(xp.where(finite, logs, -np.inf).max(axis=0))
+    top = ops.detach(xp.where(finite, logs, -np.inf).max(axis=0))
     some = (top > -np.inf) & (floats > 0)
     top = xp.where(some, top, 0)
     values = xp.where(
@@ -99,8 +109,8 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     )
 
     # Move each value from the float that its node rounded to back to the node's true place.
-    nodes = ops.fixed(mesh.nodes_of(probe, edges))
-    slip = (nodes - nodes[:1]) / ops.fixed(xp.where(some, width, 1))[None] - NODES.astype(
+    nodes = ops.detach(mesh.nodes_of(probe, edges))
+    slip = (nodes - nodes[:1]) / ops.detach(xp.where(some, width, 1))[None] - NODES.astype(
         probe.dtype
     )[:, None]
     slip = xp.where((some & (floats >= _POLE_WIDTHS[0]))[None], slip, 0)
@@ -114,10 +124,8 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     ) / _TERMS
     least = values.min(axis=0)
     rough = (error > _ROUGH_ERROR * trapezoid) | (least < _ROUGH_DIP)
-    mean, error = (
-        xp.where(rough, trapezoid, exact),
-        xp.where(rough, _TRAPEZOID_ERROR * trapezoid, error),
-    )
+    mean = xp.where(rough, trapezoid, exact)
+    error = xp.where(rough, _TRAPEZOID_ERROR * trapezoid, error)
     bend = [xp.where(rough, 0, b / xp.where(rough, 1, exact)) for b in bend]
     # Within a few floats, an error is the rounding of x.
     tight = floats < mesh.FEW_FLOATS
@@ -126,10 +134,8 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     possible = some & (floats >= _POLE_WIDTHS[0]) & (floats < _POLE_WIDTHS[1])
     # At the edge of a gap, the mass between the last two floats goes to the one that has density.
     atom = xp.where(values[0] == 0, ATOM, -ATOM).astype(probe.dtype)
-    power, diverges = (
-        xp.where(some & (floats < mesh.ONE_FLOAT) & (least == 0), atom, 0),
-        xp.zeros(width.shape, bool),
-    )
+    power = xp.where(some & (floats < mesh.ONE_FLOAT) & (least == 0), atom, 0)
+    diverges = xp.zeros(width.shape, bool)
     for side in 1, -1:
         ordered = nodes[::side]
         pole, alpha, doubt = _pole(xp, logs[::side], abs(ordered - ordered[:1]), possible)
@@ -142,10 +148,12 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     # Relative to the heaviest interval, through square roots so that no factor overflows.
     root = xp.sqrt(xp.where(some, width, 1))
     heaviest = xp.argmax(xp.where(some, top + 2 * xp.log(root), -np.inf))
-    shift, unit = top[heaviest], ops.fixed(root[heaviest])
+    shift = top[heaviest]
+    unit = ops.detach(root[heaviest])
     scale = xp.where(some, xp.exp(xp.where(some, top - shift, 0) / 2) * root / unit, 0) ** 2
     total = (mean * scale).sum()
-    mass, error = mean * scale / total, ops.fixed(error * scale / total)
+    mass = mean * scale / total
+    error = ops.detach(error * scale / total)
 
     zero = xp.zeros(1, probe.dtype)
     below = xp.concatenate([zero, ops.running_sum(mass)])
@@ -155,7 +163,7 @@ def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float)
     urgent = error > _ERROR_SHARE * u_error / xp.sqrt(busy)
     tail = xp.minimum(below[1:], above[:-1])
     wanted = (error > mesh.TAIL_FACTOR * u_error * tail + floor) | ((least == 0) & (mass > floor))
-    wanted |= mesh.coarse(xp, mass, below, above, floor)
+    wanted |= mesh.holds_too_much(xp, mass, below, above, floor)
     found = Intervals(
         mass, below, above, tuple(bend), power, error, urgent & splittable, wanted & splittable
     )

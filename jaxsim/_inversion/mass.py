@@ -8,20 +8,20 @@ import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.messages import Check, require_all, show
 from jaxsim._checks.types import AnyPointFunction, Shape, Support
 from jaxsim._functions import probe as probes
 from jaxsim._functions.peaks import count_grid
 from jaxsim._functions.probe import Probe
-from jaxsim._functions.traced import Density, Given, plain_or_logs
-from jaxsim._jax.debugging import entry
+from jaxsim._functions.traced import Density, UserFunction, plain_or_logs
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tracing import promotion_error
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.quadrature import beyond
-from jaxsim._math.counts import comparable, saturate
+from jaxsim._laws.protocol.quadrature import exponential_tail
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import promote, saturating_cast
 from jaxsim._math.search import take
 from jaxsim._math.weights import Masses, normalised
 
@@ -82,16 +82,16 @@ class FromMasses(Discrete):
             return tabled
         size = x.astype(self._float)
         on = (size == jnp.floor(size)) & jnp.isfinite(size)
-        on &= jnp.greater_equal(*comparable(x, self._support[0])) & jnp.less_equal(
-            *comparable(x, self._support[1])
+        on &= jnp.greater_equal(*promote(x, self._support[0])) & jnp.less_equal(
+            *promote(x, self._support[1])
         )
         beyond = on & (tabled == -np.inf)
         heaviest = self._value(jnp.argmax(self._log_p)).astype(x.dtype)
         value = self._function.log(jnp.where(beyond, x, heaviest), self._float) - self._log_total
         return jnp.where(beyond & (value < np.inf), value, tabled)
 
-    def _quantile(self, level: Level) -> Array:
-        lower, upper = (saturate(end, self.dtype) for end in self._support)
+    def _quantile(self, level: TailProb) -> Array:
+        lower, upper = (saturating_cast(end, self.dtype) for end in self._support)
         return jnp.where(
             level.log_p == -np.inf, jnp.where(level.upper, upper, lower), super()._quantile(level)
         )
@@ -101,7 +101,8 @@ class FromMasses(Discrete):
 
     def _expect(self, values: Integrand) -> Array:
         """The table's sum, and beyond an open end the power law that its last octave follows."""
-        total, peak = super()._expect(values), jnp.argmax(self._log_p, axis=-1).astype(np.int32)
+        total = super()._expect(values)
+        peak = jnp.argmax(self._log_p, axis=-1).astype(np.int32)
         for end, bound in zip(self._ends(), self._support, strict=True):
             centre = jnp.where(
                 abs(self._value(end)) > 4 * abs(self._value(peak)),
@@ -116,7 +117,9 @@ class FromMasses(Discrete):
             )
             open_ = jnp.isinf(bound) & (distance[0] >= _LEAST_OCTAVE) & (self.left_out > 0)
             octave = jnp.log(jnp.where(open_, distance[1], 2) / jnp.where(open_, distance[0], 1))
-            total += jnp.where(open_[..., None], beyond(terms[0], terms[1], octave[..., None]), 0)
+            total += jnp.where(
+                open_[..., None], exponential_tail(terms[0], terms[1], octave[..., None]), 0
+            )
         return total
 
     def __repr__(self) -> str:
@@ -131,7 +134,8 @@ def _window(
     probe: Probe, k: Any, logs: Any, open_ends: Any, room: int
 ) -> tuple[Any, Any, Any, Any]:
     """The first and last counts to table, the share of the mass left out, and whether they fit."""
-    ops, xp = probe.ops, probe.ops.xp
+    ops = probe.backend
+    xp = probe.backend.xp
     logs = xp.where(logs < np.inf, logs, -np.inf)
     heights = xp.exp(logs - logs.max())
     # A count stands for itself and for the skipped ones on each side, which overstates a tail.
@@ -161,7 +165,7 @@ def _window(
     return k[first], k[last], left_out, (cells[i] < room // 2 - 1) & (left_out <= _LEFT_OUT[-1])
 
 
-def _trace(given: Given, dtype: np.dtype, ends: Any) -> Density | None:
+def _trace(given: UserFunction, dtype: np.dtype, ends: Any) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
     for kind in dtype, checks.default_int():
         with contextlib.suppress(TypeError, IndexError, promotion_error()):
@@ -170,11 +174,12 @@ def _trace(given: Given, dtype: np.dtype, ends: Any) -> Density | None:
 
 
 def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
-    """The first and last counts of the support that the integer dtype can hold."""
+    """The first and last integers of the support that the integer dtype can hold."""
     whole = checks.default_int()
     most = 2**31 - 2 if whole == np.int32 else 2**53
     if not checks.is_traced(ends):
-        lower, upper = np.ceil(ends[0]), np.floor(ends[1])
+        lower = np.ceil(ends[0])
+        upper = np.floor(ends[1])
         checks.require(
             (lower <= upper) & (lower <= most) & (upper >= -most),
             f"support ({{}}, {{}}) is empty: it holds no count that fits {whole}",
@@ -182,12 +187,13 @@ def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
         )
         return tuple(xp.asarray(np.clip(v, -most, most).astype(whole)) for v in (lower, upper))
     lower, upper = (
-        jnp.clip(saturate(v, whole), -most, most) for v in (jnp.ceil(ends[0]), jnp.floor(ends[1]))
+        jnp.clip(saturating_cast(v, whole), -most, most)
+        for v in (jnp.ceil(ends[0]), jnp.floor(ends[1]))
     )
     return lower, upper
 
 
-@entry
+@public_entry
 def from_pmf(
     pmf: AnyPointFunction | None = None,
     *,
@@ -230,9 +236,9 @@ def from_pmf(
         if traced
         else probes.of_numpy(given, dtype, whole=True)
     )
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     room = (
-        probe.ops.table_cells
+        probe.backend.table_cells
         if max_cells is None
         else checks.as_count("max_cells", max_cells, 8, checks.MAX_CELLS)
     )
@@ -243,7 +249,8 @@ def from_pmf(
         else [float(np.floor(ends[1]) - np.ceil(ends[0])) + 1, float(ends[0])]
     )
 
-    def judge(k: Any, values: Any, counted: Any) -> list[Check]:
+    def checks_of(k: Any, values: Any, counted: Any) -> list[Check]:
+        """The checks that masses are not negative, and where `counted` not NaN or infinite."""
         negative = (values < 0) & (not probe.in_logs)
         broken = counted & ~(values < np.inf)
         return [
@@ -254,17 +261,24 @@ def from_pmf(
     with np.errstate(all="ignore"):
         listed = [Check(lower <= upper, "support ({}, {}) is empty", (lower, upper))]
         if known and known[0] <= min(room, _COMFORTABLE):
-            first, last, left_out, size = lower, upper, xp.zeros((), probe.dtype), int(known[0])
+            first = lower
+            last = upper
+            left_out = xp.zeros((), probe.dtype)
+            size = int(known[0])
         else:
             k = count_grid(probe, lower, upper, two_sided=not known or known[1] < 0)
-            values = probe.ops.fixed(probe.values(k))
+            values = probe.backend.detach(probe.values(k))
             logs = probe.to_logs(values)
             some = xp.isfinite(logs).any()
             open_ends = xp.stack([xp.asarray(abs(end) > 2**31 - 2) for end in ends])
             first, last, left_out, fits = _window(probe, k, logs, open_ends, room)
-            listed += [*judge(k, values, ~some), Check(some, _ZERO), Check(fits, _HEAVY, (room,))]
+            listed += [
+                *checks_of(k, values, ~some),
+                Check(some, _ZERO),
+                Check(fits, _HEAVY, (room,)),
+            ]
             # A power of two, so that similar laws share their compiled code.
-            width = probe.ops.concrete(xp.where(fits, last - first, 0), -1)
+            width = probe.backend.concrete(xp.where(fits, last - first, 0), -1)
             size = room if width < 0 else 2 ** width.bit_length()
 
         offsets = xp.arange(size, dtype=lower.dtype)
@@ -273,10 +287,10 @@ def from_pmf(
         values = probe.values(k)
         logs = xp.where(inside, probe.to_logs(values), -np.inf)
         listed += [
-            *judge(k, probe.ops.fixed(values), inside),
+            *checks_of(k, probe.backend.detach(values), inside),
             Check(xp.isfinite(logs).any(), _ZERO),
         ]
-        valid = verdict(listed, (traced, ends))
+        valid = require_all(listed, (traced, ends))
 
         usable = xp.isfinite(logs)
         kind, nothing = ("logits", -np.inf) if probe.in_logs else ("weights", 0)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxsim._checks.messages import Check
 from jaxsim._functions.backend import Backend
 from jaxsim._functions.probe import Probe
-from jaxsim._math.elementary import power_below
+from jaxsim._math.elementary import floor_power_of_two
 
 CAPACITY = 4096
 # Each interval is judged by equally spaced nodes that include its ends, so no jump can hide.
@@ -44,7 +44,9 @@ class Intervals(NamedTuple):
     wanted: Any  # should be split, room permitting
 
 
-class Tolerance(NamedTuple):
+class MeshTolerance(NamedTuple):
+    """The accuracy asked of a mesh."""
+
     u_error: float
     noise: float  # how much rounding to put up with in the function: 0 if `u_error` was asked for
 
@@ -65,28 +67,30 @@ class Fitted(NamedTuple):
 
 def nodes_of(probe: Probe, edges: Any) -> Any:
     """The nodes, along a new first axis."""
-    left, right = edges[None, :-1], edges[None, 1:]
+    left = edges[None, :-1]
+    right = edges[None, 1:]
     t = NODES.astype(probe.dtype)[:, None]
-    return probe.ops.xp.where(t == 1, right, left + (right - left) * t)
+    return probe.backend.xp.where(t == 1, right, left + (right - left) * t)
 
 
-def floats_wide(probe: Probe, edges: Any) -> Any:
+def width_in_ulps(probe: Probe, edges: Any) -> Any:
     """Each interval's width, counted in floats."""
-    xp, edges = probe.ops.xp, probe.ops.fixed(edges)
+    xp = probe.backend.xp
+    edges = probe.backend.detach(edges)
     # Measured at the centre, since an end may be a power of two, where the spacing doubles.
     return xp.diff(edges) / probe.spacing(edges[:-1] / 2 + edges[1:] / 2)
 
 
-def coarse(xp: Any, mass: Any, below: Any, above: Any, floor: float) -> Any:
+def holds_too_much(xp: Any, mass: Any, below: Any, above: Any, floor: float) -> Any:
     """Where an interval holds too much of the whole, or of its tail."""
     tail = xp.minimum(below[1:], above[:-1])
     return (mass > _LARGEST_SHARE) | ((mass > _LARGEST_TAIL_SHARE * tail) & (mass > floor))
 
 
 def _snapped(probe: Probe, x: Any, anchors: Any) -> Any:
-    """x, moved onto any anchor that is within a few floats."""
-    xp = probe.ops.xp
-    anchors = probe.ops.neighbours(anchors, x)
+    """x, moved onto any anchor that is within a few floats of it."""
+    xp = probe.backend.xp
+    anchors = probe.backend.neighbours(anchors, x)
     near = abs(x[:, None] - anchors) <= _CLEARANCE * probe.spacing(anchors)
     anchor = xp.where(near, anchors, -np.inf).max(axis=1)
     return xp.where(anchor > -np.inf, anchor, x)
@@ -102,7 +106,8 @@ def first_edges(
     seeds: Any = None,
 ) -> Any:
     """Edges at the known sites, at the features found, and at 0 and the powers of two."""
-    xp, top = probe.ops.xp, np.finfo(probe.drawn).maxexp - 8
+    xp = probe.backend.xp
+    top = np.finfo(probe.drawn).maxexp - 8
     sizes = 2.0 ** np.array([k for k in range(-top, top + 1) if abs(k) <= 120 or k % 16 == 0])
     loose = xp.asarray(np.concatenate([-sizes, sizes]).astype(probe.dtype))
     anchors = xp.concatenate([sites, xp.stack([lower, upper, xp.zeros_like(lower)])])
@@ -112,7 +117,7 @@ def first_edges(
     edges = xp.sort(
         xp.clip(xp.concatenate([anchors, _snapped(probe, loose, anchors)]), lower, upper)
     )
-    edges = probe.ops.without_repeats(edges)
+    edges = probe.backend.without_repeats(edges)
     return xp.concatenate([edges, xp.full(capacity + 1 - edges.size, upper)])
 
 
@@ -123,15 +128,19 @@ def _in_use(ops: Backend, edges: Array) -> Array:
 
 
 def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
-    """Split the intervals that `judge` picks until it picks none or the mesh is full.
+    """Adaptive refinement: split the intervals that `judge` flags, until it flags none or the mesh
+    is full.
 
     When room is short the worst go first, so that noise all over cannot starve a jump.
     """
-    ops, xp, capacity = probe.ops, probe.ops.xp, edges.size - 1
+    ops = probe.backend
+    xp = probe.backend.xp
+    capacity = edges.size - 1
 
     def step(all_edges: Any) -> tuple[Any, Any]:
         edges = _in_use(ops, all_edges)
-        found, width = judge(edges), xp.diff(edges)
+        found = judge(edges)
+        width = xp.diff(edges)
         used = width > 0
         room = (capacity - used.sum()).astype(np.int32)
         worst = found.urgent & (
@@ -149,7 +158,7 @@ def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
             edges[:-1],
         )
         # A width that is a power of two makes every node a float, free of rounding.
-        middle = edges[:-1] + power_below(xp, width * (2 / 3))
+        middle = edges[:-1] + floor_power_of_two(xp, width * (2 / 3))
         return ops.put(new, xp.where(split, last, capacity + 1), middle), split
 
     return _in_use(ops, ops.loop(step, edges, _MAX_PASSES))

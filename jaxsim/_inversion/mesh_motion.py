@@ -20,7 +20,8 @@ def _with_anchors(edges: Array, anchors: Array) -> Array:
     spare = jnp.where(finite.any(), anchors[jnp.argmax(finite)], 0)
     anchors = jnp.where(finite, anchors, spare)
     order = jnp.argsort(lax.stop_gradient(anchors))
-    places, moves = lax.stop_gradient(anchors[order]), anchors[order]
+    places = lax.stop_gradient(anchors[order])
+    moves = anchors[order]
     right = jnp.clip(jnp.searchsorted(places, edges), 1, places.size - 1)
     gap = places[right] - places[right - 1]
     share = jnp.clip((edges - places[right - 1]) / jnp.where(gap > 0, gap, 1), 0, 1)
@@ -37,7 +38,8 @@ def _step_speeds(
 
     Any motion of the mesh is valid where the function is continuous, so a kink may count as a jump.
     """
-    (function, edges), flags = given.detached().tree, given.flags()[0]
+    function, edges = given.detached().tree
+    flags = given.flags()[0]
     is_random = (False,) * len(function.constants) + (True,)
     found = discontinuities_of(function.program, is_random, (*map(bool, flags.constants), False))
     refuse_unknown(found)

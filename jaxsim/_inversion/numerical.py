@@ -10,21 +10,21 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.refill import corrected
+from jaxsim._core.refill import with_fast_path
 from jaxsim._functions import probe as probes
 from jaxsim._functions.backend import DEVICE
 from jaxsim._functions.traced import Density
 from jaxsim._inversion.curve import Curve, evaluate, interpolated
 from jaxsim._inversion.mesh import nodes_of
-from jaxsim._inversion.pieces import Pieces, look_closely, look_up
+from jaxsim._inversion.pieces import Pieces, invert_exactly, look_up
 from jaxsim._jax.control import where_needed
-from jaxsim._jax.fusion import materialised
+from jaxsim._jax.fusion import compute_once
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable
 from jaxsim._laws.protocol.extended import log_tails
-from jaxsim._laws.protocol.hooks import Traits, depth_at
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.solve import implicit, solved
-from jaxsim._math.counts import just_below
+from jaxsim._laws.protocol.hooks import Traits, neg_log_prob_limit
+from jaxsim._laws.protocol.solve import implicit_quantile, solve_quantile
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import previous_value
 from jaxsim._math.elementary import log_or_minus_inf, with_derivative_of
 
 _ERRORS_FROM_ONE = 30
@@ -69,7 +69,7 @@ class Numerical(Distribution):
         from_cdf = self._origin == "from_cdf"
 
         def depths() -> Pair:  # 1 - cdf(x) has no more digits than the table's error
-            depth = depth_at(self._floor, self._float)
+            depth = neg_log_prob_limit(self._floor, self._float)
             return depth, jnp.minimum(depth, -jnp.log(_ERRORS_FROM_ONE * self.u_error))
 
         return Traits(
@@ -78,7 +78,7 @@ class Numerical(Distribution):
             cdf=True,
             bounded=self._finite,
             resolution=lambda: self._floor,
-            depths=depths if from_cdf else None,
+            neg_log_limits=depths if from_cdf else None,
             gaps=self._has_gap,
         )
 
@@ -99,27 +99,30 @@ class Numerical(Distribution):
         source = Source.create(key, shape, self._float)
 
         def settle(source: Source) -> Array:
-            p, upper = materialised(lambda: standard.tail(source), source.key.high)
+            p, upper = compute_once(lambda: standard.tail(source), source.key.high)
             quick = look_up(pieces, p, upper)
-            return jnp.where(jnp.isfinite(quick), quick, look_closely(pieces, curve, p, upper))
+            return jnp.where(jnp.isfinite(quick), quick, invert_exactly(pieces, curve, p, upper))
 
-        x = corrected(
+        x = with_fast_path(
             source,
             lambda: look_up(pieces, *standard.tail(source)),
             lambda x: ~jnp.isfinite(x),
             settle,
         )
-        return implicit(self, jnp.zeros_like(x), x)
+        return implicit_quantile(self, jnp.zeros_like(x), x)
 
-    def _search(self, level: Level) -> Array:
+    def _search(self, level: TailProb) -> Array:
+        """The quantile, with no derivative: from the fast pieces, or where those do not hold from
+        the CDF.
+        """
         p = level.p.astype(self._float)
         x = look_up(self._pieces, p, level.upper)
         return where_needed(
-            ~jnp.isfinite(x), lambda: look_closely(self._pieces, self._curve, p, level.upper), x
+            ~jnp.isfinite(x), lambda: invert_exactly(self._pieces, self._curve, p, level.upper), x
         )
 
-    def _quantile(self, level: Level) -> Array:
-        return solved(self, level, Numerical._search)
+    def _quantile(self, level: TailProb) -> Array:
+        return solve_quantile(self, level, Numerical._search)
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         below, above, safe = super()._inside(x)
@@ -130,7 +133,7 @@ class Numerical(Distribution):
         return evaluate(DEVICE, self._curve, x)[:2]
 
     def _log_tails_before(self, x: Array) -> Pair:
-        return log_tails(self, just_below(x))
+        return log_tails(self, previous_value(x))
 
     def _log_prob(self, x: Array) -> Array:
         if self._origin == "from_cdf":
@@ -158,6 +161,7 @@ class Numerical(Distribution):
         return edges[most] / 2 + edges[most + 1] / 2
 
     def _has_gap(self) -> Array:
+        """Whether there is a stretch with no mass inside the support, at which the quantile jumps."""
         below, above = jnp.split(self._curve.marks, 2, axis=-1)
         empty = (
             (jnp.diff(below) == 0)
@@ -171,9 +175,10 @@ class Numerical(Distribution):
         ).any()
 
     def _quartiles(self) -> Array:
+        """The lower and upper quartiles, with no derivative."""
         p = jnp.full((2, *self.batch_shape), 0.25, self._float)
         return lax.stop_gradient(self)._search(
-            Level.of(p, lax.broadcasted_iota(np.int32, p.shape, 0) > 0)
+            TailProb.of(p, lax.broadcasted_iota(np.int32, p.shape, 0) > 0)
         )
 
     def __repr__(self) -> str:
@@ -181,6 +186,7 @@ class Numerical(Distribution):
         return f"{self._origin}(support=({lower}, {upper}), u_error={show(self.u_error)})"
 
     def _to_store(self) -> Self:
+        """Replace the user's function by its log density at the mesh's nodes."""
         if self._density is None or self.batch_shape:
             return self._replace(_density=None)
         probe = probes.of_density(self._density, self._float)

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxsim._functions.backend import DEVICE, Backend
 from jaxsim._inversion.curve import Curve, basis, invert
 from jaxsim._inversion.mesh import TAIL_FACTOR
-from jaxsim._jax.stored import storable
-from jaxsim._math.elementary import power_below
+from jaxsim._jax.serialization import storable
+from jaxsim._math.elementary import floor_power_of_two
 from jaxsim._math.search import take
 
 # The pieces reach a tail probability of 2**-(_OCTAVES + 1).
@@ -41,7 +41,8 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces,
 
     `noise` is the curve's own error where that is above `u_error`, and else 0.
     """
-    xp, dtype = ops.xp, curve.edges.dtype
+    xp = ops.xp
+    dtype = curve.edges.dtype
     # Fewer terms mean fewer look-ups a draw. These sizes leave smooth laws well inside tolerance.
     terms, bits = (1, 6) if u_error >= 1e-7 else (2, 7) if u_error >= 1e-11 else (2, 9)
     t = np.array([[0, 0.25, 0.5, 0.75], [0, 0.125, 0.375, 0.625, 0.875]][terms - 1])
@@ -78,7 +79,7 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces,
     slope = (steps / np.diff(np.append(t, 1)).astype(dtype)[:, None, None]).min(axis=0)
     size = xp.maximum(abs(knots[:, 1:]), abs(knots[:, :-1]))
     rounding = xp.maximum(
-        power_below(xp, size) * float(np.finfo(dtype).eps) / 8, np.finfo(dtype).tiny
+        floor_power_of_two(xp, size) * float(np.finfo(dtype).eps) / 8, np.finfo(dtype).tiny
     )
     miss = xp.maximum(xp.stack(misses).max(axis=0) - rounding, 0)
     error = _UNSEEN * xp.where(miss > 0, miss / slope, 0) * widths[None, :-1].astype(dtype)
@@ -87,7 +88,8 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces,
     ).astype(dtype)
 
     # A bend of at most half the rise keeps a piece monotone after rounding too.
-    rise, total = xp.diff(knots, axis=1), sum(abs(b) for b in bend)
+    rise = xp.diff(knots, axis=1)
+    total = sum(abs(b) for b in bend)
     gentle = total <= abs(rise) / 2
     good = (error <= allowed) & (gentle | (total <= 4 * rounding))
     good &= (rise == 0) | (abs(rise) > 2**24 * float(np.finfo(dtype).tiny))  # nothing subnormal
@@ -107,7 +109,8 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces,
 
 def _locate(pieces: Pieces, p: Array, upper: Array) -> tuple[Array, Array]:
     """The piece of a tail probability, and the fraction t within it."""
-    info, side = np.finfo(p.dtype), pieces.start.shape[-1] // 2
+    info = np.finfo(p.dtype)
+    side = pieces.start.shape[-1] // 2
     whole = np.dtype(f"i{p.dtype.itemsize}")
     shift = info.nmant - ((side - 2) // _OCTAVES).bit_length() + 1
     half, least = (np.array(v, p.dtype).view(whole) for v in (0.5, 2.0 ** (-_OCTAVES - 1)))
@@ -127,8 +130,9 @@ def look_up(pieces: Pieces, p: Array, upper: Array) -> Array:
     return take(pieces.start, i) + t * (take(pieces.rise, i) + (1 - t) * bend)
 
 
-def look_closely(pieces: Pieces, curve: Curve, p: Array, upper: Array) -> Array:
-    """The quantile from the curve, kept within its piece so that the whole stays monotone."""
+def invert_exactly(pieces: Pieces, curve: Curve, p: Array, upper: Array) -> Array:
+    """The quantile by inverting the CDF, clipped to its piece so that the whole stays monotone."""
     i, _ = _locate(pieces, p, upper)
-    a, b = take(pieces.start, i), take(pieces.start, i + 1)
+    a = take(pieces.start, i)
+    b = take(pieces.start, i + 1)
     return jnp.clip(sum(invert(DEVICE, curve, p, upper)), jnp.minimum(a, b), jnp.maximum(a, b))

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.messages import Check, require_all, show
 from jaxsim._checks.types import AnyPointFunction
 from jaxsim._functions import probe as probes
-from jaxsim._functions.traced import Density, Given
+from jaxsim._functions.traced import Density, UserFunction
 from jaxsim._inversion.build import from_cdf
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.level import Level, Pair, deepest
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb, max_neg_log_prob
 
 # A fall of up to this many roundings is noise.
 _ROUNDINGS = 64
@@ -69,13 +69,13 @@ class FromQuantiles(Distribution):
     def _traits(self) -> Traits:
         upper = -math.log(_FLOATS_FROM_ONE * np.finfo(self._float).epsneg)
         return Traits.plain((True, True), discrete=self.is_discrete)._replace(
-            density=False, cdf=False, depths=lambda: (deepest(self._float), upper)
+            density=False, cdf=False, neg_log_limits=lambda: (max_neg_log_prob(self._float), upper)
         )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         return self, self._valid
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         info = np.finfo(self._float)
         u = jnp.where(
             level.upper, 1 - jnp.maximum(level.p, info.epsneg), jnp.maximum(level.p, info.tiny)
@@ -100,7 +100,11 @@ class FromQuantiles(Distribution):
 
 
 def _checks(probe: probes.Probe) -> list[Check]:
-    xp, eps = probe.ops.xp, float(np.finfo(probe.dtype).eps)
+    """The checks that the quantile function is a number and never falls, on a grid of
+    probabilities.
+    """
+    xp = probe.backend.xp
+    eps = float(np.finfo(probe.dtype).eps)
     tail = np.geomspace(1e-7, 1e-3, 64, endpoint=False)
     u = xp.asarray(
         np.concatenate([tail, np.linspace(1e-3, 1 - 1e-3, 1024), 1 - tail[::-1]]), probe.dtype
@@ -115,7 +119,7 @@ def _checks(probe: probes.Probe) -> list[Check]:
     ]
 
 
-@entry
+@public_entry
 def from_ppf(ppf: AnyPointFunction) -> Distribution:
     """The law of ppf(U) for a uniform U on (0, 1).
 
@@ -134,14 +138,14 @@ def from_ppf(ppf: AnyPointFunction) -> Distribution:
         0.25
     """
     dtype = checks.default_float()
-    traced = probes.trace(Given("ppf", ppf), dtype)
+    traced = probes.trace(UserFunction("ppf", ppf), dtype)
     probe = (
         probes.of_density(checks.without_derivative(traced), dtype)
         if traced
-        else probes.of_numpy(Given("ppf", ppf), dtype)
+        else probes.of_numpy(UserFunction("ppf", ppf), dtype)
     )
     with np.errstate(all="ignore"):
-        valid = verdict(_checks(probe), traced)
+        valid = require_all(_checks(probe), traced)
         if traced:
             return FromQuantiles(traced, valid)
         table = from_cdf(_inverse_of(probe))
@@ -164,7 +168,9 @@ def _inverse_of(probe: probes.Probe) -> Callable[[np.ndarray], np.ndarray]:
         if inner.any():
             steps = 24 if probe.drawn == np.float32 else 44
             bracket = grid[i[inner] - 1], grid[i[inner]]
-            u[inner] = probe.ops.bisect(lambda v: probe.values(v) <= new[inner], *bracket, steps)[0]
+            u[inner] = probe.backend.bisect(
+                lambda v: probe.values(v) <= new[inner], *bracket, steps
+            )[0]
         known.update(zip(new.tolist(), u.tolist(), strict=True))
         return np.array([known[v] for v in points])
 

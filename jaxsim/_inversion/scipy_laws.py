@@ -41,7 +41,7 @@ from jaxsim._laws.protocol.distribution import CONVERTERS, Distribution
 _Function = Callable[..., NDArray[np.float64]]
 
 # The laws that have a twin here, from SciPy's shape parameters to its standard form.
-_TWINS: dict[str, Callable[..., Distribution]] = {
+_EQUIVALENTS: dict[str, Callable[..., Distribution]] = {
     "norm": Normal,
     "uniform": Uniform,
     "expon": Exponential,
@@ -71,8 +71,8 @@ _LEFT_OUT = 1e-15
 _SLOW = ("ksone", "kstwo", "levy_stable", "studentized_range")
 
 
-class _Known(NamedTuple):
-    """What a law of either style can tell."""
+class _SciPyParts(NamedTuple):
+    """The functions and facts that set-up needs, from either style of SciPy distribution."""
 
     log_height: _Function
     cdf: _Function
@@ -82,7 +82,9 @@ class _Known(NamedTuple):
     slow: bool
 
 
-def _known(law: object) -> _Known:
+def _parts_of(law: object) -> _SciPyParts:
+    """Read a frozen or a new-style SciPy distribution."""
+
     def method(*names: str) -> _Function:
         return next(getattr(law, name) for name in names if hasattr(law, name))
 
@@ -96,7 +98,7 @@ def _known(law: object) -> _Known:
     slow = getattr(getattr(law, "dist", None), "name", None) in _SLOW
     if slow and vars(law)["dist"].name == "levy_stable" and vars(law)["args"][0] == 1:
         height = functools.partial(_unit_stable_logpdf, vars(law)["args"][1])
-    return _Known(
+    return _SciPyParts(
         height, method("cdf"), method("ppf", "icdf"), (float(lower), float(upper)), whole, slow
     )
 
@@ -111,7 +113,8 @@ def _on_host(function: _Function) -> _Function:
     return values
 
 
-def _remembering(function: _Function) -> _Function:
+def _memoised(function: _Function) -> _Function:
+    """The function, with each point's value cached."""
     known: dict[float, float] = {}
 
     def values(x: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -129,7 +132,8 @@ def _unit_stable_logpdf(beta: float, x: NDArray[np.float64]) -> NDArray[np.float
     It is the real part of the integral of exp(-itx - t - (2i beta / pi) t log t) / pi over t > 0. The
     trapezoid rule in log t is taken along a ray in the complex plane, on which exp(-itx) decays.
     """
-    step, logs = 1 / 32, []
+    step = 1 / 32
+    logs = []
     for point in x.ravel():
         angle = np.pi / 4 * np.tanh(point / 8)
         ray = np.exp(np.arange(-36, 4, step) - 1j * angle) / (1 + point * np.sin(angle))
@@ -143,15 +147,17 @@ def _unit_stable_logpdf(beta: float, x: NDArray[np.float64]) -> NDArray[np.float
     return np.reshape(logs, x.shape)
 
 
-def _tabled(law: _Known) -> Distribution:
+def _tabled(law: _SciPyParts) -> Distribution:
+    """Build a table from a SciPy distribution's density, mass function or CDF."""
     lower, upper = law.support
     if law.discrete:
         if lower == -np.inf:
-            lower, upper = float(law.ppf(_LEFT_OUT)), min(upper, float(law.ppf(1 - _LEFT_OUT)))
+            lower = float(law.ppf(_LEFT_OUT))
+            upper = min(upper, float(law.ppf(1 - _LEFT_OUT)))
         return from_pmf(logpmf=_on_host(law.log_height), support=(lower, upper))
     quartiles = _on_host(law.ppf)(np.array([0.25, 0.5, 0.75]))
     if law.slow:
-        return from_smooth_pdf(_remembering(_on_host(law.log_height)), law.support, quartiles)
+        return from_smooth_pdf(_memoised(_on_host(law.log_height)), law.support, quartiles)
     try:
         return from_pdf(logpdf=_on_host(law.log_height), support=law.support, points=quartiles)
     except ValueError as error:  # a pole that floats cannot follow leaves the CDF sound
@@ -162,8 +168,9 @@ def _tabled(law: _Known) -> Distribution:
 
 
 def _stacked(family: Callable[..., object], shapes: list[NDArray[np.float64]]) -> Distribution:
+    """A batch of tables, one for each combination of a SciPy family's shape parameters."""
     grid = np.broadcast(*shapes, 0)
-    laws = [_tabled(_known(family(*own[:-1]))) for own in grid]
+    laws = [_tabled(_parts_of(family(*parameters[:-1]))) for parameters in grid]
     if not grid.shape:
         return laws[0]
     if any(_outline(a) != _outline(b) for a, b in itertools.pairwise(laws)):
@@ -172,11 +179,14 @@ def _stacked(family: Callable[..., object], shapes: list[NDArray[np.float64]]) -
 
 
 def _outline(law: Distribution) -> tuple[object, ...]:
+    """What two distributions must share to be stacked: their structure and their leaves' shapes."""
     return jax.tree.structure(law), [v.shape for v in jax.tree.leaves(law)]
 
 
 def _of_frozen(law: object) -> Distribution:
-    family, given = vars(law)["dist"], vars(law)
+    """Convert a frozen SciPy distribution: to a named family if there is one, and else to a table."""
+    family = vars(law)["dist"]
+    given = vars(law)
     names = [name.strip() for name in (family.shapes or "").split(",") if name]
     values = {
         "loc": 0,
@@ -184,13 +194,15 @@ def _of_frozen(law: object) -> Distribution:
         **dict(zip([*names, "loc", "scale"], given["args"], strict=False)),
         **given["kwds"],
     }
-    shapes, loc, scale = [values[name] for name in names], values["loc"], values["scale"]
+    shapes = [values[name] for name in names]
+    loc = values["loc"]
+    scale = values["scale"]
     if not np.all(np.asarray(scale) > 0):
         raise ValueError(f"the scale of a SciPy law must be positive, got {scale}")
     from scipy import stats  # slow to import, and already loaded by whoever made the law
 
-    if family.name in _TWINS and type(family) is type(getattr(stats, family.name)):
-        standard = _TWINS[family.name](*shapes)
+    if family.name in _EQUIVALENTS and type(family) is type(getattr(stats, family.name)):
+        standard = _EQUIVALENTS[family.name](*shapes)
     elif hasattr(family, "xk"):
         standard = discrete(family.pk, values=family.xk)
     elif isinstance(family, stats.rv_histogram):
@@ -198,7 +210,7 @@ def _of_frozen(law: object) -> Distribution:
     elif family.name == "vonmises":  # its density repeats along the whole line
         standard = _stacked(stats.vonmises_line, shapes)
     elif family.name == "poisson_binom":  # its one parameter is a list
-        standard = _tabled(_known(family(*shapes)))
+        standard = _tabled(_parts_of(family(*shapes)))
     else:
         standard = _stacked(family, shapes)
     if family.name == "levy_stable" and family.parameterization == "S1":
@@ -238,7 +250,7 @@ def from_scipy(law: SciPyLaw) -> Distribution:
             raise TypeError(f"this SciPy law needs its parameters; call it with {shapes} first")
         law = freeze()
     with outside_any_trace():
-        return _of_frozen(law) if hasattr(law, "dist") else _tabled(_known(law))
+        return _of_frozen(law) if hasattr(law, "dist") else _tabled(_parts_of(law))
 
 
 CONVERTERS.append(lambda value: from_scipy(cast(SciPyLaw, value)) if _is_scipy(value) else None)

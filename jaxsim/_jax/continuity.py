@@ -110,7 +110,8 @@ def is_continuous(eqn: JaxprEqn) -> bool:
 
 def tests_for_a_number(eqn: JaxprEqn) -> bool:
     """Whether it is a test for NaN or infinity, which has no edge of its own."""
-    name, inputs = eqn.primitive.name, eqn.invars
+    name = eqn.primitive.name
+    inputs = eqn.invars
     infinite = (isinstance(v, Literal) and np.isinf(v.val).all() for v in inputs)
     return name == "is_finite" or (
         name in _COMPARISONS and (any(infinite) or inputs[0] is inputs[1])
@@ -180,7 +181,9 @@ def _ordering(eqn: JaxprEqn, x: Array, results: list[Array]) -> Switch:
 
 def switch_of(eqn: JaxprEqn, inputs: list[Array], results: list[Array]) -> Switch:
     """The outcome and the margin of an equation that is a switch, a pole or an `abs`."""
-    name, x, y = name_of(eqn), jnp.asarray(inputs[0]), jnp.asarray(inputs[-1])
+    name = name_of(eqn)
+    x = jnp.asarray(inputs[0])
+    y = jnp.asarray(inputs[-1])
     if name in _ORDERINGS:
         keys = zip(inputs, deciding_operands(eqn), strict=False)
         return _ordering(eqn, next(v for v, key in keys if has_dtype(key, jnp.floating)), results)

@@ -22,14 +22,16 @@ T = TypeVar("T")
 
 
 def _holds_nan(result: object) -> bool:
-    """Only plain arrays count: an object may mark its own parts."""
+    """Whether a result has a NaN in a concrete array. Distributions and other objects are not
+    searched.
+    """
     arrays = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Pytree))
     known = (v for v in arrays if isinstance(v, Array) and not is_traced(v))
     return any(jnp.issubdtype(v.dtype, jnp.inexact) and jnp.isnan(v).any() for v in known)
 
 
-def entry(function: Callable[P, T]) -> Callable[P, T]:
-    """A function through which users' calls come in."""
+def public_entry(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a public function, so that it runs with `disable_jit` and `debug_nans` turned off."""
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsim._jax import continuity, rules, walker
+from jaxsim._jax import continuity, custom_rules, walker
 from jaxsim._jax.continuity import name_of
 from jaxsim._jax.programs import Program
 from jaxsim._jax.walker import Place, Places
@@ -34,9 +34,13 @@ class _Equation(NamedTuple):
 
 
 def _is_ours(eqn: JaxprEqn) -> bool:
-    if (kind := rules.KINDS.get(eqn.primitive.name)) is None:
-        return rules.library_of_call(eqn) == "jaxsim"
-    return rules.is_stateless(kind.source(eqn)) and rules.library_of(kind.source(eqn)) == "jaxsim"
+    """Whether an equation calls one of jaxsim's own functions."""
+    if (kind := custom_rules.RULE_KINDS.get(eqn.primitive.name)) is None:
+        return custom_rules.library_of_call(eqn) == "jaxsim"
+    return (
+        custom_rules.is_stateless(kind.source(eqn))
+        and custom_rules.library_of(kind.source(eqn)) == "jaxsim"
+    )
 
 
 def _is_known_continuous_call(eqn: JaxprEqn) -> bool:
@@ -58,6 +62,7 @@ class _Graph:
         self.inputs, self.outputs = self._add(jaxpr, (), (), False)
 
     def nodes(self, place: Place, atoms: Iterable[Var | Literal]) -> list[_Node]:
+        """The graph's nodes for these variables of the jaxpr at `place`."""
         found: list[_Node] = []
         for atom in atoms:
             found.append((place, atom if isinstance(atom, Var) else id(atom)))
@@ -66,6 +71,7 @@ class _Graph:
         return found
 
     def _link(self, sources: Sequence[_Node], targets: Sequence[_Node], paired: bool) -> None:
+        """Add edges: one to one if `paired`, and else from every source to every target."""
         every = ((a, b) for a in sources for b in targets)
         for a, b in zip(sources, targets, strict=True) if paired else every:
             self.later[a].append(b)
@@ -74,8 +80,10 @@ class _Graph:
     def _add(
         self, jaxpr: Jaxpr, place: Place, callers: tuple[JaxprEqn, ...], is_ours: bool
     ) -> tuple[list[_Node], list[_Node]]:
+        """Add a jaxpr and all that it calls. Returns the nodes of its inputs and of its outputs."""
         for i, eqn in enumerate(jaxpr.eqns):
-            name, here = name_of(eqn), _Equation((*place, i), eqn, callers, is_ours)
+            name = name_of(eqn)
+            here = _Equation((*place, i), eqn, callers, is_ours)
             inputs, results = self.nodes(place, eqn.invars), self.nodes(place, eqn.outvars)
             if _is_ours(eqn):
                 self.calls_of_ours.append(here)
@@ -85,7 +93,7 @@ class _Graph:
             ruled = walker.has_custom_derivative(eqn)
             inside = (*callers, eqn), is_ours or _is_ours(eqn)
             inner = [
-                self._add(rules.open_jaxpr(body), (*place, i, j), *inside)
+                self._add(custom_rules.open_jaxpr(body), (*place, i, j), *inside)
                 for j, body in enumerate(walker.bodies(eqn))
             ]
             if name == "while":
@@ -102,7 +110,7 @@ class _Graph:
                 if name == "cond" or ruled:
                     self._link(inputs if ruled else inputs[:1], results, False)
                 if name == "scan":
-                    fixed, count = rules.scan_counts(eqn)
+                    fixed, count = custom_rules.scan_counts(eqn)
                     self._link(values[:count], arguments[fixed : fixed + count], True)
             else:
                 self.equations.append(here)
@@ -113,13 +121,18 @@ class _Graph:
         return self.nodes(place, jaxpr.invars), self.nodes(place, jaxpr.outvars)
 
     def results_of(self, names: Container[str]) -> list[_Node]:
+        """The output nodes of every equation with one of these primitives."""
         chosen = (e for e in self.equations if name_of(e.eqn) in names)
         return [v for e in chosen for v in self.nodes(e.place[:-1], e.eqn.outvars)]
 
     def reached(
         self, starts: Iterable[_Node], *, backwards: bool = False, floats: bool = False
     ) -> set[_Node]:
-        links, pending = self.earlier if backwards else self.later, list(starts)
+        """The nodes that these reach, or with `backwards` depend on; with `floats`, through floats
+        only.
+        """
+        links = self.earlier if backwards else self.later
+        pending = list(starts)
         seen = set(pending)
         while pending:
             for node in links.get(pending.pop(), ()):
@@ -129,9 +142,11 @@ class _Graph:
         return seen
 
     def chosen(self, flags: Sequence[bool]) -> list[_Node]:
+        """The input nodes whose flags are set."""
         return [v for v, flag in zip(self.inputs, flags, strict=True) if flag]
 
     def meets(self, nodes: set[_Node], equation: _Equation, atoms: Iterable[Var | Literal]) -> bool:
+        """Whether any of these variables of an equation is among the nodes."""
         return not nodes.isdisjoint(self.nodes(equation.place[:-1], atoms))
 
 
@@ -160,14 +175,15 @@ def _reads_only_the_sign(graph: _Graph, bitcast: _Equation) -> bool:
 
 def _unknown_results(graph: _Graph, equation: _Equation) -> Sequence[Var] | None:
     """The results that may jump in a way that is not known, or None for a known operation."""
-    eqn, name = equation.eqn, name_of(equation.eqn)
+    eqn = equation.eqn
+    name = name_of(equation.eqn)
     if name in continuity.FACTORISATIONS:
         return [v for i, v in enumerate(eqn.outvars) if i not in continuity.FACTORISATIONS[name]]
     if name in _CONTAINERS:
         inner = (e for body in walker.inner_jaxprs(eqn) for e in walker.equations(body))
         known = all(continuity.is_continuous(e) for e in inner if not walker.bodies(e))
     elif name == "bitcast_convert_type":
-        if equation.is_ours or any(map(rules.is_special_function, (*equation.callers, eqn))):
+        if equation.is_ours or any(map(custom_rules.is_special_function, (*equation.callers, eqn))):
             return []  # special functions split floats into parts, and put them together again
         known = _reads_only_the_sign(graph, equation)
     else:
@@ -190,7 +206,9 @@ def discontinuities_of(
 
     def upstream_of(chosen: Iterable[_Equation]) -> set[_Node]:
         operands = (graph.nodes(e.place[:-1], continuity.deciding_operands(e.eqn)) for e in chosen)
-        return graph.reached((v for own in operands for v in own), backwards=True, floats=True)
+        return graph.reached(
+            (v for of_equation in operands for v in of_equation), backwards=True, floats=True
+        )
 
     # A pole is a jump once something bounds it, as in arctan(1 / x). So is x / abs(x).
     in_denominators = upstream_of(e for e in graph.equations if continuity.has_pole(e.eqn))
@@ -200,10 +218,12 @@ def discontinuities_of(
         if name_of(e.eqn) in continuity.SATURATING
         or (continuity.jumping_results(e.eqn) and not continuity.tests_for_a_number(e.eqn))
     )
-    switches, moving = set(), {}
+    switches = set()
+    moving = {}
     unknown: dict[str, bool] = {}  # whether each is likely to be continuous
     for e in graph.equations:
-        eqn, name = e.eqn, name_of(e.eqn)
+        eqn = e.eqn
+        name = name_of(e.eqn)
         operands = continuity.deciding_operands(eqn)
         if (doubtful := _unknown_results(graph, e)) is not None:
             matters = bool(eqn.effects) or graph.meets(used, e, doubtful)

@@ -5,7 +5,7 @@ the result has a short last axis. Every member of a group is computed at every p
 last `select` keeps the right one. LLVM sees that only the `select` depends on the place, computes
 the rest once a group, and vectorises across the groups.
 
-Relies on: LLVM moving arithmetic out of an inner loop, which holds for what `vectors.py` allows. A
+Relies on: LLVM moving arithmetic out of an inner loop, which holds for what `vectorisation.py` allows. A
 break shows in `tests/jax/test_kernels.py`.
 """
 
@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._jax.fusion import hidden_zero
+from jaxsim._jax.fusion import opaque_zeros
 
 
-def _place(shape: tuple[int, ...]) -> Array:
+def _last_index(shape: tuple[int, ...]) -> Array:
+    """Each element's index along the last axis."""
     return lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
 
 
@@ -27,14 +28,14 @@ def repeated(x: Array, length: int, unknown: Array) -> Array:
 
     The repeat stays inside any loop in which the word `unknown` changes.
     """
-    zero = hidden_zero(_place((*x.shape, length)) | unknown)
+    zero = opaque_zeros(_last_index((*x.shape, length)) | unknown)
     pattern = lax.bitcast_convert_type(x, np.dtype(f"u{x.dtype.itemsize}"))[..., None]
     return lax.bitcast_convert_type(pattern | zero.astype(pattern.dtype), x.dtype)
 
 
 def interleaved(members: Sequence[Array]) -> Array:
     """Member j at place j of the last axis, along which each of them is repeated."""
-    place = _place(members[0].shape)
+    place = _last_index(members[0].shape)
     result = members[0]
     for j, member in enumerate(members[1:], 1):
         result = jnp.where(place == j, member, result)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsim._jax import rules
+from jaxsim._jax import custom_rules
 
 # XLA turns these powers into products or roots, which are far quicker.
 _PLAIN_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)
@@ -46,13 +46,14 @@ def lift_floats(jaxpr: Jaxpr, top_level: bool = True) -> tuple[Jaxpr, list[np.nd
 
     def inside(body: Jaxpr | ClosedJaxpr, top_level: bool = True) -> tuple[Jaxpr, list[Var]]:
         """A called jaxpr with its floats lifted, and the variables that are passed for them."""
-        new, values = lift_floats(rules.open_jaxpr(body), top_level)
+        new, values = lift_floats(custom_rules.open_jaxpr(body), top_level)
         return new, [variable(v.aval, x) for v, x in zip(new.invars, values, strict=False)]
 
-    def rewritten(step: JaxprEqn) -> JaxprEqn:
-        name, params = step.primitive.name, dict(step.params)
-        inputs = [lift(atom, name) for atom in step.invars]
-        if step.effects:  # an effect may name an operand by its position
+    def rewritten(eqn: JaxprEqn) -> JaxprEqn:
+        name = eqn.primitive.name
+        params = dict(eqn.params)
+        inputs = [lift(atom, name) for atom in eqn.invars]
+        if eqn.effects:  # an effect may name an operand by its position
             pass
         elif name == "while":
             for part, start in ("body", params["cond_nconsts"]), ("cond", 0):
@@ -69,21 +70,21 @@ def lift_floats(jaxpr: Jaxpr, top_level: bool = True) -> tuple[Jaxpr, list[np.nd
             inputs[1:1] = [v for _, more in found for v in more]
         elif (
             name in ("scan", "jit", "remat2")
-            and (source := rules.library_of_call(step)) != "jaxsim"
+            and (source := custom_rules.library_of_call(eqn)) != "jaxsim"
         ):
             body, more = inside(params["jaxpr"], source != "jax")
             if more:
                 params |= {
                     "jaxpr": _with_consts_of(params["jaxpr"], body),
-                    **_layout(step, len(more)),
+                    **_layout(eqn, len(more)),
                 }
                 inputs[:0] = more
-        return step.replace(invars=inputs, params=params)
+        return eqn.replace(invars=inputs, params=params)
 
-    steps, results = list(map(rewritten, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    eqns, results = list(map(rewritten, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
     if not lifted:
         return jaxpr, []
-    new = rules.with_inputs(jaxpr, [*lifted, *jaxpr.invars], eqns=steps, outvars=results)
+    new = custom_rules.with_inputs(jaxpr, [*lifted, *jaxpr.invars], eqns=eqns, outvars=results)
     return new, list(lifted.values())
 
 
@@ -94,21 +95,22 @@ def _with_consts_of(old: Jaxpr | ClosedJaxpr, new: Jaxpr) -> Jaxpr | ClosedJaxpr
 
 def _pad_branch_inputs(index: int, branches: list[tuple[Jaxpr, list[Var]]]) -> Jaxpr:
     """One branch, with unused inputs for the floats of the others."""
-    body, own = branches[index]
+    body, its_floats = branches[index]
     before, after = (
         [Var(v.aval) for _, more in others for v in more]
         for others in (branches[:index], branches[index + 1 :])
     )
-    inputs = [*before, *body.invars[: len(own)], *after, *body.invars[len(own) :]]
-    return rules.with_inputs(body, inputs)
+    inputs = [*before, *body.invars[: len(its_floats)], *after, *body.invars[len(its_floats) :]]
+    return custom_rules.with_inputs(body, inputs)
 
 
-def _layout(step: JaxprEqn, more: int) -> dict[str, object]:
-    """The parameters that describe a step's operands, once it has `more` new ones in front."""
-    params, name = step.params, step.primitive.name
+def _layout(eqn: JaxprEqn, more: int) -> dict[str, object]:
+    """The parameters that describe an equation's operands, once `more` operands are put in front."""
+    params = eqn.params
+    name = eqn.primitive.name
     if name == "scan":
-        constants, carried = rules.scan_counts(step)
-        example = _example_scan(constants + more, carried, len(step.invars) - constants - carried)
+        constants, carried = custom_rules.scan_counts(eqn)
+        example = _example_scan(constants + more, carried, len(eqn.invars) - constants - carried)
         return {k: example[k] for k in ("ft_in", "num_consts", "linear") if k in example}
     if name == "jit":
         example = jax.make_jaxpr(_example_call)(_SCALAR).eqns[0].params
@@ -133,5 +135,5 @@ def _example_scan(constants: int, carried: int, scanned: int) -> Mapping[str, ob
         return lax.scan(lambda c, x: ([-v for v in c], [-v for v in (*fixed, *x)]), carry, xs, 2)
 
     rows = [jax.ShapeDtypeStruct((2,), np.int32)] * scanned
-    steps = jax.make_jaxpr(scan)([_SCALAR] * constants, [_SCALAR] * carried, rows).eqns
-    return next(step.params for step in steps if step.primitive.name == "scan")
+    eqns = jax.make_jaxpr(scan)([_SCALAR] * constants, [_SCALAR] * carried, rows).eqns
+    return next(eqn.params for eqn in eqns if eqn.primitive.name == "scan")

@@ -18,7 +18,7 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsim._jax import rules, varying
+from jaxsim._jax import custom_rules, manual_axes
 from jaxsim._jax.literals import lift_floats
 from jaxsim._jax.tracing import under_trace, without_derivative
 from jaxsim._jax.walker import equations, inner_jaxprs
@@ -29,10 +29,11 @@ T = TypeVar("T")
 # they only call themselves, or reach the second.
 _ORDERS = (2, 3)
 # For the cost of a program: a guess at the steps of a loop, and what reads little of its input.
-_LOOP_STEPS, _LOOK_UPS = 32, ("gather", "dynamic_slice")
+_LOOP_STEPS = 32
+_LOOK_UPS = ("gather", "dynamic_slice")
 
 
-class _Same:
+class _ByIdentity:
     """Equal to another for the same object. Holding the object keeps its `id` from reuse."""
 
     def __init__(self, value: object) -> None:
@@ -42,35 +43,36 @@ class _Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
+        return isinstance(other, _ByIdentity) and self.value is other.value
 
 
 def _hashable(value: object) -> Hashable:
+    """A hashable stand-in for a value: by equality if it can be hashed, and else by identity."""
     try:
         hash(value)
     except TypeError:
-        return _Same(value)
+        return _ByIdentity(value)
     return type(value), value
 
 
-def _contents(value: object) -> Hashable:
+def _digest(value: object) -> Hashable:
     """An array's type and a digest of its bytes."""
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.core.eval_context():
-            return value.dtype, _contents(jax.random.key_data(value))
+            return value.dtype, _digest(jax.random.key_data(value))
     if isinstance(value, Array) and not value.is_fully_addressable:
-        return _Same(value)
+        return _ByIdentity(value)
     array = np.asarray(value)
     if array.dtype == object:
-        return _Same(value)
+        return _ByIdentity(value)
     data = array.tobytes()
     return array.dtype, array.shape, data if array.size == 1 else hashlib.sha256(data).digest()
 
 
-def _owned(value: T) -> T:
-    """The value, copied if its owner could still write to it."""
+def _copy_if_mutable(value: T) -> T:
+    """A copy of the value if it is a mutable array, and else the value itself."""
     mutable = hasattr(value, "__array__") and not isinstance(value, Array | np.generic)
     return copy.deepcopy(value) if mutable else value
 
@@ -79,18 +81,20 @@ def _unchanged(new: Sequence[object], old: Sequence[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-class _Walk(NamedTuple):
-    """Each method returns a part of a program cut off from its caller's state, and its identity."""
+class _Freezer(NamedTuple):
+    """Freezes a jaxpr. Each method returns a part with its mutable constants copied and its custom
+    rules traced, and a hashable key that is equal for parts that compute the same thing.
+    """
 
     function: Hashable  # stands for whatever cannot be traced
     inside: tuple[Hashable, ...] = ()  # the calls whose rules are being traced
 
     def closed(self, closed: ClosedJaxpr) -> tuple[ClosedJaxpr, Hashable]:
         jaxpr, identity = self.open(closed.jaxpr)
-        constants = [_owned(c) for c in closed.consts]
+        constants = [_copy_if_mutable(c) for c in closed.consts]
         if jaxpr is not closed.jaxpr or not _unchanged(constants, closed.consts):
             closed = closed.replace(jaxpr=jaxpr, consts=constants)
-        return closed, (identity, *map(_contents, constants))
+        return closed, (identity, *map(_digest, constants))
 
     def open(self, jaxpr: Jaxpr) -> tuple[Jaxpr, Hashable]:
         numbers: dict[Var, int] = {}
@@ -98,7 +102,7 @@ class _Walk(NamedTuple):
         def named(atoms: Sequence[Var | Literal]) -> Hashable:
             return tuple(
                 (
-                    _contents(v.val)
+                    _digest(v.val)
                     if isinstance(v, Literal)
                     else numbers.setdefault(v, len(numbers)),
                     v.aval,
@@ -106,36 +110,38 @@ class _Walk(NamedTuple):
                 for v in atoms
             )
 
-        identity, steps = [named(jaxpr.constvars), named(jaxpr.invars)], []
-        for step in jaxpr.eqns:
-            new, settings = self.step(step)
-            steps.append(new)
-            identity.append((step.primitive, named(step.invars), named(step.outvars), settings))
+        identity = [named(jaxpr.constvars), named(jaxpr.invars)]
+        eqns = []
+        for eqn in jaxpr.eqns:
+            new, settings = self.eqn(eqn)
+            eqns.append(new)
+            identity.append((eqn.primitive, named(eqn.invars), named(eqn.outvars), settings))
         results = self.atoms(jaxpr.outvars)
-        if not _unchanged([*steps, *results], [*jaxpr.eqns, *jaxpr.outvars]):
-            jaxpr = jaxpr.replace(eqns=steps, outvars=results)
+        if not _unchanged([*eqns, *results], [*jaxpr.eqns, *jaxpr.outvars]):
+            jaxpr = jaxpr.replace(eqns=eqns, outvars=results)
         return jaxpr, (*identity, named(results))
 
     def atoms(self, atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
         return [
             Literal(value, v.aval)
-            if isinstance(v, Literal) and (value := _owned(v.val)) is not v.val
+            if isinstance(v, Literal) and (value := _copy_if_mutable(v.val)) is not v.val
             else v
             for v in atoms
         ]
 
-    def step(self, step: JaxprEqn) -> tuple[JaxprEqn, Hashable]:
-        kind = rules.KINDS.get(step.primitive.name)
-        params, settings = dict(step.params), []
-        for name, value in step.params.items():
+    def eqn(self, eqn: JaxprEqn) -> tuple[JaxprEqn, Hashable]:
+        kind = custom_rules.RULE_KINDS.get(eqn.primitive.name)
+        params = dict(eqn.params)
+        settings = []
+        for name, value in eqn.params.items():
             if kind is None or name not in kind.lazy:
                 params[name], setting = self.value(value)
                 settings.append((name, setting))
-        inputs = self.atoms(step.invars)
-        if not _unchanged([*inputs, *params.values()], [*step.invars, *step.params.values()]):
-            step = step.replace(invars=inputs, params=params)
-        identity = (*settings, repr(step.ctx))
-        return (step, identity) if kind is None else self.custom(kind, step, identity)
+        inputs = self.atoms(eqn.invars)
+        if not _unchanged([*inputs, *params.values()], [*eqn.invars, *eqn.params.values()]):
+            eqn = eqn.replace(invars=inputs, params=params)
+        identity = (*settings, repr(eqn.ctx))
+        return (eqn, identity) if kind is None else self.custom(kind, eqn, identity)
 
     def value(self, value: object) -> tuple[object, Hashable]:
         if isinstance(value, ClosedJaxpr):
@@ -148,24 +154,27 @@ class _Walk(NamedTuple):
                 value = getattr(value, "_make", type(value))(parts)
             return value, (type(value).__name__, *identities)
         if isinstance(value, float | complex | np.generic | np.ndarray | Array):
-            return _owned(value), _contents(value)
+            return _copy_if_mutable(value), _digest(value)
         return value, _hashable(value)
 
-    def custom(self, kind: rules.Kind, step: JaxprEqn, body: Hashable) -> tuple[JaxprEqn, Hashable]:
-        """A call with a rule, which JAX would not trace until it is needed."""
-        source = kind.source(step)
-        call, order = (body, source), len(self.inside)
-        if rules.is_stateless(source) or (order >= _ORDERS[0] and call in self.inside):
-            return step, call
+    def custom(
+        self, kind: custom_rules.RuleKind, eqn: JaxprEqn, body: Hashable
+    ) -> tuple[JaxprEqn, Hashable]:
+        """Freeze a call that has a custom rule, which JAX would not trace until it is needed."""
+        source = kind.source(eqn)
+        call = (body, source)
+        order = len(self.inside)
+        if custom_rules.is_stateless(source) or (order >= _ORDERS[0] and call in self.inside):
+            return eqn, call
         if order >= _ORDERS[1]:
-            return step, (call, self.function)
+            return eqn, (call, self.function)
         try:
-            traced = kind.trace(step)
+            traced = kind.trace(eqn)
         except Exception:  # a rule may refuse, and then does so again if it is ever used
-            return step, (call, self.function)
+            return eqn, (call, self.function)
         deeper = self._replace(inside=(*self.inside, call))
         programs, identities = zip(*map(deeper.closed, traced), strict=True)
-        return kind.pin(step, *programs), (call, *identities)
+        return kind.pin(eqn, *programs), (call, *identities)
 
 
 def _cost(jaxpr: Jaxpr | ClosedJaxpr) -> int:
@@ -185,13 +194,14 @@ def _cost(jaxpr: Jaxpr | ClosedJaxpr) -> int:
 
 
 def _from_a_trace(*arguments: object) -> NoReturn:
+    """Stands in for the source of a function that closed over tracers, and refuses to be pickled."""
     raise pickle.PicklingError(
         "an object that holds a function must be built outside jit, vmap and grad to be pickled"
     )
 
 
 class Program:
-    """What a function computes from its constants and arguments.
+    """A frozen jaxpr of a user's function, whose inputs are its constants and then its arguments.
 
     It equals a fresh trace of the same computation, so `jit` compiles that once.
     """
@@ -207,7 +217,7 @@ class Program:
         # Kept for pickling. A function that holds tracers is not, since caches would leak them.
         self.source = _from_a_trace if under_trace(constants) else function
         self._constants = len(constants)
-        self._jaxpr, self._identity = _Walk(_hashable(function)).open(bare)
+        self._jaxpr, self._identity = _Freezer(_hashable(function)).open(bare)
         self._identity = self._identity, floats
         self._hash = hash(self._identity)
 
@@ -220,7 +230,8 @@ class Program:
     def with_constants(self, count: int) -> "Program":
         """The same program, with this many of its inputs counted as constants."""
         new = copy.copy(self)
-        new._constants, new._identity = count, (self._identity, count)
+        new._constants = count
+        new._identity = (self._identity, count)
         return new
 
     @property
@@ -233,19 +244,19 @@ class Program:
 
     def operations(self) -> Iterator[tuple[str, list[ShapedArray]]]:
         """The name and result types of each operation, at any depth."""
-        for step in equations(self._jaxpr):
-            yield step.primitive.name, [v.aval for v in step.outvars]  # type: ignore[misc]
+        for eqn in equations(self._jaxpr):
+            yield eqn.primitive.name, [v.aval for v in eqn.outvars]  # type: ignore[misc]
 
     def cost(self) -> int:
-        """Roughly how many numbers one call computes."""
+        """Roughly how many array elements one call computes."""
         return _cost(self._jaxpr)
 
     def inputs_of(self, result: int) -> list[int]:
         """The constants and arguments, by their places, that a result may depend on."""
         needed = {v for v in self._jaxpr.outvars[result : result + 1] if isinstance(v, Var)}
-        for step in reversed(self._jaxpr.eqns):
-            if not needed.isdisjoint(step.outvars):
-                needed |= {v for v in step.invars if isinstance(v, Var)}
+        for eqn in reversed(self._jaxpr.eqns):
+            if not needed.isdisjoint(eqn.outvars):
+                needed |= {v for v in eqn.invars if isinstance(v, Var)}
         return [i for i, v in enumerate(self._jaxpr.invars) if v in needed]
 
     @property
@@ -255,14 +266,14 @@ class Program:
 
     def __call__(self, *values: Array) -> list[Array]:
         """The results, from the constants and then the arguments."""
-        return varying.as_traced(
+        return manual_axes.as_traced(
             lambda *v: jax.core.eval_jaxpr(self._jaxpr, [], *v),
             [v.aval for v in self._jaxpr.invars],
             [*without_derivative(values[: self.floats]), *values[self.floats :]],
         )
 
 
-def _afresh(function: Callable[..., T]) -> Callable[..., T]:
+def _uncached(function: Callable[..., T]) -> Callable[..., T]:
     """JAX remembers a function's trace, and would miss a change in a global that it reads."""
     return lambda *arguments: function(*arguments)
 
@@ -277,14 +288,19 @@ def snapshot(
     `source` is the user's function that `function` wraps. The constants are its Python floats, so
     that functions which differ only in those have one program, and then the arrays that it closes over.
     """
-    closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*points)
-    if axes := varying.axes_of(*closed.consts):  # its points will vary as its constants do
-        examples = (varying.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
-        closed = jax.make_jaxpr(_afresh(function))(*examples)
-    bare = rules.rebuilt(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    closed, value = jax.make_jaxpr(_uncached(function), return_shape=True)(*points)
+    if axes := manual_axes.axes_of(*closed.consts):  # its points will vary as its constants do
+        examples = (manual_axes.vary(jax.numpy.zeros(p.shape, p.dtype), axes) for p in points)
+        closed = jax.make_jaxpr(_uncached(function))(*examples)
+    bare = custom_rules.without_constants(
+        closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    )
     bare, floats = lift_floats(bare)
     with jax.core.eval_context():
-        arrays = [c if isinstance(c, Array) else jax.device_put(_owned(c)) for c in closed.consts]
+        arrays = [
+            c if isinstance(c, Array) else jax.device_put(_copy_if_mutable(c))
+            for c in closed.consts
+        ]
         constants = [*jax.device_put(floats), *arrays]
     return Program(bare, constants, source, len(floats)), constants, jax.tree.structure(value)
 
@@ -293,5 +309,5 @@ def fingerprint(
     function: Callable[..., object], arguments: Sequence[object], source: object
 ) -> Hashable:
     """Equal for two calls that compute the same values, with equal constants too."""
-    closed, value = jax.make_jaxpr(_afresh(function), return_shape=True)(*arguments)
-    return _Walk(_hashable(source)).closed(closed)[1], jax.tree.structure(value)
+    closed, value = jax.make_jaxpr(_uncached(function), return_shape=True)(*arguments)
+    return _Freezer(_hashable(source)).closed(closed)[1], jax.tree.structure(value)

@@ -10,7 +10,7 @@ from typing import ClassVar, Self, dataclass_transform
 
 import jax
 
-from jaxsim._jax.stored import FORMAT, register, restore, tag_of, to_stored, with_advice
+from jaxsim._jax.serialization import FORMAT, register, restore, tag_of, to_stored, with_advice
 
 _Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
 

@@ -16,7 +16,10 @@ _LARGE = 2**13
 
 
 @jax.custom_batching.custom_vmap
-def _threaded(count: Array, work: Array) -> Array:
+def _through_a_sort(count: Array, work: Array) -> Array:
+    """Identity on `count`, computed by a sort if `work` is large, since XLA keeps a loop that sorts
+    multithreaded.
+    """
     if not jax.export.is_symbolic_dim(work.size) and work.size < _LARGE:
         return count
     return lax.platform_dependent(
@@ -24,17 +27,17 @@ def _threaded(count: Array, work: Array) -> Array:
     )
 
 
-@_threaded.def_vmap
+@_through_a_sort.def_vmap
 def _(size: int, mapped: list[bool], count: Array, work: Array) -> tuple[Array, bool]:
-    return (count, True) if mapped[0] else (_threaded(count, work), False)
+    return (count, True) if mapped[0] else (_through_a_sort(count, work), False)
 
 
-def threaded(count: Array, state: object, work: int = 0) -> Array:
-    """A loop's `count`, unchanged. A large loop that uses it keeps its threads.
+def keep_threads(count: Array, state: object, work: int = 0) -> Array:
+    """Identity on a loop's `count`. A large loop that uses the result keeps all its CPU threads.
 
     `work` is how many numbers a step computes, if that is more than its state holds.
     """
     if not hints_enabled():
         return count
     largest = max([jnp.zeros(min(work, _LARGE), bool), *jax.tree.leaves(state)], key=jnp.size)
-    return _threaded(count, lax.stop_gradient(largest))
+    return _through_a_sort(count, lax.stop_gradient(largest))

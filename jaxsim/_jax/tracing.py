@@ -1,4 +1,4 @@
-"""Whether values are known now, or only when a compiled program runs.
+"""Whether values are concrete or traced, and helpers for eager code.
 
 Relies on: the names of JAX's traces, `jnp.zeros` giving a tracer under `jit`, and the key-reuse
 checker counting an empty draw as a use. A break shows in `tests/integration/test_ecosystem.py`.
@@ -34,7 +34,8 @@ def _copy(x: ArrayLike) -> Array:
 def eager_batch_size() -> int | None:
     """If operations are known to run at once, outside any `jit`, loop or mesh: the product of the
     sizes of the `vmap`s around them, which is 1 if there are none. Otherwise None."""
-    trace, size = _current_trace(()), 1
+    trace = _current_trace(())
+    size = 1
     while (name := type(trace).__name__) in _EAGER_TRACES:
         size *= trace.axis_data.size if name == "BatchTrace" else 1
         trace = trace.parent_trace
@@ -42,6 +43,9 @@ def eager_batch_size() -> int | None:
 
 
 def is_eager() -> bool:
+    """Whether operations run at once, outside any `jit`, loop or mesh. `grad` and `vmap` may be
+    under way.
+    """
     return eager_batch_size() is not None
 
 
@@ -66,6 +70,7 @@ def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
 
 
 def is_traced(tree: object) -> bool:
+    """Whether any leaf is a tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -84,8 +89,8 @@ def outside_any_trace() -> AbstractContextManager[object]:
     return jax.core.eval_context()
 
 
-def used_up(key: Array) -> Array:
-    """A copy of a key that JAX's key-reuse checker, if it is on, now counts as used."""
+def consume_key(key: Array) -> Array:
+    """Mark a key as consumed for JAX's key-reuse checker, and return a fresh copy to draw from."""
     typed = jax.config.jax_debug_key_reuse and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)  # type: ignore[attr-defined]
     if not typed or key.ndim:
         return key

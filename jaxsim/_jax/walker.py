@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsim._jax import control, rules, varying
+from jaxsim._jax import control, custom_rules, manual_axes
 from jaxsim._jax.continuity import Switch, has_dtype, name_of, switch_of
 from jaxsim._jax.override_jvp import with_derivative_of
 
@@ -39,7 +39,8 @@ _HIGH_LEVEL = "call_hi_primitive"
 
 def bodies(eqn: JaxprEqn) -> list[Body]:
     """The jaxprs that a call, a loop or a branch runs."""
-    name, params = name_of(eqn), eqn.params
+    name = name_of(eqn)
+    params = eqn.params
     if name == "cond":
         return list(params["branches"])
     if name == "while":
@@ -91,8 +92,8 @@ def _is_surrogate(eqn: JaxprEqn, body: Body, inputs: list[Array]) -> Array:
 
     That of a straight-through estimator or a bisection does. It stands in for the code's jumps.
     """
-    kind = rules.KINDS.get(eqn.primitive.name)
-    if kind and rules.is_stateless(kind.source(eqn)):
+    kind = custom_rules.RULE_KINDS.get(eqn.primitive.name)
+    if kind and custom_rules.is_stateless(kind.source(eqn)):
         return jnp.zeros((), bool)
     inputs = lax.stop_gradient(list(map(jnp.asarray, inputs)))
     fixed = eqn.params.get("num_consts", 0)
@@ -109,10 +110,12 @@ def _is_surrogate(eqn: JaxprEqn, body: Body, inputs: list[Array]) -> Array:
         return sum(floats, 0 * shift)
 
     plain = functools.partial(
-        jax.core.eval_jaxpr, rules.open_jaxpr(body), getattr(body, "consts", [])
+        jax.core.eval_jaxpr, custom_rules.open_jaxpr(body), getattr(body, "consts", [])
     )
     is_reverse = "vjp" in (eqn.primitive.name + function_name(eqn)).lower()
-    by_rule = (jax.grad if is_reverse else jax.jacfwd)(total, 1)(rules.alone(eqn), jnp.zeros(()))
+    by_rule = (jax.grad if is_reverse else jax.jacfwd)(total, 1)(
+        custom_rules.as_function(eqn), jnp.zeros(())
+    )
     try:
         by_code = jax.jacfwd(total, 1)(plain, jnp.zeros(()))
     except (NotImplementedError, TypeError, ValueError):  # the code has no derivative of its own
@@ -121,6 +124,8 @@ def _is_surrogate(eqn: JaxprEqn, body: Body, inputs: list[Array]) -> Array:
 
 
 class _Walker(Generic[S]):
+    """Evaluates a jaxpr, entering only the calls that hold one of the switches at `places`."""
+
     def __init__(self, places: Places, observer: Observer[S]) -> None:
         self.places = places
         self.enclosing = {place[:depth] for place in places for depth in range(1, len(place))}
@@ -129,7 +134,8 @@ class _Walker(Generic[S]):
     def run(
         self, body: Body, place: Place, state: S, arguments: Sequence[Array]
     ) -> tuple[S, list[Array]]:
-        jaxpr = rules.open_jaxpr(body)
+        """The observer's new state and the results of one jaxpr, which lies at `place`."""
+        jaxpr = custom_rules.open_jaxpr(body)
         given = [*getattr(body, "consts", ()), *arguments]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
@@ -137,11 +143,12 @@ class _Walker(Generic[S]):
             return [v.val if isinstance(v, Literal) else known[v] for v in atoms]
 
         for i, eqn in enumerate(jaxpr.eqns):
-            here, inputs = (*place, i), read(eqn.invars)
+            here = (*place, i)
+            inputs = read(eqn.invars)
             if here in self.enclosing:
                 state, results = self._enter(eqn, here, state, inputs)
             else:
-                results = rules.alone(eqn)(*inputs)
+                results = custom_rules.as_function(eqn)(*inputs)
             if here in self.places:
                 state, results = self.observer(state, switch_of(eqn, inputs, results), results)
             known.update(zip(eqn.outvars, results, strict=True))
@@ -150,10 +157,12 @@ class _Walker(Generic[S]):
     def _enter(
         self, eqn: JaxprEqn, place: Place, state: S, inputs: list[Array]
     ) -> tuple[S, list[Array]]:
-        name, inner = eqn.primitive.name, bodies(eqn)
+        """`run`, for an equation that is a call, a loop or a branch."""
+        name = eqn.primitive.name
+        inner = bodies(eqn)
         runs = [functools.partial(self.run, body, (*place, j)) for j, body in enumerate(inner)]
         if name == "cond":
-            return control.choose(
+            return control.switch(
                 inputs[0], [functools.partial(run, state, inputs[1:]) for run in runs]
             )
         if name == "while":
@@ -169,7 +178,7 @@ class _Walker(Generic[S]):
                 tested(state, first),
             )[:2]
         if name == "scan":
-            fixed, count = rules.scan_counts(eqn)
+            fixed, count = custom_rules.scan_counts(eqn)
 
             def step(
                 carry: tuple[S, list[Array]], x: list[Array]
@@ -177,14 +186,15 @@ class _Walker(Generic[S]):
                 state, results = runs[0](carry[0], [*inputs[:fixed], *carry[1], *x])
                 return (state, results[:count]), results[count:]
 
-            start, xs = (state, inputs[fixed : fixed + count]), inputs[fixed + count :]
+            start = (state, inputs[fixed : fixed + count])
+            xs = inputs[fixed + count :]
             length, reverse = eqn.params["length"], eqn.params["reverse"]
             (state, last), stacked = lax.scan(step, start, xs, length, reverse)
             return state, last + stacked
         entered = runs[0](state, inputs)
         if not has_custom_derivative(eqn):
             return entered
-        ruled = rules.alone(eqn)(*inputs)
+        ruled = custom_rules.as_function(eqn)(*inputs)
         skip = functools.partial(jnp.where, _is_surrogate(eqn, inner[0], inputs))
         state, results = jax.tree.map(skip, (state, ruled), entered)
         return state, list(map(with_derivative_of, results, ruled))
@@ -200,4 +210,4 @@ def observed(
         return jax.tree.leaves(_Walker(places, observer).run(jaxpr, (), state, values))
 
     types = [v.aval for v in jaxpr.invars]
-    return jax.tree.unflatten(structure, varying.as_traced(run, types, inputs))
+    return jax.tree.unflatten(structure, manual_axes.as_traced(run, types, inputs))

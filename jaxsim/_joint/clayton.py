@@ -1,4 +1,4 @@
-"""Clayton's copula, with psi(t) = (1 + theta t)**(-1 / theta). It works in hazards, -log u."""
+"""Clayton's copula, with psi(t) = (1 + theta t)**(-1 / theta). It computes with the hazards -log u."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax.nn import softplus
 from jaxsim._checks.ranges import Range
 from jaxsim._joint.archimedean import Archimedean
 from jaxsim._joint.copula import sum_of_earlier
-from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.tail_prob import TailProb
 from jaxsim._math.elementary import log, log1p
 from jaxsim._math.ratios import expm1_over, log1p_over, log_expm1_over
 
@@ -24,34 +24,36 @@ class Clayton(Archimedean):
             f"in ({least:.6g}, inf) in {dim} dimensions", lambda x: (x > least) & (x < np.inf), 1.0
         )
 
-    def _conditionals(self, level: Level) -> Level:
+    def _conditionals(self, level: TailProb) -> TailProb:
         theta = self._theta
-        own = -level.log_tails()[0] / (1 + self._counting(level.p[0]) * theta)
-        before = sum_of_earlier(own)
+        scaled = -level.log_tails()[0] / (1 + self._coordinate_index(level.p[0]) * theta)
+        before = sum_of_earlier(scaled)
         # The hazard is log(1 + y) / theta, for y = exp(theta before) expm1(theta own).
-        large = theta * (before + own) > _MODERATE
+        large = theta * (before + scaled) > _MODERATE
         gentle = jnp.where(large, 0, theta)
-        y_over = jnp.exp(gentle * before) * own * expm1_over(gentle * own)
+        y_over = jnp.exp(gentle * before) * scaled * expm1_over(gentle * scaled)
         steep = gentle * y_over < -0.5
         hazard = y_over * log1p_over(jnp.where(steep, 0, gentle * y_over))
 
-        positive, negative = jnp.where(large, theta, 1), jnp.where(steep, theta, -1)
+        positive = jnp.where(large, theta, 1)
+        negative = jnp.where(steep, theta, -1)
         log_y = (
             positive * before
-            + log(positive * jnp.maximum(own, 1e-37))
-            + log_expm1_over(positive * own)
+            + log(positive * jnp.maximum(scaled, 1e-37))
+            + log_expm1_over(positive * scaled)
         )
         rest = jnp.where(
-            steep, jnp.exp(negative * (before + own)) - jnp.expm1(negative * before), 1
+            steep, jnp.exp(negative * (before + scaled)) - jnp.expm1(negative * before), 1
         )
         hazard = jnp.where(
             large, softplus(log_y) / positive, jnp.where(steep, log(rest) / negative, hazard)
         )
-        return Level.of_hazard(hazard).after(level)
+        return TailProb.of_hazard(hazard).after(level)
 
-    def _log_density(self, level: Level) -> Array:
-        theta, hazard = self._theta, -level.log_tails()[0]
-        order = self._counting(hazard[0])
+    def _log_density(self, level: TailProb) -> Array:
+        theta = self._theta
+        hazard = -level.log_tails()[0]
+        order = self._coordinate_index(hazard[0])
         others = order != hazard.argmax(0).astype(order.dtype)
         gap = theta * (hazard - jnp.where(others, 0, hazard).sum(0))
         # The sum of the u**-theta, over its largest term, is 1 + theta rest.

@@ -10,15 +10,15 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import DEGREES
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._jax.fusion import materialised
+from jaxsim._jax.fusion import compute_once
 from jaxsim._joint.copula import Copula, sum_of_earlier
 from jaxsim._laws.named.normal import level_of_z, z_score
 from jaxsim._laws.named.student import StudentT
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import stirling
 from jaxsim._math.elementary import by_precision, log, log1p, log_or_minus_inf
 from jaxsim._math.matrices import Factored
-from jaxsim._math.products import times
+from jaxsim._math.products import matvec
 from jaxsim.random._gamma_kernel import from_gammas
 
 # Past this log of t / sqrt(df), Student's tail is a pure power.
@@ -44,19 +44,20 @@ class Gaussian(Copula):
         return self, self._matrix.valid
 
     def _normals(self, source: Source) -> Array:
-        return materialised(
-            lambda: times(self._matrix.lower, standard.normal(source), 0), source.key.high
+        """Correlated standard normals, with coordinates first."""
+        return compute_once(
+            lambda: matvec(self._matrix.lower, standard.normal(source), 0), source.key.high
         )
 
-    def _levels(self, source: Source) -> Level:
+    def _levels(self, source: Source) -> TailProb:
         return level_of_z(self._normals(source))
 
-    def _conditionals(self, level: Level) -> Level:
-        return level_of_z(times(self._matrix.lower, z_score(level), 0))
+    def _conditionals(self, level: TailProb) -> TailProb:
+        return level_of_z(matvec(self._matrix.lower, z_score(level), 0))
 
-    def _log_density(self, level: Level) -> Array:
+    def _log_density(self, level: TailProb) -> Array:
         z = z_score(level)
-        w = times(self._matrix.inverse, z, 0)
+        w = matvec(self._matrix.inverse, z, 0)
         return ((z - w) * (z + w)).sum(0) / 2 - self._matrix.log_volume
 
     def _entropy(self) -> Array:
@@ -67,19 +68,20 @@ class Gaussian(Copula):
 
 
 def _standard_t(df: Array) -> StudentT:
+    """Student's t with location 0 and scale 1, built without checks."""
     return StudentT(1)._replace(df=df, loc=jnp.zeros_like(df), scale=jnp.ones_like(df))
 
 
 def _log_tail_at_one(df: Array) -> Array:
-    """Where the line of a far log tail, against the log of t / sqrt(df), crosses 0."""
+    """The c in log P(T > t) ≈ c - df log(t / sqrt(df)), which holds far in the tail."""
     return _standard_t(df)._log_peak(df / 2) - log(df) / 2
 
 
-def _scaled_quantile(df: Array, level: Level) -> Pair:
+def _scaled_quantile(df: Array, level: TailProb) -> Pair:
     """t / sqrt(df) as a number and the log of a factor, since for a small df it overflows."""
     log_size = (_log_tail_at_one(df) - level.log_p) / df
     far = log_size > _FAR
-    near = Level(
+    near = TailProb(
         jnp.where(far, 0.5, level.p), jnp.where(far, np.log(0.5).item(), level.log_p), level.upper
     )
     t = _standard_t(df)._quantile(near)
@@ -88,7 +90,8 @@ def _scaled_quantile(df: Array, level: Level) -> Pair:
     ), jnp.where(far, log_size, 0)
 
 
-def _level_of_scaled(df: Array, s: Array, log_factor: Array) -> Level:
+def _level_of_scaled(df: Array, s: Array, log_factor: Array) -> TailProb:
+    """The tail probability of t = sqrt(df) s exp(log_factor): the inverse of `_scaled_quantile`."""
     log_size = log_or_minus_inf(abs(s)) + log_factor
     far = log_size > _FAR
     t = (
@@ -99,7 +102,7 @@ def _level_of_scaled(df: Array, s: Array, log_factor: Array) -> Level:
     below, above = _standard_t(df)._log_tails(t)
     power = _log_tail_at_one(df) - df * jnp.where(far, log_size, 0)
     log_p = jnp.where(far, power, jnp.where(s > 0, above, below))
-    return Level(jnp.exp(log_p), log_p, s > 0)
+    return TailProb(jnp.exp(log_p), log_p, s > 0)
 
 
 def _log_one_plus(squares: Array, log_factor: Array) -> Array:
@@ -121,31 +124,30 @@ class Student(Gaussian):
         df = jnp.minimum(jnp.where(holds, self._df, 1), by_precision(self._df, 1e10, 1e20))
         return self._replace(_df=df), holds & self._matrix.valid
 
-    def _levels(self, source: Source) -> Level:
+    def _levels(self, source: Source) -> TailProb:
         shared = source.with_shape(source.shape[1:]).fork("scale")
         half = jnp.expand_dims(self._df / 2, range(len(shared.shape) - self._df.ndim))
         log_factor = from_gammas(shared, [half], lambda g: -(g.log + np.log(2).item()) / 2)
         return _level_of_scaled(self._df, self._normals(source), log_factor)
 
-    def _conditionals(self, level: Level) -> Level:
+    def _conditionals(self, level: TailProb) -> TailProb:
         # Given k others, a coordinate is a t with k more degrees of freedom, and a wider scale.
-        s, log_factor = _scaled_quantile(self._df + self._counting(level.p[0]), level)
+        s, log_factor = _scaled_quantile(self._df + self._coordinate_index(level.p[0]), level)
         log_factor += sum_of_earlier(_log_one_plus(s * s, log_factor) / 2)
         common = jnp.maximum(log_factor[0], log_factor.max(0) - 2 * _FAR)
-        own = _level_of_scaled(
-            self._df, times(self._matrix.lower, s * jnp.exp(log_factor - common), 0), common
+        later = _level_of_scaled(
+            self._df, matvec(self._matrix.lower, s * jnp.exp(log_factor - common), 0), common
         )
-        return own.after(level)
+        return later.after(level)
 
-    def _log_density(self, level: Level) -> Array:
-        df, size = self._df, self.event_shape[0]
+    def _log_density(self, level: TailProb) -> Array:
+        df = self._df
+        size = self.event_shape[0]
         s, log_factor = _scaled_quantile(df, level)
         common = log_factor.max(0)
-        w = times(self._matrix.inverse, s * jnp.exp(log_factor - common), 0)
-        together, apart = (
-            _log_one_plus((w * w).sum(0), common),
-            _log_one_plus(s * s, log_factor).sum(0),
-        )
+        w = matvec(self._matrix.inverse, s * jnp.exp(log_factor - common), 0)
+        together = _log_one_plus((w * w).sum(0), common)
+        apart = _log_one_plus(s * s, log_factor).sum(0)
         halves = (df[..., None] + jnp.arange(size, dtype=df.dtype)) / 2
         rises = stirling.log_rising(halves, jnp.full_like(halves, 0.5))
         peak = (rises - rises[..., :1]).sum(-1) - self._matrix.log_volume

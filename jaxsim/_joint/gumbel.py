@@ -1,4 +1,4 @@
-"""Gumbel's copula, with psi(t) = exp(-x) for x = t**(1 / theta). A place is log(-log u)."""
+"""Gumbel's copula, with psi(t) = exp(-x) for x = t**(1 / theta). Its coordinate is log(-log u)."""
 
 import math
 
@@ -11,7 +11,7 @@ from jaxsim._checks.ranges import Range
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._joint.archimedean import Frailty
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import clamp, log
 from jaxsim._math.ratios import log_expm1_of_exp, log_softplus
 
@@ -30,18 +30,19 @@ class Gumbel(Frailty):
         """theta - 1, kept off 0 so that its log has a derivative."""
         return clamp(self._theta - 1, 1e-18 if self._float == np.float32 else 1e-100, np.inf)
 
-    def _place(self, level: Level) -> Array:
+    def _coordinate(self, level: TailProb) -> Array:
         return level.log_hazard()
 
-    def _level(self, place: Array) -> Level:
-        return Level.of_log_hazard(place)
+    def _probability(self, coordinate: Array) -> TailProb:
+        return TailProb.of_log_hazard(coordinate)
 
-    def _drawn_places(self, source: Source) -> Array:
+    def _sample_coordinates(self, source: Source) -> Array:
         # V is positive stable, by Kanter (1975). Its tail comes from an angle near pi.
         shared = source.with_shape(source.shape[1:])
-        angle = Level.of(*standard.tail(shared.fork("angle")))
+        angle = TailProb.of(*standard.tail(shared.fork("angle")))
         w, rest = angle.tails()
-        alpha, beta = 1 / self._theta, self._excess / self._theta
+        alpha = 1 / self._theta
+        beta = self._excess / self._theta
 
         def log_sine(share: Array, other: Array) -> Array:
             return log(
@@ -56,25 +57,25 @@ class Gumbel(Frailty):
         )
         return alpha * log(standard.exponential(source)) - shift
 
-    def _first_log_x(self, place: Array) -> Array:
-        return place
+    def _first_log_x(self, coordinate: Array) -> Array:
+        return coordinate
 
     def _stepped(self, log_x: Array, log_r: Array) -> Pair:
         return log_x + jnp.exp(log_r), log_x + log_expm1_of_exp(
             log_r + log(self._theta)
         ) / self._theta
 
-    def _step_to(self, log_x: Array, place: Array) -> Array:
-        return log_softplus(self._theta * (place - log_x)) - log(self._theta)
+    def _step_to(self, log_x: Array, coordinate: Array) -> Array:
+        return log_softplus(self._theta * (coordinate - log_x)) - log(self._theta)
 
     def _recurrence(self, k: Array, j: Array) -> Pair:
         return k * self._excess + (k - j), jnp.ones_like(j)
 
-    def _log_density(self, level: Level) -> Array:
-        places = level.log_hazard()
-        top = jax.lax.stop_gradient(places.max(0))
-        scaled = self._theta * (places - top)
+    def _log_density(self, level: TailProb) -> Array:
+        coordinates = level.log_hazard()
+        top = jax.lax.stop_gradient(coordinates.max(0))
+        scaled = self._theta * (coordinates - top)
         total = jax.nn.logsumexp(scaled, axis=0)
         log_x = top + total / self._theta
-        own = (jnp.exp(places) - places + (scaled - total)).sum(0)
-        return own - jnp.exp(log_x) + log_x + self._log_polynomial(log_x)
+        marginal_terms = (jnp.exp(coordinates) - coordinates + (scaled - total)).sum(0)
+        return marginal_terms - jnp.exp(log_x) + log_x + self._log_polynomial(log_x)

@@ -13,7 +13,7 @@ from jaxsim._core.bits import subkey_words, to_key
 from jaxsim._core.layout import LARGE
 from jaxsim._core.words import Words
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._jax.fusion import materialised
+from jaxsim._jax.fusion import compute_once
 from jaxsim._jax.tiered import tiered
 from jaxsim._joint.copula import Copula, coordinates_first
 from jaxsim._joint.elliptical import Gaussian
@@ -23,21 +23,23 @@ from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_dis
 from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
 from jaxsim._laws.protocol.families import Families, representatives
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.vector import Vector, without_path
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._laws.protocol.vector import Vector, refuse_pathwise_derivative
 from jaxsim._laws.reparameterisation import has_quantiles
-from jaxsim._math.elementary import unless
+from jaxsim._math.elementary import nan_derivative_unless
 
 T = TypeVar("T")
 
 
-def _apart(function: Callable[..., T], *given: object) -> T:
-    """`function(*given)` as a kernel of its own: one that stacks its results too is not vectorised."""
+def _call_unfused(function: Callable[..., T], *given: object) -> T:
+    """`function(*given)` in a kernel of its own, since one that also stacks its results is not
+    vectorised.
+    """
     last = jax.tree.leaves(given)[-1]
     if np.size(last) < LARGE:
         return function(*given)
     unknown = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
-    return materialised(lambda: function(*given), unknown)
+    return compute_once(lambda: function(*given), unknown)
 
 
 class Joint(Vector):
@@ -83,6 +85,7 @@ class Joint(Vector):
 
     @property
     def _parts(self) -> tuple[Distribution, ...]:
+        """One marginal of each family, and the copula."""
         return (
             tuple(self._representatives)
             if self.copula is None
@@ -96,7 +99,7 @@ class Joint(Vector):
     def _each(self, method: Callable[..., T], *rows: object) -> T:
         """`method(marginal, *its rows)` for each marginal, along a first axis."""
         families = Families.of(self.marginals)
-        return families.stack(families.by_group(method, *rows, call=_apart))
+        return families.stack(families.by_group(method, *rows, call=_call_unfused))
 
     @property
     def _has_counts(self) -> bool:
@@ -110,41 +113,52 @@ class Joint(Vector):
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = Families.of(self.marginals).checked(lambda law: law._checked(dtype))
-        copula, sound = self.copula._checked(dtype) if self.copula else (None, jnp.asarray(True))
-        return self._replace(marginals=safe, copula=copula), valid & sound
+        copula, is_valid = self.copula._checked(dtype) if self.copula else (None, jnp.asarray(True))
+        return self._replace(marginals=safe, copula=copula), valid & is_valid
 
-    def _along_paths(self) -> Self:
-        """The law for draws that have no score. A marginal that jumps hides the copula's effect."""
+    def _for_pathwise_draws(self) -> Self:
+        """The distribution for pathwise draws. It refuses derivatives that a discrete marginal or a
+        gap would bias.
+        """
         families = Families.of(self.marginals)
         counts = [d for d in families.groups if jnp.issubdtype(d.dtype, jnp.integer)]
-        without_path("the parameters of a count that is part of a vector", counts)
+        refuse_pathwise_derivative("the parameters of a count that is part of a vector", counts)
         if self._has_counts:
             return self._replace(
-                copula=without_path("a copula that has a discrete marginal", self.copula)
+                copula=refuse_pathwise_derivative(
+                    "a copula that has a discrete marginal", self.copula
+                )
             )
         if not checks.is_traced(self.copula):
             return self
         smooth = families.all(families.by_group(lambda law: ~jnp.any(law._traits.gaps())))
         return self._replace(
-            copula=jax.tree.map(lambda v: v if v.dtype == bool else unless(smooth, v), self.copula)
+            copula=jax.tree.map(
+                lambda v: v if v.dtype == bool else nan_derivative_unless(smooth, v), self.copula
+            )
         )
 
-    def _at_levels(self, level: Level) -> Array:
-        def one(law: Distribution, level: Level) -> Array:
+    def _at_levels(self, level: TailProb) -> Array:
+        """Each marginal's quantile, at probabilities whose coordinates lie along a first axis."""
+
+        def one(law: Distribution, level: TailProb) -> Array:
             return quantile(law, level.astype(law._float)).astype(self.dtype)
 
         return jnp.moveaxis(self._each(one, level), 0, -1)
 
-    def _tied(self, level: Level) -> Level:
+    def _through_copula(self, level: TailProb) -> TailProb:
+        """Dependent uniforms from independent ones, with coordinates first."""
         level = coordinates_first(level)
         if self.copula is None:
             return level
-        return _apart(self.copula._conditionals, level.astype(self.copula._float).inside())
+        return _call_unfused(self.copula._conditionals, level.astype(self.copula._float).inside())
 
-    def _quantile(self, level: Level) -> Array:
-        return self._at_levels(self._along_paths()._tied(level))
+    def _quantile(self, level: TailProb) -> Array:
+        return self._at_levels(self._for_pathwise_draws()._through_copula(level))
 
     def _at_normals(self, z: Array) -> Array:
+        """Each marginal's quantile, at the probabilities of these standard normals."""
+
         def one(law: Distribution, z: Array) -> Array:
             if isinstance(law, Normal | LogNormal):  # which need no tail in between
                 return law._at_z(z.astype(law._float)).astype(self.dtype)
@@ -153,7 +167,7 @@ class Joint(Vector):
         return jnp.moveaxis(self._each(one, z), 0, -1)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        copula = self._along_paths().copula
+        copula = self._for_pathwise_draws().copula
         if type(copula) is Gaussian:
             return self._at_normals(copula._normals(copula._source(key, shape)))
         if copula is not None:
@@ -164,7 +178,8 @@ class Joint(Vector):
 
         return jnp.moveaxis(self._each(one, subkey_words(key, len(self.marginals))), 0, -1)
 
-    def _dependence(self, level: Level) -> Array:
+    def _log_copula_density(self, level: TailProb) -> Array:
+        """The copula's log density."""
         if self.copula is None:
             return jnp.zeros((), self._float)
         level = level.astype(self.copula._float).inside()
@@ -181,10 +196,14 @@ class Joint(Vector):
         none = (logs == -np.inf).any(0)
         if self.copula is None:
             return jnp.where(none, -np.inf, logs.sum(0))
-        level = self._each(lambda law, x: Level.of_logs(*log_tails(law, x)).astype(self._float), x)
-        return jnp.where(none, -np.inf, logs.sum(0) + self._dependence(level))
+        level = self._each(
+            lambda law, x: TailProb.of_logs(*log_tails(law, x)).astype(self._float), x
+        )
+        return jnp.where(none, -np.inf, logs.sum(0) + self._log_copula_density(level))
 
     def _of_marginals(self, moment: Callable[[Distribution], Array]) -> Array:
+        """A moment of each marginal, along a last axis."""
+
         def one(law: Distribution) -> Array:
             return jnp.broadcast_to(moment(law).astype(self._float), self.batch_shape)
 
@@ -199,8 +218,8 @@ class Joint(Vector):
     def _entropy(self) -> Array:
         if self.copula is not None and self._traits.atoms:
             return super()._entropy()
-        own = self._of_marginals(lambda law: law._entropy()).sum(-1)
-        return own if self.copula is None else own + self.copula._entropy().astype(self._float)
+        total = self._of_marginals(lambda law: law._entropy()).sum(-1)
+        return total if self.copula is None else total + self.copula._entropy().astype(self._float)
 
     def __repr__(self) -> str:
         return f"joint({list(self.marginals)!r}, copula={self.copula!r})"
@@ -208,6 +227,7 @@ class Joint(Vector):
 
 @tiered
 def _corners(law: Joint) -> Pair:
+    """The lower and upper corners of the support."""
     families = Families.of(law.marginals)
     shape = np.broadcast_shapes(
         *(end.shape for d in families.representatives() for end in d.support)

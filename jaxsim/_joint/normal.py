@@ -11,11 +11,11 @@ from jaxsim import random
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.normal import z_score
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._laws.protocol.vector import Vector
 from jaxsim._math.elementary import norm
 from jaxsim._math.matrices import Factored, factored
-from jaxsim._math.products import times
+from jaxsim._math.products import matvec
 from jaxsim._math.stirling import HALF_LOG_2PI
 
 
@@ -76,13 +76,13 @@ class MultivariateNormal(Vector):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         z = random.normal(key, shape + self.event_shape, self._float)
-        return self.loc + times(self._matrix.lower, z)
+        return self.loc + matvec(self._matrix.lower, z)
 
-    def _quantile(self, level: Level) -> Array:
-        return self.loc + times(self._matrix.lower, z_score(level.inside()))
+    def _quantile(self, level: TailProb) -> Array:
+        return self.loc + matvec(self._matrix.lower, z_score(level.inside()))
 
     def _log_prob(self, x: Array) -> Array:
-        z = times(self._matrix.inverse, x - self.loc)
+        z = matvec(self._matrix.inverse, x - self.loc)
         return -(z * z / 2 + HALF_LOG_2PI).sum(-1) - self._matrix.log_volume
 
     def _mean(self) -> Array:

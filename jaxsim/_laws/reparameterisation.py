@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._laws import scores
-from jaxsim._laws.data.boxes import Multilinear
+from jaxsim._laws.data.grids import Multilinear
 from jaxsim._laws.data.piecewise import Piecewise, gaps_among
 from jaxsim._laws.derived.affine import Affine
 from jaxsim._laws.derived.clip import Clipped
@@ -93,10 +93,13 @@ def unclipped(law: Distribution) -> Distribution:
 def clipped_as(law: Distribution, x: Array) -> Array:
     """From draws of `unclipped(law)` to draws of the distribution."""
     is_clipped = isinstance(law, Clipped) and is_continuous(law)
-    return law._held(clipped_as(law._base, x)) if is_clipped else x  # type: ignore[attr-defined]
+    return law._clipped(clipped_as(law._base, x)) if is_clipped else x  # type: ignore[attr-defined]
 
 
 def _across_gaps(empty: Array, below: Array, above: Array) -> Array:
+    """0, with a NaN derivative in the cumulative masses at any empty cell that has mass on both
+    sides.
+    """
     poison = jnp.where(gaps_among(empty, below, above), np.nan, 0).astype(below.dtype)
     return only_derivative((below * poison).sum())
 

@@ -17,19 +17,19 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
-from jaxsim._laws.data.boxes import Boxes, Multilinear
 from jaxsim._laws.data.discrete import Discrete, discrete
+from jaxsim._laws.data.grids import HistogramND, Multilinear
 from jaxsim._laws.derived.clip import Clipped
 from jaxsim._laws.derived.compound import Compound, draws_of
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture, VectorMixture
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.distribution import Distribution, marked
+from jaxsim._laws.protocol.distribution import Distribution, mask_invalid_draws
 from jaxsim._laws.protocol.extended import log_prob, quantile
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.counts import saturate
-from jaxsim._math.elementary import log, log_or_minus_inf, unless
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import saturating_cast
+from jaxsim._math.elementary import log, log_or_minus_inf, nan_derivative_unless
 from jaxsim._math.search import take
 
 Scored: TypeAlias = tuple[Array, Array | None]  # draws, and their score if they have one
@@ -50,7 +50,7 @@ def all_components(law: Distribution) -> Iterator[Distribution]:
 
 def has_score(law: Distribution) -> bool:
     """Whether some parameter can reach a mean only by its score."""
-    if isinstance(law, Boxes):  # a change of weights moves a draw from one bin to another
+    if isinstance(law, HistogramND):  # a change of weights moves a draw from one bin to another
         return not isinstance(law, Multilinear)
     return isinstance(law, VectorMixture) or law._traits.atoms
 
@@ -84,23 +84,25 @@ def checked_draws(law: Distribution, draw: Callable[[Distribution], Scored]) -> 
     with jax.numpy_rank_promotion("allow"):
         safe, valid = law._checked(checks.working_dtype(law._float))
         x, score = draw(safe)
-        score = None if score is None else unless(score_is_valid(safe), score)
-        return marked(law, valid, x.astype(law.dtype)), score
+        score = None if score is None else nan_derivative_unless(score_is_valid(safe), score)
+        return mask_invalid_draws(law, valid, x.astype(law.dtype)), score
 
 
 def sample_with_score(law: Distribution, key: Array, n: int) -> Scored:
     return checked_draws(law, lambda safe: sample_rule(safe, key, (n, *law.batch_shape)))
 
 
-def quantile_with_score(law: Distribution, level: Level) -> Scored:
+def quantile_with_score(law: Distribution, level: TailProb) -> Scored:
     return checked_draws(law, lambda safe: quantile_rule(safe, level.astype(safe._float)))
 
 
 def _score(law: Distribution, x: Array) -> Array:
+    """The log probability of a detached discrete draw, whose derivative is the score."""
     return log_prob(law, lax.stop_gradient(x)) + _zero_mass(discrete_source(law))
 
 
 def _or_zeros(score: Array | None, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """A score, or zeros in place of None."""
     return jnp.zeros(shape, dtype) if score is None else score.astype(dtype)
 
 
@@ -117,7 +119,7 @@ def sample_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Scored
 
 
 @functools.singledispatch
-def quantile_rule(law: Distribution, level: Level) -> Scored:
+def quantile_rule(law: Distribution, level: TailProb) -> Scored:
     """`quantile_with_score`, for valid parameters."""
     detached = _without_zero_weights(law)
     x = quantile(detached, level)
@@ -127,7 +129,8 @@ def quantile_rule(law: Distribution, level: Level) -> Scored:
 
 
 def _mapped(law: Mapped | Clipped, x: Array) -> Array:
-    return law._forward(x) if isinstance(law, Mapped) else law._held(x)
+    """Apply a derived distribution's function, or its clipping, to draws of its base."""
+    return law._forward(x) if isinstance(law, Mapped) else law._clipped(x)
 
 
 @sample_rule.register
@@ -148,10 +151,12 @@ def _(law: Compound, key: Array, shape: tuple[int, ...]) -> Scored:
 
 
 def _scores_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    """The scores of draws of a compound's terms."""
     return _or_zeros(sample_rule(law, key, shape)[1], shape, law._float)
 
 
 def _with_score_of_choice(law: Mixture, chosen: Array, drawn: Pair) -> Scored:
+    """A mixture's draws, with the score of the choice of component added."""
     return drawn[0], drawn[1] + _score(law._choice, chosen.astype(np.int32)).astype(law._float)
 
 
@@ -164,16 +169,19 @@ def _(law: Mixture, key: Array, shape: tuple[int, ...]) -> Scored:
 
 
 @quantile_rule.register
-def _(law: VectorMixture, level: Level) -> Scored:
-    cell, own = law._chosen_by(level)
+def _(law: VectorMixture, level: TailProb) -> Scored:
+    cell, inner_level = law._chosen_by(level)
 
     def draw(part: Distribution) -> Pair:
-        return typed_as(law, quantile_rule(part, own.astype(part._float)), cell.shape)
+        return typed_as(law, quantile_rule(part, inner_level.astype(part._float)), cell.shape)
 
     return _with_score_of_choice(law, cell, law._chosen(cell, draw))
 
 
-def _in_boxes(law: Boxes, cells: list[Array], shares: list[Array]) -> Scored:
+def _in_boxes(law: HistogramND, cells: list[Array], shares: list[Array]) -> Scored:
+    """A histogram's draws at detached positions within their cells, and the log probability of
+    those cells.
+    """
     shares = lax.stop_gradient(shares)
     widths = (take(axis.widths, cell) for axis, cell in zip(law._axes, cells, strict=True))
     score = sum(map(log, widths), log_or_minus_inf(law._height(cells, shares)))
@@ -181,14 +189,14 @@ def _in_boxes(law: Boxes, cells: list[Array], shares: list[Array]) -> Scored:
 
 
 @sample_rule.register
-def _(law: Boxes, key: Array, shape: tuple[int, ...]) -> Scored:
+def _(law: HistogramND, key: Array, shape: tuple[int, ...]) -> Scored:
     if not has_score(law):
         return law._sample(key, shape), None
     return _in_boxes(law, *law._picked(key, shape))
 
 
 @quantile_rule.register
-def _(law: Boxes, level: Level) -> Scored:
+def _(law: HistogramND, level: TailProb) -> Scored:
     if not has_score(law):
         return law._quantile(level), None
     return _in_boxes(law, *lax.stop_gradient(law)._found(level))
@@ -209,8 +217,8 @@ def discrete_source(law: Distribution) -> Distribution:
 
 def has_zero_mass(law: Distribution) -> Array | None:
     """Where a named count or a table has such a value, or None for any other distribution."""
-    if isinstance(law, Lattice):
-        return jnp.broadcast_to(law._edge()[0], law.batch_shape)
+    if isinstance(law, CountDistribution):
+        return jnp.broadcast_to(law._degenerate()[0], law.batch_shape)
     return (law._log_p == -np.inf).any(-1) if isinstance(law, Discrete) else None
 
 
@@ -219,11 +227,11 @@ def _zero_mass(law: Distribution) -> Array | float:
 
     Added to a score, it restores the score's mean of 0, so that a baseline adds no noise.
     """
-    if isinstance(law, Lattice):
-        on_edge, log_certain, _ = law._edge()
+    if isinstance(law, CountDistribution):
+        on_edge, log_certain, _ = law._degenerate()
         return jnp.where(on_edge, -log_certain, 0)
     if isinstance(law, Discrete):
-        return jnp.where(law._log_p == -np.inf, law._linear(), 0).sum(-1)
+        return jnp.where(law._log_p == -np.inf, law._masses_with_derivative(), 0).sum(-1)
     return 0.0
 
 
@@ -237,17 +245,20 @@ def _without_zero_weights(law: Distribution) -> Distribution:
 
 
 def _zero_mass_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Pair:
+    """`sample_zero_mass`, for valid parameters."""
     keys = subkeys(key, 2)
-    if isinstance(law, Lattice):
-        lower, upper = (saturate(end, law.dtype) for end in law.support)
-        k = jnp.broadcast_to(jnp.where(law._edge()[2], lower + 1, upper - 1), shape)
+    if isinstance(law, CountDistribution):
+        lower, upper = (saturating_cast(end, law.dtype) for end in law.support)
+        k = jnp.broadcast_to(jnp.where(law._degenerate()[2], lower + 1, upper - 1), shape)
         return k, jnp.broadcast_to(_zero_mass(law), shape)
     if isinstance(law, Discrete):
         empty = law._log_p == -np.inf
         count = empty.sum(-1, keepdims=True).astype(law._float)
         cell = discrete((empty | (count == 0)).astype(law._float))._sample(key, shape)
         cell = cell.astype(np.int32)
-        return law._value(cell), take(jnp.where(empty, law._linear() * count, 0), cell)
+        return law._value(cell), take(
+            jnp.where(empty, law._masses_with_derivative() * count, 0), cell
+        )
     if isinstance(law, Mixture):
         chosen, mass = _zero_mass_rule(law._choice, keys[0], shape)
         fixed = lax.stop_gradient(law)

@@ -1,4 +1,4 @@
-"""Whole numbers beyond a float's 24 or 53 bits, held as short sums of floats."""
+"""Exact arithmetic on integers beyond a float's 24 or 53 bits, held as short sums of floats."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._checks.dtypes import common_float, default_int, mark, working_dtype
+from jaxsim._checks.dtypes import common_float, default_int, mask_invalid, working_dtype
 from jaxsim._math.elementary import by_precision, with_derivative_of
 
 
@@ -16,7 +16,7 @@ class _Typed(Protocol):
     def dtype(self) -> np.dtype: ...
 
 
-def is_whole(x: _Typed) -> bool:
+def is_integer(x: _Typed) -> bool:
     """Whether an array, or a law's draws, are integers."""
     return bool(jnp.issubdtype(x.dtype, jnp.integer))
 
@@ -32,7 +32,9 @@ def split(n: Array, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    """Two floats of half precision whose sum is x. A bit mask is safe from fused multiply-adds."""
+    """Split x into high and low parts of half precision, as in Dekker's product. A bit mask does
+    it, which fused multiply-adds cannot spoil.
+    """
     whole, dropped = by_precision(x, (np.int32, 12), (np.int64, 27))
     pattern = lax.bitcast_convert_type(x, whole) & -(2**dropped)
     high = lax.bitcast_convert_type(pattern, x.dtype)
@@ -42,12 +44,15 @@ def _halves(x: Array) -> tuple[Array, Array]:
 def split_product(n: tuple[Array, Array], p: Array) -> tuple[Array, Array]:
     """n * p as a whole number and a small remainder, exact to the remainder's rounding."""
     whole = lax.stop_gradient(jnp.floor(n[0] * p))
-    (n1, n2), (p1, p2) = _halves(n[0]), _halves(p)
+    n1, n2 = _halves(n[0])
+    p1, p2 = _halves(p)
     return whole, (((n1 * p1 - whole) + n1 * p2) + n2 * p1) + (n2 * p2 + n[1] * p)
 
 
-def total(terms: Sequence[Array], dtype: Any) -> Array:
-    """The sum, at least 0, of whole-valued floats. It saturates in `dtype`, and NaN is marked."""
+def exact_total(terms: Sequence[Array], dtype: Any) -> Array:
+    """The exact sum of whole-valued floats, which is at least 0, in `dtype`. It saturates, and NaN
+    gives -1.
+    """
     rough = sum(terms[1:], terms[0])
     if jnp.issubdtype(dtype, jnp.floating):
         return jnp.minimum(
@@ -61,12 +66,12 @@ def total(terms: Sequence[Array], dtype: Any) -> Array:
         exact += jnp.where(term < 0, -size, size)
     wrapped = (rough > 1.25 * span) | ((rough > 0.75 * span) & (exact < unsigned(span / 2)))
     largest = unsigned(np.iinfo(dtype).max)
-    return mark(
+    return mask_invalid(
         rough == rough, jnp.where(wrapped, largest, jnp.minimum(exact, largest)).astype(dtype)
     )
 
 
-def comparable(a: Array, b: Array) -> tuple[Array, Array]:
+def promote(a: Array, b: Array) -> tuple[Array, Array]:
     """Two arrays in one dtype: integers if both are, else floats."""
     whole = not any(jnp.issubdtype(v.dtype, jnp.floating) for v in (a, b))
     if a.dtype == b.dtype:
@@ -75,8 +80,8 @@ def comparable(a: Array, b: Array) -> tuple[Array, Array]:
     return a.astype(dtype), b.astype(dtype)
 
 
-def saturate(x: Array, dtype: np.dtype) -> Array:
-    """Whole numbers in `dtype`. A bare cast of a constant beyond its range is undefined."""
+def saturating_cast(x: Array, dtype: np.dtype) -> Array:
+    """A saturating cast of whole-valued floats. A plain cast is undefined beyond the dtype's range."""
     if not (jnp.issubdtype(x.dtype, jnp.floating) and jnp.issubdtype(dtype, jnp.integer)):
         return x.astype(dtype)
     info = np.iinfo(dtype)
@@ -88,22 +93,25 @@ def saturate(x: Array, dtype: np.dtype) -> Array:
 
 def tighter(bound: Array, other: Array, upper: bool) -> Array:
     """The tighter of two bounds on whole numbers. It is an integer if either is, to keep its digits."""
-    whole = [v.dtype for v in (bound, other) if is_whole(v)]
-    rounded = [v if is_whole(v) else jnp.floor(v) if upper else jnp.ceil(v) for v in (bound, other)]
-    a, b = (saturate(v, whole[0]) for v in rounded) if whole else comparable(*rounded)
+    whole = [v.dtype for v in (bound, other) if is_integer(v)]
+    rounded = [
+        v if is_integer(v) else jnp.floor(v) if upper else jnp.ceil(v) for v in (bound, other)
+    ]
+    a, b = (saturating_cast(v, whole[0]) for v in rounded) if whole else promote(*rounded)
     return jnp.where(a <= b if upper else a >= b, a, b)
 
 
 def saturating_add(a: Array, b: Array) -> Array:
     """a + b for integers, held within the range of their dtype."""
-    info, wrapped = np.iinfo(a.dtype), a + b
+    info = np.iinfo(a.dtype)
+    wrapped = a + b
     return jnp.where(
         (b > 0) & (wrapped < a), info.max, jnp.where((b < 0) & (wrapped > a), info.min, wrapped)
     )
 
 
-def just_below(x: Array) -> Array:
-    """The largest number of this dtype below x. The least one stays."""
+def previous_value(x: Array) -> Array:
+    """The next number below x in its dtype, with x's derivative. The least integer stays as it is."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return jnp.maximum(x, np.iinfo(x.dtype).min + 1) - 1
     fixed = lax.stop_gradient(x)

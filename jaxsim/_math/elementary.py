@@ -1,4 +1,4 @@
-"""Logarithms and their relatives, in forms that vectorise and do not cancel."""
+"""Elementary functions, in forms that vectorise on a CPU and avoid cancellation."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from jaxsim._jax.fusion import reused
+from jaxsim._jax.fusion import keep_fused
 from jaxsim._jax.override_jvp import with_derivative_of
 
 # Powers about this point round least, for each function that is fitted.
@@ -29,11 +29,12 @@ def by_precision(x: Any, single: Any, double: Any) -> Any:
 
 def quotient(a: ArrayLike, b: Array) -> Array:
     """a / b, for a result that is used more than once."""
-    return reused(jnp.divide(a, b))
+    return keep_fused(jnp.divide(a, b))
 
 
 def sqrt(x: Array) -> Array:
-    return reused(jnp.sqrt(x))
+    """`jnp.sqrt`, for a result that is used more than once."""
+    return keep_fused(jnp.sqrt(x))
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -58,7 +59,7 @@ def _atanh_tail(s: Array) -> Array:
     return s * square * polynomial(square, [2 / (2 * k + 3) for k in range(by_precision(s, 5, 11))])
 
 
-def _reduced(x: Array, x_minus_1: Array | None) -> tuple[Array, Array, Array]:
+def _range_reduction(x: Array, x_minus_1: Array | None) -> tuple[Array, Array, Array]:
     """For x = 2**e (1 + f) with f near 0: e log 2, f, and f - log(1 + f)."""
     info = np.finfo(x.dtype)
     whole = by_precision(x, np.int32, np.int64)
@@ -76,24 +77,27 @@ def log_positive(x: Array, x_minus_1: Array | None = None) -> Array:
 
     Near 1 the digits come from `x_minus_1` when it is given.
     """
-    octaves, f, deficit = _reduced(x, x_minus_1)
+    octaves, f, deficit = _range_reduction(x, x_minus_1)
     return octaves + (f - deficit)
 
 
 def plain_log1p_deficit(x: Array) -> Array:
     """x - log(1 + x) for finite x >= -1, with no derivative. At -1 it is large but finite."""
-    octaves, f, deficit = _reduced(jnp.maximum(1 + x, np.finfo(x.dtype).tiny), x)
+    octaves, f, deficit = _range_reduction(jnp.maximum(1 + x, np.finfo(x.dtype).tiny), x)
     return ((x - f) - octaves) + deficit
 
 
 def _with_special_cases(x: Array, ordinary: Array) -> Array:
+    """`ordinary` for finite x > 0, and elsewhere what log(x) is: inf, -inf or NaN."""
     return jnp.where(x > 0, jnp.where(x < jnp.inf, ordinary, x), jnp.where(x == 0, -np.inf, np.nan))
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """`jnp.log`, which in float64 XLA leaves as a scalar library call on a CPU."""
-    return _with_special_cases(x, log_positive(x)) if x.dtype == np.float64 else reused(jnp.log(x))
+    return (
+        _with_special_cases(x, log_positive(x)) if x.dtype == np.float64 else keep_fused(jnp.log(x))
+    )
 
 
 @jax.custom_jvp
@@ -110,7 +114,7 @@ log1p.defjvp(lambda x, t: (log1p(*x), t[0] / (1 + x[0])))
 def exp(x: Array) -> Array:
     """`jnp.exp` as plain arithmetic in float64, where XLA's own is slower and is a library call."""
     if x.dtype != np.float64:
-        return reused(jnp.exp(x))
+        return keep_fused(jnp.exp(x))
     inside = jnp.clip(x, -710, 710)
     twos = lax.round(inside * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = (inside - twos * _LOG_2[0]) - twos * _LOG_2[1]
@@ -161,13 +165,15 @@ def expm1_excess(x: Array) -> Array:
     return jnp.where(near, small * small * series, jnp.exp(x) - (1 + x))
 
 
-def times_log(a: Array, log_x: Array) -> Array:
+def zero_safe_product(a: Array, log_x: Array) -> Array:
     """a * log_x, taken as 0 where a is 0 and log_x is infinite."""
     return a * jnp.where((a == 0) & jnp.isinf(log_x), 0, log_x)
 
 
 def clamp(x: Array, lower: Any, upper: Any) -> Array:
-    """Undo rounding past a bound. Unlike `jnp.clip` it keeps the whole derivative."""
+    """Clip x to bounds that only rounding can take it past. Unlike `jnp.clip`, its derivative is
+    x's.
+    """
     return with_derivative_of(jnp.clip(x, lower, upper), x)
 
 
@@ -177,7 +183,7 @@ def without_subnormals(x: Array) -> Array:
 
 
 def only_derivative(x: Array) -> Array:
-    """Zeros, differentiated as if they were x.
+    """Zeros that have the derivative of x.
 
     They are computed from x because JAX cannot differentiate a `vmap` of a custom rule whose value
     is not mapped and whose derivative is.
@@ -185,10 +191,10 @@ def only_derivative(x: Array) -> Array:
     return with_derivative_of(jnp.where(jnp.zeros(x.shape, bool), x, 0), x)
 
 
-def unless(sound: ArrayLike, x: Array) -> Array:
-    """x, with a derivative of NaN where that is not sound."""
-    poisoned = x * jnp.where(sound, 1, np.nan).astype(x.dtype)
-    return with_derivative_of(jnp.where(sound, x, x), poisoned)
+def nan_derivative_unless(valid: ArrayLike, x: Array) -> Array:
+    """x, with its derivative replaced by NaN where `valid` is false."""
+    poisoned = x * jnp.where(valid, 1, np.nan).astype(x.dtype)
+    return with_derivative_of(jnp.where(valid, x, x), poisoned)
 
 
 def log1mexp(x: Array) -> Array:
@@ -213,33 +219,33 @@ def log_subtract(a: Array, b: Array) -> Array:
 
 
 def both_tails(log_p: Array, upper: Array) -> tuple[Array, Array]:
-    """The logs of the mass below and above, from the log of one of them."""
+    """The log CDF and the log survival function, from the log of the upper or the lower one."""
     other = log1mexp(log_p)
     return jnp.where(upper, other, log_p), jnp.where(upper, log_p, other)
 
 
-def power_below(xp: Any, x: Any) -> Any:
+def floor_power_of_two(xp: Any, x: Any) -> Any:
     """The largest power of two <= x, for x >= 0."""
     whole = np.dtype(f"i{x.dtype.itemsize}")
     return (xp.asarray(x).view(whole) & np.array(np.inf, x.dtype).view(whole)).view(x.dtype)
 
 
 def norm(x: Array) -> Array:
-    """The length along a first axis, of numbers whose squares may leave the float range."""
-    unit = lax.stop_gradient(power_below(jnp, abs(x).max(axis=0)))
+    """The Euclidean norm along a first axis, scaled so that no square overflows or underflows."""
+    unit = lax.stop_gradient(floor_power_of_two(jnp, abs(x).max(axis=0)))
     unit = jnp.clip(unit, np.finfo(x.dtype).tiny, 1 / np.finfo(x.dtype).tiny)
-    return unit * root(((x / unit[None]) ** 2).sum(axis=0))
+    return unit * safe_sqrt(((x / unit[None]) ** 2).sum(axis=0))
 
 
-def root(x: Array) -> Array:
+def safe_sqrt(x: Array) -> Array:
     """The square root, with a derivative of 0 at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def fitted(
+def chebyshev_approximation(
     function: Callable[[np.ndarray], np.ndarray], x: Array, end: float, degree: int
 ) -> Array:
-    """A smooth positive function on [0, end], by a polynomial fitted to its float64 values."""
+    """A Chebyshev approximation of a smooth positive function on [0, end], evaluated at x."""
     return polynomial(x - _CENTRE, _coefficients(function, end, degree))
 
 
@@ -247,6 +253,9 @@ def fitted(
 def _coefficients(
     function: Callable[[np.ndarray], np.ndarray], end: float, degree: int
 ) -> list[float]:
+    """The coefficients for `chebyshev_approximation`, by least squares on the relative error, in powers of x -
+    `_CENTRE`.
+    """
     nodes = (chebyshev.chebpts1(512) + 1) * end / 2
     values = function(nodes)
     fit = functools.partial(Chebyshev.fit, nodes, deg=degree, domain=[0, end], w=1 / values)

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from scipy import special
 
-from jaxsim._jax.fusion import reused
+from jaxsim._jax.fusion import keep_fused
 from jaxsim._math.elementary import (
     by_precision,
+    chebyshev_approximation,
     exp,
-    fitted,
     log,
     log_positive,
     polynomial,
@@ -26,7 +26,7 @@ _MILLS = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
 _SHIFT, _REACH = 4.0, 0.6
 
 
-def _far(z: Array) -> float:
+def _asymptotic_from(z: Array) -> float:
     """From here the asymptotic series is exact to rounding, and `erfc` has yet to underflow."""
     return by_precision(z, 10.0, 30.0)
 
@@ -37,28 +37,29 @@ def _far_log_sf(z: Array) -> Array:
 
 
 def sf(z: Array) -> Array:
-    return 0.5 * reused(lax.erfc(z * math.sqrt(0.5)))
+    """P(Z > z)."""
+    return 0.5 * keep_fused(lax.erfc(z * math.sqrt(0.5)))
 
 
 def log_sf(z: Array) -> Array:
     """log P(Z > z) for z >= 0."""
-    far = z > _far(z)
-    large = jnp.where(far, z, _far(z))
+    far = z > _asymptotic_from(z)
+    large = jnp.where(far, z, _asymptotic_from(z))
     return jnp.where(far, _far_log_sf(large) - 0.5 * large * large, log(sf(jnp.where(far, 0, z))))
 
 
 def log_mills(z: Array) -> Array:
-    """The log of P(Z > z) over the density at z, for z >= 0."""
-    far = z > _far(z)
+    """The log of the Mills ratio, P(Z > z) over the density at z, for z >= 0."""
+    far = z > _asymptotic_from(z)
     near = jnp.where(far, 0, z)
     return HALF_LOG_2PI + jnp.where(
-        far, _far_log_sf(jnp.where(far, z, _far(z))), log(sf(near)) + 0.5 * near * near
+        far, _far_log_sf(jnp.where(far, z, _asymptotic_from(z))), log(sf(near)) + 0.5 * near * near
     )
 
 
 def isf(p: Array, log_p: Array) -> Array:
     """The z >= 0 with P(Z > z) = p <= 1/2."""
-    far = log_p < -0.5 * _far(p) ** 2 - 5
+    far = log_p < -0.5 * _asymptotic_from(p) ** 2 - 5
     depth = jnp.where(far, -log_p, 1e3)
     z = jnp.sqrt(2 * depth)
     for _ in range(by_precision(p, 3, 5)):  # each pass gains a factor of z**2
@@ -67,6 +68,7 @@ def isf(p: Array, log_p: Array) -> Array:
 
 
 def _scaled_excess(w: np.ndarray) -> np.ndarray:
+    """(z + `_SHIFT`) times `hazard_excess`, in float64, at the z that w stands for."""
     z = _SHIFT * _REACH / w - _SHIFT
     fraction = np.zeros_like(z)
     for k in range(400, 0, -1):  # Laplace's continued fraction, which does not cancel
@@ -77,9 +79,9 @@ def _scaled_excess(w: np.ndarray) -> np.ndarray:
 
 
 def hazard_excess(z: Array) -> Array:
-    """The density at z over P(Z > z), less z, for z >= -0.1. It is arithmetic alone."""
+    """The hazard (inverse Mills ratio) less z, for z >= -0.1, as a fitted polynomial."""
     inverse = quotient(1, z + _SHIFT)
-    return inverse * fitted(
+    return inverse * chebyshev_approximation(
         _scaled_excess, inverse * (_SHIFT * _REACH), _REACH * 1.04, by_precision(z, 12, 30)
     )
 
@@ -96,6 +98,7 @@ def tail(z: Array) -> tuple[Array, Array]:
 def _(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (z,), (p, log_p) = primals, tail(*primals)
+    (z,) = primals
+    p, log_p = tail(*primals)
     change = -(z + hazard_excess(z)) * tangents[0]
     return (p, log_p), (p * change, change)

@@ -1,4 +1,6 @@
-"""Draws that move with their parameters at a fixed CDF value (Figurnov, Mohamed and Mnih 2018)."""
+"""Implicit reparameterisation gradients (Figurnov, Mohamed and Mnih 2018): a draw moves with its
+parameters so that its CDF value stays fixed.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,38 +18,40 @@ P = TypeVar("P")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def moving(shift: Callable[[T, P, P], T], x: T, parameters: P) -> T:
-    """`x`, whose derivative is `shift(x, parameters, their changes)`, however x was found."""
+def implicit_reparam(jvp: Callable[[T, P, P], T], x: T, parameters: P) -> T:
+    """`x`, whose tangent is `jvp(x, parameters, their tangents)`, however x was computed."""
     return x
 
 
-@moving.defjvp
-def _(shift: Callable[[T, P, P], T], primals: tuple[T, P], tangents: tuple[T, P]) -> tuple[T, T]:
-    x = moving(shift, *primals)
+@implicit_reparam.defjvp
+def _(jvp: Callable[[T, P, P], T], primals: tuple[T, P], tangents: tuple[T, P]) -> tuple[T, T]:
+    x = implicit_reparam(jvp, *primals)
     with jax.numpy_rank_promotion("allow"):  # under `jit` a rule runs outside its caller's settings
-        return x, shift(x, primals[1], tangents[1])
+        return x, jvp(x, primals[1], tangents[1])
 
 
 def slopes_by_quadrature(
     x: Array,
-    marks: tuple[Array, Array, Array],
+    landmarks: tuple[Array, Array, Array],
     log_density: Callable[[Array], Array],
     scores: Callable[[Array], Sequence[Array]],
 ) -> list[Array]:
-    """How fast x moves with each parameter of a density with one peak.
+    """dx/dθ = -∂θF(x) / f(x) for each parameter θ of a unimodal density f, by quadrature.
 
-    `marks` are where the density becomes negligible on the left, its peak, and the same on the
-    right. `scores` are the derivatives of `log_density`, and both may leave out constants.
+    `landmarks` are three points: where the density becomes negligible on the left, its mode, and the
+    same on the right. `scores` gives the derivatives of `log_density` in each θ. Both may omit
+    constants.
     """
-    left, peak, right = lax.stop_gradient(marks)
+    left, peak, right = lax.stop_gradient(landmarks)
 
     def integrals(start: Array, end: Array) -> Array:
         """Of the density over its value at the start, and of that times each score."""
-        length, level = end - start, log_density(start)
+        length = end - start
+        log_start = log_density(start)
 
         def integrands(share: Array) -> Array:
             y = start + length * share
-            density = length * exp(log_density(y) - level)
+            density = length * exp(log_density(y) - log_start)
             return jnp.stack([density, *(density * s for s in scores(y))])
 
         zeros = jnp.zeros((1 + len(scores(start)), *length.shape), length.dtype)

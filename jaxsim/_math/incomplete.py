@@ -1,4 +1,4 @@
-"""Tails of the gamma and beta laws, in logs, at a fixed cost for any parameters.
+"""The regularised incomplete gamma and beta functions, in logs, at a fixed cost for any parameters.
 
 `jax.scipy.special` iterates until its slowest element converges, and in float32 it loses its
 digits at large parameters. Here, near 0 a power series gives the tail. Elsewhere the density of
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import scan
-from jaxsim._jax.fusion import apart
+from jaxsim._jax.fusion import jit_unfused
 from jaxsim._math import stirling
 from jaxsim._math.elementary import (
     both_tails,
@@ -32,14 +32,15 @@ from jaxsim._math.quadrature import integrate
 _SERIES_UP_TO = 1.5
 
 
-class Near(NamedTuple):
-    """One tail, accurate enough that the other follows from it."""
+class LogTail(NamedTuple):
+    """One log tail, accurate enough that the other follows from it."""
 
     log_tail: Array
     is_upper: Array
     log_mills: Array  # log of that tail over the density of log x, or of logit x
 
     def log_tails(self) -> tuple[Array, Array]:
+        """The log CDF and the log survival function."""
         return both_tails(self.log_tail, self.is_upper)
 
     def with_mills(self, log_factor: Array) -> tuple[Array, Array, Array]:
@@ -80,8 +81,8 @@ def _log_series(a: Array, ratio: Callable[[Array], Array], terms: int) -> Array:
     return log1p(scan(step, jnp.zeros_like(ratio(jnp.ones((), a.dtype)) * a), counts)[0])
 
 
-@apart
-def gamma_tail(a: Array, x: Array, log_x: Array, gap: Array) -> Near:
+@jit_unfused
+def gamma_tail(a: Array, x: Array, log_x: Array, gap: Array) -> LogTail:
     """A tail of Gamma(a) at finite x > 0, given gap = a - x. For a < 1, x may have underflowed."""
     a = jnp.expand_dims(a, range(gap.ndim - a.ndim))
     x, log_x, gap = jnp.broadcast_arrays(x, log_x, gap)
@@ -102,11 +103,11 @@ def gamma_tail(a: Array, x: Array, log_x: Array, gap: Array) -> Near:
         lambda s: far * expm1_excess(sign * s) - sign * lead * s, -sign * lead, far, reach
     )
     log_mills = jnp.where(near, series + z - log(a), integral)
-    return Near(jnp.where(small, log_small, log_term + log_mills), upper & ~near, log_mills)
+    return LogTail(jnp.where(small, log_small, log_term + log_mills), upper & ~near, log_mills)
 
 
-@apart
-def beta_tail(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Near:
+@jit_unfused
+def beta_tail(a: Array, b: Array, x: Array, y: Array, gap: Array) -> LogTail:
     """A tail of Beta(a, b) at x in (0, 1), given y = 1 - x and gap = a - (a + b) x."""
     a, b = (jnp.expand_dims(v, range(gap.ndim - v.ndim)) for v in (a, b))
     x, y, gap = jnp.broadcast_arrays(x, y, gap)
@@ -123,14 +124,17 @@ def beta_tail(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Near:
     coefficient = jnp.where(flip, coefficients[1], coefficients[0])
     log_a = jnp.where(flip, log(b), log(a))
     a, b = jnp.where(flip, b, a), jnp.where(flip, a, b)
-    x, gap = jnp.where(flip, y, x), jnp.where(flip, -gap, gap)
+    x = jnp.where(flip, y, x)
+    gap = jnp.where(flip, -gap, gap)
     near = b * x <= _SERIES_UP_TO
 
     z = jnp.where(near, x, 0)
     series = _log_series(a, lambda n: (n - b) * z * (1 / n), by_precision(x, 24, 54))
     log_small = a * log(x) + coefficient + series
 
-    far, lead, n = jnp.where(near, 0.25, x), jnp.where(near, 0, gap), jnp.where(near, 20, a + b)
+    far = jnp.where(near, 0.25, x)
+    lead = jnp.where(near, 0, gap)
+    n = jnp.where(near, 20, a + b)
     upper = lead < 0.25
     sign = jnp.where(upper, 1, -1).astype(x.dtype)
 
@@ -143,4 +147,4 @@ def beta_tail(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Near:
     integral = _log_integral(drop, -sign * lead, n * far * (1 - far), reach)
     log_mills = jnp.where(near, series - b * log1p(-z) - log_a, integral)
     log_tail = jnp.where(near & (a < 1), log_small, log_term + log_mills)
-    return Near(log_tail, (upper & ~near) ^ flip, log_mills)
+    return LogTail(log_tail, (upper & ~near) ^ flip, log_mills)

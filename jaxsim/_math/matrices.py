@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
-from jaxsim._jax.stored import storable
-from jaxsim._math.elementary import log, root
+from jaxsim._jax.serialization import storable
+from jaxsim._math.elementary import log, safe_sqrt
 
 # With all its deviations under this, a covariance may be what is left of a larger one.
 _SMALL = 0.1
@@ -20,7 +20,8 @@ IF_SINGULAR = "leave out a coordinate that the others determine"
 _NOT_COVARIANCE = "cov is not positive semi-definite, so no method can factor it: with each coordinate at its own scale, it has the eigenvalue {}"
 
 
-def _slack(matrix: Array, precision: np.dtype) -> float:
+def _rounding_tolerance(matrix: Array, precision: np.dtype) -> float:
+    """The relative rounding error to allow in a sum over a row of this matrix."""
     return 8 * matrix.shape[-1] * float(np.finfo(precision).eps)
 
 
@@ -28,10 +29,11 @@ def symmetric(name: str, matrix: Array, precision: np.dtype) -> tuple[Array, Arr
     """The matrix made exactly symmetric, and which ones nearly were. A NumPy matrix raises instead."""
     xp = jnp if isinstance(matrix, Array) else np
     valid = checks.FINITE.check(name, matrix).all(axis=(-2, -1))
-    spread = _own_scales(matrix, precision)
-    scale, mirror = spread[..., :, None] * spread[..., None, :], xp.swapaxes(matrix, -1, -2)
-    left = _left_by_a_prior(spread, precision)[..., None, None]
-    close = abs(matrix - mirror) <= _slack(matrix, precision) ** 0.5 * scale + left
+    spread = _standard_deviations(matrix, precision)
+    scale = spread[..., :, None] * spread[..., None, :]
+    mirror = xp.swapaxes(matrix, -1, -2)
+    left = _cancellation_error(spread, precision)[..., None, None]
+    close = abs(matrix - mirror) <= _rounding_tolerance(matrix, precision) ** 0.5 * scale + left
     close = checks.require(close, f"{name} must be symmetric, got {{}} and {{}}", matrix, mirror)
     return (matrix + mirror) / 2, valid & close.all(axis=(-2, -1))
 
@@ -50,6 +52,9 @@ def cholesky(name: str, matrix: Array, if_singular: str) -> tuple[Array, Array]:
 
 
 def _eigen_root(values: Array, vectors: Array) -> Array:
+    """The symmetric square root, from eigenvalues and eigenvectors. Negative eigenvalues count as
+    0.
+    """
     xp = jnp if isinstance(values, Array) else np
     with jax.default_matmul_precision("highest"):
         return (vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]) @ vectors.mT
@@ -65,33 +70,39 @@ def _device_root(matrix: Array) -> tuple[Array, Array]:
 @_device_root.defjvp
 def _(given: tuple[Array], change: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = jnp.linalg.eigh(*given)
-    roots = root(jnp.maximum(values, 0))
+    roots = safe_sqrt(jnp.maximum(values, 0))
     sums = roots[..., None] + roots[..., None, :]
     with jax.default_matmul_precision("highest"):
         turned = (vectors.mT @ change[0] @ vectors) / jnp.where(sums > 0, sums, np.inf)
         return _device_root(*given), (vectors @ turned @ vectors.mT, jnp.zeros_like(values))
 
 
-def _own_scales(cov: Array, precision: np.dtype) -> Array:
-    """Each coordinate's deviation, or where a variance shows that a subtraction has left only
-    rounding, a floor under them all."""
-    xp, cov = jnp if isinstance(cov, Array) else np, checks.without_derivative(cov)
+def _standard_deviations(cov: Array, precision: np.dtype) -> Array:
+    """Each coordinate's standard deviation. If a variance of 0 or less shows that cancellation has
+    left only rounding error, they are all given a floor.
+    """
+    xp = jnp if isinstance(cov, Array) else np
+    cov = checks.without_derivative(cov)
     variances = xp.diagonal(cov, axis1=-2, axis2=-1)
     cancelled = ((variances <= 0) & (cov != 0).any(-1)).any(-1, keepdims=True)
     largest = xp.maximum(variances.max(-1, keepdims=True), 0)
-    slack = _slack(cov, precision)
+    slack = _rounding_tolerance(cov, precision)
     noise = xp.minimum(slack * largest, _MOST_NOISE * float(np.finfo(precision).eps))
-    variances = xp.maximum(variances, xp.where(cancelled, noise / _leeway(cov, precision), 0))
+    variances = xp.maximum(
+        variances, xp.where(cancelled, noise / _eigenvalue_tolerance(cov, precision), 0)
+    )
     return xp.sqrt(variances)
 
 
-def _leeway(matrix: Array, precision: np.dtype) -> float:
-    """How far below 0, over the largest, rounding may take an eigenvalue of the correlations."""
-    return _slack(matrix, precision) ** 0.5 / 4
+def _eigenvalue_tolerance(matrix: Array, precision: np.dtype) -> float:
+    """The most negative ratio of the least eigenvalue to the largest that rounding can explain."""
+    return _rounding_tolerance(matrix, precision) ** 0.5 / 4
 
 
-def _left_by_a_prior(scales: Array, precision: np.dtype) -> Array:
-    """The rounding that a posterior covariance may keep from a prior of about unit size."""
+def _cancellation_error(scales: Array, precision: np.dtype) -> Array:
+    """The rounding error left in a posterior covariance by subtraction from a prior of about unit
+    size.
+    """
     xp = jnp if isinstance(scales, Array) else np
     return xp.minimum(32 * float(np.finfo(precision).eps), scales.max(-1) ** 2 / 20)
 
@@ -99,7 +110,8 @@ def _left_by_a_prior(scales: Array, precision: np.dtype) -> Array:
 def scaled_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
     """The factor that suits a singular matrix: the deviations times the symmetric root of the
     correlations. Unlike eigenvectors, it is the same on host and device."""
-    xp, scales = jnp if isinstance(cov, Array) else np, _own_scales(cov, precision)
+    xp = jnp if isinstance(cov, Array) else np
+    scales = _standard_deviations(cov, precision)
     units = xp.where(scales > 0, scales, 1)
     correlations = cov / units[..., None] / units[..., None, :]
     # For a symmetric matrix this is its SVD too, and it shows the signs that an SVD hides.
@@ -111,14 +123,16 @@ def scaled_root(cov: Array, precision: np.dtype) -> tuple[Array, Array]:
     least = values[..., 0]
     # What the variances gain when the eigenvalues below 0 are left out.
     gain = ((factor * factor).sum(-1) - xp.diagonal(correlations, axis1=-2, axis2=-1)) * units**2
-    rounding = (scales.max(-1) < _SMALL) & (gain.max(-1) <= _left_by_a_prior(scales, precision))
-    holds = (least >= -_leeway(cov, precision) * values[..., -1]) | rounding
+    rounding = (scales.max(-1) < _SMALL) & (gain.max(-1) <= _cancellation_error(scales, precision))
+    holds = (least >= -_eigenvalue_tolerance(cov, precision) * values[..., -1]) | rounding
     return scales[..., None] * factor, checks.require(holds, _NOT_COVARIANCE, least)
 
 
 @storable
 class Factored(NamedTuple):
-    """A positive definite matrix as `lower` times its transpose. Invalid ones are the identity."""
+    """The Cholesky factor of a positive definite matrix, and its inverse. An invalid matrix has the
+    identity.
+    """
 
     lower: Array
     inverse: Array  # of `lower`
@@ -126,10 +140,12 @@ class Factored(NamedTuple):
 
     @property
     def whole(self) -> Array:
+        """The matrix itself."""
         return jnp.matmul(self.lower, self.lower.mT, precision="highest")
 
     @property
     def log_volume(self) -> Array:
+        """Half the log determinant."""
         return log(jnp.diagonal(self.lower, axis1=-2, axis2=-1)).sum(-1)
 
 
@@ -155,7 +171,8 @@ def factored(name: str, given: Numbers, dtype: np.dtype, *, correlation: bool = 
         )
         message = f"{name} is singular: its least eigenvalue is 0 to rounding; {IF_SINGULAR}"
         definite &= checks.require(~(pivots <= 2 * np.finfo(matrix.dtype).eps), message).all(-1)
-        valid, identity = valid & definite, np.eye(matrix.shape[-1], dtype=matrix.dtype)
+        valid = valid & definite
+        identity = np.eye(matrix.shape[-1], dtype=matrix.dtype)
         if xp is np:
             inverse = jnp.asarray(np.tril(np.linalg.inv(lower)), dtype)
         else:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxsim._jax.fusion import reused
+from jaxsim._jax.fusion import keep_fused
 from jaxsim._math.elementary import exp, polynomial
 
 A = TypeVar("A", Array, np.ndarray)
@@ -34,7 +34,9 @@ _LAST_W = 9.2
 
 
 def _variables(xp: ModuleType, mean: A, w: A) -> tuple[A, A, A]:
-    """The leading term; w / sqrt(mean), bent so that polynomials in it converge; and about 1 / x."""
+    """The leading term; a transform of w / sqrt(mean) in which polynomials converge fast; and about
+    1 / x.
+    """
     spread = xp.sqrt(mean)
     # At 0 the count is 0, and the terms have a branch point. The fitted counts lie above 0.1.
     root = xp.sqrt(xp.sqrt(xp.maximum(1 + w / spread * 0.5**0.5, 0.05)))
@@ -43,6 +45,9 @@ def _variables(xp: ModuleType, mean: A, w: A) -> tuple[A, A, A]:
 
 @functools.cache
 def _coefficients() -> list[list[float]]:
+    """The four polynomials of the expansion, by least squares against SciPy's incomplete gamma
+    function.
+    """
     # Below the least of these means no draw passes the first counts.
     mean = np.r_[np.geomspace(1e-4, 100, 80), np.geomspace(110, 3e4, 20)][:, None]
     low = np.maximum(_FIRST_FITTED, mean - _LAST_W * mean**0.5)
@@ -50,7 +55,8 @@ def _coefficients() -> list[list[float]]:
         mean < 1, 3 + 75 / (3 - np.log(np.minimum(mean, 1))), 16 + mean + 9.3 * mean**0.5
     )
     x = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, 50))) / 2
-    below, above = special.gammaincc(x, mean), special.gammainc(x, mean)
+    below = special.gammaincc(x, mean)
+    above = special.gammainc(x, mean)
     w = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
     x, mean, w = (np.broadcast_to(v, x.shape)[abs(w) < _LAST_W] for v in (x, mean, w))
 
@@ -66,7 +72,7 @@ def _coefficients() -> list[list[float]]:
 
 def beyond_mean(mean: Array, w: Array) -> Array:
     """The x with Q(x, mean) = P(Z < w), less the mean, for x from `_FIRST_FITTED` on."""
-    leading, bent, small = map(reused, _variables(jnp, mean, w))
+    leading, bent, small = map(keep_fused, _variables(jnp, mean, w))
     a, b, c, d = (polynomial(bent, part) for part in _coefficients())
     return leading + (w * w * a + (b + small * (c + small * d)))
 
@@ -87,6 +93,7 @@ def _first_counts(p: Array, upper: Array, mean: Array) -> Array:
 
 def offset(p: Array, upper: Array, w: Array, mean: Array) -> Array:
     """The quantile less floor(mean), for a tail probability p whose normal quantile is w."""
-    whole, first = jnp.floor(mean), _first_counts(p, upper, mean)
+    whole = jnp.floor(mean)
+    first = _first_counts(p, upper, mean)
     fitted = jnp.maximum(jnp.floor((mean - whole) + beyond_mean(mean, w)), _FIRST_FITTED - whole)
     return jnp.where(first < _FIRST_FITTED, first - whole, fitted)

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 # For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
-_UNROLLED_UP_TO, _UNROLLED_FROM = 8, 2**14
+_UNROLLED_UP_TO = 8
+_UNROLLED_FROM = 2**14
 
 
-def times(matrix: Array, z: Array, axis: int = -1) -> Array:
-    """The product with vectors that lie along the last axis of z, or along the first."""
+def matvec(matrix: Array, z: Array, axis: int = -1) -> Array:
+    """A matrix times vectors that lie along the last axis of z, or with `axis=0` along the first."""
     if z.shape[axis] > _UNROLLED_UP_TO or z.size < _UNROLLED_FROM:
         return jnp.einsum(
             "...ij,...j->...i" if axis else "...ij,j...->i...", matrix, z, precision="highest"
@@ -19,7 +20,7 @@ def times(matrix: Array, z: Array, axis: int = -1) -> Array:
         columns = jnp.expand_dims(
             jnp.moveaxis(matrix, (-1, -2), (0, 1)), range(2, z.ndim - matrix.ndim + 3)
         )
-        first, *rest = (column * own for column, own in zip(columns, z, strict=True))
+        first, *rest = (column * coordinate for column, coordinate in zip(columns, z, strict=True))
     return sum(rest, first)
 
 
@@ -31,7 +32,7 @@ def row_sums(x: Array) -> Array:
     return sum(rest, first)
 
 
-def product(a: Array, b: Array) -> Array:
+def matmul(a: Array, b: Array) -> Array:
     """a @ b, for batches of square matrices with equally many axes."""
     if a.shape[-1] > _UNROLLED_UP_TO:
         return jnp.matmul(a, b, precision="highest")

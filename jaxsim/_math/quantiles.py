@@ -11,31 +11,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._jax.fusion import apart
+from jaxsim._jax.fusion import jit_unfused
 from jaxsim._math import stirling
 from jaxsim._math.elementary import both_tails, log, log1mexp
-from jaxsim._math.incomplete import Near, beta_tail, gamma_tail
+from jaxsim._math.incomplete import LogTail, beta_tail, gamma_tail
 from jaxsim._math.roots import Step, find_root, halley_update
 from jaxsim._math.search import take
 
 # Steps of the grid of first guesses on each side, and its reach: to a tail of 1e-20.
-_GRID, _GRID_SPAN = 2**12, 6.0
+_GRID = 2**12
+_GRID_SPAN = 6.0
 
 # From t: a tail, and the slope and minus the curvature of the log density.
-Local = Callable[[Array], tuple[Near, Array, Array]]
+TailAt = Callable[[Array], tuple[LogTail, Array, Array]]
 
 
 def _solve(
-    local: Local, log_p: Array, upper: Array, start: Array, low: Array, high: Array
+    tail_at: TailAt, log_p: Array, upper: Array, start: Array, low: Array, high: Array
 ) -> Array:
-    """The t in [low, high] at which a tail is p."""
+    """The t in [low, high] at which the tail is p, by Halley's method. `tail_at` evaluates the tail
+    at t.
+    """
     eps = float(np.finfo(log_p.dtype).eps)
     low = low - 1e-3 * (1 + abs(low))
     high = high + 1e-3 * (1 + abs(high))
     sign = jnp.where(upper, -1, 1).astype(log_p.dtype)
 
     def step_at(t: Array) -> Step:
-        near, slope, curvature = local(t)
+        near, slope, curvature = tail_at(t)
         log_tail = jnp.where(near.is_upper == upper, near.log_tail, log1mexp(near.log_tail))
         rate = sign * jnp.maximum(jnp.exp(near.log_tail - log_tail - near.log_mills), 1e-30)
         newton = (log_tail - log_p) / rate
@@ -50,24 +53,26 @@ def _solve(
     return find_root(step_at, start, (low, high))
 
 
-def rough_z(log_p: Array, upper: Array) -> Array:
+def approximate_normal_quantile(log_p: Array, upper: Array) -> Array:
     """The normal quantile within 0.003 (Abramowitz and Stegun 26.2.22), for a first guess."""
     w = jnp.sqrt(-2 * log_p)
     z = w - (2.30753 + 0.27061 * w) / (1 + w * (0.99229 + 0.04481 * w))
     return jnp.where(upper, z, -z)
 
 
-def _polished(
+def _interpolated_guess(
     solve: Callable[..., Array], parameters: list[Array], log_p: Array, upper: Array, start: Array
 ) -> Array:
-    """A better start for many float64 points of one law, between quantiles solved on a grid.
+    """A better first guess for many float64 points with one set of parameters, interpolated between
+    quantiles that are solved on a grid.
 
     One step then settles them, not three. In float32 the saving is not worth compiling twice.
     """
     if log_p.dtype != np.float64 or log_p.size < 8 * _GRID or any(v.size > 1 for v in parameters):
         return start
     # Even in the root of -log p, in which a quantile is nearly straight.
-    first, step = math.sqrt(math.log(2)), _GRID_SPAN / _GRID
+    first = math.sqrt(math.log(2))
+    step = _GRID_SPAN / _GRID
     roots = first + step * jnp.tile(jnp.arange(_GRID + 1, dtype=log_p.dtype), 2)
     sides = jnp.repeat(jnp.array([False, True]), _GRID + 1)
     known = solve(*(v.reshape(()) for v in parameters), -roots * roots, sides)
@@ -78,7 +83,7 @@ def _polished(
     return jnp.where((place <= _GRID) & jnp.isfinite(between), between, start)
 
 
-@apart
+@jit_unfused
 def gamma_quantile(a: Array, log_p: Array, upper: Array) -> Array:
     """The x at which a tail of Gamma(a) is p <= 1/2."""
     return jnp.maximum(a, 1) * jnp.exp(_gamma_log_quantile(a, log_p, upper))
@@ -92,7 +97,8 @@ def gamma_guess(a: Array, log_p: Array, upper: Array) -> Array:
 def _gamma_start(a: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Array]:
     """A guess at `_gamma_log_quantile`, and bounds on it from below and above."""
     below, above = both_tails(log_p, upper)
-    log_a, info = log(a), np.finfo(a.dtype)
+    log_a = log(a)
+    info = np.finfo(a.dtype)
     log_factorial = a * (log_a - 1) + 0.5 * log_a + stirling.HALF_LOG_2PI + stirling.remainder(a)
     log_factorial = jnp.where(a < 1e-3, -np.euler_gamma * a, log_factorial)
     # P <= x**a / a!, and Q obeys the sub-gamma bound. Both are taken relative to `unit`, which
@@ -101,7 +107,9 @@ def _gamma_start(a: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Ar
     log_unit = jnp.maximum(log_a, 0)
     low = jnp.maximum((below + log_factorial) / a - log_unit, -float(info.max) / 8)
     high = log(a / unit + jnp.sqrt(-2 * above / unit * (a / unit)) - above / unit + 1 / unit)
-    cube = 1 - 1 / (9 * a) + rough_z(log_p, upper) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
+    cube = (
+        1 - 1 / (9 * a) + approximate_normal_quantile(log_p, upper) / (3 * jnp.sqrt(a))
+    )  # Wilson and Hilferty
     start = jnp.where(cube > 0, 3 * log(jnp.maximum(cube, 1e-30)) + (log_a - log_unit), low)
     depth = -above - log_factorial + log_a  # Q is near x**(a - 1) exp(-x) / Gamma(a) far out
     far = (a < 2) & (depth > 3)
@@ -111,25 +119,28 @@ def _gamma_start(a: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Ar
 
 def _gamma_log_quantile(a: Array, log_p: Array, upper: Array) -> Array:
     """The log of `gamma_quantile` over max(a, 1)."""
-    unit, log_unit, info = jnp.maximum(a, 1), jnp.maximum(log(a), 0), np.finfo(a.dtype)
+    unit = jnp.maximum(a, 1)
+    log_unit = jnp.maximum(log(a), 0)
+    info = np.finfo(a.dtype)
     start, low, high = _gamma_start(a, log_p, upper)
 
-    def local(t: Array) -> tuple[Near, Array, Array]:
+    def tail_at(t: Array) -> tuple[LogTail, Array, Array]:
         x = jnp.clip(unit * jnp.exp(t), info.tiny, info.max)
         gap = jnp.where(a > 1, -a * jnp.expm1(t), a - x)
         return gamma_tail(a, x, t + log_unit, gap), gap, x
 
-    start = _polished(_gamma_log_quantile, [a], log_p, upper, start)
-    return _solve(local, log_p, upper, start, low, high)
+    start = _interpolated_guess(_gamma_log_quantile, [a], log_p, upper, start)
+    return _solve(tail_at, log_p, upper, start, low, high)
 
 
-def beta_tail_at_logit(a: Array, b: Array, t: Array) -> tuple[Near, Array, Array]:
+def beta_tail_at_logit(a: Array, b: Array, t: Array) -> tuple[LogTail, Array, Array]:
     """A tail of Beta(a, b) at logit x = t, even where x or 1 - x underflows."""
     edge = -float(np.log(np.finfo(t.dtype).tiny)) - 2
     inside = jnp.clip(t, -edge, edge)
     odds = jnp.exp(jnp.where(inside < 0, inside, -inside))
     large = 1 / (1 + odds)
-    x, y = jnp.where(inside < 0, odds * large, large), jnp.where(inside < 0, large, odds * large)
+    x = jnp.where(inside < 0, odds * large, large)
+    y = jnp.where(inside < 0, large, odds * large)
     gap = a * y - b * x
     near = beta_tail(a, b, x, y, gap)
     # Beyond the edge the tail is a pure power.
@@ -137,11 +148,11 @@ def beta_tail_at_logit(a: Array, b: Array, t: Array) -> tuple[Near, Array, Array
     return near._replace(log_tail=near.log_tail + beyond), gap, (a + b) * x * y
 
 
-@apart
+@jit_unfused
 def beta_logit_quantile(a: Array, b: Array, log_p: Array, upper: Array) -> Array:
     """logit x, for the x at which a tail of Beta(a, b) is p <= 1/2."""
     start, low, high = _beta_start(a, b, log_p, upper)
-    start = _polished(beta_logit_quantile, [a, b], log_p, upper, start)
+    start = _interpolated_guess(beta_logit_quantile, [a, b], log_p, upper, start)
     return _solve(lambda t: beta_tail_at_logit(a, b, t), log_p, upper, start, low, high)
 
 
@@ -153,7 +164,8 @@ def beta_logit_guess(a: Array, b: Array, log_p: Array, upper: Array) -> Array:
 def _beta_start(a: Array, b: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Array]:
     """A guess at `beta_logit_quantile`, and bounds on it from below and above."""
     below, above = both_tails(log_p, upper)
-    n, largest = a + b, float(np.finfo(a.dtype).max) / 8
+    n = a + b
+    largest = float(np.finfo(a.dtype).max) / 8
     log_x, log_y = -jnp.log1p(b / a), -jnp.log1p(a / b)
     log_beta = a * log_x + b * log_y - stirling.log_beta_term(a, b, a / n, b / n, jnp.zeros_like(n))
     # P <= exp(a t) / (a B) and Q <= exp(-b t) / (b B), with room for rounding in log B.
@@ -161,7 +173,10 @@ def _beta_start(a: Array, b: Array, log_p: Array, upper: Array) -> tuple[Array, 
     low = jnp.clip((below + log(a) + log_beta - room) / a, -largest, largest)
     high = jnp.clip(-(above + log(b) + log_beta - room) / b, -largest, largest)
     # Abramowitz and Stegun 26.5.22.
-    z, r, s = -rough_z(log_p, upper), 1 / jnp.maximum(2 * a - 1, 1), 1 / jnp.maximum(2 * b - 1, 1)
-    h, lean = 2 / (r + s), (z * z - 3) / 6
+    z = -approximate_normal_quantile(log_p, upper)
+    r = 1 / jnp.maximum(2 * a - 1, 1)
+    s = 1 / jnp.maximum(2 * b - 1, 1)
+    h = 2 / (r + s)
+    lean = (z * z - 3) / 6
     w = z * jnp.sqrt(h + lean) / h - (s - r) * (lean + 5 / 6 - 2 / (3 * h))
     return log_x - log_y - 2 * w, low, high

@@ -10,7 +10,7 @@ from jaxsim._math.elementary import by_precision, log, log1p, polynomial
 
 _SERIES_BELOW = 0.125
 # Below minus this, softplus is the exponential to rounding.
-_SPENT = 40.0
+_NEGLIGIBLE_EXPONENT = 40.0
 
 
 def expm1_over(x: Array) -> Array:
@@ -30,6 +30,7 @@ def log1p_over(x: Array) -> Array:
 
 
 def log_expm1_over(x: Array) -> Array:
+    """log((exp(x) - 1) / x), without overflow."""
     return jnp.where(x > 0, x, 0) + log(expm1_over(jnp.where(x > 0, -x, x)))
 
 
@@ -39,5 +40,6 @@ def log_expm1_of_exp(x: Array) -> Array:
 
 
 def log_softplus(x: Array) -> Array:
-    small = x < -_SPENT
+    """log(log(1 + exp(x))), without underflow."""
+    small = x < -_NEGLIGIBLE_EXPONENT
     return jnp.where(small, x, log(softplus(jnp.where(small, 0, x))))

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._jax.control import counted_loop
-from jaxsim._jax.fusion import barrier
-from jaxsim._math.implicit import moving
+from jaxsim._jax.fusion import barrier_tree
+from jaxsim._math.implicit import implicit_reparam
 from jaxsim._math.search import midpoint, of_rank, rank_of
 
 P = TypeVar("P")
@@ -66,7 +66,7 @@ def find_root(
         residual, proposal, converged = step_at(x)
         low = jnp.where(residual < 0, rank_of(x), low)
         high = jnp.where(residual < 0, high, rank_of(x))
-        proposal = barrier(proposal)
+        proposal = barrier_tree(proposal)
         rank = rank_of(proposal)
         middle = midpoint(low, high)
         inside = jnp.isfinite(proposal) & (rank >= low) & (rank <= high)
@@ -78,7 +78,7 @@ def find_root(
         x = jnp.where(active, jnp.where(done, jnp.where(inside, proposal, end), following), x)
         return (x, low, high, active & ~done), active & ~done
 
-    start, active = barrier((start, jnp.broadcast_to(wanted, start.shape)))
+    start, active = barrier_tree((start, jnp.broadcast_to(wanted, start.shape)))
     first = jnp.where(active, of_rank(jnp.clip(rank_of(start), low + 1, high - 1), dtype), start)
     return counted_loop(iterate, (first, low, high, active), 2 * newton_steps, active)[0][0]
 
@@ -103,4 +103,4 @@ def implicit_root(
 
     `function` must not close over a tracer.
     """
-    return moving(functools.partial(_root_jvp, function), x, (parameters, target))
+    return implicit_reparam(functools.partial(_root_jvp, function), x, (parameters, target))

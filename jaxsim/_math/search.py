@@ -1,4 +1,4 @@
-"""Look-ups in a table, and searches of a table or of the whole numbers."""
+"""Table look-ups, and binary searches of a table, the integers or the floats."""
 
 import functools
 from collections.abc import Callable
@@ -33,9 +33,9 @@ def take(table: Array, cell: Array) -> Array:
 def search(
     reached: Callable[[Callable[[Array], Array]], Array], cells: int, shape: tuple[int, ...]
 ) -> Array:
-    """The first cell at which a rising test holds, or else the last cell.
+    """Binary search for the first cell at which a monotone test holds, or else the last cell.
 
-    The test gets a function that reads any column of the table at the cell in question.
+    The test is given a function that reads any column of the table at the cell in question.
     """
     first = jnp.zeros(shape, np.int32)
     if cells <= COMPARE_ALL:
@@ -62,7 +62,8 @@ def first_index(reached: Callable[[Array], Array], low: Array, high: ArrayLike, 
         return scan(lambda start, stride: (advanced(start, stride), None), low, strides)[0]
 
     def fanning_out() -> Array:
-        start, left = low, (most - 1).bit_length()
+        start = low
+        left = (most - 1).bit_length()
         last = min(left, _LAST_BITS)
         for level in range(-(-(left - last) // _FAN_BITS), 0, -1):
             bits = -(-(left - last) // level)
@@ -88,9 +89,9 @@ def midpoint(low: Array, high: Array) -> Array:
 def bisect(
     reached: Callable[[Array], Array], low: Array, high: Array, guess: Array | None = None
 ) -> Array:
-    """The first integer in [low, high) at which `reached` holds, or else `high`.
+    """Bisection for the first integer in [low, high) at which `reached` holds, or else `high`.
 
-    From a `guess` the search moves out in doubling strides, and halves once it has overshot.
+    From a `guess` it is an exponential (galloping) search: strides double until they overshoot.
     """
 
     def narrow(low: Array, high: Array, probe: Array) -> tuple[Array, Array, Array]:
@@ -117,6 +118,7 @@ def bisect(
 
 
 def _subnormals(dtype: np.dtype) -> np.ndarray:
+    """How many positive subnormal floats there are."""
     return np.array(np.finfo(dtype).tiny).view(f"i{dtype.itemsize}") - 1
 
 
@@ -128,6 +130,7 @@ def rank_of(x: Array) -> Array:
 
 
 def of_rank(rank: Array, dtype: np.dtype) -> Array:
+    """The inverse of `rank_of`."""
     size = lax.bitcast_convert_type(jnp.where(rank == 0, 0, abs(rank) + _subnormals(dtype)), dtype)
     return jnp.where(rank < 0, -size, size)
 
@@ -135,7 +138,7 @@ def of_rank(rank: Array, dtype: np.dtype) -> Array:
 def first_value(
     reached: Callable[[Array], Array], shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:
-    """The smallest number of this dtype at which a rising test holds."""
+    """The smallest number of this dtype at which a monotone test holds, by bisection on its bits."""
     if jnp.issubdtype(dtype, jnp.integer):
         info = np.iinfo(dtype)
         return bisect(reached, jnp.full(shape, info.min, dtype), jnp.full(shape, info.max, dtype))

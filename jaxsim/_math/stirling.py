@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._jax.control import traced_once
+from jaxsim._jax.control import inline_jit
 from jaxsim._math.elementary import (
     by_precision,
     log,
@@ -30,12 +30,15 @@ def _series_from(x: Array) -> int:
 
 
 def _series(x: Array) -> Array:
+    """Stirling's series for `remainder`, for large x."""
     inverse = quotient(1, x)
     return inverse * polynomial(inverse * inverse, _SERIES[: by_precision(x, 4, 8)])
 
 
 def remainder(x: Array) -> Array:
-    """log(x!) - (x + 1/2) log x + x - log(2 pi) / 2, for real x > 0."""
+    """The error of Stirling's formula: log(x!) - (x + 1/2) log x + x - log(2 pi) / 2, for real x >
+    0.
+    """
     shift = _series_from(x)
     near = x < shift
     small = jnp.where(near, x, 1)
@@ -54,7 +57,7 @@ def whole_remainder(k: Array) -> Array:
     return value
 
 
-@traced_once
+@inline_jit
 def deviance(k: Array, mean: Array, gap: Array) -> Array:
     """k log(k / mean) - gap, for k > 0 and gap = k - mean."""
     ratio = quotient(mean, k)
@@ -70,7 +73,7 @@ def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
     return jnp.where(k == 0, -mean, usual)
 
 
-@traced_once
+@inline_jit
 def poisson_factors(k: Array, gap: Array) -> tuple[Array, Array]:
     """The Poisson mass at k as exp(-e) / sqrt(2 pi v), given gap = k - mean: e and v.
 
@@ -90,7 +93,7 @@ def log_beta_term(a: Array, b: Array, x: Array, y: Array, gap: Array) -> Array:
     return spread + stirling - deviance(a, n * x, gap) - deviance(b, n * y, -gap)
 
 
-@traced_once
+@inline_jit
 def log_binomial(k: Array, rest: Array, p: Array, gap: Array) -> Array:
     """The log mass of k successes and `rest` failures, given gap = k - n p."""
     n = k + rest
@@ -124,7 +127,8 @@ def log_rising(b: Array, a: Array) -> Array:
         growth = growth + (1 + growth) * (a / (b + i))
     moved = b + shift
     # The series at two near points cancels, so take Horner's divided difference instead.
-    u, v = 1 / moved, 1 / (moved + a)
+    u = 1 / moved
+    v = 1 / (moved + a)
     value = slope = jnp.zeros_like(v)
     for c in _SERIES[: by_precision(a, 4, 8)][::-1]:
         slope = slope * (v * v) + value

@@ -1,4 +1,6 @@
-"""Weights and logits, checked and normalised."""
+"""Weights and logits, checked and normalised. An argument `name` is "weights" or "logits", and says
+which.
+"""
 
 import functools
 from typing import Any, NamedTuple, TypeVar, cast
@@ -9,16 +11,16 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import ROUNDINGS
-from jaxsim._jax.dormant_checks import reported
-from jaxsim._jax.fusion import reused
-from jaxsim._jax.storing import staged
+from jaxsim._jax.checkify_reports import report_to_checkify
+from jaxsim._jax.fusion import keep_fused
+from jaxsim._jax.fusion_barrier import input_barrier
 from jaxsim._math.elementary import log, log_or_minus_inf
 
 T = TypeVar("T", Array, np.ndarray)
 
 LOGIT = checks.Range("finite or -inf", lambda x: x < np.inf, 0.0)
 # No two Gumbel variates differ by this much.
-_NO_CONTEST = 64
+_MAX_GUMBEL_GAP = 64
 _NO_MASS = {"weights": "weights are all zero", "logits": "logits are all -inf"}
 
 
@@ -35,12 +37,13 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
     given = given.astype(np.float64)
     (LOGIT if name == "logits" else checks.NON_NEGATIVE).check(name, given)
     top = given.max(axis=-1, keepdims=True)
-    checks.require(top[..., 0] > _least(name), _NO_MASS[name])
+    checks.require(top[..., 0] > _no_mass(name), _NO_MASS[name])
     with np.errstate(all="ignore"):
         scaled = np.exp(given - top) if name == "logits" else given / top
         total = scaled.sum(axis=-1, keepdims=True)
         logs = given - top if name == "logits" else np.log(given) - np.log(top)
-        p, log_p = (scaled / total).astype(dtype), (logs - np.log(total)).astype(dtype)
+        p = (scaled / total).astype(dtype)
+        log_p = (logs - np.log(total)).astype(dtype)
     return Masses(p, log_p, np.ones(given.shape[:-1], bool))  # type: ignore[arg-type]
 
 
@@ -58,18 +61,18 @@ def ranking_logits(name: str, given: np.ndarray) -> np.ndarray:
     """Logits with the same law without replacement, whose gaps are small enough to keep their digits."""
     with np.errstate(all="ignore"):
         logs = given.astype(np.float64) if name == "logits" else np.log(given.astype(np.float64))
-        logs -= logs.max(-1, keepdims=True) * (np.ptp(logs[logs > -np.inf]) < 2 * _NO_CONTEST)
-        if abs(logs[logs > -np.inf]).max() < 2 * _NO_CONTEST:
+        logs -= logs.max(-1, keepdims=True) * (np.ptp(logs[logs > -np.inf]) < 2 * _MAX_GUMBEL_GAP)
+        if abs(logs[logs > -np.inf]).max() < 2 * _MAX_GUMBEL_GAP:
             return logs
         order = np.argsort(-logs, -1)
         ranked = np.take_along_axis(logs, order, -1)
-        gaps = np.fmax(np.diff(ranked, prepend=ranked[..., :1]), -_NO_CONTEST)
+        gaps = np.fmax(np.diff(ranked, prepend=ranked[..., :1]), -_MAX_GUMBEL_GAP)
     np.put_along_axis(logs, order, np.where(ranked > -np.inf, gaps.cumsum(-1), -np.inf), -1)
     return logs
 
 
-def _least(name: str) -> float:
-    """What stands for no mass."""
+def _no_mass(name: str) -> float:
+    """The value that means no mass: a logit of -inf, or a weight of 0."""
     return -np.inf if name == "logits" else 0
 
 
@@ -80,7 +83,8 @@ def _or_infinite(name: str, given: Array) -> Array:
 
 
 def _is_valid(name: str, top: Array) -> Array:
-    return (top < np.inf) & checks.require(top > _least(name), _NO_MASS[name])
+    """Whether each row's largest entry is finite and has mass."""
+    return (top < np.inf) & checks.require(top > _no_mass(name), _NO_MASS[name])
 
 
 def _largest(name: str, given: Array) -> tuple[Array, Array]:
@@ -89,17 +93,17 @@ def _largest(name: str, given: Array) -> tuple[Array, Array]:
     return top[..., None], _is_valid(name, top)
 
 
-def _over(name: str, given: Array, top: Array) -> Array:
+def _relative_to(name: str, given: Array, top: Array) -> Array:
     """Weights, or those that logits stand for, over the largest of them."""
     if name == "logits":
         logs = given - top
         # The rounding error of that difference, which `exp` would turn into a relative error.
         back = lax.stop_gradient(logs - given)
         error = lax.stop_gradient((given - (logs - back)) - (top + back))
-        return reused(jnp.exp(logs)) * (1 + jnp.where(logs > -1e3, error, 0))
+        return keep_fused(jnp.exp(logs)) * (1 + jnp.where(logs > -1e3, error, 0))
     # In two steps, since the reciprocal of a huge weight is subnormal and reads as 0.
     shrink = jnp.where(top > 2.0**64, 2.0**-64, 1).astype(given.dtype)
-    return reused(given * shrink) / reused(top * shrink)  # or XLA would cancel `shrink`
+    return keep_fused(given * shrink) / keep_fused(top * shrink)  # or XLA would cancel `shrink`
 
 
 def as_working(given: Array) -> Array:
@@ -107,7 +111,7 @@ def as_working(given: Array) -> Array:
     return given.astype(checks.working_dtype(checks.common_float(given)))
 
 
-def lowered_logits(given: Array) -> tuple[Array, Array]:
+def shifted_logits(given: Array) -> tuple[Array, Array]:
     """Logits less the largest in their row, and which rows were valid."""
     top, valid = _largest("logits", given)
     return given - top, valid
@@ -116,29 +120,32 @@ def lowered_logits(given: Array) -> tuple[Array, Array]:
 def checked_logits(given: Array) -> Array:
     """The logits, with infinity for each bad one. Only `checkify` spends a pass on their rows."""
     some = jnp.any(given > -np.inf, axis=-1)
-    holds = reported(LOGIT.check("logits", given), _NO_MASS["logits"], test=some)
+    holds = report_to_checkify(LOGIT.check("logits", given), _NO_MASS["logits"], test=some)
     return jnp.where(holds, given, np.inf)
 
 
 def relative(name: str, given: Array) -> tuple[Array, Array]:
     """Weights over the largest in their row, and which rows were valid. The others are all 1."""
     top, valid = _largest(name, given)
-    return jnp.where(valid[..., None], _over(name, given, top), 1), valid
+    return jnp.where(valid[..., None], _relative_to(name, given, top), 1), valid
 
 
 def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
-    """`relative`, as an array for each of a few cells. With no reduction it fits in one kernel."""
-    marked = staged(_or_infinite(name, given))
+    """`relative`, as one array for each of a few cells. It has no reduction, so it fuses into one
+    kernel.
+    """
+    marked = input_barrier(_or_infinite(name, given))
     columns = [lax.index_in_dim(marked, i, -1, False) for i in range(given.shape[-1])]
     top = functools.reduce(jnp.maximum, columns)
-    return [_over(name, column, top) for column in columns], _is_valid(name, top)
+    return [_relative_to(name, column, top) for column in columns], _is_valid(name, top)
 
 
 def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:
+    """Normalise JAX arrays. An invalid row becomes uniform, and is flagged."""
     given = given.astype(dtype)
     top, valid = _largest(name, given)
     given, top = (jnp.where(valid[..., None], v, 1) for v in (given, top))
-    scaled = _over(name, given, top)
+    scaled = _relative_to(name, given, top)
     if name == "logits":
         logs = given - top
     else:

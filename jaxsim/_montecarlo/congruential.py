@@ -35,6 +35,7 @@ def _apply(jumps: Array, x: Array, modulus: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _expand(x: Array, coarse: Array, fine: Array, modulus: int, n: int) -> Array:
+    """n states: each of the `coarse` jumps from x, followed by each of the `fine` ones."""
     return _apply(fine[None], _apply(coarse, x, modulus)[:, None], modulus).ravel()[:n]
 
 
@@ -95,7 +96,7 @@ class Congruential(Pytree):
             >>> js.Congruential(5, 16, 3).states(1, 3).tolist()
             [8, 11, 10]
         """
-        return checks.mark(*self._states(seed, n, skip))
+        return checks.mask_invalid(*self._states(seed, n, skip))
 
     def uniform(self, seed: ArrayLike, n: int, skip: ArrayLike = 0) -> Array:
         """The states over the modulus, kept inside (0, 1) so that any `ppf` can take them.
@@ -115,24 +116,30 @@ class Congruential(Pytree):
         valid, x = self._states(seed, n, skip)
         dtype = checks.default_float()
         u = jnp.maximum(x.astype(dtype), 0.5) / float(self.modulus)
-        return checks.mark(valid, jnp.minimum(u, 1 - float(np.finfo(dtype).epsneg)))
+        return checks.mask_invalid(valid, jnp.minimum(u, 1 - float(np.finfo(dtype).epsneg)))
 
     def _jump(self, steps: int) -> Jump:
+        """The (a, c) of x -> a x + c that advances this many steps."""
         a, m = self.multiplier, self.modulus
         series = steps if a == 1 else (pow(a, steps, m * (a - 1)) - 1) // (a - 1)
         return pow(a, steps, m), self.increment * series % m
 
     def _rows(self, jumps: list[Jump]) -> np.ndarray:
+        """Jumps as the rows that `_apply` takes."""
         return np.array([(a, c, (a << 32) // self.modulus) for a, c in jumps], U32).reshape(-1, 3)
 
     def _progression(self, first: int, stride: int, count: int) -> np.ndarray:
-        (a, c), jumps = self._jump(stride), [self._jump(first)]
+        """The rows for jumps of `first`, `first + stride`, ... steps."""
+        a, c = self._jump(stride)
+        jumps = [self._jump(first)]
         for _ in range(count - 1):
             jumps.append((a * jumps[-1][0] % self.modulus, (a * jumps[-1][1] + c) % self.modulus))
         return self._rows(jumps)
 
     def _states(self, seed: Any, n: int, skip: Any) -> tuple[Any, Array]:
-        n, m = checks.as_count("n", n, 0, checks.MAX_DRAWS), self.modulus
+        """Whether the arguments are valid, and the states."""
+        n = checks.as_count("n", n, 0, checks.MAX_DRAWS)
+        m = self.modulus
         sticks = "the seed {} leads to 0 and sticks there; choose another, or an increment"
         # Whatever will reach 0 does so in 32 steps, since the modulus has at most 32 factors.
         far = self._jump(32)
@@ -158,10 +165,8 @@ class Congruential(Pytree):
             def leap(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
                 return jnp.where((skip >> row[0]) & 1, _apply(row[1], x, m), x), None
 
-            x, skip = (
-                scan(leap, x, (bits, self._rows([self._jump(2 ** int(b)) for b in bits])))[0],
-                0,
-            )
+            x = scan(leap, x, (bits, self._rows([self._jump(2 ** int(b)) for b in bits])))[0]
+            skip = 0
         width = math.isqrt(n) + 1
         coarse = self._progression(checks.as_count("skip", skip), width, n // width + 1)
         return valid, _expand(x, coarse, self._progression(1, 1, width), m, n)

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, show, verdict, warn
+from jaxsim._checks.messages import Check, require_all, show, warn
 from jaxsim._checks.types import PointFunction, PyTree
 from jaxsim._core.bits import Source
 from jaxsim._estimate.result import Mean
 from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._functions.moving_jumps import DRAWS, Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Density, Traced, plain_or_logs, written_in_jax
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._math.elementary import norm
@@ -65,6 +65,7 @@ def pareto_shape(log_weights: Array) -> Array:
 
 
 def _warn_if_heavy(what: str, shape: Array, n: int) -> None:
+    """Warn if a Pareto shape is over the limit for n draws."""
     limit = min(1 - 1 / math.log10(n), _TRUSTED_SHAPE)
     if not checks.is_traced(shape) and (heavy := np.asarray(shape)[np.asarray(shape) > limit]).size:
         warn(
@@ -76,6 +77,7 @@ def _warn_if_heavy(what: str, shape: Array, n: int) -> None:
 
 @jax.jit
 def _shapes_of_terms(log_weights: Array, values: Array) -> Array:
+    """The Pareto shape of weight times |value|, for each element of the values."""
     sizes = abs(values.reshape(len(values), -1).astype(log_weights.dtype)).T
     return lax.map(
         lambda size: pareto_shape(
@@ -86,13 +88,15 @@ def _shapes_of_terms(log_weights: Array, values: Array) -> Array:
 
 
 def _at_draws(given: tuple[Traced, Array]) -> Sample:
+    """The function with the draws between which to look for its jumps."""
     function, x = given
     return Sample(program=function.program, constants=function.constants, draws=[x[:DRAWS]])
 
 
 def _target_at_draws(given: tuple[Source, Adapted, Distribution | None, Density]) -> Sample:
-    source, proposal, own, target = given
-    x = _proposed(source.keys(), proposal, own, DRAWS)
+    """The target density with draws of the proposal, between which to look for its jumps."""
+    source, proposal, native, target = given
+    x = _proposed(source.keys(), proposal, native, DRAWS)
     logs = lax.stop_gradient(target.log(x, checks.default_float()))
 
     def height(fixed: tuple[Density, Array], x: Array) -> Array:
@@ -128,7 +132,7 @@ class Weighted(Pytree):
     def _warn_of_weights(self) -> None:
         _warn_if_heavy("the weights'", self.pareto_k, self.log_weights.shape[-1])
 
-    @entry
+    @public_entry
     def expectation(self, fn: Callable[[Array], PyTree], *, self_normalized: bool = True) -> Mean:
         """The mean of `fn` under the target, with its standard error.
 
@@ -150,7 +154,8 @@ class Weighted(Pytree):
         """
         with written_in_jax("fn"):
             values = jax.vmap(lambda x: jax.tree.map(jnp.asarray, fn(x)))(self.samples)
-        (leaves, tree), n = jax.tree.flatten(values), self.log_weights.size
+        leaves, tree = jax.tree.flatten(values)
+        n = self.log_weights.size
         zero = (
             self._refusing_jumps(fn)
             if checks.is_traced(leaves) or checks.is_traced(self.samples)
@@ -177,6 +182,9 @@ class Weighted(Pytree):
         return result if zero is None else plus_zero(result, zero)
 
     def _refusing_jumps(self, fn: Callable[[Array], PyTree]) -> Array | None:
+        """A zero that refuses a derivative which would miss a jump of fn, or None if fn cannot
+        jump.
+        """
         point = jax.ShapeDtypeStruct(self.samples.shape[1:], self.samples.dtype)
         if not jnp.issubdtype(point.dtype, jnp.floating):
             return None
@@ -185,7 +193,7 @@ class Weighted(Pytree):
             return None
         return refusing_jumps(_at_draws, (function, self.samples), (True,), _JUMPS)
 
-    @entry
+    @public_entry
     def resample(self, key: Array, n: int) -> Array:
         """n unweighted draws, by systematic resampling. Copies of a draw come together.
 
@@ -214,12 +222,13 @@ class Weighted(Pytree):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> tuple[Array, Array]:
+    """The importance-sampling estimate of a mean, and its standard error."""
     n = log_weights.size
     logs = jnp.broadcast_to(jnp.expand_dims(log_weights, range(1, values.ndim)), values.shape)
     values = jnp.where(
         logs == -np.inf, 0, values.astype(logs.dtype)
     )  # fn may be NaN off the support
-    sound = ~(jnp.isnan(logs) | jnp.isnan(values)).any(axis=0)
+    valid = ~(jnp.isnan(logs) | jnp.isnan(values)).any(axis=0)
     # For a rare event, the weights that count may be far below the largest.
     counted = logs if self_normalized else jnp.where(values == 0, -np.inf, logs)
     top = lax.stop_gradient(counted.max(axis=0))
@@ -233,32 +242,37 @@ def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> 
         mean = (w * values).mean(axis=0)
         stderr = norm(w * values - mean[None]) / math.sqrt(n * (n - 1))
         mean, stderr = mean * jnp.exp(top), stderr * jnp.exp(top)
-    return checks.mark(sound, mean), checks.mark(sound, stderr)
+    return checks.mask_invalid(valid, mean), checks.mask_invalid(valid, stderr)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _resample(weighted: Weighted, key: Array, n: int) -> Array:
     chosen = resample(key, n=n, log_weights=weighted.log_weights)
-    return checks.mark(~jnp.isnan(weighted.ess), weighted.samples[chosen])
+    return checks.mask_invalid(~jnp.isnan(weighted.ess), weighted.samples[chosen])
 
 
-def _proposed(key: Array, proposal: Adapted, own: Distribution | None, n: int) -> Array:
+def _proposed(key: Array, proposal: Adapted, native: Distribution | None, n: int) -> Array:
+    """n draws of the proposal. `native` is the same object, if it is one of jaxsim's."""
     dtype = checks.working_dtype(proposal.density.result.dtype)
-    return own.sample(key, n) if own else proposal.draw(Source.create(key, (n,), dtype).keys())
+    return (
+        native.sample(key, n) if native else proposal.draw(Source.create(key, (n,), dtype).keys())
+    )
 
 
-def _is_discrete(proposal: Adapted, own: Distribution | None) -> bool:
-    return own.is_discrete if own else not jnp.issubdtype(proposal.point.dtype, jnp.floating)
+def _is_discrete(proposal: Adapted, native: Distribution | None) -> bool:
+    return native.is_discrete if native else not jnp.issubdtype(proposal.point.dtype, jnp.floating)
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def _draw(
-    key: Array, proposal: Adapted, own: Distribution | None, target: Density, n: int
+    key: Array, proposal: Adapted, native: Distribution | None, target: Density, n: int
 ) -> tuple[Weighted, list[Array]]:
+    """The weighted sample, and the figures for its checks."""
     dtype = checks.working_dtype(proposal.density.result.dtype)
-    x = _proposed(key, proposal, own, n)
-    log_f, log_g = target.log(x, dtype), proposal.density(x).astype(dtype)
-    if _is_discrete(proposal, own):  # its draws do not follow its masses, so nor may its weights
+    x = _proposed(key, proposal, native, n)
+    log_f = target.log(x, dtype)
+    log_g = proposal.density(x).astype(dtype)
+    if _is_discrete(proposal, native):  # its draws do not follow its masses, so nor may its weights
         log_g = lax.stop_gradient(log_g)
     # Rounding can put a draw on a pole that both densities share, or where both vanish.
     logs = jnp.where((log_f == log_g) & jnp.isinf(log_g), -np.inf, log_f - log_g)
@@ -277,11 +291,11 @@ def _draw(
         "log_normalizer": top + jnp.log(mean),
         "log_normalizer_stderr": jnp.sqrt(spread / (n - 1)),
     }
-    marked = {name: checks.mark(found[0] & found[-1], v) for name, v in results.items()}
+    marked = {name: checks.mask_invalid(found[0] & found[-1], v) for name, v in results.items()}
     return Weighted(samples=x, **marked), found
 
 
-@entry
+@public_entry
 def importance(
     key: Array,
     proposal: AnyProposal,
@@ -311,20 +325,18 @@ def importance(
         >>> round(float(jnp.exp(w.log_normalizer) / js.Normal().sf(6)), 2)
         1.0
     """
-    source, own = (
-        Adapted(converted(proposal)),
-        proposal if isinstance(proposal, Distribution) else None,
-    )
+    source = Adapted(converted(proposal))
+    native = proposal if isinstance(proposal, Distribution) else None
     target = Density(plain_or_logs("pdf", pdf, logpdf), source.point)
     n = checks.as_count("n", n, 2, checks.MAX_DRAWS)
     key = checks.as_key(key)
-    weighted, (sound, *where, some) = _draw(key, source, own, target, n)
-    valid = verdict([Check(sound, _NAN, tuple(where)), Check(some, _ZERO)], weighted)
-    weighted = weighted._replace(log_weights=checks.mark(valid, weighted.log_weights))
-    given = source, own, target
+    weighted, (is_valid, *where, some) = _draw(key, source, native, target, n)
+    valid = require_all([Check(is_valid, _NAN, tuple(where)), Check(some, _ZERO)], weighted)
+    weighted = weighted._replace(log_weights=checks.mask_invalid(valid, weighted.log_weights))
+    given = source, native, target
     if (
         not checks.is_traced(given)
-        or _is_discrete(source, own)
+        or _is_discrete(source, native)
         or not may_jump(target.function, (True,))
     ):
         return weighted

@@ -12,7 +12,7 @@ from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.sobol import MAX_DIMENSIONS, coordinate_bits
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
@@ -28,7 +28,7 @@ def _points(key: Array, n: int, dimensions: int, skip: int, dtype: np.dtype) -> 
     return variates.uniform(bits, dtype)
 
 
-@entry
+@public_entry
 def sobol(key: Array, n: int, dimensions: int, *, skip: int = 0) -> Array:
     """Points number `skip` onward of a scrambled Sobol sequence, with shape (n, dimensions).
 

@@ -1,4 +1,6 @@
-"""`adaptive_rejection`: find the mode and scale of a T-concave density and build its envelope."""
+"""`adaptive_rejection`: find the mode and scale of a T-concave density, and build its hat and
+squeeze.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, require_all
 from jaxsim._checks.types import PointFunction, Support
 from jaxsim._functions import peaks
 from jaxsim._functions import probe as probes
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density, plain_or_logs
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._rejection.envelope import UNIT_BITS, Envelope
 from jaxsim._rejection.sampler import Rejection
 
@@ -48,6 +50,8 @@ _ZERO = "the density is zero wherever it was looked at; pass logpdf, or a narrow
 
 
 class _Cells(NamedTuple):
+    """The intervals of the envelope, each with the tangent at its `centre`."""
+
     ends: Any
     centre: Any
     log_f: Any  # less its value at the mode
@@ -55,30 +59,35 @@ class _Cells(NamedTuple):
 
 
 def _slope(density: Density, x: Array) -> Array:
+    """The derivative of the log density."""
     return jax.jvp(lambda x: density.log(x, x.dtype), (x,), (jnp.ones_like(x),))[1]
 
 
 def _mode(probe: Probe, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
     """The mode, the log density there, and the grid that found it with its values."""
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     near_ends = xp.stack([lower, upper])[:, None] + peaks.offsets(probe, 1)[None]
     between = np.linspace(0, 1, 257, dtype=probe.dtype)
     others = xp.concatenate([near_ends.ravel(), lower * (1 - between) + upper * between])
-    x, values = peaks.first_sight(probe, _PER_OCTAVE, others, lower, upper)
+    x, values = peaks.coarse_scan(probe, _PER_OCTAVE, others, lower, upper)
     best = x[xp.where(xp.isnan(values), -np.inf, values).argmax()]
     # Several grids meet here, so the nearest point may differ from the best by mere rounding.
     apart = abs(x - best) > 64 * probe.spacing(best)
-    low, high = (
-        xp.where(apart & (x < best), x, lower).max(),
-        xp.where(apart & (x > best), x, upper).min(),
-    )
-    mode, top = peaks.climb(probe, low[None], best[None], high[None])
+    low = xp.where(apart & (x < best), x, lower).max()
+    high = xp.where(apart & (x > best), x, upper).min()
+    mode, top = peaks.refine_peak(probe, low[None], best[None], high[None])
     return mode[0], top[0], x, values
 
 
-def _levels(probe: Probe, mode: Any, top: Any, ladder: Any, logs: Any) -> tuple[Any, Any]:
-    """On each side, the last point above each depth, and the first with no density at all."""
-    xp, half = probe.ops.xp, ladder.size // 2
+def _construction_points(
+    probe: Probe, mode: Any, top: Any, ladder: Any, logs: Any
+) -> tuple[Any, Any]:
+    """The construction points: on each side of the mode, where log f has fallen by each of
+    `_DEPTHS`. Also the ends of the support. `ladder` is a geometric grid around the mode, and
+    `logs` is log f on it.
+    """
+    xp = probe.backend.xp
+    half = ladder.size // 2
     levels = xp.concatenate([top - _DEPTHS.astype(probe.dtype), xp.full(1, -np.inf, probe.dtype)])[
         None
     ]
@@ -88,23 +97,28 @@ def _levels(probe: Probe, mode: Any, top: Any, ladder: Any, logs: Any) -> tuple[
     inner, outer = (xp.take_along_axis(rungs, xp.clip(first + i, 0, half), 1) for i in (-1, 0))
 
     digits = np.finfo(probe.dtype).nmant
-    inner, outer = probe.ops.bisect(lambda x: probe.logs(x) > levels, inner, outer, digits)
+    inner, outer = probe.backend.bisect(lambda x: probe.logs(x) > levels, inner, outer, digits)
     # A step inward keeps each point off a jump or a tie, where its derivative would mislead.
     points = inner[:, :-1] + (mode - inner[:, :-1]) * 2.0**-12
     return xp.concatenate([points[0, ::-1], points[1]]), outer[:, -1]
 
 
 def _cells(probe: Probe, slopes: Probe, points: Any, top: Any, ends: Any) -> _Cells:
-    xp = probe.ops.xp
-    log_f, slope = probe.logs(points) - top, slopes.values(points)
+    """The intervals, which end where the tangents at neighbouring points cross."""
+    xp = probe.backend.xp
+    log_f = probe.logs(points) - top
+    slope = slopes.values(points)
     # A point without a usable tangent becomes a copy of its neighbour.
-    usable, index = xp.isfinite(log_f) & xp.isfinite(slope), xp.arange(points.size)
-    index = probe.ops.running_max(xp.where(usable, index, usable.argmax()))
+    usable = xp.isfinite(log_f) & xp.isfinite(slope)
+    index = xp.arange(points.size)
+    index = probe.backend.running_max(xp.where(usable, index, usable.argmax()))
     x, log_f, slope = points[index], log_f[index], slope[index]
 
     # Any tangent is a hat everywhere, so a rounded crossing costs a little area and no more.
-    root, gap = xp.exp(-log_f / 2), xp.diff(x)
-    left, right = (root * slope * 0.5)[:-1] * gap, (root * slope * 0.5)[1:] * gap
+    root = xp.exp(-log_f / 2)
+    gap = xp.diff(x)
+    left = (root * slope * 0.5)[:-1] * gap
+    right = (root * slope * 0.5)[1:] * gap
     share = (root[:-1] - root[1:] - right) / (left - right)
     share = xp.clip(xp.where(xp.isfinite(share), share, 0.5), 0, 1)
     return _Cells(xp.concatenate([ends[:1], x[:-1] + share * gap, ends[1:]]), x, log_f, slope)
@@ -116,7 +130,8 @@ def _noise(probe: Probe, cells: _Cells) -> Any:
     Its terms may be far larger than its value, so this is measured: by fourth differences over a
     few close points at each tangent. Their median ignores a kink or an end.
     """
-    xp, centre = probe.ops.xp, cells.centre[None]
+    xp = probe.backend.xp
+    centre = cells.centre[None]
     steps = np.linspace(0, _NOISE_SPAN, _NOISE_POINTS, dtype=probe.dtype)[:, None]
     gaps = xp.pad(xp.diff(cells.centre), 1, mode="edge")
     x = centre + steps * xp.minimum(gaps[:-1], gaps[1:])[None]
@@ -127,9 +142,9 @@ def _noise(probe: Probe, cells: _Cells) -> Any:
 
 
 def _slack(probe: Probe, cells: _Cells, top: Any) -> Any:
-    """How much rounding, of x and of log f, may lift the density over each tangent."""
+    """How far rounding, of x and of log f, may lift the log density above each tangent."""
     slope = abs(cells.slope)
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     nearby = xp.maximum(
         xp.concatenate([slope[1:], slope[-1:]]), xp.concatenate([slope[:1], slope[:-1]])
     )
@@ -139,6 +154,7 @@ def _slack(probe: Probe, cells: _Cells, top: Any) -> Any:
 
 
 def _log_hat(xp: Any, cells: _Cells, i: Any, x: Any) -> Any:
+    """The log of the hat of cell i at x, relative to the mode."""
     factor = 1 - cells.slope[i] * (x / 2 - cells.centre[i] / 2)
     return xp.where(factor > 0, cells.log_f[i] - 2 * xp.log(factor), np.inf)
 
@@ -146,13 +162,19 @@ def _log_hat(xp: Any, cells: _Cells, i: Any, x: Any) -> Any:
 def _build(
     probe: Probe, slopes: Probe, lower: Any, upper: Any
 ) -> tuple[dict[str, Any], Any, list[Check]]:
-    ops, xp, dtype = probe.ops, probe.ops.xp, probe.dtype
+    """The fields of the `Envelope`, the log of its area, and the checks that the density is
+    T-concave.
+    """
+    ops = probe.backend
+    xp = probe.backend.xp
+    dtype = probe.dtype
     mode, top, seen, values = _mode(probe, lower, upper)
     ladder = xp.clip(mode + peaks.offsets(probe, _PER_OCTAVE, whole_range=True), lower, upper)
     on_ladder = probe.values(ladder)
-    points, ends = _levels(probe, mode, top, ladder, probe.to_logs(on_ladder))
+    points, ends = _construction_points(probe, mode, top, ladder, probe.to_logs(on_ladder))
     cells = _cells(probe, slopes, points, top, ends)
-    slack, index = _slack(probe, cells, top), xp.arange(points.size)
+    slack = _slack(probe, cells, top)
+    index = xp.arange(points.size)
 
     # Each cell from its outer end to its inner one. The squeeze is the lower of f / hat at the
     # two, since under a concave T(f) that ratio only falls away from the tangent's point.
@@ -192,11 +214,9 @@ def _build(
     # Every point seen must lie between the squeeze and the hat, and under its neighbours' hats.
     x, values = xp.concatenate([seen, ladder]), xp.concatenate([values, on_ladder])
     if probe.cheap:
-        wide = peaks.survey(probe, lower, upper, xp.stack([lower, upper]), 64)
-        x, values = (
-            xp.concatenate([x, wide.x, wide.peaks]),
-            xp.concatenate([values, wide.values, probe.values(wide.peaks)]),
-        )
+        wide = peaks.scan_for_features(probe, lower, upper, xp.stack([lower, upper]), 64)
+        x = xp.concatenate([x, wide.x, wide.peaks])
+        values = xp.concatenate([values, wide.values, probe.values(wide.peaks)])
     log_f = probe.to_logs(values) - top
     i = ops.first_reaching(cells.ends, x, 1, points.size) - 1
     inside = (x >= ends[0]) & (x <= ends[1])
@@ -237,7 +257,7 @@ def _build(
     return fields, top + log_area, listed
 
 
-@entry
+@public_entry
 def adaptive_rejection(
     pdf: PointFunction | None = None,
     *,
@@ -270,11 +290,11 @@ def adaptive_rejection(
 
     probe = probes.of_density(fixed, dtype, (lower, upper))
     slopes = probes.of_jax(_slope, fixed, dtype, also=(lower, upper))
-    xp = probe.ops.xp
+    xp = probe.backend.xp
     with np.errstate(all="ignore"):
         lower, upper = (xp.clip(end, -probe.reach, probe.reach) for end in (lower, upper))
         fields, log_area, listed = _build(probe, slopes, lower, upper)
-    valid = verdict(
+    valid = require_all(
         [Check(lower < upper, "support ({}, {}) is empty", (lower, upper)), *listed],
         (density, ends),
     )

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, require_all
 from jaxsim._functions import probe as probes
-from jaxsim._functions.peaks import count_grid, survey
+from jaxsim._functions.peaks import count_grid, scan_for_features
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._rejection.proposals import Box, Drawn
 from jaxsim._rejection.sampler import Rejection
@@ -46,11 +46,13 @@ _NOTHING = (
 
 
 def _log_height(sampler: Rejection, x: Array) -> Array:
+    """The proposal's log density."""
     return sampler._proposal.log_height(x).astype(sampler.log_bound.dtype)
 
 
 @jax.jit
 def _one_draw(proposal: Drawn) -> Array:
+    """A draw of the proposal, from a fixed key."""
     return proposal.law.draw(jax.random.key(0, impl="threefry2x32"))
 
 
@@ -61,12 +63,13 @@ class _Ratio:
         dtype = sampler.log_bound.dtype
         self.f = probes.of_jax(Rejection._log_density, sampler, dtype)
         self.g = probes.of_jax(_log_height, sampler, dtype)
-        self.xp = self.f.ops.xp
+        self.xp = self.f.backend.xp
         self.probe = self.f._replace(
             values=lambda x: self.lowered(self.f.values(x), self.g.values(x))
         )
 
     def noise(self, log_f: Any, log_g: Any) -> Any:
+        """A bound on the rounding error of log f - log g."""
         return 2 * float(np.finfo(self.f.dtype).eps) * (abs(log_f) + abs(log_g))
 
     def lowered(self, log_f: Any, log_g: Any) -> Any:
@@ -78,18 +81,22 @@ class _Ratio:
         return self.f.values(x) - self.g.values(x)
 
 
-def _beyond(ratio: _Ratio, x: Any, log_f: Any, best: Any, at: Any) -> tuple[Any, Any]:
-    """Whether the ratio grows without limit past `best`, and else how much more it may gain.
+def _tail_growth(ratio: _Ratio, x: Any, log_f: Any, best: Any, at: Any) -> tuple[Any, Any]:
+    """Whether the ratio is unbounded in the tail past `best`, and if not how much its log may still
+    rise.
 
     `at` rounds a position to a valid point.
     """
-    xp, dtype = ratio.xp, ratio.f.dtype
-    x, best = x.astype(dtype), best.astype(dtype)
+    xp = ratio.xp
+    dtype = ratio.f.dtype
+    x = x.astype(dtype)
+    best = best.astype(dtype)
     log_f = xp.where(xp.isfinite(log_f), log_f, -np.inf)
     mode = x[log_f.argmax()]
     log_mass = (log_f + xp.log(abs(x - mode))).max()
     points = at(mode + (best - mode) * np.array([0.25, 0.5, 1, 2], dtype))
-    f, g = ratio.f.values(points), ratio.g.values(points)
+    f = ratio.f.values(points)
+    g = ratio.g.values(points)
     r = f - g
     # The scan can stop short of the supremum only where the target's mass has run out.
     remote = (f[2] + xp.log(abs(best - mode)) < log_mass - _REMOTE_DEPTH) | (
@@ -113,8 +120,10 @@ def _is_pole(ratio: _Ratio, best: Any) -> Any:
     return ((inner > _FLAT / 4) & (inner > _SHRINKING * outer) & (inner < 1.5 * outer)).any()
 
 
-def _continuous(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
-    """Every point worth judging, and a way to round a position to one."""
+def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
+    """For a continuous proposal: the points at which to evaluate f / g, and a function that clips a
+    position to the support.
+    """
     xp, probe, proposal = ratio.xp, ratio.probe, sampler._proposal
     ends = (proposal.lower, proposal.upper) if isinstance(proposal, Box) else sampler._support
     lower, upper = (
@@ -124,26 +133,30 @@ def _continuous(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
     sites = [lower, upper]
     if not isinstance(proposal, Box):
         # One draw shows the scan where the proposal lives, however narrow it is.
-        with probe.ops.evaluation():
+        with probe.backend.evaluation():
             drawn = _one_draw(proposal)
         sites.append(xp.asarray(drawn, probe.dtype))
-    scan = survey(probe, lower, upper, xp.stack(sites), _FEATURES, by_mass=False)
+    scan = scan_for_features(probe, lower, upper, xp.stack(sites), _FEATURES, by_mass=False)
     x = xp.concatenate([scan.x, scan.peaks])
     if not isinstance(proposal, Box):  # mass that the proposal misses is no peak of the ratio
-        x = xp.concatenate([x, survey(ratio.f, lower, upper, xp.stack(sites), 16).peaks])
+        x = xp.concatenate([x, scan_for_features(ratio.f, lower, upper, xp.stack(sites), 16).peaks])
     return x, lambda v: xp.clip(v, lower, upper)
 
 
-def _discrete(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any, Any]:
-    """The same for whole numbers, and the points at which the proposal must have mass."""
-    xp, whole, own = ratio.xp, checks.default_int(), getattr(sampler._proposal, "own", None)
+def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any, Any]:
+    """The same for a proposal on the integers, and at which of the points the proposal must have
+    mass.
+    """
+    xp = ratio.xp
+    whole = checks.default_int()
+    proposal = getattr(sampler._proposal, "own", None)
     most = 2**30 if whole == np.int32 else 2**44
 
     def at(v: Any) -> Any:
         return xp.round(xp.clip(v, -most, most)).astype(whole)
 
     k = count_grid(ratio.probe, xp.asarray(-most, whole), xp.asarray(most, whole), two_sided=True)
-    listed = own._values if isinstance(own, Discrete) else None
+    listed = proposal._values if isinstance(proposal, Discrete) else None
     if listed is not None:
         k = xp.concatenate([k, xp.asarray(listed, whole).ravel()])
     best = k[ratio.probe.values(k).argmax()]
@@ -163,26 +176,31 @@ def _discrete(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any, Any]:
 
 def find_log_bound(sampler: Rejection) -> Array:
     """log sup f / g for a sampler whose bound is 1. Under a trace it is NaN if there is none."""
-    inputs, sampler = sampler, checks.without_derivative(sampler)
-    point, own = sampler._proposal.point, getattr(sampler._proposal, "own", None)
+    inputs = sampler
+    sampler = checks.without_derivative(sampler)
+    point = sampler._proposal.point
+    proposal = getattr(sampler._proposal, "own", None)
     whole = not jnp.issubdtype(point.dtype, jnp.floating)
-    atoms = not whole and own is not None and own.is_discrete
-    if point.shape or (atoms and not isinstance(own, Discrete)):
+    atoms = not whole and proposal is not None and proposal.is_discrete
+    if point.shape or (atoms and not isinstance(proposal, Discrete)):
         raise ValueError(
             "a bound can be found only for one real or whole number a point, and this proposal "
             f"draws {point.dtype}{list(point.shape)}; pass bound= or log_bound=, or for 2 to 4 "
             "coordinates a box as support and no proposal"
         )
     ratio = _Ratio(sampler)
-    xp, at, counted = ratio.xp, None, True
+    xp = ratio.xp
+    at = None
+    counted = True
     with np.errstate(all="ignore"):
         if whole:
-            x, at, counted = _discrete(ratio, sampler)
-        elif isinstance(own, Discrete):
-            x = xp.asarray(own._values)
+            x, at, counted = _integer_grid(ratio, sampler)
+        elif isinstance(proposal, Discrete):
+            x = xp.asarray(proposal._values)
         else:
-            x, at = _continuous(ratio, sampler)
-        log_f, log_g = ratio.f.values(x), ratio.g.values(x)
+            x, at = _continuous_grid(ratio, sampler)
+        log_f = ratio.f.values(x)
+        log_g = ratio.g.values(x)
         lowered = ratio.lowered(log_f, log_g)
         i = lowered.argmax()
 
@@ -192,7 +210,7 @@ def find_log_bound(sampler: Rejection) -> Array:
         )
         infinite = (log_f == np.inf) & xp.isfinite(log_g) & ordinary
         grows, gain = (
-            _beyond(ratio, x, xp.where(log_g > -np.inf, log_f, -np.inf), x[i], at)
+            _tail_growth(ratio, x, xp.where(log_g > -np.inf, log_f, -np.inf), x[i], at)
             if at
             else (xp.asarray(False), 0)
         )
@@ -204,4 +222,4 @@ def find_log_bound(sampler: Rejection) -> Array:
             Check(~grows, _TAILS, (x[i],)),
         ]
         log_bound = lowered[i] + 2 * ratio.noise(log_f[i], log_g[i]) + gain + _MARGIN
-    return jnp.where(verdict(listed, inputs), jnp.asarray(log_bound, ratio.f.dtype), np.nan)
+    return jnp.where(require_all(listed, inputs), jnp.asarray(log_bound, ratio.f.dtype), np.nan)

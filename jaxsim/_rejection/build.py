@@ -12,7 +12,7 @@ from jaxsim._checks.messages import one_of
 from jaxsim._checks.types import PointFunction, Support
 from jaxsim._functions.foreign import AnyProposal
 from jaxsim._functions.traced import Density, plain_or_logs
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._rejection.bound import find_log_bound
 from jaxsim._rejection.cells import cell_envelope
 from jaxsim._rejection.proposals import Box, Candidates, Drawn
@@ -30,7 +30,7 @@ def _given_bound(name: str, value: Any, dtype: np.dtype) -> Array:
     return jnp.asarray(xp.where(holds, xp.log(value) if name == "bound" else value, np.nan), dtype)
 
 
-@entry
+@public_entry
 def rejection(
     pdf: PointFunction | None = None,
     *,
@@ -78,7 +78,8 @@ def rejection(
                 *(checks.as_array("support", end) for end in ends_given if hasattr(end, "dtype"))
             )
         )
-        source, ends = Box(*checks.interval(support, dtype, scalar=False)), None
+        source = Box(*checks.interval(support, dtype, scalar=False))
+        ends = None
     else:
         raise ValueError("pass a proposal, or a finite support to propose uniformly on")
     density = Density(given, source.point)

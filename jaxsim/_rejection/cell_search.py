@@ -1,8 +1,10 @@
-"""The search for cells that fit a density of a few coordinates, and for its top in each.
+"""Building a piecewise constant envelope for a density of a few coordinates, by adaptive bisection
+of a box.
 
-A regular grid of cells is scanned, and then each round halves the cells that waste most. A cell's
-height comes from climbing to the top of the density in and just around it. The best point found in
-a cell, its *witness*, passes to its halves, and probes around it follow a ridge into other cells.
+A regular grid of cells is scanned, and each round then halves the cells in which the most proposals
+would be rejected. A cell's height comes from a local maximisation in and just around it. The best
+point found in a cell, its *witness*, is inherited by its halves. Probes around it follow a ridge
+into other cells.
 """
 
 import math
@@ -20,7 +22,9 @@ from jaxsim._math.elementary import log
 from jaxsim._math.search import take
 
 # Cells in the first grid, cells halved in a round, and rounds. Together they make 2**16 cells.
-_FIRST, _HALVED, _ROUNDS = 2**12, 2**10, 60
+_FIRST = 2**12
+_HALVED = 2**10
+_ROUNDS = 60
 CELLS = _FIRST + _HALVED * _ROUNDS
 # The scan looks at this many points in each cell of the grid, in steps of the second number.
 _SCAN, _SCAN_STEP = 1024, 16
@@ -37,7 +41,7 @@ _WASTE, _LEAST_ROUNDS = 0.15, 8
 _DOUBT = 10.0
 
 
-class _Found(NamedTuple):
+class _CellState(NamedTuple):
     """What is known of each cell, along a last axis."""
 
     lower: Array
@@ -52,18 +56,19 @@ class _Found(NamedTuple):
         return log(self.upper - self.lower).sum(0)
 
     def in_doubt(self, floor: Array) -> Array:
+        """Whether a probe found a higher point in the cell, and the cell is high enough to matter."""
         return (self.idle == np.inf) & (self.top > floor - _DOUBT)
 
 
 class _Tree(NamedTuple):
-    """How cells were halved. The first nodes are the grid's."""
+    """A k-d tree of the cells. The first nodes are the grid's."""
 
     link: Array  # 4 times the first of two children plus the axis; or for a leaf, ~cell
     cut: Array
     node: Array  # of each cell
 
 
-def _lattice(index: Array, size: int, dtype: np.dtype) -> Array:
+def _kronecker_points(index: Array, size: int, dtype: np.dtype) -> Array:
     """Evenly spread points of the unit cube, along a new first axis, by the generalised golden ratio."""
     ratio = max(np.roots([1, *[0] * (size - 1), -1, -1]).real)
     steps = (2**32 / ratio ** np.arange(1, size + 1)).astype(U32)
@@ -71,12 +76,15 @@ def _lattice(index: Array, size: int, dtype: np.dtype) -> Array:
 
 
 class Search(NamedTuple):
+    """The density and its box."""
+
     density: Density
     lower: Array  # of the box, with the shape (coordinates, 1)
     upper: Array
 
     @property
     def side(self) -> int:
+        """The number of cells along each axis of the first grid."""
         return round(_FIRST ** (1 / len(self.lower)))
 
     def best(self, x: Array, witness: Array, top: Array) -> tuple[Array, Array, Array]:
@@ -87,9 +95,10 @@ class Search(NamedTuple):
         place = jnp.take_along_axis(x, logs.argmax(0)[None, None], 1)[:, 0]
         return jnp.where(logs.max(0) > top, place, witness), jnp.maximum(logs.max(0), top), raw
 
-    def scanned(self) -> tuple[_Found, Array]:
+    def scanned(self) -> tuple[_CellState, Array]:
         """The first grid, and a point at which the density is NaN, if any."""
-        size, dtype = len(self.lower), self.lower.dtype
+        size = len(self.lower)
+        dtype = self.lower.dtype
         index = np.indices((self.side,) * size).reshape(size, -1)
         shares = np.linspace(0, 1, self.side + 1, dtype=dtype)
         edges = self.lower * (1 - shares) + self.upper * shares
@@ -100,7 +109,7 @@ class Search(NamedTuple):
         ) -> tuple[tuple[Array, Array, Array], None]:
             x = (
                 lower[:, None]
-                + _lattice(numbers, size, dtype)[..., None] * (upper - lower)[:, None]
+                + _kronecker_points(numbers, size, dtype)[..., None] * (upper - lower)[:, None]
             )
             witness, top, raw = self.best(x, *state[:2])
             bad = jnp.isnan(raw).ravel()
@@ -114,21 +123,23 @@ class Search(NamedTuple):
         witness, top, bad = scan(step, start, np.arange(_SCAN, dtype=U32).reshape(-1, _SCAN_STEP))[
             0
         ]
-        return _Found(
+        return _CellState(
             lower, upper, witness, top, jnp.ones_like(top), jnp.zeros(_FIRST, np.int32)
         ), bad
 
-    def climbed(self, lower: Array, upper: Array, witness: Array) -> _Found:
-        size, width = len(lower), upper - lower
+    def climbed(self, lower: Array, upper: Array, witness: Array) -> _CellState:
+        """Maximise the density in each cell by a shrinking stencil, and choose the axis along which
+        to halve it.
+        """
+        size = len(lower)
+        width = upper - lower
         shape = (5 if size <= 2 else 3,) * size
         stencil = (np.indices(shape).reshape(size, -1, 1) / (shape[0] - 1) - 0.5).astype(
             lower.dtype
         )
         low, high = lower - _APRON * width, upper + _APRON * width
-        witness, none = (
-            jnp.clip(witness, low, high),
-            jnp.full(lower.shape[1:], -np.inf, lower.dtype),
-        )
+        witness = jnp.clip(witness, low, high)
+        none = jnp.full(lower.shape[1:], -np.inf, lower.dtype)
 
         def zoom(
             state: tuple[Array, Array, Array], step: Array
@@ -160,11 +171,12 @@ class Search(NamedTuple):
             np.finfo(lower.dtype).tiny,
         )
         axis = jnp.where(room, change + 1e-3 * share / share.max(0), -1).argmax(0).astype(np.int32)
-        return _Found(
+        return _CellState(
             lower, upper, witness, top, jnp.where(room.any(0), 1 - ratio.mean(0), 0), axis
         )
 
     def cell_of(self, tree: _Tree, x: Array) -> Array:
+        """The cell that holds each point, by descending the tree."""
         index = jnp.clip(
             (x - self.lower) / (self.upper - self.lower) * self.side, 0, self.side - 1
         ).astype(np.int32)
@@ -181,16 +193,18 @@ class Search(NamedTuple):
 
         return ~take(tree.link, loop(down, first, _ROUNDS + 1))
 
-    def probed(self, found: _Found, tree: _Tree, new: _Found, count: Array) -> _Found:
+    def probed(self, found: _CellState, tree: _Tree, new: _CellState, count: Array) -> _CellState:
         """Raise any cell in which a point near one of the new witnesses is higher than its top."""
-        size, dtype = len(self.lower), self.lower.dtype
+        size = len(self.lower)
+        dtype = self.lower.dtype
         numbers = lax.iota(U32, len(_PROBES) * new.top.size).reshape(len(_PROBES), -1)
-        offset = (2 * _lattice(numbers + count * numbers.size, size, dtype) - 1) * np.array(
-            _PROBES, dtype
-        )[:, None]
+        offset = (
+            2 * _kronecker_points(numbers + count * numbers.size, size, dtype) - 1
+        ) * np.array(_PROBES, dtype)[:, None]
         x = new.witness[:, None] + offset * (new.upper - new.lower)[:, None]
         x = jnp.clip(x.reshape(size, -1), self.lower, self.upper)
-        logs, cell = self.density.log(x.T, dtype), self.cell_of(tree, x)
+        logs = self.density.log(x.T, dtype)
+        cell = self.cell_of(tree, x)
         higher = logs > take(found.top, cell) + MARGIN / 4
         top = found.top.at[jnp.where(higher, cell, CELLS)].max(logs, mode="drop")
         # Of points that tie, one alone may write its coordinates.
@@ -211,22 +225,27 @@ class Search(NamedTuple):
         )
 
 
-def floor_of(found: _Found, search: Search) -> tuple[Array, Array]:
+def floor_of(found: _CellState, search: Search) -> tuple[Array, Array]:
     """Each cell's share of the mass under the tops, and the log height of the floor."""
     logs = found.top + found.log_volume
     total = jax.nn.logsumexp(logs)
     return jnp.exp(logs - total), total + math.log(_FLOOR) - log(search.upper - search.lower).sum()
 
 
-def refined(search: Search) -> tuple[_Found, Array]:
+def refined(search: Search) -> tuple[_CellState, Array]:
+    """The final cells, and a point at which the density is NaN, if there is one."""
     grid, bad = search.scanned()
-    size, dtype = len(grid.lower), grid.lower.dtype
+    size = len(grid.lower)
+    dtype = grid.lower.dtype
 
     def padded(x: Array, fill: float) -> Array:
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, CELLS - _FIRST)], constant_values=fill)
 
-    def round_(state: tuple[_Found, _Tree], count: Array) -> tuple[tuple[_Found, _Tree], Array]:
-        (found, tree), done = state, count.astype(np.int32) * _HALVED
+    def round_(
+        state: tuple[_CellState, _Tree], count: Array
+    ) -> tuple[tuple[_CellState, _Tree], Array]:
+        found, tree = state
+        done = count.astype(np.int32) * _HALVED
         share, floor = floor_of(found, search)
         waste = jnp.where(share > 0, share * jnp.minimum(found.idle, 1), 0)
         used = lax.iota(np.int32, CELLS) < _FIRST + done
@@ -235,20 +254,20 @@ def refined(search: Search) -> tuple[_Found, Array]:
         old = jnp.where(
             done < _FIRST, done + order, old
         )  # each cell of the grid is halved, to be climbed
-        own = jax.tree.map(lambda v: v[..., old], found)
-        along, middle = (
-            own.axis == np.arange(size, dtype=np.int32)[:, None],
-            (own.lower + own.upper) / 2,
-        )
+        halved = jax.tree.map(lambda v: v[..., old], found)
+        along = halved.axis == np.arange(size, dtype=np.int32)[:, None]
+        middle = (halved.lower + halved.upper) / 2
         new = search.climbed(
-            jnp.concatenate([own.lower, jnp.where(along, middle, own.lower)], 1),
-            jnp.concatenate([jnp.where(along, middle, own.upper), own.upper], 1),
-            jnp.tile(own.witness, (1, 2)),
+            jnp.concatenate([halved.lower, jnp.where(along, middle, halved.lower)], 1),
+            jnp.concatenate([jnp.where(along, middle, halved.upper), halved.upper], 1),
+            jnp.tile(halved.witness, (1, 2)),
         )
-        cells, first = jnp.concatenate([old, _FIRST + done + order]), _FIRST + 2 * (done + order)
-        nodes, parents = jnp.concatenate([first, first + 1]), tree.node[old]
+        cells = jnp.concatenate([old, _FIRST + done + order])
+        first = _FIRST + 2 * (done + order)
+        nodes = jnp.concatenate([first, first + 1])
+        parents = tree.node[old]
         tree = _Tree(
-            tree.link.at[parents].set(4 * first + own.axis).at[nodes].set(~cells),
+            tree.link.at[parents].set(4 * first + halved.axis).at[nodes].set(~cells),
             tree.cut.at[parents].set(jnp.where(along, middle, 0).sum(0)),
             tree.node.at[cells].set(nodes),
         )
@@ -258,7 +277,7 @@ def refined(search: Search) -> tuple[_Found, Array]:
             count < _LEAST_ROUNDS
         )
 
-    found = _Found(*map(padded, grid, (0, 0, 0, -np.inf, 0, 0)))
+    found = _CellState(*map(padded, grid, (0, 0, 0, -np.inf, 0, 0)))
     order = lax.iota(np.int32, 2 * CELLS)
     tree = _Tree(~order, jnp.zeros(2 * CELLS, dtype), order[:CELLS])
     return counted_loop(round_, (found, tree), _ROUNDS)[0][0], bad

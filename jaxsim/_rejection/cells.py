@@ -1,4 +1,4 @@
-"""An envelope that is level in each of many cells, over a density of a few coordinates."""
+"""A piecewise constant envelope for a density of a few coordinates."""
 
 import math
 
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, show, verdict
+from jaxsim._checks.messages import Check, require_all, show
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
 from jaxsim._core.table import guide_table
@@ -58,18 +58,25 @@ class Cells(Candidates):
         ]
         x = [
             spread(
-                variates.uniform(own, source.dtype), take(low, cell), take(high, cell), source.dtype
+                variates.uniform(axis_bits, source.dtype),
+                take(low, cell),
+                take(high, cell),
+                source.dtype,
             )
-            for own, low, high in zip(bits, self.lower, self.upper, strict=True)
+            for axis_bits, low, high in zip(bits, self.lower, self.upper, strict=True)
         ]
         return Candidate(jnp.stack(x, -1), take(self.log_top, cell), spare)
 
 
 @jax.jit
 def _build(density: Density, box: Box) -> tuple[Cells, Array, Array, Array, Array]:
+    """The envelope and its log bound; the largest log density and its place; and a point at which
+    it is NaN.
+    """
     search = Search(density, box.lower[:, None], box.upper[:, None])
     found, bad = refined(search)
-    floor, log_volume = floor_of(found, search)[1], found.log_volume
+    floor = floor_of(found, search)[1]
+    log_volume = found.log_volume
     logs = jnp.logaddexp(found.top + MARGIN, floor) + log_volume
     log_unit = jax.nn.logsumexp(logs) - math.log(_UNITS - 2 * CELLS)
     units = jnp.where(log_volume > -np.inf, jnp.floor(jnp.exp(logs - log_unit)) + 1, 0)
@@ -102,5 +109,5 @@ def cell_envelope(density: Density, box: Box) -> tuple[Cells, Array]:
         Check(top > -np.inf, _NOTHING),
     ]
     return cells, jnp.where(
-        verdict(listed, (density, box)) & (box.lower < box.upper).all(), log_bound, np.nan
+        require_all(listed, (density, box)) & (box.lower < box.upper).all(), log_bound, np.nan
     )

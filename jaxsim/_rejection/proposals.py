@@ -25,7 +25,9 @@ class Candidate(NamedTuple):
 
 
 class Candidates(Pytree):
-    """A candidate is a function of its slot and attempt, so it can be made again."""
+    """A proposal distribution. A candidate is a function of its slot and attempt, so it can be
+    regenerated.
+    """
 
     # What to do if the density is seen above them.
     remedy: ClassVar[str] = (
@@ -35,12 +37,15 @@ class Candidates(Pytree):
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of one candidate."""
         raise NotImplementedError
 
     def propose(self, source: Source) -> Candidate:
+        """One candidate for each slot."""
         raise NotImplementedError
 
     def log_height(self, x: Array) -> Array:
+        """The log of the envelope at x, before it is scaled by the bound."""
         raise NotImplementedError
 
 

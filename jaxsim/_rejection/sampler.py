@@ -19,11 +19,11 @@ from jaxsim._core.refill import refill
 from jaxsim._core.sharding import sharded
 from jaxsim._core.words import U32
 from jaxsim._functions.traced import Density
+from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.control import where_needed
-from jaxsim._jax.debugging import entry
-from jaxsim._jax.dormant_checks import reported
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import storable
+from jaxsim._jax.serialization import storable
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._math.elementary import by_precision
 from jaxsim._rejection.proposals import Box, Candidate, Candidates
@@ -104,7 +104,7 @@ class Rejection(Pytree):
         self._set(_density=density, _proposal=proposal, _support=support)
         self._set(log_bound=log_bound, max_trials=max_trials)
 
-    @entry
+    @public_entry
     def sample(self, key: Array, shape: Shape | None = ()) -> Array:
         """Independent draws.
 
@@ -130,7 +130,7 @@ class Rejection(Pytree):
             return draws
         return self.sample_with_info(key, shape)[0]  # which raises with the cause
 
-    @entry
+    @public_entry
     def sample_with_info(self, key: Array, shape: Shape | None = ()) -> tuple[Array, RejectionInfo]:
         """The draws of `sample`, and a `RejectionInfo`.
 
@@ -154,6 +154,7 @@ class Rejection(Pytree):
         return draws, info
 
     def _run(self, key: Array, shape: Any, count_trials: bool) -> Any:
+        """Check the arguments, and call `_sample`."""
         shape = checks.as_shape(shape)
         checks.refuse_oversize(shape + self._proposal.point.shape, (self, key))
         if self.log_bound.ndim:
@@ -161,6 +162,7 @@ class Rejection(Pytree):
         return _sample(when_differentiated(_refuse_derivative, self), key, shape, count_trials)
 
     def _raise_for(self, info: RejectionInfo, key: Array, records: Array) -> None:
+        """Raise a `ValueError` that describes the first kind of failure in `info`, if there is one."""
         invalid, above, exhausted = jax.device_get(
             (info.invalid, info.bound_violations, info.exhausted)
         )
@@ -180,6 +182,7 @@ class Rejection(Pytree):
             raise ValueError(f"{text}. The acceptance rate was {float(info.acceptance_rate):.3g}")
 
     def _log_density(self, x: Array) -> Array:
+        """The target's log density, which is -inf outside the support."""
         value = self._density.log(x, self.log_bound.dtype)
         if self._support is None:
             return value
@@ -187,29 +190,32 @@ class Rejection(Pytree):
         inside = (x.astype(lower.dtype) >= lower) & (x.astype(upper.dtype) <= upper)
         return jnp.where(inside.all(axis=range(value.ndim, x.ndim)), value, -np.inf)
 
-    def _judge(self, candidate: Candidate) -> tuple[Array, Array]:
-        """f / (c g), and how far rounding may have raised it."""
+    def _acceptance_ratio(self, candidate: Candidate) -> tuple[Array, Array]:
+        """The acceptance probability f / (c g), and how far rounding may have raised it."""
         dtype = self.log_bound.dtype
         rounding = max(32 * float(np.finfo(dtype).eps), 1e-13)
         if isinstance(self._proposal, Box) and not self._density.in_logs:  # no logs are needed
             f = self._density.value(candidate.point, dtype)
             ratio = jnp.where(f < 0, np.nan, f * jnp.exp(-self.log_bound))
             return ratio, rounding * (1 + 2 * abs(self.log_bound))
-        log_f, log_g = self._log_density(candidate.point), candidate.log_height.astype(dtype)
+        log_f = self._log_density(candidate.point)
+        log_g = candidate.log_height.astype(dtype)
         sizes = 1 + jnp.minimum(abs(log_f) + abs(log_g) + abs(self.log_bound), 1e4)
         # Rounding can put a candidate on a pole that both densities share, or where both vanish.
         both = jnp.isinf(log_g) & (log_f == log_g)
         return jnp.where(both, 0, jnp.exp(log_f - log_g - self.log_bound)), rounding * sizes
 
     def _trial(self, source: Source) -> tuple[Array, Array]:
-        """A candidate and its record."""
+        """One accept/reject trial: the candidate, and its record, which is -1 for a rejection."""
         candidate = self._proposal.propose(source)
         u = variates.uniform(candidate.spare, source.dtype)
         if candidate.squeeze is None or source.size > _SQUEEZE_UP_TO:
-            ratio, slack = self._judge(candidate)
+            ratio, slack = self._acceptance_ratio(candidate)
         else:
             sure = candidate.squeeze, jnp.zeros_like(u)
-            ratio, slack = where_needed(u > candidate.squeeze, lambda: self._judge(candidate), sure)
+            ratio, slack = where_needed(
+                u > candidate.squeeze, lambda: self._acceptance_ratio(candidate), sure
+            )
         accept = u <= ratio
         outcome = jnp.where(accept, _ACCEPTED, _EXHAUSTED)
         outcome = jnp.where(ratio > 1 + slack, _ABOVE, outcome)
@@ -219,6 +225,7 @@ class Rejection(Pytree):
         return candidate.point, jnp.where(closed, 4 * attempt + outcome, -1).astype(np.int32)
 
     def _fault(self, key: Array, records: Array, outcome: int) -> _Fault:
+        """Regenerate the first candidate that had this outcome, for an error message."""
         slot = jnp.argmax((records.ravel() & 3) == outcome)
         # A lone draw has bits of another kind.
         source = Source.create(key, (min(records.size, 2),), self.log_bound.dtype)
@@ -226,7 +233,9 @@ class Rejection(Pytree):
             source.at(slot.astype(U32), (records.ravel()[slot] >> 2).astype(U32))
         )
         value = self._density.value(candidate.point, source.dtype)
-        return _Fault(candidate.point, value, candidate.log_height, self._judge(candidate)[0])
+        return _Fault(
+            candidate.point, value, candidate.log_height, self._acceptance_ratio(candidate)[0]
+        )
 
     def __repr__(self) -> str:
         return f"Rejection(log_bound={show(self.log_bound)}, max_trials={self.max_trials})"
@@ -285,8 +294,13 @@ def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials: bool) -> Any:
+    """The draws; with `count_trials`, a `RejectionInfo` and the records; and whether every draw is
+    valid.
+    """
+
     def draw(sampler: Rejection, key: Array) -> Any:
-        dtype, size = sampler.log_bound.dtype, math.prod(shape)
+        dtype = sampler.log_bound.dtype
+        size = math.prod(shape)
         x, records = in_blocks(
             lambda key, shape: _fill(sampler, Source.create(key, shape, dtype), count_trials),
             key,
@@ -301,25 +315,27 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
         rate = accepted / jnp.sum(trials.astype(dtype))
 
         # Without `checkify` the reports below compile to nothing, and only this line reads the records.
-        sound = ~jnp.any((outcome == _ABOVE) | (outcome == _INVALID))
+        valid = ~jnp.any((outcome == _ABOVE) | (outcome == _INVALID))
         if size > checks.MAX_DRAWS:
-            sound = reported(sound, _UNSOUND_TEXT)
+            valid = report_to_checkify(valid, _UNSOUND_TEXT)
         elif size:
             high, bad = (sampler._fault(key, records, kind) for kind in (_ABOVE, _INVALID))
-            sound = reported(
-                sound,
+            valid = report_to_checkify(
+                valid,
                 _ABOVE_TEXT + sampler._proposal.remedy,
                 high.point.ravel()[0],
                 high.ratio,
                 test=above == 0,
             )
-            sound = reported(
-                sound, _INVALID_TEXT, bad.point.ravel()[0], bad.value, test=invalid == 0
+            valid = report_to_checkify(
+                valid, _INVALID_TEXT, bad.point.ravel()[0], bad.value, test=invalid == 0
             )
             filled = size - exhausted
-            sound = reported(sound, _EXHAUSTED_TEXT, exhausted, filled, test=exhausted == 0)
-        trusted = sound & (outcome == _ACCEPTED)
-        x = checks.mark(jnp.expand_dims(trusted, range(len(shape), x.ndim)), x)
+            valid = report_to_checkify(
+                valid, _EXHAUSTED_TEXT, exhausted, filled, test=exhausted == 0
+            )
+        trusted = valid & (outcome == _ACCEPTED)
+        x = checks.mask_invalid(jnp.expand_dims(trusted, range(len(shape), x.ndim)), x)
         if not count_trials:
             return x, None, None, trusted.all()
         return x, RejectionInfo(trials, rate, above, exhausted, invalid), records, trusted.all()

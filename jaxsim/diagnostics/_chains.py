@@ -15,25 +15,28 @@ from scipy.fft import next_fast_len
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._checks.types import PyTree
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import norm
 from jaxsim.diagnostics._precision import keeping_precision
 
 
 def _split(x: Array) -> Array:
+    """Each chain as two, its first half and its second."""
     half = x.shape[1] // 2
     return jnp.concatenate([x[:, :half], x[:, -half:]])
 
 
 def _normal_scores(x: Array) -> Array:
     """The normal quantiles of the ranks. Ties, which rejections make, share their mean rank."""
-    size, index = x.size, jnp.arange(x.size, dtype=np.int32)
+    size = x.size
+    index = jnp.arange(x.size, dtype=np.int32)
     values, order = lax.sort_key_val(x.ravel(), index)
     new = jnp.concatenate([jnp.ones(1, bool), values[1:] != values[:-1]])
     first = lax.cummax(jnp.where(new, index, 0))
     last = lax.cummin(jnp.where(jnp.roll(new, -1), index, size), reverse=True)
-    below, above = first.astype(x.dtype), (size - 1 - last).astype(x.dtype)
+    below = first.astype(x.dtype)
+    above = (size - 1 - last).astype(x.dtype)
     nearer = jnp.minimum(below, above) + (last - first).astype(x.dtype) / 2
     z = ndtri((nearer + 0.625) / (size + 0.25))
     return jnp.zeros_like(values).at[order].set(jnp.where(below < above, z, -z)).reshape(x.shape)
@@ -48,25 +51,29 @@ def autocovariance(x: Array) -> Array:
 
 
 def _scale_reduction(x: Array) -> Array:
+    """Gelman and Rubin's potential scale reduction factor."""
     n = x.shape[1]
     return jnp.sqrt(x.mean(axis=1).var(ddof=1) / x.var(axis=1, ddof=1).mean() + (n - 1) / n)
 
 
 def _effective_size(x: Array) -> Array:
     """By Geyer's initial monotone sequence of paired autocorrelations."""
-    n, constant, finite = x.shape[1], (x == x[0, 0]).all(), jnp.isfinite(x).all()
+    n = x.shape[1]
+    constant = (x == x[0, 0]).all()
+    finite = jnp.isfinite(x).all()
     x = x - x.mean()
     x /= jnp.where(constant, 1, abs(x).max())
     covariance = autocovariance(x).mean(axis=0)
     variance = covariance[0] + x.mean(axis=1).var(ddof=1)
     rho = (1 - (covariance[0] * (n / (n - 1)) - covariance) / variance).at[0].set(1)
     most = max((n - 3) // 2, 0)
-    even, pairs = rho[: 2 * most + 2 : 2], rho[: 2 * most + 2].reshape(-1, 2).sum(axis=1)
+    even = rho[: 2 * most + 2 : 2]
+    pairs = rho[: 2 * most + 2].reshape(-1, 2).sum(axis=1)
     stop = jnp.argmax((pairs <= 0).at[-1].set(True))
     total = jnp.where(jnp.arange(most + 1) < stop, lax.cummin(pairs), 0).sum()
     time = 2 * total - 1 + jnp.where((even[stop] > 0) | (pairs[stop] >= 0), even[stop], 0)
     size = jnp.where(constant, x.size, x.size / jnp.maximum(time, 1 / math.log10(x.size)))
-    return checks.mark(finite, size)
+    return checks.mask_invalid(finite, size)
 
 
 def _is_stuck(x: Array) -> Array:
@@ -75,12 +82,15 @@ def _is_stuck(x: Array) -> Array:
 
 
 def _rhat(x: Array) -> Array:
-    stuck, x = _is_stuck(x).any(), _split(x)
+    """Rank-normalised split R-hat: the larger of the bulk and the folded one."""
+    stuck = _is_stuck(x).any()
+    x = _split(x)
     bulk, folded = (_scale_reduction(_normal_scores(v)) for v in (x, abs(x - jnp.median(x))))
     return jnp.where(stuck, np.inf, jnp.fmax(bulk, folded))
 
 
 def _tail_size(x: Array) -> Array:
+    """The tail effective sample size: the smaller of those of the 5 % and 95 % quantiles."""
     # Draws themselves, since an interpolated quantile can round to just under a run of ties.
     cuts = jnp.sort(x.ravel())[np.array([1, 19]) * (x.size - 1) // 20]
     return jax.vmap(lambda cut: _effective_size(_split((x <= cut).astype(x.dtype))))(cuts).min()
@@ -99,17 +109,23 @@ _SIZES: dict[str, Callable[[Array], Array]] = {
 
 @functools.partial(tiered, static_argnums=[0])
 def _each_element(measure: Callable[[Array], Array], x: Array) -> Array:
+    """A diagnostic of each element of draws with the axes (chain, draw, ...). It is NaN for a NaN
+    or a constant.
+    """
     x = x.astype(checks.working_dtype(checks.common_float(x)))
     columns = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)
     values = lax.map(
-        lambda c: checks.mark(~jnp.isnan(c).any() & ~_is_stuck(c).all(), measure(c)), columns
+        lambda c: checks.mask_invalid(~jnp.isnan(c).any() & ~_is_stuck(c).all(), measure(c)),
+        columns,
     )
     return values.reshape(x.shape[2:])
 
 
-@entry
+@public_entry
 @keeping_precision
 def _each_leaf(draws: Any, measure: Callable[[Array], Array]) -> Any:
+    """A diagnostic of each leaf of the draws, which are checked first."""
+
     def one(leaf: Any) -> Array:
         x = checks.as_array("draws", leaf)
         x = x[None] if x.ndim == 1 else x

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, require_all
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.control import scan
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.named.gamma import ChiSquare
-from jaxsim._math.counts import comparable
+from jaxsim._math.counts import promote
 from jaxsim._math.search import search
 from jaxsim.diagnostics._precision import keeping_precision
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
@@ -45,10 +45,11 @@ def _discrete_edges(x: Any, law: Law) -> Any:
 def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array, Array]:
     """The statistic and the number of cells, once each thin cell is pooled with the next."""
     n, dtype = x.size, below.dtype
-    x, edges = comparable(x.ravel(), edges)
+    x, edges = promote(x.ravel(), edges)
     cell = search(lambda read: read(jnp.append(edges, edges[-1])) >= x, edges.size + 1, x.shape)
     observed = jnp.zeros(edges.size + 1, np.int32).at[cell].add(1).astype(dtype)
-    one, zero = jnp.ones(1, dtype), jnp.zeros(1, dtype)
+    one = jnp.ones(1, dtype)
+    zero = jnp.zeros(1, dtype)
     below, above = jnp.concatenate([zero, below, one]), jnp.concatenate([one, above, zero])
     expected = n * jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above))
     least = _LEAST_EXPECTED * (1 - 1e-4)  # so that rounding does not pool a cell of exactly 5
@@ -65,7 +66,7 @@ def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array,
     return terms.sum(), closed.sum()
 
 
-@entry
+@public_entry
 @keeping_precision
 def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) -> TestResult:
     """Pearson's test that the data x follow `dist`, a distribution or a CDF function.
@@ -88,13 +89,15 @@ def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) 
         >>> round(float(js.diagnostics.chisquare_test(rolls, js.discrete([0] + [1] * 6)).statistic), 3)
         3.0
     """
-    (x, valid), law = as_data(x), Law(dist)
+    x, valid = as_data(x)
+    law = Law(dist)
     possible: Any = True
     if bins is None and not (law.discrete or (law.dist is None and x.dtype.kind in "iu")):
         x = law.tails(x)[0]
         cells = max(min(math.ceil(2 * x.size**0.4), x.size // _LEAST_EXPECTED), 2)
         edges = below = jnp.asarray(np.arange(1, cells) / cells, x.dtype)
-        above, valid = below[::-1], valid & ~jnp.isnan(x).any()
+        above = below[::-1]
+        valid = valid & ~jnp.isnan(x).any()
     else:
         if law.dist and law.dist.batch_shape:
             raise ValueError(
@@ -118,8 +121,8 @@ def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) 
     statistic, pooled = _pearson(
         jnp.asarray(x), jnp.asarray(edges), *lax.stop_gradient((below, above))
     )
-    valid &= verdict([Check(pooled > 1, _TOO_FEW)], (x, below))
-    statistic = checks.mark(valid, jnp.where(possible, statistic, np.inf))
+    valid &= require_all([Check(pooled > 1, _TOO_FEW)], (x, below))
+    statistic = checks.mask_invalid(valid, jnp.where(possible, statistic, np.inf))
     return TestResult(
         statistic, ChiSquare(jnp.maximum(pooled - 1, 1).astype(statistic.dtype)).sf(statistic)
     )

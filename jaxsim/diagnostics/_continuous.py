@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import polynomial
 from jaxsim._math.stirling import deviance
@@ -25,7 +25,8 @@ _EXACT_UP_TO = 1000
 
 def _sorted_tails(x: Any, dist: Any, name: str) -> tuple[Array, Array, Any]:
     """F and 1 - F at the data, in rising order of F, and whether the data are valid."""
-    (x, valid), law = as_data(x), Law(dist)
+    x, valid = as_data(x)
+    law = Law(dist)
     if law.discrete:
         raise ValueError(
             f"{name} is for continuous laws; use chisquare_test, or test pit(x, dist, key) against js.Uniform()"
@@ -70,6 +71,9 @@ def _exact_tail(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 @tiered
 def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
+    """The Kolmogorov-Smirnov statistic and its p-value, from the CDF and the survival function at
+    the data.
+    """
     n = below.size
     d = abs(_positions(below, above)[2]).max() + 0.5 / n
     if n <= _EXACT_UP_TO:
@@ -84,7 +88,7 @@ def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
     return TestResult(d, jnp.where(z > 1, large, small))
 
 
-@entry
+@public_entry
 @keeping_precision
 def ks_test(x: Numbers, dist: Reference) -> TestResult:
     """The two-sided Kolmogorov-Smirnov test that x follows `dist`, a continuous law or its CDF.
@@ -104,7 +108,7 @@ def ks_test(x: Numbers, dist: Reference) -> TestResult:
         True
     """
     *tails, valid = _sorted_tails(x, dist, "ks_test")
-    return jax.tree.map(functools.partial(checks.mark, valid), _kolmogorov_smirnov(*tails))
+    return jax.tree.map(functools.partial(checks.mask_invalid, valid), _kolmogorov_smirnov(*tails))
 
 
 def _anderson_darling_tail(z: Array, n: int) -> Array:
@@ -121,7 +125,8 @@ def _anderson_darling_tail(z: Array, n: int) -> Array:
     far = math.sqrt(3) * lax.erfc(jnp.sqrt(z)) * (1 + 11 / (36 * z))
     tail = jnp.where(z < 2, 1 - low, jnp.where(z < 6, middle, far))
 
-    cdf, knee = 1 - tail, 0.01265 + 0.1757 / n
+    cdf = 1 - tail
+    knee = 0.01265 + 0.1757 / n
     t = cdf / knee
     first = jnp.sqrt(t) * (1 - t) * (49 * t - 102) * (0.0037 / n**3 + 0.00078 / n**2 + 0.00006 / n)
     second = polynomial(
@@ -135,6 +140,7 @@ def _anderson_darling_tail(z: Array, n: int) -> Array:
 
 @tiered
 def _anderson_darling(below: Array, above: Array) -> TestResult:
+    """The Anderson-Darling statistic and its p-value, as a sum of deviances that does not cancel."""
     # The usual formula takes n from a sum near n. As a sum of divergences it does not cancel.
     n = below.size
     left, right, lead = _positions(below, above)
@@ -143,7 +149,7 @@ def _anderson_darling(below: Array, above: Array) -> TestResult:
     return TestResult(z, _anderson_darling_tail(z, n))
 
 
-@entry
+@public_entry
 @keeping_precision
 def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
     """The Anderson-Darling test that x follows `dist`, a continuous law or its CDF.
@@ -163,4 +169,4 @@ def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
         True
     """
     *tails, valid = _sorted_tails(x, dist, "anderson_darling_test")
-    return jax.tree.map(functools.partial(checks.mark, valid), _anderson_darling(*tails))
+    return jax.tree.map(functools.partial(checks.mask_invalid, valid), _anderson_darling(*tails))

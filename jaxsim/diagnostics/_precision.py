@@ -29,7 +29,8 @@ def _would_round(data: object) -> bool:
 def _narrowed(result: Array) -> Array | np.ndarray:
     """In float32, unless it lies outside that range."""
     wide = np.asarray(result)
-    size, info = abs(wide[np.isfinite(wide)]), np.finfo(np.float32)
+    size = abs(wide[np.isfinite(wide)])
+    info = np.finfo(np.float32)
     fits = not size.any() or info.tiny <= size.max() <= info.max
     return to_device(wide, np.float32) if fits else wide
 

@@ -12,12 +12,12 @@ from jaxsim._checks.messages import warn
 from jaxsim._checks.types import AnyPointFunction, Numbers
 from jaxsim._functions import probe as probes
 from jaxsim._functions.foreign import is_discrete
-from jaxsim._functions.traced import Given
-from jaxsim._jax.debugging import entry
-from jaxsim._jax.stored import storable
+from jaxsim._functions.traced import UserFunction
+from jaxsim._jax.debugging import public_entry
+from jaxsim._jax.serialization import storable
 from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._math.counts import just_below
+from jaxsim._math.counts import previous_value
 from jaxsim.diagnostics._precision import keeping_precision
 
 # A table that merges more than this share of the distinct data is too coarse to test them.
@@ -83,12 +83,14 @@ class Law:
         )
         rest = self._values(self._sf, x) if self._sf else 1 - u
         below, above = (
-            checks.mark(valid, jnp.clip(jnp.asarray(v, dtype), 0, 1)) for v in (u, rest)
+            checks.mask_invalid(valid, jnp.clip(jnp.asarray(v, dtype), 0, 1)) for v in (u, rest)
         )
         return below, above
 
     def _values(self, function: AnyPointFunction, x: Array | np.ndarray) -> Array | np.ndarray:
-        given, dtype = Given("dist", function), checks.default_float()
+        """A user's function at x, whether it is written in JAX or in NumPy."""
+        given = UserFunction("dist", function)
+        dtype = checks.default_float()
         if traced := probes.trace(given, dtype, x):
             return checks.to_host(traced.value(jnp.asarray(x, dtype), dtype))
         return probes.of_numpy(given, dtype).values(x)
@@ -109,7 +111,7 @@ class Law:
         return to_device(x, np.float64)
 
 
-@entry
+@public_entry
 @keeping_precision
 def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
     """F(x), which is uniform on (0, 1) if and only if x follows `dist`.
@@ -129,7 +131,8 @@ def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
         >>> js.diagnostics.pit([0.0, 3.0], js.Uniform(0, 4)).tolist()
         [0.0, 0.75]
     """
-    (x, _), law = as_data(x), Law(dist)
+    x, _ = as_data(x)
+    law = Law(dist)
     upper = law.tails(x)[0]
     if key is None:
         if law.discrete:
@@ -141,5 +144,5 @@ def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
         and np.all(x == np.floor(x))
         and (not law.dist or law.dist.dtype.kind == "i")
     )
-    lower = law.tails(x - 1 if whole else checks.to_host(just_below(jnp.asarray(x))))[0]
+    lower = law.tails(x - 1 if whole else checks.to_host(previous_value(jnp.asarray(x))))[0]
     return lower + (upper - lower) * random.uniform(key, upper.shape, upper.dtype)

@@ -77,10 +77,11 @@ class Chains(Pytree):
 
     def _marked(self, measure: PyTree) -> PyTree:
         """A marked integer, -1, would otherwise pass for a draw."""
-        sound = True if self._sound is None else self._sound
-        return jax.tree.map(lambda v: checks.mark(sound, v), measure)
+        valid = True if self._sound is None else self._sound
+        return jax.tree.map(lambda v: checks.mask_invalid(valid, v), measure)
 
     def _troubles(self) -> list[str]:
+        """A sentence for each sign that the chains cannot be trusted."""
         found = []
         if invalid := np.asarray(self.invalid, np.int64).sum():
             found.append(

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsim._checks.types import PyTree
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._jax.control import choose
+from jaxsim._jax.control import switch
 from jaxsim.mcmc._kernel import (
     Info,
     Kernel,
@@ -31,6 +31,8 @@ def _restricted(kernel: Targeted, name: str, position: dict[str, Any]) -> Target
 
 
 class _Gibbs(Kernel):
+    """A Gibbs sampler: an update or a kernel for each named block."""
+
     _static = ("_listed", "_random")
     _listed: tuple[tuple[str, Update | Targeted], ...]
     _random: bool
@@ -42,7 +44,8 @@ class _Gibbs(Kernel):
     def init(self, position: PyTree, rng_key: Array | None = None) -> State:
         if not isinstance(position, Mapping) or set(self._blocks) - set(position):
             raise ValueError(f"the position must be a dict with the blocks {list(self._blocks)}")
-        position, tuning = as_position(dict(position)), {}
+        position = as_position(dict(position))
+        tuning = {}
         for name, block in self._blocks.items():
             if isinstance(block, Targeted):
                 position[name], tuning[name] = block._prepared(position[name])
@@ -54,21 +57,29 @@ class _Gibbs(Kernel):
         return [b._at(state.position) for b in self._blocks.values() if isinstance(b, Targeted)]
 
     def _update(self, name: str, source: Source, warm: Any, state: State) -> tuple[State, Info]:
-        block, position, tuning = self._blocks[name], state.position, state.tuning
+        """Update one block, given the others."""
+        block = self._blocks[name]
+        position = state.position
+        tuning = state.tuning
         key = source.keys()
         if isinstance(block, Targeted):
             kernel = _restricted(block, name, position)
-            own = State(position[name], block._at(position), tuning[name])
-            own, info = (
-                (kernel._warm(key, own, *warm), Info.of(1, True)) if warm else kernel.step(key, own)
+            block_state = State(position[name], block._at(position), tuning[name])
+            block_state, info = (
+                (kernel._warm(key, block_state, *warm), Info.of(1, True))
+                if warm
+                else kernel.step(key, block_state)
             )
-            return State({**position, name: own.position}, None, {**tuning, name: own.tuning}), info
+            return State(
+                {**position, name: block_state.position}, None, {**tuning, name: block_state.tuning}
+            ), info
         value = like(f"the update of {name!r}", block(key, position), position[name])
         broken = jnp.stack([(v != v).any() for v in jax.tree.leaves(value)]).any()
         value = jax.tree.map(lambda new, old: jnp.where(broken, old, new), value, position[name])
         return State({**position, name: value}, None, tuning), Info.of(~broken, ~broken, broken)
 
     def _sweep(self, key: Array, state: State, warm: Any) -> tuple[State, Info]:
+        """Update every block in order, or with a random scan one of them."""
         source = step_source(key)
         updates = [
             functools.partial(self._update, name, source.fork(f"block {i}"), warm)
@@ -76,7 +87,7 @@ class _Gibbs(Kernel):
         ]
         if self._random and not warm:  # warm-up visits every block, so that each is tuned in full
             chosen = words.product(source.bits().high, jnp.uint32(len(updates))).high
-            return choose(chosen.astype(np.int32), [functools.partial(u, state) for u in updates])
+            return switch(chosen.astype(np.int32), [functools.partial(u, state) for u in updates])
         infos = []
         for update in updates:
             state, info = update(state)

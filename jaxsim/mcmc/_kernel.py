@@ -14,7 +14,7 @@ from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
 from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.stored import storable
+from jaxsim._jax.serialization import storable
 
 LogDensity: TypeAlias = Callable[[PyTree], ArrayLike]
 Update: TypeAlias = Callable[[Array, PyTree], PyTree]
@@ -121,6 +121,7 @@ class Targeted(Kernel):
             )
 
     def _at(self, position: PyTree) -> Array:
+        """The log density at a position, as one float."""
         with written_in_jax("logdensity"):
             value = jnp.asarray(self._logdensity(position))
         if value.size != 1:
@@ -185,7 +186,7 @@ def positive(name: str, sizes: PyTree) -> Any:
     def one(size: Any) -> Any:
         size = checks.POSITIVE.convert(name, checks.to_host(size), checks.default_float())
         return (
-            checks.mark(checks.POSITIVE.check(name, size), as_floats(size))
+            checks.mask_invalid(checks.POSITIVE.check(name, size), as_floats(size))
             if isinstance(size, Array)
             else size
         )

@@ -46,6 +46,7 @@ def _noise(source: Source, leaf: Array) -> Array:
 def _decide(
     source: Source, state: State, proposed: PyTree, logdensity: Array, hastings: Any = 0
 ) -> tuple[State, Info]:
+    """The Metropolis-Hastings accept step. `hastings` is log q(old | new) - log q(new | old)."""
     log_ratio = jnp.where(logdensity == -np.inf, -np.inf, logdensity - state.logdensity + hastings)
     invalid = ~(logdensity < np.inf) | jnp.isnan(log_ratio)
     rate = jnp.where(invalid, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
@@ -57,6 +58,8 @@ def _decide(
 
 
 class _Hastings(Targeted):
+    """Metropolis-Hastings with a user's proposal."""
+
     _static = (*Targeted._static, "_propose", "_log_proposal")
     _propose: Update
     _log_proposal: Callable[[PyTree, PyTree], ArrayLike] | None
@@ -65,7 +68,8 @@ class _Hastings(Targeted):
         return widened(position, self._propose, position), None
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
-        source, x = step_source(rng_key), state.position
+        source = step_source(rng_key)
+        x = state.position
         y = like("the proposal", self._propose(source.fork("propose").keys(), x), x)
         hastings: Any = 0
         if self._log_proposal is not None:
@@ -77,9 +81,12 @@ class _Hastings(Targeted):
 
 
 class _Independence(Targeted):
+    """The independence sampler, whose proposal does not depend on the position."""
+
     _proposal: Adapted
 
     def _general(self) -> _Hastings:
+        """The same kernel, as a general Metropolis-Hastings one."""
         draw, density = self._proposal.draw, self._proposal.density
         return _Hastings(
             _logdensity=self._logdensity,
@@ -95,6 +102,8 @@ class _Independence(Targeted):
 
 
 class _RandomWalk(Targeted):
+    """Random-walk Metropolis with a normal proposal."""
+
     _scale: PyTree
 
     def _prepared(self, position: PyTree) -> tuple[Any, Any]:
@@ -117,19 +126,22 @@ class _RandomWalk(Targeted):
         """First tune each coordinate's scale by moving it alone, then their common factor."""
         source = step_source(key)
         scale, unravel = ravel_pytree(state.tuning)
-        size, alone = scale.size, 2 * total // 3
+        size = scale.size
+        alone = 2 * total // 3
         if size == 0:
             return state
         moves = -(-_VISITS * size // max(alone, _VISITS))  # in each of the first steps
-        early, target = t < alone, _TOGETHER + (_ALONE - _TOGETHER) / size
-        t, dtype = t.astype(np.int32), scale.dtype
+        early = t < alone
+        target = _TOGETHER + (_ALONE - _TOGETHER) / size
+        t = t.astype(np.int32)
+        dtype = scale.dtype
 
         def move(carry: tuple[State, Array], i: Array) -> tuple[tuple[State, Array], None]:
             state, scale = carry
             turn = t * moves + i
             moving = ~early | (jnp.arange(size, dtype=np.int32) == turn % size)
-            own = source.at(source.index, i.astype(np.uint32))
-            state, info = self._move(own, state, unravel(jnp.where(moving, scale, 0)))
+            move_source = source.at(source.index, i.astype(np.uint32))
+            state, info = self._move(move_source, state, unravel(jnp.where(moving, scale, 0)))
             # Robbins-Monro steps on the log scale: bold for the first visits, then ever finer.
             visits = (turn // size).astype(dtype)
             gain = jnp.where(

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict, warn
+from jaxsim._checks.messages import Check, require_all, warn
 from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source
 from jaxsim._estimate.progress import in_calls
 from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.control import for_each
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.programs import fingerprint
 from jaxsim._jax.pytree import Pytree
 from jaxsim.mcmc._chains import Chains
@@ -63,38 +63,47 @@ class _Plan(Pytree):
 
 
 class _Record(NamedTuple):
+    """The chains' state, the draws kept so far, and the running diagnostics."""
+
     state: PyTree
     samples: PyTree
     totals: tuple[Array, ...]  # of acceptance rates, NaNs, caps and divergences
 
 
 def _keys(key: Array, plan: _Plan, phase: str, t: Array) -> Array:
+    """A key for each chain, at step t of this phase."""
     source = Source.create(key, (plan.chains,), np.float32).fork(phase)
     return source.at(source.index, t.astype(np.uint32)).keys()
 
 
 def _init(kernel: AnyKernel, key: Array, position: PyTree) -> Any:
+    """A kernel's first state. Some of BlackJAX's kernels also take a key."""
     keyed = "rng_key" in inspect.signature(kernel.init).parameters
     with written_in_jax("logdensity"):
         return kernel.init(position, key) if keyed else kernel.init(position)
 
 
 def _start(plan: _Plan, key: Array, positions: PyTree) -> Any:
+    """The first state of every chain."""
     keys = _keys(key, plan, "start", jnp.zeros(()))
     return jax.vmap(functools.partial(_init, plan.kernel))(keys, positions)
 
 
 def _warm_up(plan: _Plan, key: Array, state: PyTree, start: Any, stop: Any) -> Any:
+    """The warm-up steps from `start` to `stop`, with adaptation if the kernel has any."""
+
     def step(t: Array, state: PyTree) -> Any:
         keys = _keys(key, plan, "warm-up", t)
-        if isinstance(own := plan.kernel, Kernel):
-            return jax.vmap(lambda k, s: own._warm(k, s, t, plan.warmup))(keys, state)
+        if isinstance(native_kernel := plan.kernel, Kernel):
+            return jax.vmap(lambda k, s: native_kernel._warm(k, s, t, plan.warmup))(keys, state)
         return jax.vmap(plan.kernel.step)(keys, state)[0]
 
     return for_each(start, stop, step, state)
 
 
 def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> _Record:
+    """Draws `start` to `stop` of every chain, written into the record."""
+
     def step(t: Array, carry: Any) -> Any:
         state, info = jax.vmap(plan.kernel.step)(_keys(key, plan, "sample", t), carry[0])
         rate, invalid, capped, divergent = carry[1]
@@ -121,6 +130,8 @@ def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> 
 
 
 def _works(kernel: AnyKernel, position: PyTree) -> bool:
+    """Whether the kernel can be traced at this position, with a scalar log density."""
+
     def attempt(position: PyTree) -> Any:
         state = _init(kernel, jax.random.key(0), position)
         return kernel.step(jax.random.key(1), state)[0], getattr(state, "logdensity", None)
@@ -133,6 +144,7 @@ def _works(kernel: AnyKernel, position: PyTree) -> bool:
 
 
 def _has_a_point_each(kernel: AnyKernel, position: PyTree, chains: int) -> bool:
+    """Whether `initial` holds one position for each chain, and not one for them all."""
     leaves = jax.tree.leaves(position)
     if not all(v.shape[:1] == (chains,) for v in leaves):
         return False
@@ -142,6 +154,7 @@ def _has_a_point_each(kernel: AnyKernel, position: PyTree, chains: int) -> bool:
 
 
 def _first_state(plan: _Plan, key: Array, initial: PyTree, per_chain: bool | None) -> Any:
+    """The checked first state of every chain, from the argument `initial`."""
     position = as_position(initial)
     if not jax.tree.leaves(position):
         raise ValueError(f"initial holds no numbers: {initial!r}")
@@ -162,9 +175,13 @@ def _inspect(plan: _Plan, state: PyTree) -> tuple[Array, Array]:
     """For each chain: a log density that is not finite, or else 0; and whether it holds a NaN."""
 
     def one(state: PyTree) -> tuple[Array, Array]:
-        own = plan.kernel if isinstance(plan.kernel, Kernel) else None
-        logs = own._log_densities(state) if own else [getattr(state, "logdensity", 0.0)]
-        parts = jax.tree.leaves((state.position, state.tuning if own else None))
+        native_kernel = plan.kernel if isinstance(plan.kernel, Kernel) else None
+        logs = (
+            native_kernel._log_densities(state)
+            if native_kernel
+            else [getattr(state, "logdensity", 0.0)]
+        )
+        parts = jax.tree.leaves((state.position, state.tuning if native_kernel else None))
         worst = sum((jnp.where(jnp.isfinite(v), 0, v) for v in logs), jnp.zeros(()))
         return worst, jnp.stack([(v != v).any() for v in parts]).any()
 
@@ -177,7 +194,7 @@ _start_call, _inspect_call, _warm_up_call = (
 _sample_call = jax.jit(_sample, static_argnums=0, donate_argnums=2)
 
 
-@entry
+@public_entry
 def run(
     key: Array,
     kernel: AnyKernel,
@@ -247,7 +264,7 @@ def run(
     plan = plan if traced else plan.traced(kernel.step, state)
     worst, holds_nan = (_inspect if traced else _inspect_call)(plan, state)
     number = np.arange(plan.chains)
-    sound = verdict(
+    valid = require_all(
         [
             Check(worst == 0, _BAD_START, (number, worst)),
             Check(~holds_nan, _BAD_POSITION, (number,)),
@@ -265,9 +282,10 @@ def run(
     if traced:
         state = _warm_up(plan, key, state, 0, warmup) if warmup else state
         record = _sample(plan, key, blank(state), 0, draws)
-        sound = jnp.broadcast_to(sound, (plan.chains,))
+        valid = jnp.broadcast_to(valid, (plan.chains,))
         samples = jax.tree.map(
-            lambda v: checks.mark(jnp.expand_dims(sound, range(1, v.ndim)), v), record.samples
+            lambda v: checks.mask_invalid(jnp.expand_dims(valid, range(1, v.ndim)), v),
+            record.samples,
         )
         record = record._replace(samples=samples)
     else:
@@ -297,7 +315,7 @@ def run(
         invalid=invalid,
         capped=capped,
         _divergent=divergent,
-        _sound=jnp.all(sound),
+        _sound=jnp.all(valid),
     )
     if not checks.is_traced(result):
         for trouble in result._troubles():

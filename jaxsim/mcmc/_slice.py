@@ -44,7 +44,8 @@ def _update(
     share = jnp.minimum(_MAX_WIDTHS * variates.uniform(second, x.dtype), _MAX_WIDTHS - 1).astype(
         np.int32
     )
-    allowed, outward = jnp.stack([share, _MAX_WIDTHS - 1 - share]), jnp.stack([-width, width])
+    allowed = jnp.stack([share, _MAX_WIDTHS - 1 - share])
+    outward = jnp.stack([-width, width])
 
     def judge(y: Array) -> tuple[Array, Array, Array]:
         value = at(y)
@@ -59,7 +60,8 @@ def _update(
         _, inside, broken = (jnp.stack(v) for v in zip(judge(ends[0]), judge(ends[1]), strict=True))
         invalid += (moving & broken).sum(dtype=np.int32)
         moving &= inside
-        ends, budget = jnp.where(moving, ends + outward, ends), budget - moving.astype(np.int32)
+        ends = jnp.where(moving, ends + outward, ends)
+        budget = budget - moving.astype(np.int32)
         moving &= budget > 0
         return (ends, budget, moving, invalid), moving
 
@@ -74,10 +76,8 @@ def _update(
         candidate = low + u * (high - low)
         height, inside, broken = judge(candidate)
         found = searching & inside
-        low, high = (
-            jnp.where(candidate < x, candidate, low),
-            jnp.where(candidate < x, high, candidate),
-        )
+        low = jnp.where(candidate < x, candidate, low)
+        high = jnp.where(candidate < x, high, candidate)
         invalid += (searching & broken).astype(np.int32)
         searching &= ~inside
         return (
@@ -97,6 +97,8 @@ def _update(
 
 
 class _Slice(Targeted):
+    """A slice sampler (Neal 2003)."""
+
     _width: PyTree
 
     def _prepared(self, position: PyTree) -> tuple[Any, Any]:
@@ -105,7 +107,8 @@ class _Slice(Targeted):
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
         source = step_source(rng_key)
-        (start, unravel), widths = ravel_pytree(state.position), ravel_pytree(state.tuning)[0]
+        start, unravel = ravel_pytree(state.position)
+        widths = ravel_pytree(state.tuning)[0]
         index = jnp.arange(start.size, dtype=np.uint32)
 
         def coordinate(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:

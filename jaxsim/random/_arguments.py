@@ -34,6 +34,7 @@ def _dtypes(kind: Kind, dtype: DType, widest: np.dtype) -> tuple[np.dtype, np.dt
 
 
 def result_dtypes(kind: Kind, dtype: DType) -> tuple[np.dtype, np.dtype]:
+    """The dtypes of the result and of the arithmetic, for a kind of sampler and a requested dtype."""
     return _dtypes(kind, cast(Hashable, dtype), checks.default_float())
 
 
@@ -45,7 +46,7 @@ def float_dtypes(dtype: DType, *parameters: object) -> tuple[np.dtype, np.dtype]
 
 
 def or_broadcast(shape: Shape | None, *parameters: Numbers) -> tuple[int, ...]:
-    """For functions whose shape, () by default, broadcasts with their parameters."""
+    """The shape broadcast with those of the parameters, for the functions in which JAX does that."""
     shapes = [
         checks.as_array("a parameter", p).shape for p in parameters if type(p) not in (float, int)
     ]

@@ -13,31 +13,36 @@ from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.types import Numbers, Shape, Sharding
 from jaxsim._core.sharding import sharded
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._math import weights
 from jaxsim._math.search import take
 from jaxsim._math.weights import Masses
 from jaxsim.random._arguments import check_mode
 from jaxsim.random._class_kernels import TOO_FEW, with_replacement, without_replacement
 from jaxsim.random._integers import randint
-from jaxsim.random._likeliest import Limits, likeliest
 from jaxsim.random._permutation import as_items, distinct
+from jaxsim.random._top_k import Limits, likeliest
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _draw(
     name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: Any
 ) -> Array:
+    """The compiled body of `_indices`. Its arguments are the key, the weights or logits, and any
+    `Limits`.
+    """
+
     def compute(key: Array, given: Array | Masses, limits: Limits | None) -> Array:
         if not isinstance(given, Masses):
             given = weights.as_working(given)
             given = weights.without_rounding(given) if name == "weights" else given
-        given, classes = lax.stop_gradient(given), None
+        given = lax.stop_gradient(given)
+        classes = None
         if limits:
             given, classes = likeliest(cast(Array, given), limits)
         index = (with_replacement if replace else without_replacement)(name, key, given, shape)
         if classes is not None:
-            index = checks.mark(index >= 0, take(classes, index))
+            index = checks.mask_invalid(index >= 0, take(classes, index))
         return index.astype(checks.default_int()) if replace else index
 
     return sharded(compute, arguments, shape, out_sharding, own_axes=(0, 1))
@@ -55,8 +60,10 @@ def _indices(
     """Indices along the last axis of the weights or logits."""
     checks.check_cells(given.shape[-1], name)
     shapes = {f"the batch of {name}": given.shape[:-1], **(limits.shapes if limits else {})}
-    batch, shape = checks.broadcast_shape(shapes), checks.broadcast_shape(shapes, shape)
-    count, available = math.prod(shape[: len(shape) - len(batch)]), np.asarray(given.shape[-1])
+    batch = checks.broadcast_shape(shapes)
+    shape = checks.broadcast_shape(shapes, shape)
+    count = math.prod(shape[: len(shape) - len(batch)])
+    available = np.asarray(given.shape[-1])
     if not isinstance(given, Array):
         host = weights.without_rounding(given) if name == "weights" else given
         given = weights.masses(name, host)
@@ -79,11 +86,12 @@ def _indices(
 
 
 def _check_replace(replace: object, remedy: str) -> None:
+    """Raise if `replace` looks like weights that were passed in its position."""
     if np.ndim(cast(Array, replace)) or isinstance(replace, float):
         raise TypeError(f"replace must be True or False, got {replace!r}{remedy}")
 
 
-@entry
+@public_entry
 def categorical(
     key: Array,
     logits: Numbers,
@@ -139,7 +147,7 @@ def categorical(
     return _indices(key, "logits", logits, shape, replace, out_sharding, Limits.of(top_k, top_p))
 
 
-@entry
+@public_entry
 def choice(
     key: Array,
     a: Numbers,
@@ -174,9 +182,11 @@ def choice(
     """
     check_mode(mode)
     _check_replace(replace, "; pass weights as p=")
-    shape, items = checks.as_shape(shape), as_items("a", a, axis)
+    shape = checks.as_shape(shape)
+    items = as_items("a", a, axis)
     size = items.shape[axis] if items.ndim else checks.as_count("a", a, 0, checks.MAX_DRAWS)
-    count, own = math.prod(shape), None if items.ndim else out_sharding
+    count = math.prod(shape)
+    index_sharding = None if items.ndim else out_sharding
     if count == 0:
         index = jnp.zeros(shape, checks.default_int())
     elif size == 0 or (count > size and not replace):
@@ -189,11 +199,13 @@ def choice(
             raise ValueError(
                 f"p must have one weight for each of the {size} items, got shape {p.shape}"
             )
-        index = _indices(key, "weights", p, shape, replace, own).astype(checks.default_int())
+        index = _indices(key, "weights", p, shape, replace, index_sharding).astype(
+            checks.default_int()
+        )
     elif replace:
-        index = randint(key, shape, 0, size, out_sharding=own)
+        index = randint(key, shape, 0, size, out_sharding=index_sharding)
     else:
-        index = distinct(checks.as_key(key), size, shape, own)
+        index = distinct(checks.as_key(key), size, shape, index_sharding)
     if not items.ndim:
         return index
     return _pick(items, index, int(axis) % items.ndim, out_sharding)
@@ -201,13 +213,15 @@ def choice(
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _pick(items: Array, index: Array, axis: int, out_sharding: Sharding) -> Array:
+    """`take` along an axis, with NaN or -1 for an invalid index."""
+
     def compute(items: Array, index: Array) -> Array:
         valid = (index >= 0).reshape(index.shape + (1,) * (items.ndim - 1 - axis))
         picked = jnp.take(items, index, axis, mode="clip")
         return (
             picked
             if jnp.issubdtype(items.dtype, jax.dtypes.extended)
-            else checks.mark(valid, picked)
+            else checks.mask_invalid(valid, picked)
         )
 
     return sharded(compute, (items, index), (), out_sharding)

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._core import running, standard, table
+from jaxsim._core import cumulative_search, standard, table
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import if_any, on_cpu
-from jaxsim._jax.storing import stored
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math import weights
 from jaxsim._math.search import COMPARE_ALL
 from jaxsim._math.weights import Masses
@@ -26,17 +26,17 @@ _SPARE = 8
 
 
 def _gumbels(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
-    """One for each class of each slot."""
+    """A Gumbel variate for each class of each slot."""
     return standard.gumbel(Source.create(key, (*shape, like.shape[-1]), like.dtype))
 
 
-def _largest_perturbed(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
-    """The class with the largest sum of its logit and a Gumbel variate."""
+def _gumbel_max(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
+    """The Gumbel-max trick: the class with the largest sum of its logit and a Gumbel variate."""
     noise = _gumbels(key, logits, shape)
 
     def in_two_passes() -> Array:
-        lowered, valid = weights.lowered_logits(logits)  # or a large logit would swallow its noise
-        return checks.mark(
+        lowered, valid = weights.shifted_logits(logits)  # or a large logit would swallow its noise
+        return checks.mask_invalid(
             valid, lax.argmax(jnp.broadcast_to(lowered, noise.shape) + noise, len(shape), np.int32)
         )
 
@@ -48,7 +48,9 @@ def _largest_perturbed(key: Array, logits: Array, shape: tuple[int, ...]) -> Arr
     def in_one_pass() -> Array:
         marked = jnp.broadcast_to(weights.checked_logits(logits), noise.shape)
         index = lax.broadcasted_iota(np.int32, noise.shape, len(shape))
-        index = checks.mark(abs(marked) < np.inf, index)  # these win only in a row that is bad
+        index = checks.mask_invalid(
+            abs(marked) < np.inf, index
+        )  # these win only in a row that is bad
         start = (noise.dtype.type(-np.inf), noise.dtype.type(0), np.int32(-1))
         return lax.reduce((marked, noise, index), start, better, [len(shape)])[2]
 
@@ -62,7 +64,8 @@ def _masses(name: str, given: Array | Masses) -> Masses:
 def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:
     """The classes with the largest sums, in order. Sums that round alike are told apart by what
     rounding took from them, and then at random."""
-    sums, classes = logits + noise, noise.shape[-1]
+    sums = logits + noise
+    classes = noise.shape[-1]
     top, index = lax.top_k(sums, min(count + _SPARE, classes))
     tied = ((top[..., 1:] == top[..., :-1]) & (top[..., 1:] > -np.inf))[..., :count]
 
@@ -86,39 +89,46 @@ def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:
 def without_replacement(
     name: str, key: Array, given: Array | Masses, shape: tuple[int, ...]
 ) -> Array:
-    """The k largest after Gumbel noise, in order (Kool, van Hoof and Welling 2019)."""
+    """Gumbel-top-k: the k largest logits after Gumbel noise, in order (Kool, van Hoof and Welling
+    2019).
+    """
     if name == "logits" and not isinstance(given, Masses):
         log_p, valid = (
             given,
-            weights.lowered_logits(given)[1],
+            weights.shifted_logits(given)[1],
         )  # lowering would round the small ones
     else:
         _, log_p, valid = _masses(name, given)
     lead = len(shape) - valid.ndim
-    count, some = math.prod(shape[:lead]), (log_p > -np.inf).sum(axis=-1)
+    count = math.prod(shape[:lead])
+    some = (log_p > -np.inf).sum(axis=-1)
     valid &= checks.require(some >= count, TOO_FEW, count, some)
     if not math.prod(shape):
         return jnp.zeros(shape, np.int32)
     noise = _gumbels(key, log_p, shape[lead:])
     index = _largest(key, jnp.broadcast_to(log_p, noise.shape), noise, count)
-    return checks.mark(valid, jnp.moveaxis(index, -1, 0).reshape(shape))
+    return checks.mask_invalid(valid, jnp.moveaxis(index, -1, 0).reshape(shape))
 
 
 def with_replacement(name: str, key: Array, given: Array | Masses, shape: tuple[int, ...]) -> Array:
+    """Categorical draws: by a guide table for many draws, Gumbel-max for one or two a row, and else
+    cumulative sums.
+    """
     *batch, classes = (given.p if isinstance(given, Masses) else given).shape
     size, rows = math.prod(shape), math.prod(batch)
     guided = rows == 1 and classes > COMPARE_ALL and size >= max(_GUIDE_FROM, 2 * classes)
     if guided or size > checks.MAX_DRAWS:
         p, _, valid = _masses(name, given)
-        return checks.mark(valid, table.sample(table.build(p), key, shape))
+        return checks.mask_invalid(valid, table.sample(table.build(p), key, shape))
     few = size <= _GUMBEL_UP_TO * rows and size * classes <= checks.MAX_DRAWS
     if name == "logits" and classes > COMPARE_ALL and few:
-        return _largest_perturbed(key, given.log_p if isinstance(given, Masses) else given, shape)
+        return _gumbel_max(key, given.log_p if isinstance(given, Masses) else given, shape)
     if isinstance(given, Masses):
-        name, given = "weights", given.p
+        name = "weights"
+        given = given.p
     source = Source.create(key, shape, np.float32)
     if classes <= COMPARE_ALL:
         columns, valid = weights.relative_columns(name, given)
-        return stored(checks.mark(valid, running.among_few(columns, source)))
+        return barrier(checks.mask_invalid(valid, cumulative_search.among_few(columns, source)))
     scaled, valid = weights.relative(name, given)
-    return checks.mark(valid, running.among_many(scaled, source))
+    return checks.mask_invalid(valid, cumulative_search.among_many(scaled, source))

@@ -15,19 +15,19 @@ from jax import Array, lax
 
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import laid_out, saving
+from jaxsim._core.layout import as_kernel, saving
 from jaxsim._core.refill import refill
-from jaxsim._jax.control import branch, shortcut
+from jaxsim._jax.control import branch, if_any_on_cpu
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import (
     by_precision,
     exp,
+    floor_power_of_two,
     log,
     log1p,
     log_complement,
     log_positive,
     polynomial,
-    power_below,
     quotient,
     sqrt,
 )
@@ -71,6 +71,7 @@ def _invert(p: Array, upper: Array, at_zero: Array, ratio: Callable[[int], Array
 
 
 def has_table(source: Source, mean: Array) -> bool:
+    """Whether there are enough draws with one set of parameters to try a table."""
     return source.size >= _TABLE_FROM and mean.size == 1
 
 
@@ -90,10 +91,10 @@ def _by_mean(
     if after_table and has_table(source, mean):  # which has served every small mean
         return refill(trial, source, parameters)
     easy = mean < REJECTION_FROM
-    initial = shortcut(
+    initial = if_any_on_cpu(
         easy,
         lambda: jnp.where(
-            easy, standard.inverted(invert, source.fork("invert"), *parameters), np.nan
+            easy, standard.by_inversion(invert, source.fork("invert"), *parameters), np.nan
         ),
         lambda: jnp.full(source.shape, np.nan, source.dtype),
     )
@@ -117,6 +118,7 @@ def poisson_hat(spread: Array) -> tuple[Array, Array, float, Array]:
 
 
 def _poisson_trial(source: Source, mean: Array) -> Array:
+    """One trial of PTRS (Hörmann 1993): the count less floor(mean), or NaN for a rejection."""
     whole = jnp.floor(mean)
     a, b, shift, scale = poisson_hat(jnp.sqrt(mean))
     offset, height = _propose(source, a, b, mean - whole + shift)
@@ -131,8 +133,9 @@ def _poisson_quantile(p: Array, upper: Array, mean: Array) -> Array:
 
 
 def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
+    """Poisson draws less floor(mean). `mixed` says that no table has been tried first."""
     if source.dtype == np.float32:
-        return standard.inverted(_poisson_quantile, source, mean)
+        return standard.by_inversion(_poisson_quantile, source, mean)
 
     def invert(tail: Array, upper: Array, mean: Array) -> Array:
         return _invert(tail, upper, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)
@@ -147,7 +150,9 @@ def tabled(
     otherwise: Callable[[], Array],
     finish: Callable[[Array], Array],
 ) -> Array:
-    """`finish` of draws from a table of the first counts, if one table serves all slots."""
+    """`finish` of draws from a table of the first counts, if one table serves all slots, and else
+    `otherwise()`.
+    """
     if not has_table(source, mean):
         return otherwise()
     cells = jnp.arange(_TABLE_CELLS, dtype=source.dtype).reshape(*mean.shape[1:], -1)
@@ -165,6 +170,7 @@ def tabled(
 
 
 def poisson(source: Source, mean: Array) -> Terms:
+    """Poisson draws, as floor(mean) and an offset."""
     whole = jnp.floor(mean)
     offset = tabled(
         source,
@@ -185,32 +191,40 @@ def binomial_hat(spread: Array, p: Array) -> tuple[Array, Array, float, Array]:
 
 
 def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
+    """One trial of BTRS (Hörmann 1993), for p <= 1/2: the count less floor(n p), or NaN for a
+    rejection.
+    """
     n_high, n_low = counts.split(n, source.dtype)
     whole, fraction = counts.split_product((n_high, n_low), p)
     a, b, shift, scale = binomial_hat(sqrt((whole + fraction) * (1 - p)), p)
     offset, height = _propose(source, a, b, fraction + shift)
-    k, rest = whole + offset, (n_high - whole) + (n_low - offset)
+    k = whole + offset
+    rest = (n_high - whole) + (n_low - offset)
     # The mass is that of two Poisson counts, of successes and of failures, given their sum.
     size, gap = n_high + n_low, offset - fraction
-    (e1, v1), (e2, v2) = stirling.poisson_factors(k, gap), stirling.poisson_factors(rest, -gap)
+    e1, v1 = stirling.poisson_factors(k, gap)
+    e2, v2 = stirling.poisson_factors(rest, -gap)
     root = jnp.sqrt(v1 * (v2 / size))
     accept = height * (scale * _ROOT_2PI) * root < exp(stirling.whole_remainder(size) - e1 - e2)
     return jnp.where((k >= 0) & (rest >= 0) & accept, offset, np.nan)
 
 
 def binomial(source: Source, n: Array, p: Array, q: Array) -> Terms:
+    """Binomial draws, as three terms to add. q is 1 - p."""
     high, low = counts.split(n, source.dtype)
     flip = p > 0.5  # count the rarer outcome
     p = jnp.where(flip, q, p)
     size = high + low
-    whole, mean = counts.split_product((high, low), p)[0], size * p
+    whole = counts.split_product((high, low), p)[0]
+    mean = size * p
 
     def log_mass(k: Array) -> Array:
         return jnp.where(k <= size, stirling.log_binomial(k, size - k, p, k - mean), -np.inf)
 
     def invert(tail: Array, upper: Array, n: Array, p: Array) -> Array:
         high, low = counts.split(n, source.dtype)
-        size, whole = high + low, counts.split_product((high, low), p)[0]
+        size = high + low
+        whole = counts.split_product((high, low), p)[0]
         odds = quotient(p, 1 - p)
         at_zero = exp(size * log1p(-p))
         return (
@@ -236,30 +250,33 @@ def mixed_poisson(source: Source, mean: Array) -> Terms:
 
 
 def negative_binomial(source: Source, n: Array, p: Array, q: Array, dtype: np.dtype) -> Array:
+    """Negative binomial draws: from a table, or as a gamma-Poisson mixture."""
+
     def mixture() -> Array:
         with saving("compile time", when=has_table(source, n * p)):  # which serves most calls
             rate = standard_gamma(source.fork("rate"), n) * q / p
-            return counts.total(mixed_poisson(source, rate), dtype)
+            return counts.exact_total(mixed_poisson(source, rate), dtype)
 
     return tabled(
         source,
         n * q / p,
         lambda k: stirling.log_negative_binomial(k, n, p, q, n * q - k * p),
         mixture,
-        lambda k: counts.total((k,), dtype),
+        lambda k: counts.exact_total((k,), dtype),
     )
 
 
 def geometric(source: Source, p: Array, q: Array, dtype: np.dtype) -> Array:
+    """Geometric draws from 1, as the floor of an exponential."""
     rate = -log_complement(p, q)
 
     def one_digit() -> Array:
         k = jnp.floor(standard.exponential(source) / rate) + 1
-        return counts.total((k,), dtype) if dtype.itemsize < 2 else k.astype(dtype)
+        return counts.exact_total((k,), dtype) if dtype.itemsize < 2 else k.astype(dtype)
 
-    return shortcut(
+    return if_any_on_cpu(
         rate < _TWO_DIGITS_BELOW,
-        lambda: counts.total(two_digit_geometric(source, rate), dtype),
+        lambda: counts.exact_total(two_digit_geometric(source, rate), dtype),
         one_digit,
     )
 
@@ -280,10 +297,10 @@ def logseries(source: Source, p: Array, q: Array) -> Terms:
     def one_digit(source: Source, log_q: Array) -> Array:
         return jnp.floor(variates.exponential(source.single(), source.dtype) / rate(source, log_q))
 
-    return shortcut(
+    return if_any_on_cpu(
         p > 1 - 2 * _TWO_DIGITS_BELOW,
-        lambda: two_digit_geometric(source, laid_out(rate, source, log_q)),
-        lambda: (laid_out(one_digit, source, log_q), jnp.ones(source.shape, source.dtype)),
+        lambda: two_digit_geometric(source, as_kernel(rate, source, log_q)),
+        lambda: (as_kernel(one_digit, source, log_q), jnp.ones(source.shape, source.dtype)),
     )
 
 
@@ -292,7 +309,7 @@ def two_digit_geometric(source: Source, rate: Array) -> Terms:
     # A power of two near sqrt(1 / rate) shares the digits evenly between the two uniforms.
     radix = jnp.where(
         rate < _TWO_DIGITS_BELOW,
-        power_below(jnp, lax.rsqrt(jnp.maximum(rate, np.finfo(rate.dtype).tiny))),
+        floor_power_of_two(jnp, lax.rsqrt(jnp.maximum(rate, np.finfo(rate.dtype).tiny))),
         1,
     )
     whole = jnp.floor(standard.exponential(source) / (radix * rate))

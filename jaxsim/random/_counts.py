@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._checks.dtypes import mark
+from jaxsim._checks.dtypes import mask_invalid
 from jaxsim._checks.ranges import COUNT, NON_NEGATIVE, POSITIVE, PROBABILITY, SUCCESS, Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
@@ -190,7 +190,9 @@ def logseries(
 
 
 def _zipf_trial(source: Source, excess: Array) -> Array:
-    """A geometric choice of octave, then a uniform count in it: every digit is random."""
+    """One rejection trial, for the exponent 1 + `excess`: a geometric choice of octave, then a
+    uniform integer in it. 0 is a rejection.
+    """
     unsigned, width = by_precision(excess, (np.uint32, 32), (np.uint64, 64))
     first, second = source.two()
     octave = jnp.floor(variates.exponential(first, source.dtype) / (excess * float(np.log(2))))
@@ -203,11 +205,12 @@ def _zipf_trial(source: Source, excess: Array) -> Array:
 
 
 def _zipf_kernel(source: Source, a: Array, complement: Array, dtype: np.dtype) -> Array:
+    """Zipf draws. `complement` is 1 - a, which keeps its digits near a = 1."""
     initial = jnp.zeros(source.shape, by_precision(a, np.uint32, np.uint64))
     k = refill(_zipf_trial, source, [-complement], initial=initial, is_open=lambda k: k == 0)
     if jnp.issubdtype(dtype, jnp.integer):
         k = jnp.minimum(k, k.dtype.type(np.iinfo(dtype).max))
-    return mark(k > 0, k.astype(dtype))
+    return mask_invalid(k > 0, k.astype(dtype))
 
 
 _zipf = Sampler(

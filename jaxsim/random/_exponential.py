@@ -115,8 +115,8 @@ def _logistic_quantile(p: Array, upper: Array) -> Array:
     return jnp.where(upper, size, -size)
 
 
-_laplace = Sampler(lambda source: standard.inverted(_laplace_quantile, source))
-_logistic = Sampler(lambda source: standard.inverted(_logistic_quantile, source))
+_laplace = Sampler(lambda source: standard.by_inversion(_laplace_quantile, source))
+_logistic = Sampler(lambda source: standard.by_inversion(_logistic_quantile, source))
 _gumbel = Sampler(standard.gumbel)
 _pareto = Sampler(lambda source, b: exp(standard.exponential(source) / b), b=POSITIVE)
 _rayleigh = Sampler(

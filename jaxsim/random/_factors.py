@@ -1,4 +1,4 @@
-"""A sampler's covariance or scale matrix, as a factor of it."""
+"""Factoring a sampler's covariance or scale matrix."""
 
 import functools
 
@@ -15,6 +15,9 @@ from jaxsim._math.matrices import cholesky, scaled_root, symmetric
 def _factor(
     name: str, matrix: Array, if_singular: str | None, precision: np.dtype
 ) -> tuple[Array, Array]:
+    """The Cholesky factor, or if `if_singular` is None a root that allows a singular matrix; and
+    where it is valid.
+    """
     matrix, valid = symmetric(name, matrix, precision)
     factor, found = (
         cholesky(name, matrix, if_singular) if if_singular else scaled_root(matrix, precision)
@@ -24,10 +27,12 @@ def _factor(
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _on_device(name: str, matrix: Array, if_singular: str | None, dtype: np.dtype) -> Array:
+    """`_factor` of a JAX array, with NaN for an invalid matrix."""
+
     def compute(matrix: Array) -> Array:
         precision = np.dtype(np.float32) if matrix.dtype == np.float32 else dtype
         factor, valid = _factor(name, matrix.astype(dtype), if_singular, precision)
-        return checks.mark(valid[..., None, None], factor)
+        return checks.mask_invalid(valid[..., None, None], factor)
 
     return sharded(compute, (matrix,), matrix.shape)
 

@@ -16,6 +16,7 @@ from jaxsim.random._sampler import Sampler
 
 
 def standard_gamma(source: Source, a: Array) -> Array:
+    """Gamma(a) draws with rate 1, differentiable in a > 0."""
     return from_gammas(source, [a], lambda g: g.value)
 
 
@@ -126,6 +127,7 @@ def chisquare(
 
 
 def _plain_share(x: Array, y: Array) -> Array:
+    """x / (x + y), accurate near 0 and 1."""
     odds = quotient(jnp.minimum(x, y), jnp.maximum(x, y))
     smaller = quotient(odds, 1 + odds)
     return jnp.where(x < y, smaller, 1 - smaller)
@@ -140,6 +142,7 @@ def _share(x: Gamma, y: Gamma) -> Array:
 
 
 def _beta_kernel(source: Source, a: Array, b: Array) -> Array:
+    """Beta draws as X / (X + Y) for two gamma variates. A shape of 0 gives a constant."""
     shapes = [jnp.where(v > 0, v, 1) for v in (a, b)]
     x = from_gammas(source, shapes, _share, jnp.maximum(a, b), from_values=_plain_share)
     return jnp.where(a > 0, jnp.where(b > 0, x, 1), 0)
@@ -186,6 +189,7 @@ def beta(
 
 
 def _t_kernel(source: Source, df: Array) -> Array:
+    """Student's t as Z / sqrt(chi-square / df), in logs so that a small df does not underflow."""
     normal = df == np.inf
     df = jnp.where(normal, 2, df)
 

@@ -12,7 +12,7 @@ from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import is_saving
 from jaxsim._core.refill import refill
-from jaxsim._jax.control import shortcut
+from jaxsim._jax.control import if_any_on_cpu
 from jaxsim._math.elementary import (
     exp,
     log,
@@ -21,7 +21,7 @@ from jaxsim._math.elementary import (
     quotient,
     with_derivative_of,
 )
-from jaxsim._math.implicit import moving
+from jaxsim._math.implicit import implicit_reparam
 from jaxsim._math.incomplete import gamma_tail
 
 # A draw above this can be divided by any other without leaving the float32 range by much.
@@ -36,7 +36,9 @@ class Gamma(NamedTuple):
 
 
 def _trial(source: Source, a: Array) -> Array:
-    """Marsaglia and Tsang (2000), for the shape a + 1 where a < 1."""
+    """One trial of Marsaglia and Tsang (2000), or NaN for a rejection. Where a < 1 it draws Gamma(a
+    + 1).
+    """
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
     pair, second = source.pair_and_single()
     y = variates.paired_normal(pair, source.dtype) * (jnp.sqrt(quotient(1, d)) * (1 / 3))
@@ -53,14 +55,17 @@ def gamma_from_one(source: Source, a: Array) -> Array:
     return refill(_trial, source, [a])
 
 
-def _lowered(source: Source, a: Array, raised: Array) -> Gamma:
+def _boosted_down(source: Source, a: Array, raised: Array) -> Gamma:
     """Gamma(a) from Gamma(a + 1) times U**(1 / a), where a < 1."""
     shrink = standard.exponential(source.fork("lower"))
     shrink = jnp.where(a < 1, jnp.minimum(shrink / a, np.finfo(source.dtype).max), 0)
     return Gamma(raised * exp(-shrink), log(raised) - shrink)
 
 
-def _shift(draw: Gamma, a: Array, step: Array) -> Gamma:
+def _gamma_jvp(draw: Gamma, a: Array, step: Array) -> Gamma:
+    """The implicit reparameterisation tangent of a draw and of its log: dx = -∂P(a, x)/∂a da /
+    density.
+    """
     x, log_x = draw
     near, change = jax.jvp(lambda a: gamma_tail(a, x, log_x, a - x), (a,), (jnp.ones_like(a),))
     rate = jnp.where(near.is_upper, change.log_tail, -change.log_tail)
@@ -88,19 +93,19 @@ def from_gammas(
     """
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
     raised: list[Array] = []
-    for own, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
+    for stream, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
         if raised and is_saving(
             "memory"
         ):  # wait for the last draws, so that both loops share a buffer
             a = jnp.where(jnp.isnan(raised[-1]), 1, a)
-        raised.append(gamma_from_one(own, a))
+        raised.append(gamma_from_one(stream, a))
     if largest is not None:
         tiny = largest < np.finfo(source.dtype).tiny * 2**24
         shapes = [jnp.where(tiny, a * 2**12, a) for a in shapes]
     fixed = [lax.stop_gradient(a) for a in shapes]
 
     def lowered() -> Iterator[Gamma]:
-        return map(_lowered, sources, fixed, raised)
+        return map(_boosted_down, sources, fixed, raised)
 
     def from_one() -> Array:
         if from_values:
@@ -109,12 +114,14 @@ def from_gammas(
             return without_logs(*(g.value for g in lowered()))
         return finish(*(Gamma(x, log(x)) for x in raised))  # which needs no extra uniform
 
-    general = finish(*(moving(_shift, g, a) for g, a in zip(lowered(), shapes, strict=True)))
+    general = finish(
+        *(implicit_reparam(_gamma_jvp, g, a) for g, a in zip(lowered(), shapes, strict=True))
+    )
     if not without_logs and any(a.size > 1 and a.size == source.size for a in shapes):
         return general  # looking through the shapes would cost much of what it might save
     deciding = [largest] if without_logs and largest is not None else fixed
     # Without derivatives `general` is dead code.
-    value = shortcut(
+    value = if_any_on_cpu(
         jnp.stack([jnp.any(a < 1) for a in deciding]),
         lambda: lax.stop_gradient(finish(*lowered())),
         lambda: lax.stop_gradient(from_one()),

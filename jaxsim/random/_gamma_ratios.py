@@ -12,7 +12,7 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import LARGE, saving
 from jaxsim._jax.control import where_needed
-from jaxsim._jax.storing import stored
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math.elementary import exp, log, log_or_minus_inf, with_derivative_of
 from jaxsim.random._arguments import or_broadcast, with_event
 from jaxsim.random._count_kernels import mixed_poisson
@@ -22,6 +22,7 @@ from jaxsim.random._sampler import Sampler
 
 
 def _f_kernel(source: Source, dfnum: Array, dfden: Array) -> Array:
+    """F draws, as a ratio of two gamma variates in logs."""
     shift = log(dfden) - log(dfnum)
     return from_gammas(source, [dfnum / 2, dfden / 2], lambda x, y: exp(x.log - y.log + shift))
 
@@ -59,10 +60,12 @@ def f(
 
 
 def _dirichlet_kernel(source: Source, alpha: Array) -> Array:
+    """Dirichlet draws, as gamma variates over their sum."""
+
     def finish(g: Gamma) -> Array:
         logs = jnp.where(alpha > 0, g.log, -np.inf)
         shares = exp(logs - lax.stop_gradient(logs.max(axis=-1, keepdims=True)))
-        shares = stored(shares, inner=1, least=LARGE)  # fused into the sum, it is stored in pieces
+        shares = barrier(shares, inner=1, least=LARGE)  # fused into the sum, it is stored in pieces
         return shares / shares.sum(axis=-1, keepdims=True)
 
     def without_logs(values: Array) -> Array:
@@ -147,6 +150,8 @@ def generalized_normal(
 
 
 def _ball_kernel(source: Source, p: Array) -> Array:
+    """Uniform points in the unit p-norm ball (Barthe, Guédon, Mendelson and Naor 2005)."""
+
     def finish(g: Gamma) -> Array:
         slack = standard.exponential(source.with_shape((*source.shape[:-1], 1)))
         return standard.signs(source) * exp(
@@ -185,7 +190,7 @@ def ball(
         >>> bool((jnp.linalg.norm(random.ball(random.key(0), 3, shape=(99,)), axis=1) < 1).all())
         True
     """
-    if own := checks.as_array("p", p).shape:
+    if p_shape := checks.as_array("p", p).shape:
         raise ValueError(f"p must be one number, got shape {own}")
     return _ball(key, (*checks.as_shape(shape), checks.as_count("d", d, 1)), dtype, out_sharding, p)
 
@@ -209,19 +214,21 @@ def _noncentral(source: Source, df: Array, nonc: Array) -> tuple[Array, Array]:
     return jnp.where(few, df / 2, (df - 1) / 2), rest
 
 
-def _marking_derivatives(x: Array, df: Array, nonc: Array) -> Array:
+def _with_nan_derivatives(x: Array, df: Array, nonc: Array) -> Array:
     """x, with NaN for the derivatives that a count or a gamma shape of 0 would hide."""
     by_nonc, by_df = (jnp.where(lost, np.nan, 0).astype(x.dtype) for lost in (df < 1, df == 1))
     return with_derivative_of(x, x + by_nonc * nonc + by_df * df)
 
 
 def _noncentral_chisquare_kernel(source: Source, df: Array, nonc: Array) -> Array:
+    """A central chi-square variate, plus the noncentral part."""
     a, rest = _noncentral(source, df, nonc)
     central = jnp.where(a > 0, 2 * standard_gamma(source, jnp.where(a > 0, a, 1)), 0)
-    return _marking_derivatives(central + rest, df, nonc)
+    return _with_nan_derivatives(central + rest, df, nonc)
 
 
 def _noncentral_f_kernel(source: Source, dfnum: Array, dfden: Array, nonc: Array) -> Array:
+    """A noncentral chi-square variate over a central one, each divided by its degrees of freedom."""
     a, rest = _noncentral(source, dfnum, nonc)
     shift = log(dfden) - log(dfnum)
 
@@ -233,7 +240,7 @@ def _noncentral_f_kernel(source: Source, dfnum: Array, dfden: Array, nonc: Array
         return (jnp.where(a > 0, x, 0) + rest / 2) / y * (dfden / dfnum)
 
     x = from_gammas(source, [jnp.where(a > 0, a, 1), dfden / 2], finish, from_values=from_values)
-    return _marking_derivatives(x, dfnum, nonc)
+    return _with_nan_derivatives(x, dfnum, nonc)
 
 
 _noncentral_chisquare = Sampler(_noncentral_chisquare_kernel, df=POSITIVE, nonc=NON_NEGATIVE)

@@ -13,7 +13,7 @@ from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
 from jaxsim._math.elementary import exp, expm1_excess, exprel, log, log1p, log_positive, quotient
-from jaxsim._math.implicit import moving, slopes_by_quadrature
+from jaxsim._math.implicit import implicit_reparam, slopes_by_quadrature
 from jaxsim.random._sampler import Sampler
 
 # The density is negligible where its log has fallen by this much.
@@ -43,6 +43,7 @@ class _Shape(NamedTuple):
         return cls(p, log(b) - peak), peak
 
     def fall(self, y: Array) -> Array:
+        """How far the log density at y is below its peak."""
         size = abs(y)
         rise = size * exprel(-size)  # 1 - exp(-|y|)
         excess = expm1_excess(jnp.minimum(y, math.log(np.finfo(y.dtype).max) - 1))
@@ -68,23 +69,27 @@ def _trial(
     """Rejection from a flat top with two exponential tails (Devroye 2014), each by inversion."""
     first, second = source.two()
     near, upper = variates.tail(first, source.dtype)
-    edge, own = jnp.where(upper, right, left), jnp.where(upper, run, left_run)
+    edge, near_run = jnp.where(upper, right, left), jnp.where(upper, run, left_run)
     # The mass of the envelope beyond the draw, over that of the tail on its side.
-    beyond = near * quotient(right + run - left - left_run, abs(own))
+    beyond = near * quotient(right + run - left - left_run, abs(near_run))
     inward = beyond - 1
-    flat = edge - own * inward
+    flat = edge - near_run * inward
     # One tail may hold over half the mass, and is then reached from the other side too.
-    other, its = jnp.where(upper, left, right), jnp.where(upper, left_run, run)
+    other, other_run = jnp.where(upper, left, right), jnp.where(upper, left_run, run)
     past = jnp.where(upper, flat < other, flat > other)
-    share = jnp.where(past, 1 - quotient(flat - other, its), jnp.minimum(beyond, 1))
+    share = jnp.where(past, 1 - quotient(flat - other, other_run), jnp.minimum(beyond, 1))
     drop = -log_positive(share)
-    y = jnp.where(past, other + its * drop, jnp.where(inward < 0, edge + own * drop, flat))
+    y = jnp.where(
+        past, other + other_run * drop, jnp.where(inward < 0, edge + near_run * drop, flat)
+    )
     accept = variates.uniform(second, source.dtype) < exp(drop - _Shape(p, log_a).fall(y))
     return jnp.where(accept, y, np.nan)
 
 
-def _shift(log_x: Array, given: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
-    (p, b), sign = given, jnp.where(given[0] < 0, -1, 1).astype(log_x.dtype)
+def _log_draw_jvp(log_x: Array, given: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
+    """The implicit reparameterisation tangent of log x, in p and b."""
+    p, b = given
+    sign = jnp.where(given[0] < 0, -1, 1).astype(log_x.dtype)
     shape, peak = _Shape.of(sign * p, b)
     left, right = lax.stop_gradient(shape).reach(_NEGLIGIBLE)
     by_p, by_log_b = slopes_by_quadrature(
@@ -97,10 +102,11 @@ def _shift(log_x: Array, given: tuple[Array, Array], changes: tuple[Array, Array
 
 
 def _kernel(source: Source, p: Array, b: Array) -> Array:
+    """Draws by rejection on log x. A negative p gives the reciprocal of a draw at |p|."""
     shape, peak = _Shape.of(*lax.stop_gradient((abs(p), b)))
     envelope = [v for y in shape.reach(0.7) for v in shape.tangent(y)]
     y = peak + refill(_trial, source, [*shape, *envelope])
-    return exp(moving(_shift, jnp.where(p < 0, -y, y), (p, b)))
+    return exp(implicit_reparam(_log_draw_jvp, jnp.where(p < 0, -y, y), (p, b)))
 
 
 _geninvgauss = Sampler(_kernel, p=FINITE, b=POSITIVE)

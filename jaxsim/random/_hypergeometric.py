@@ -15,7 +15,7 @@ from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import saving
 from jaxsim._core.refill import refill
-from jaxsim._jax.fusion import materialised
+from jaxsim._jax.fusion import compute_once
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import exp, log, quotient
 from jaxsim.random._arguments import with_event
@@ -24,13 +24,19 @@ from jaxsim.random._multinomial import share_out
 from jaxsim.random._sampler import Sampler
 
 # The ratio-of-uniforms box of Stadlober (1989) has width _SLOPE * sqrt(variance + 1/2) + _BASE.
-_SLOPE, _BASE = 2 * (2 / np.e) ** 0.5, 3 - 2 * (3 / np.e) ** 0.5
+_SLOPE = 2 * (2 / np.e) ** 0.5
+_BASE = 3 - 2 * (3 / np.e) ** 0.5
 # Room for the rounding of the mean.
 _WIDENING = 1.005
 
 
 class _Urn:
-    """The mass is that of two binomial counts, of good and of bad, whose sum is fixed."""
+    """A hypergeometric distribution, as two binomial counts, of good and of bad items, conditioned
+    on their sum.
+
+    Counts are offsets from `whole`, an integer near the mean, so that they keep their digits in
+    float32.
+    """
 
     def __init__(self, good: Array, bad: Array, sample: Array, dtype: np.dtype) -> None:
         self.good, self.bad, self.sample = (counts.split(v, dtype) for v in (good, bad, sample))
@@ -54,8 +60,11 @@ class _Urn:
         )
 
     def log_mass(self, offset: Array) -> Array:
+        """The unnormalised log mass at `whole + offset`."""
+
         def part(n: tuple[Array, Array], whole: Array, fraction: Array, offset: Array) -> Array:
-            k, rest = whole + offset, (n[0] - whole) + (n[1] - offset)
+            k = whole + offset
+            rest = (n[0] - whole) + (n[1] - offset)
             return jnp.where(
                 (k >= 0) & (rest >= 0),
                 stirling.log_binomial(k, rest, self.p, offset - fraction),
@@ -68,6 +77,9 @@ class _Urn:
 
 
 def _trial(source: Source, good: Array, bad: Array, sample: Array, peak: Array) -> Array:
+    """One ratio-of-uniforms trial (Stadlober 1989): an offset, or NaN. `peak` is the log mass at
+    the mode.
+    """
     urn = _Urn(good, bad, sample, source.dtype)
     u, v = (variates.uniform(bits, source.dtype) for bits in source.two())
     width = _WIDENING * (_SLOPE * jnp.sqrt(urn.variance + 0.5) + _BASE)
@@ -76,15 +88,16 @@ def _trial(source: Source, good: Array, bad: Array, sample: Array, peak: Array) 
 
 
 def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Array, Array]:
+    """Hypergeometric draws, as two terms to add: from a table, or by rejection."""
     urn = _Urn(good, bad, sample, source.dtype)
     # Rounding may put the mode one step off, even onto a count with no mass.
     near = jnp.expand_dims(jnp.arange(-1, 2, dtype=source.dtype), range(1, urn.mode.ndim + 1))
-    peak = materialised(
+    peak = compute_once(
         lambda: jax.vmap(urn.log_mass)(urn.mode[None] + near).max(axis=0), source.key.high
     )
 
     def log_mass(k: Array) -> Array:
-        logs = materialised(lambda: urn.log_mass(k - urn.whole) - peak, source.key.high)
+        logs = compute_once(lambda: urn.log_mass(k - urn.whole) - peak, source.key.high)
         return logs - log(exp(logs).sum())
 
     def by_rejection() -> Array:
@@ -102,6 +115,7 @@ _ITEMS = Range(
 
 
 def _enough(good: Any, bad: Any, sample: Any) -> Any:
+    """Whether the urn holds the sample."""
     good, bad, sample = (v.astype(np.int32) for v in (good, bad, sample))
     return sample <= good + bad
 
@@ -153,16 +167,19 @@ def hypergeometric(
 
 
 def _multivariate_kernel(source: Source, colors: Array, sample: Array, dtype: np.dtype) -> Array:
-    colors, sample = colors.astype(np.int32), sample[..., 0].astype(np.int32)
+    """A chain of conditional hypergeometric draws, one for each colour."""
+    colors = colors.astype(np.int32)
+    sample = sample[..., 0].astype(np.int32)
     later = lax.cumsum(colors, colors.ndim - 1, reverse=True) - colors
 
     def take(source: Source, left: Array, color: tuple[Array, Array]) -> Array:
-        return counts.total(_kernel(source, *color, left), np.int32)
+        return counts.exact_total(_kernel(source, *color, left), np.int32)
 
     return share_out(source, sample, take, (colors, later), dtype)
 
 
 def _fits(colors: Any, sample: Any) -> Any:
+    """Whether the urn holds the sample, and at most 10**9 items."""
     size = colors.astype(np.int32).sum(axis=-1, keepdims=True, dtype=np.int32)
     small = colors.astype(np.float32).sum(axis=-1, keepdims=True) < 2e9
     return (colors == colors) & small & (size <= 10**9) & (sample.astype(np.int32) <= size)
@@ -210,7 +227,8 @@ def multivariate_hypergeometric(
         >>> random.multivariate_hypergeometric(random.key(0), [2, 0, 3], 5).tolist()
         [2, 0, 3]
     """
-    colors, nsample = as_weights("colors", colors), checks.as_array("nsample", nsample)
+    colors = as_weights("colors", colors)
+    nsample = checks.as_array("nsample", nsample)
     batch = checks.broadcast_shape({"colors": colors.shape[:-1], "nsample": nsample.shape}, shape)
     shape = with_event(batch, "colors", colors)
     return _multivariate_hypergeometric(key, shape, dtype, out_sharding, colors, nsample[..., None])

@@ -15,30 +15,37 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.sharding import sharded
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._math import counts
 
 _ORDER = "minval must not exceed maxval, got {} and {}"
 
 
 class _Bound(NamedTuple):
+    """One bound of `randint`."""
+
     clipped: Any  # to the dtype, as in JAX
     past: Any  # whether it was above the dtype's range
     given: Any  # as a float
 
 
 def _bound(value: Any, dtype: np.dtype) -> _Bound:
-    info, floats = jnp.iinfo(dtype), checks.default_float()
+    """A bound of any type, clipped to the dtype."""
+    info = jnp.iinfo(dtype)
+    floats = checks.default_float()
     if not isinstance(value, Array):
-        exact, largest = np.array(value, object), float(np.finfo(floats).max)
+        exact = np.array(value, object)
+        largest = float(np.finfo(floats).max)
         clipped = np.array(np.clip(exact, info.min, info.max), dtype)
         rough = np.array(np.clip(exact, -largest, largest), floats)
         return _Bound(clipped, np.array(exact > info.max, bool), rough)
     given = value.astype(floats)
     if not jnp.issubdtype(value.dtype, jnp.integer):
-        return _Bound(counts.saturate(given, dtype), given >= float(info.max) + 1, given)
-    own = jnp.iinfo(value.dtype)
-    least, most = (value.dtype.type(v) for v in (max(info.min, own.min), min(info.max, own.max)))
+        return _Bound(counts.saturating_cast(given, dtype), given >= float(info.max) + 1, given)
+    its_info = jnp.iinfo(value.dtype)
+    least, most = (
+        value.dtype.type(v) for v in (max(info.min, its_info.min), min(info.max, its_info.max))
+    )
     return _Bound(jnp.clip(value, least, most).astype(dtype), value > most, given)
 
 
@@ -46,6 +53,8 @@ def _bound(value: Any, dtype: np.dtype) -> _Bound:
 def _randint(
     shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Any
 ) -> Array:
+    """The compiled body of `randint`. Its arguments are the key and the two bounds."""
+
     def compute(key: Array, *bounds: Any) -> Array:
         (low, _, first), (high, past, last) = jax.tree.map(
             lambda v: jnp.expand_dims(v, range(len(shape) - v.ndim)),
@@ -57,17 +66,19 @@ def _randint(
         span = high.astype(unsigned) - low.astype(unsigned) + past.astype(unsigned)
         span = jnp.where((span == 0) & ~past, 1, span)
         offset = in_blocks(
-            lambda key, shape, span: standard.below(Source.create(key, shape, np.float32), span),
+            lambda key, shape, span: standard.integers_below(
+                Source.create(key, shape, np.float32), span
+            ),
             key,
             shape,
             span,
         )
-        return checks.mark(valid, (low.astype(unsigned) + offset).astype(dtype))
+        return checks.mask_invalid(valid, (low.astype(unsigned) + offset).astype(dtype))
 
     return sharded(compute, arguments, shape, out_sharding)
 
 
-@entry
+@public_entry
 def randint(
     key: Array,
     shape: Shape,

@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 from jaxsim._core.bits import key_words
 from jaxsim._core.generators import threefry
 from jaxsim._core.words import U32, Words, side_by_side
-from jaxsim._jax.storing import BARRIERS_HOLD, stored
+from jaxsim._jax.fusion_barrier import BARRIERS_HOLD, barrier
 
 
 def _is_ours(key: ArrayLike, derived: Array) -> bool:
-    """Whether the keys are being traced, and each is one Threefry block of its number."""
+    """Whether to replace JAX's derived keys: they are being traced, and each is one Threefry block
+    of its number.
+    """
     return (
         BARRIERS_HOLD  # or else each key of a chain would compute all those before it again
         and isinstance(derived, jax.core.Tracer)
@@ -35,7 +37,7 @@ def _blocks(key: Array, first: Array, shape: tuple[int, ...]) -> Array:
     """The words of the keys with the numbers from `first` on."""
     number = first + lax.iota(U32, math.prod(shape)) if shape else first
     block = threefry(key_words(key), Words(jnp.zeros((), U32), number))
-    return stored(side_by_side(block), inner=1).reshape(*shape, 2)
+    return barrier(side_by_side(block), inner=1).reshape(*shape, 2)
 
 
 def _in_place_of(derived: Array, key: ArrayLike, first: ArrayLike) -> Array:

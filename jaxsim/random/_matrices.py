@@ -9,11 +9,11 @@ from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._jax.debugging import entry
-from jaxsim._jax.storing import stored
+from jaxsim._jax.debugging import public_entry
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math.elementary import exp
 from jaxsim._math.matrices import IF_SINGULAR
-from jaxsim._math.products import product, row_sums
+from jaxsim._math.products import matmul, row_sums
 from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
 from jaxsim.random._gamma_kernel import from_gammas
@@ -35,22 +35,24 @@ def _bartlett(source: Source, last: Array) -> Array:
     )
     row, column = (lax.broadcasted_iota(np.int32, source.shape, len(batch) + i) for i in (0, 1))
     return jnp.where(
-        row > column, standard.normal(source), jnp.where(row == column, stored(roots), 0)
+        row > column, standard.normal(source), jnp.where(row == column, barrier(roots), 0)
     )
 
 
 def _wishart_kernel(source: Source, factor: Array, excess: Array) -> Array:
-    lower = stored(product(factor, stored(_bartlett(source, excess / 2), inner=2)), inner=2)
-    return product(lower, lower.mT)
+    """(F L)(F L)^T, for the scale's factor F and Bartlett's factor L. `excess` is df - (dim - 1)."""
+    lower = barrier(matmul(factor, barrier(_bartlett(source, excess / 2), inner=2)), inner=2)
+    return matmul(lower, lower.mT)
 
 
 def _lkj_kernel(source: Source, concentration: Array) -> Array:
     """Rows of unit length, which is the onion method (Lewandowski, Kurowicka and Joe 2009)."""
-    lower, d = _bartlett(source, concentration), source.shape[-1]
+    lower = _bartlett(source, concentration)
+    d = source.shape[-1]
     diagonal = jnp.expand_dims(np.eye(d, dtype=bool), range(lower.ndim - 2))
     corner = diagonal & (lax.broadcasted_iota(np.int32, lower.shape, lower.ndim - 1) == 0)
-    lower = stored(jnp.where(corner, 1, lower), inner=2)
-    lower /= stored(jnp.sqrt(row_sums(lower * lower)))
+    lower = barrier(jnp.where(corner, 1, lower), inner=2)
+    lower /= barrier(jnp.sqrt(row_sums(lower * lower)))
     return jnp.where(diagonal, jnp.maximum(lower, np.finfo(lower.dtype).tiny), lower)
 
 
@@ -58,7 +60,7 @@ _wishart = Sampler(_wishart_kernel, event_axes=2, scale=FINITE, **{"df - (dim - 
 _lkj = Sampler(_lkj_kernel, event_axes=2, concentration=POSITIVE)
 
 
-@entry
+@public_entry
 def wishart(
     key: Array,
     df: Numbers,
@@ -126,6 +128,7 @@ def lkj_cholesky(
         >>> round(float(random.lkj_cholesky(random.key(0), 3, 1, (10**5,))[:, 2, 0].std()), 2)
         0.5
     """
-    dim, eta = checks.as_count("dim", dim, 1), checks.as_array("concentration", concentration)
+    dim = checks.as_count("dim", dim, 1)
+    eta = checks.as_array("concentration", concentration)
     shape = (*checks.broadcast_shape({"concentration": eta.shape}, shape), dim, dim)
     return _lkj(key, shape, dtype, out_sharding, eta[..., None, None])

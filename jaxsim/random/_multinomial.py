@@ -46,10 +46,11 @@ def share_out(
         np.iinfo(dtype).max if jnp.issubdtype(dtype, jnp.integer) else float(jnp.finfo(dtype).max)
     )
     capped = jnp.minimum(shares, int(min(largest, np.iinfo(shares.dtype).max)))
-    return checks.mark(shares >= 0, capped.astype(dtype))
+    return checks.mask_invalid(shares >= 0, capped.astype(dtype))
 
 
 def _kernel(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:
+    """Multinomial draws, as a chain of conditional binomials."""
     whole = checks.default_int()
     p = weights.device_masses("weights", p, source.dtype).p
     rest = lax.cumsum(p, p.ndim - 1, reverse=True)
@@ -57,7 +58,7 @@ def _kernel(source: Source, n: Array, p: Array, dtype: np.dtype) -> Array:
     rest = jnp.where(p + later > 0, p + later, 1)
 
     def take(source: Source, left: Array, chances: tuple[Array, Array]) -> Array:
-        return counts.total(binomial(source, left, *chances), whole)
+        return counts.exact_total(binomial(source, left, *chances), whole)
 
     return share_out(source, n[..., 0].astype(whole), take, (p / rest, later / rest), dtype)
 
@@ -76,12 +77,12 @@ _multinomial = Sampler(
 )
 
 
-def _is_whole(shape: tuple[int, ...], n: tuple[int, ...], p: tuple[int, ...]) -> bool:
+def _includes_classes(shape: tuple[int, ...], n: tuple[int, ...], p: tuple[int, ...]) -> bool:
     """Whether a shape can be read as one that ends with the classes."""
     return shape[-1:] == p[-1:] and all(
-        len(own) <= len(shape)
-        and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
-        for own in ((*n, 1), p)
+        len(sizes) <= len(shape)
+        and all(a in (1, b) for a, b in zip(sizes[::-1], shape[::-1], strict=False))
+        for sizes in ((*n, 1), p)
     )
 
 
@@ -116,11 +117,12 @@ def multinomial(
         >>> random.multinomial(random.key(0), 5, [0, 1, 0], dtype=int).tolist()
         [0, 5, 0]
     """
-    n, p = checks.as_array("n", n), as_weights("p", p)
+    n = checks.as_array("n", n)
+    p = as_weights("p", p)
     classes = with_event(None, "p", p)[-1]
     if shape is not None:
         given = checks.as_shape(shape)
-        shape = given if _is_whole(given, n.shape, p.shape) else (*given, classes)
+        shape = given if _includes_classes(given, n.shape, p.shape) else (*given, classes)
     p = weights.without_rounding(p)
     if not isinstance(p, Array):
         NON_NEGATIVE.check("p", p := p.astype(np.float64))

@@ -10,18 +10,19 @@ from jaxsim._checks.ranges import FINITE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._jax.debugging import entry
-from jaxsim._math.products import times
+from jaxsim._jax.debugging import public_entry
+from jaxsim._math.products import matvec
 from jaxsim.random._arguments import float_dtypes, with_event
 from jaxsim.random._factors import factor_of
 from jaxsim.random._sampler import Sampler
 
 
 def _kernel(source: Source, mean: Array, factor: Array) -> Array:
+    """mean + factor @ z, for standard normals z."""
     shared = math.prod(factor.shape[:-2]) == 1
     with jax.numpy_rank_promotion("allow"):
         matrix = factor.reshape(factor.shape[-2:]) if shared else factor
-        return mean + times(matrix, standard.normal(source))
+        return mean + matvec(matrix, standard.normal(source))
 
 
 _multivariate_normal = Sampler(_kernel, event_axes=1, matrix="cov", mean=FINITE, cov=FINITE)
@@ -36,6 +37,7 @@ def _draw(
     method: str,
     out_sharding: Sharding,
 ) -> Array:
+    """Factor the covariance, work out the shape, and draw."""
     mean, cov = checks.as_array("mean", mean), checks.as_array("cov", cov)
     dtype, working = float_dtypes(dtype, mean, cov)
     if_singular = "use method='eigh' or 'svd'" if method == "cholesky" else None
@@ -50,7 +52,7 @@ def _draw(
 _in_one_call = jax.jit(_draw, static_argnums=(3, 4, 5, 6))
 
 
-@entry
+@public_entry
 def multivariate_normal(
     key: Array,
     mean: Numbers,

@@ -11,15 +11,16 @@ from jaxsim._checks.sizes import as_shape
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import laid_out
+from jaxsim._core.layout import as_kernel
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import exp, sqrt
-from jaxsim._math.implicit import moving
+from jaxsim._math.implicit import implicit_reparam
 from jaxsim.random._arguments import check_mode, or_broadcast
 from jaxsim.random._sampler import Sampler
 
 
 def _normal_kernel(source: Source, dtype: np.dtype) -> Array:
+    """Standard normals, real or complex."""
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         return standard.normal(source)
     parts = standard.normal(source), standard.normal(source.fork("imaginary"))
@@ -153,13 +154,13 @@ def double_sided_maxwell(
         >>> round(float(random.double_sided_maxwell(random.key(0), 0, 1, (10**5,)).var()), 1)
         3.0
     """
-    own = or_broadcast((), loc, scale)
+    parameter_shape = or_broadcast((), loc, scale)
     return _double_sided_maxwell(
-        key, (as_shape(shape) or own) + own, dtype, out_sharding, loc, scale
+        key, (as_shape(shape) or parameter_shape) + parameter_shape, dtype, out_sharding, loc, scale
     )
 
 
-def _wald_shift(x: Array, mean: Array, change: Array) -> Array:
+def _wald_jvp(x: Array, mean: Array, change: Array) -> Array:
     """The choice between two roots has no derivative, so this holds the CDF fixed."""
     ratio = x / mean
     mills = exp(gaussian.log_mills((ratio + 1) * lax.rsqrt(x)))
@@ -167,6 +168,8 @@ def _wald_shift(x: Array, mean: Array, change: Array) -> Array:
 
 
 def _wald_kernel(source: Source, mean: Array) -> Array:
+    """Inverse Gaussian draws, by the transformation of Michael, Schucany and Haas (1976)."""
+
     def draw(source: Source, mean: Array) -> Array:
         pair, second = source.pair_and_single()
         z = variates.paired_normal(pair, source.dtype)
@@ -176,7 +179,7 @@ def _wald_kernel(source: Source, mean: Array) -> Array:
         larger = variates.uniform(second, source.dtype) * (1 + w) < 1
         return jnp.where(larger, mean * w, mean / w)
 
-    return moving(_wald_shift, laid_out(draw, source, mean), mean)
+    return implicit_reparam(_wald_jvp, as_kernel(draw, source, mean), mean)
 
 
 _wald = Sampler(_wald_kernel, mean=POSITIVE)

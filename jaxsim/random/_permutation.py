@@ -17,7 +17,7 @@ from jaxsim._core.refill import MAX_ATTEMPTS
 from jaxsim._core.sharding import sharded
 from jaxsim._core.shuffle import shuffled
 from jaxsim._jax.control import counted_loop
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 
 # Shuffling this many items costs no more than a loop's overhead.
 _SHUFFLE_UP_TO = 64
@@ -44,6 +44,8 @@ def as_items(name: str, given: Any, axis: int) -> Any:
 def _permute(
     key: Array, items: Array, axis: int, independent: bool, out_sharding: Sharding
 ) -> Array:
+    """The compiled body of `permutation`."""
+
     def order(key: Array) -> Array:
         return shuffled(Source.create(key, (items.shape[axis],), np.float32))
 
@@ -63,20 +65,23 @@ def _few_distinct(source: Source, size: int) -> Array:
     """Draws with replacement, repeated until they differ. With count**2 <= size, most do."""
 
     def attempt(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
-        fresh = standard.below(source._replace(attempt=number), jnp.uint32(size))
+        fresh = standard.integers_below(source._replace(attempt=number), jnp.uint32(size))
         index = jnp.where(state[1], fresh, state[0])
         repeats = jnp.any(jnp.diff(jnp.sort(index)) == 0)
         return (index, repeats), repeats
 
     start = jnp.zeros(source.shape, np.uint32), jnp.asarray(True)
     (index, repeats), _ = counted_loop(attempt, start, MAX_ATTEMPTS)
-    return checks.mark(~repeats, index.astype(np.int32))
+    return checks.mask_invalid(~repeats, index.astype(np.int32))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def distinct(key: Array, size: int, shape: tuple[int, ...], out_sharding: Sharding) -> Array:
+    """Distinct integers below `size`: by rejection if they are few, and else from a shuffle."""
+
     def compute(key: Array) -> Array:
-        count, source = math.prod(shape), Source.create(key, (size,), np.float32)
+        count = math.prod(shape)
+        source = Source.create(key, (size,), np.float32)
         if size > _SHUFFLE_UP_TO and count**2 <= size:
             order = _few_distinct(source.with_shape((count,)), size)
         else:
@@ -86,7 +91,7 @@ def distinct(key: Array, size: int, shape: tuple[int, ...], out_sharding: Shardi
     return sharded(compute, (key,), shape, out_sharding)
 
 
-@entry
+@public_entry
 def permutation(
     key: Array,
     x: Numbers,

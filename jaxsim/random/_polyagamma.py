@@ -22,7 +22,8 @@ _TAIL = math.erfc(math.sqrt(0.5 / _JOIN)) / 2
 # From this tilt, an inverse Gaussian is the closer envelope on the left.
 _TILTED = -math.log(2 * _TAIL)
 # After this many terms of a sum, few slots take as many at once as make about this many draws.
-_ONE_AT_A_TIME, _AT_ONCE = 16, 2**12
+_ONE_AT_A_TIME = 16
+_AT_ONCE = 2**12
 
 
 def _trial(source: Source, z: Array) -> Array:
@@ -30,7 +31,8 @@ def _trial(source: Source, z: Array) -> Array:
     (Devroye 2009; Polson, Scott and Windle 2013)."""
     first, second = source.two()
     u, v = variates.uniform(first, source.dtype), variates.uniform(second, source.dtype)
-    tilted, mild = z > _TILTED, jnp.minimum(z, 40)
+    tilted = z > _TILTED
+    mild = jnp.minimum(z, 40)
     rate = math.pi**2 / 8 + mild * mild / 2
     odds = quotient(exp(jnp.where(tilted, mild, _TILTED) - rate * _JOIN) * (math.pi / 4), rate)
     # One uniform picks the side, then a root, and what is left of it accepts.
@@ -39,7 +41,8 @@ def _trial(source: Source, z: Array) -> Array:
     normal = variates.normal_from_tail(
         jnp.maximum(u * jnp.where(tilted, 0.5, _TAIL).astype(u.dtype), 2.0**-65), right
     )
-    square, mean = normal * normal, quotient(1, jnp.maximum(z, _TILTED))
+    square = normal * normal
+    mean = quotient(1, jnp.maximum(z, _TILTED))
     w = square * mean / 2
     ratio = 1 + w + sqrt(w * (w + 2))
     larger = quotient(1, 1 + ratio)
@@ -58,7 +61,9 @@ def _trial(source: Source, z: Array) -> Array:
 
 
 def _kernel(source: Source, b: Array, c: Array) -> Array:
-    z, b = abs(c) / 2, b.astype(np.int32)
+    """PG(b, c) as a sum of b draws of PG(1, c)."""
+    z = abs(c) / 2
+    b = b.astype(np.int32)
     mean = exprel(-2 * jnp.minimum(z, 1e30)) * 2 / (1 + exp(-2 * z))  # tanh(z) / z
 
     def terms(start: int, stop: int, width: int, centre: Array, total: Array) -> Array:

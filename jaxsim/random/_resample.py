@@ -14,7 +14,7 @@ from jaxsim._checks.types import Numbers, Sharding
 from jaxsim._core import resampling
 from jaxsim._core.bits import Source, subkeys
 from jaxsim._core.sharding import sharded
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._math.weights import as_working, masses, relative
 from jaxsim.random._class_kernels import with_replacement
 
@@ -31,11 +31,15 @@ _MOST = 2**30
 def _draw(
     name: str, n: int, method: Method, out_sharding: Sharding, key: Array, given: Array
 ) -> Array:
+    """The compiled body of `resample`, mapped over any batch axes."""
+
     def one(key: Array, given: Array) -> Array:
         if method == "multinomial" or not n:
             return with_replacement(name, key, given, (n,))
         scaled, valid = relative(name, given)
-        return checks.mark(valid, _COUNTED[method](Source.create(key, (n,), "float32"), scaled))
+        return checks.mask_invalid(
+            valid, _COUNTED[method](Source.create(key, (n,), "float32"), scaled)
+        )
 
     def compute(key: Array, given: Array) -> Array:
         given = lax.stop_gradient(as_working(given))
@@ -48,7 +52,7 @@ def _draw(
     return sharded(compute, (key, given), (*batch, n), out_sharding)
 
 
-@entry
+@public_entry
 def resample(
     key: Array,
     weights: Numbers | None = None,

@@ -16,8 +16,8 @@ from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.layout import saving
 from jaxsim._core.sharding import sharded
-from jaxsim._jax.debugging import entry
-from jaxsim._jax.dormant_checks import reported
+from jaxsim._jax.checkify_reports import report_to_checkify
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tracing import HOT_CALLS, is_eager, is_untransformed, when_differentiated
 from jaxsim._math import counts
 from jaxsim.random._arguments import Kind, result_dtypes
@@ -30,10 +30,12 @@ class _Scalars:
     """Checked Python numbers. Those that eager calls keep passing are kept on the device."""
 
     def __init__(self, on_host: list[np.generic]) -> None:
-        self._on_host, self._uses = on_host, 0
+        self._on_host = on_host
+        self._uses = 0
         self._on_device: list[Array] | None = None
 
     def use(self) -> Sequence[Array | np.generic]:
+        """The numbers for one call."""
         if self._on_device is not None:
             return self._on_device if is_untransformed() else self._on_host
         self._uses += 1
@@ -74,7 +76,7 @@ class Sampler:
         # Checking two numbers again would take a fifth of a warm eager call.
         self._scalars = functools.lru_cache(maxsize=256)(self._checked_scalars)
 
-    @entry
+    @public_entry
     def __call__(
         self,
         key: Array,
@@ -96,8 +98,9 @@ class Sampler:
         )
 
     def _related(self, values: Iterable[Array]) -> Array:
+        """Check `relation` on the parameters, and return where it holds."""
         assert self.relation
-        given = [v for v, own in zip(values, self.own_axes, strict=False) if not own]
+        given = [v for v, extra_axes in zip(values, self.own_axes, strict=False) if not extra_axes]
         return checks.require(self.relation[0](*given), self.relation[1], *given)
 
     def _checked_scalars(
@@ -115,8 +118,10 @@ class Sampler:
         self, values: Sequence[Numbers], working: np.dtype, shape: Shape | None
     ) -> tuple[list[Any], tuple[int, ...]]:
         """The parameters, checked if they are on the host, and the shape of the draws."""
-        given, shapes, on_host = [], {}, True
-        for (name, valid), value, own in zip(
+        given = []
+        shapes = {}
+        on_host = True
+        for (name, valid), value, extra_axes in zip(
             self.ranges.items(), values, self.own_axes, strict=False
         ):
             x: Any = valid.plain(value, working)
@@ -128,7 +133,7 @@ class Sampler:
                 )
                 on_host = on_host and not isinstance(x, Array)
             given.append(x)
-            shapes[name] = x.shape[:-1] if own else x.shape
+            shapes[name] = x.shape[:-1] if extra_axes else x.shape
         shape = checks.broadcast_shape(shapes, shape)
         if self.relation and on_host:
             self._related(given)
@@ -143,10 +148,12 @@ class Sampler:
         values: Sequence[Numbers],
         rounding: Array | np.ndarray | None,
     ) -> Array:
+        """Check the host arguments, and make the compiled call."""
         dtype, working = result_dtypes(self.kind, dtype)
         plain = PYTHON_NUMBERS.issuperset(map(type, values))
         if plain and (scalars := self._scalars(values, working, checks.default_int())):
-            given, shape = scalars.use(), checks.as_shape(shape)
+            given = scalars.use()
+            shape = checks.as_shape(shape)
         else:
             given, shape = self._arrays(values, working, shape)
         checks.refuse_oversize(shape, (key, given), out_sharding)
@@ -164,9 +171,16 @@ class Sampler:
     def _draw(
         self, shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Array
     ) -> Array:
+        """The compiled body: broadcast the parameters, split an oversize output into blocks, and
+        shard it.
+        """
+
         def compute(key: Array, *values: Array) -> Array:
             pairs = zip(values, self.own_axes, strict=False)
-            values = tuple(jnp.expand_dims(v, range(len(shape) + own - v.ndim)) for v, own in pairs)
+            values = tuple(
+                jnp.expand_dims(v, range(len(shape) + extra_axes - v.ndim))
+                for v, extra_axes in pairs
+            )
             checked = functools.partial(self._checked, dtype)
             return in_blocks(checked, key, shape, *values, whole_axes=self.event_axes)
 
@@ -175,8 +189,13 @@ class Sampler:
     def _checked(
         self, dtype: np.dtype, key: Array, shape: tuple[int, ...], *values: Array
     ) -> Array:
+        """Run the kernel with a safe value in place of each invalid parameter, and mask those
+        draws.
+        """
         working = result_dtypes(self.kind, dtype)[1]
-        valid, safe, given = jnp.ones((1,) * len(shape), bool), [], []
+        valid = jnp.ones((1,) * len(shape), bool)
+        safe = []
+        given = []
         for (name, allowed), value in zip(self.ranges.items(), values, strict=False):
             value = allowed.cast(allowed.snapped(name, value, working), working)
             if self.no_gradient:
@@ -191,8 +210,8 @@ class Sampler:
             holds = self._related(given)
             valid &= holds
             safe = [
-                v if own else jnp.where(holds, v, r.example)
-                for v, r, own in zip(safe, self.ranges.values(), self.own_axes, strict=False)
+                v if extra_axes else jnp.where(holds, v, r.example)
+                for v, r, extra_axes in zip(safe, self.ranges.values(), self.own_axes, strict=False)
             ]
 
         extra = {"dtype": dtype} if self.wants_dtype else {}
@@ -204,6 +223,12 @@ class Sampler:
         with saving("memory", when=has_large_parameters):
             draws = self.kernel(source, *safe, **extra)
         rough = sum(draws[1:], draws[0]) if isinstance(draws, tuple) else draws
-        valid = reported(valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough))
-        draws = counts.total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)
-        return checks.mark(valid.all(tuple(range(-self.event_axes, 0)), keepdims=True), draws)
+        valid = report_to_checkify(
+            valid, "a sampler ran out of attempts", test=jnp.equal(rough, rough)
+        )
+        draws = (
+            counts.exact_total(draws, dtype) if isinstance(draws, tuple) else draws.astype(dtype)
+        )
+        return checks.mask_invalid(
+            valid.all(tuple(range(-self.event_axes, 0)), keepdims=True), draws
+        )

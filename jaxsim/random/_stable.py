@@ -24,21 +24,26 @@ def _kernel(source: Source, beta: Array, alpha: Array, e: Array) -> Array:
     p, upper = standard.tail(source)
     w = standard.exponential(source.fork("exponential"))
     half = _RIGHT_ANGLE * jnp.where(e > 0, alpha, 1 + e)
-    sin_h, cos_h_over_e = half * sinc(half), _RIGHT_ANGLE * sinc(_RIGHT_ANGLE * e)
+    sin_h = half * sinc(half)
+    cos_h_over_e = _RIGHT_ANGLE * sinc(_RIGHT_ANGLE * e)
     skew = jnp.where(upper, -beta, beta)
-    lean, level = skew * quotient(sin_h * sin_h, cos_h_over_e), (1 - skew) * sin_h
+    lean = skew * quotient(sin_h * sin_h, cos_h_over_e)
+    level = (1 - skew) * sin_h
     shift = e * cos_h_over_e + lean * jnp.where(e == 0, 0, quotient(1, jnp.where(e == 0, 1, e)))
     k = e * e * cos_h_over_e + lean  # shift * e
 
-    d, rest = math.pi * p, math.pi * (0.5 - p)
+    d = math.pi * p
+    rest = math.pi * (0.5 - p)
     sin_d, cos_d = d * sinc(d), rest * sinc(rest)
     half_chord = d / 2 * sinc(e * d / 2)
     sine, versine = d * sinc(e * d), 2 * e * half_chord * half_chord  # of e d, each over e
-    cosine, cotangent = 1 - e * versine, quotient(cos_d, sin_d)
+    cosine = 1 - e * versine
+    cotangent = quotient(cos_d, sin_d)
     # The floor is reached by rounding alone.
     base = jnp.maximum(level * cosine + k * sine, np.finfo(p.dtype).tiny)
     logs = quotient(log(base) - log(w * sin_d), alpha)
-    power, loss = exp(e * logs), versine + cotangent * sine
+    power = exp(e * logs)
+    loss = versine + cotangent * sine
     spread = level * (cotangent * cosine + e * sine)
     near = abs(e) < _NEAR_ONE
     apart = k * (logs * exprel(jnp.where(near, e * logs, 0)) - loss * power) - spread * power

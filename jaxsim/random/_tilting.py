@@ -39,8 +39,9 @@ class Envelope(NamedTuple):
 
 
 def _ordered(factor: Array, lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
-    """The coordinates with the least likely next (Gibson, Glasbey and Elston 1994), and the
-    triangular factor for that order."""
+    """An order that takes the least likely coordinate next (Gibson, Glasbey and Elston 1994), and
+    the Cholesky factor for it.
+    """
 
     def step(
         state: tuple[Array, Array, Array], _: Array
@@ -62,7 +63,9 @@ def _ordered(factor: Array, lower: Array, upper: Array, width: Array) -> tuple[A
 
 
 def _peaks(unit: Array, lower: Array, upper: Array, width: Array) -> Array:
-    """The shifts s = (unit @ unit.T - 1) @ mean(s), by Newton's method."""
+    """The saddle point: the shifts s = (unit @ unit.T - I) @ mean(s), by damped Newton steps in
+    several dimensions.
+    """
     cov = unit @ unit.T
 
     def gap(s: Array) -> tuple[Array, Array]:
@@ -93,14 +96,16 @@ def _peaks(unit: Array, lower: Array, upper: Array, width: Array) -> Array:
 
 
 def envelope(factor: Array, lower: Array, upper: Array, width: Array) -> Envelope:
-    """For `factor @ z` between bounds that are `width` apart."""
+    """The minimax tilting for `factor @ z` between bounds that are `width` apart."""
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         size = abs(factor).max(1)
         order, triangle = _ordered(factor / size[:, None], lower / size, upper / size, width / size)
         unit = triangle / jnp.diagonal(triangle)[:, None]
-        scale, coupling = jnp.diagonal(triangle) * size[order], jnp.tril(unit, -1)
+        scale = jnp.diagonal(triangle) * size[order]
+        coupling = jnp.tril(unit, -1)
         lower, upper, width = (v[order] / scale for v in (lower, upper, width))
         peak = _peaks(unit, lower, upper, width)
         log_mass, mean = interval(lower - peak, upper - peak, width)
-        places, tilt = jnp.argsort(order).astype(np.int32), mean @ coupling
+        places = jnp.argsort(order).astype(np.int32)
+        tilt = mean @ coupling
         return Envelope(places, scale, coupling, lower, upper, width, tilt, peak, log_mass, mean)

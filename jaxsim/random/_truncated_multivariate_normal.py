@@ -19,8 +19,8 @@ from jaxsim._core.layout import saving
 from jaxsim._core.refill import refill
 from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each
-from jaxsim._jax.debugging import entry
-from jaxsim._jax.storing import stored
+from jaxsim._jax.debugging import public_entry
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math.matrices import IF_SINGULAR
 from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
@@ -46,28 +46,29 @@ class _Proposal(NamedTuple):
 
 
 def _proposal(envelopes: Envelope, source: Source, row: Array) -> _Proposal:
+    """Draw the coordinates in turn from tilted truncated normals. `row` picks each slot's envelope."""
+
     def step(k: Array, state: _Proposal) -> _Proposal:
-        own = Envelope(*(v[:, k][row] for v in envelopes))
-        earlier = stored(jnp.einsum("...j,j...->...", own.coupling, state.z, precision="highest"))
-        moved, at_peak = (
-            earlier + (own.tilt - own.peak),
-            (own.lower - own.peak, own.upper - own.peak),
-        )
+        axis = Envelope(*(v[:, k][row] for v in envelopes))
+        earlier = barrier(jnp.einsum("...j,j...->...", axis.coupling, state.z, precision="highest"))
+        moved = earlier + (axis.tilt - axis.peak)
+        at_peak = (axis.lower - axis.peak, axis.upper - axis.peak)
         a, b = (v - moved for v in at_peak)
-        offset, free, from_upper = anchored(source.nested(k.astype(U32)), a, b, own.width)
-        offset += jnp.where(free, earlier + own.tilt, 0)
-        z = offset + (jnp.where(free, 0, jnp.where(from_upper, own.upper, own.lower)) - earlier)
-        before, now = jnp.clip(0, *at_peak), jnp.clip(0, a, b)
+        offset, free, from_upper = anchored(source.nested(k.astype(U32)), a, b, axis.width)
+        offset += jnp.where(free, earlier + axis.tilt, 0)
+        z = offset + (jnp.where(free, 0, jnp.where(from_upper, axis.upper, axis.lower)) - earlier)
+        before = jnp.clip(0, *at_peak)
+        now = jnp.clip(0, a, b)
         fall = jnp.where(
             before * now > 0,
-            moved * (moved / 2 + (own.mean - before)),
-            (now - before) * (now + before) / 2 + own.mean * moved,
+            moved * (moved / 2 + (axis.mean - before)),
+            (now - before) * (now + before) / 2 + axis.mean * moved,
         )
         return _Proposal(
             state.z.at[k].set(z),
             state.offsets.at[k].set(offset),
             state.anchors.at[k].set(jnp.where(free, 0, 1 + from_upper.astype(np.int8))),
-            state.log_weight + (interval(a, b, own.width)[0] - own.log_mass - fall),
+            state.log_weight + (interval(a, b, axis.width)[0] - axis.log_mass - fall),
         )
 
     zeros = jnp.zeros((envelopes.lower.shape[1], *source.shape), source.dtype)
@@ -75,23 +76,28 @@ def _proposal(envelopes: Envelope, source: Source, row: Array) -> _Proposal:
 
 
 def _trial(envelopes: Envelope, source: Source, row: Array) -> Array:
-    """The attempt's own number if it is accepted, from which the vector is made again."""
+    """One rejection trial. It returns the attempt's number if accepted, from which the vector is
+    regenerated.
+    """
     bar = -variates.exponential(source.fork("accept").bits(), source.dtype)
     accept = _proposal(envelopes, source, row).log_weight > bar
     return jnp.where(accept, jnp.asarray(source.attempt, source.dtype), np.nan)
 
 
 def _kernel(source: Source, mean: Array, factor: Array, lower: Array, upper: Array) -> Array:
+    """Draws by rejection from the minimax tilting of each set of parameters."""
     *batch, d = source.shape
-    own = jnp.broadcast_shapes(factor.shape[:-2], *(v.shape[:-1] for v in (mean, lower, upper)))
+    parameter_batch = jnp.broadcast_shapes(
+        factor.shape[:-2], *(v.shape[:-1] for v in (mean, lower, upper))
+    )
     box = lower - mean, upper - mean, upper - lower
-    bounds = (jnp.broadcast_to(v, (*own, d)).reshape(-1, d) for v in box)
+    bounds = (jnp.broadcast_to(v, (*parameter_batch, d)).reshape(-1, d) for v in box)
     if not source.size:
         return jnp.zeros(source.shape, source.dtype)
     envelopes = jax.vmap(envelope)(
-        jnp.broadcast_to(factor, (*own, d, d)).reshape(-1, d, d), *bounds
+        jnp.broadcast_to(factor, (*parameter_batch, d, d)).reshape(-1, d, d), *bounds
     )
-    row = lax.iota(np.int32, math.prod(own)).reshape(own)
+    row = lax.iota(np.int32, math.prod(parameter_batch)).reshape(parameter_batch)
     slots = source.with_shape(tuple(batch))
     trial = functools.partial(_trial, envelopes)
     with saving("memory"):
@@ -103,7 +109,7 @@ def _kernel(source: Source, mean: Array, factor: Array, lower: Array, upper: Arr
         for v in (offsets * envelopes.scale[row], anchors)
     )
     x = jnp.where(anchors == 0, mean, jnp.where(anchors == 1, lower, upper)) + offsets
-    return checks.mark((attempt >= 0)[..., None], jnp.clip(x, lower, upper))
+    return checks.mask_invalid((attempt >= 0)[..., None], jnp.clip(x, lower, upper))
 
 
 _truncated = Sampler(
@@ -119,7 +125,7 @@ _truncated = Sampler(
 )
 
 
-@entry
+@public_entry
 def truncated_multivariate_normal(
     key: Array,
     mean: Numbers,
@@ -170,7 +176,7 @@ def truncated_multivariate_normal(
     x = _truncated(key, whole, dtype, out_sharding, mean, factor, lower, upper)
     if not checks.is_traced(x) and (lost := jnp.isnan(x[..., 0])).any():
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            sound = jnp.isfinite(mean + jnp.sum(factor, -1)) & jnp.less(lower, upper)
-            if count := int((lost & sound.all(-1)).sum()):
+            valid = jnp.isfinite(mean + jnp.sum(factor, -1)) & jnp.less(lower, upper)
+            if count := int((lost & valid.all(-1)).sum()):
                 warn(_CAPPED.format(count), RuntimeWarning)
     return x

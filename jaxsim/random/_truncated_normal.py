@@ -10,8 +10,8 @@ from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
-from jaxsim._jax.control import shortcut, traced_once
-from jaxsim._jax.storing import staged
+from jaxsim._jax.control import if_any_on_cpu, inline_jit
+from jaxsim._jax.fusion_barrier import input_barrier
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import (
     by_precision,
@@ -22,14 +22,15 @@ from jaxsim._math.elementary import (
     quotient,
     sqrt,
 )
-from jaxsim._math.implicit import moving
+from jaxsim._math.implicit import implicit_reparam
 from jaxsim._math.quadrature import gauss_legendre
 from jaxsim._math.stirling import HALF_LOG_2PI
 from jaxsim.random._arguments import check_mode
 from jaxsim.random._sampler import Sampler
 
 # The plain quantile serves an interval with at least this mass, and this share of its tail.
-_LEAST_MASS, _LEAST_SHARE = 1e-4, 1 / 32
+_LEAST_MASS = 1e-4
+_LEAST_SHARE = 1 / 32
 # No draw lies this far past a bound that is not below 0.
 _LONGEST = 12.0
 # The mass beyond this underflows in either precision.
@@ -42,8 +43,8 @@ def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper), flip
 
 
-@traced_once
-def _depth(a: Array, t: Array) -> Array:
+@inline_jit
+def _cumulative_hazard(a: Array, t: Array) -> Array:
     """-log(P(Z > a + t) / P(Z > a)), as the integral of the hazard, which does not cancel."""
     rule = gauss_legendre(by_precision(t, 4, 12), np.float64).tolist()
     return t * (
@@ -52,7 +53,11 @@ def _depth(a: Array, t: Array) -> Array:
 
 
 def _from_the_bound(p: Array, high: Array, a: Array, depth: Array) -> Array:
-    """Inversion for the distance past `a`, in an interval that is narrow or far out and this deep."""
+    """Inversion for the distance past `a`, by Newton's method, for an interval that is narrow or
+    far out.
+
+    `depth` is -log of the share of the tail at `a` that lies beyond the interval.
+    """
     beyond = exp(-depth)
     mass = depth * exprel(-depth)
     rest = jnp.where(high, beyond + p * mass, 1 - p * mass)
@@ -61,7 +66,7 @@ def _from_the_bound(p: Array, high: Array, a: Array, depth: Array) -> Array:
     level = quotient(target, hazard)
     t = quotient(2 * level, 1 + sqrt(1 + 2 * level / hazard))  # as if the hazard rose at the rate 1
     for _ in range(by_precision(p, 2, 3)):
-        t -= quotient(_depth(a, t) - target, a + t + gaussian.hazard_excess(a + t))
+        t -= quotient(_cumulative_hazard(a, t) - target, a + t + gaussian.hazard_excess(a + t))
     return t
 
 
@@ -72,9 +77,10 @@ def interval(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     """
     a, b, flip = _mirrored(lower, upper)
     a = jnp.maximum(a, -_NO_MASS_FROM)
-    outside, start = a >= 0, jnp.maximum(a, 0)
+    outside = a >= 0
+    start = jnp.maximum(a, 0)
     width = jnp.minimum(width, jnp.where(outside, _LONGEST, -a + _NO_MASS_FROM))
-    depth = _depth(start, jnp.minimum(width, _LONGEST))
+    depth = _cumulative_hazard(start, jnp.minimum(width, _LONGEST))
     across = (lax.erf(b * 0.5**0.5) - lax.erf(a * 0.5**0.5)) / 2
     share = jnp.where(outside, depth * exprel(-depth), across)
     density = jnp.where(outside, a + gaussian.hazard_excess(start), exp(-a * a / 2 - HALF_LOG_2PI))
@@ -84,7 +90,8 @@ def interval(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     return log_mass, jnp.where(flip, -mean, mean)
 
 
-def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
+def _draw_jvp(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array]) -> Array:
+    """The implicit reparameterisation tangent of a draw, in its two bounds."""
     a, b, flip = _mirrored(*bounds)
     x = jnp.where(flip, -draw, draw)
     a, b = jnp.maximum(a, -40), jnp.minimum(b, jnp.maximum(x, 0) + 40)  # as good as infinite
@@ -99,23 +106,25 @@ def _shift(draw: Array, bounds: tuple[Array, Array], changes: tuple[Array, Array
     above = jnp.where(
         narrow, (b - x) / (b - a), (tail(x) - tail(b)) / jnp.where(narrow, 1, tail(a) - tail(b))
     )
-    by_a, by_b = (
-        above * exp((x - a) * (x + a) / 2),
-        (1 - above) * exp((x - b) * (x + b) / 2),
-    )
+    by_a = above * exp((x - a) * (x + a) / 2)
+    by_b = (1 - above) * exp((x - b) * (x + b) / 2)
     by_lower, by_upper = jnp.where(flip, by_b, by_a), jnp.where(flip, by_a, by_b)
     return by_lower * changes[0] + by_upper * changes[1]
 
 
 def _masses(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
     """The masses before, between and beyond mirrored bounds, and whether the plain quantile serves."""
-    outer, beyond = (staged(gaussian.tail(jnp.minimum(z, _NO_MASS_FROM))[0]) for z in (abs(a), b))
-    before, after = jnp.where(a < 0, outer, 1 - outer), jnp.where(a < 0, 1 - outer, outer)
+    outer, beyond = (
+        input_barrier(gaussian.tail(jnp.minimum(z, _NO_MASS_FROM))[0]) for z in (abs(a), b)
+    )
+    before = jnp.where(a < 0, outer, 1 - outer)
+    after = jnp.where(a < 0, 1 - outer, outer)
     mass = after - beyond
     return before, mass, beyond, (mass > _LEAST_MASS) & (mass > _LEAST_SHARE * after)
 
 
 def _plain(p: Array, high: Array, before: Array, mass: Array, beyond: Array) -> Array:
+    """Inversion by the normal quantile, from the masses before, inside and beyond the interval."""
     below = before + jnp.where(high, 1 - p, p) * mass
     above = beyond + jnp.where(high, p, 1 - p) * mass
     nearer = jnp.clip(jnp.minimum(below, above), 2.0**-65, 0.5)
@@ -132,7 +141,7 @@ def anchored(
 
     def drawn(quantile: Callable[..., Array], *given: Array) -> Array:
         """The level is mirrored with the bounds, so that a draw never jumps as they move."""
-        return standard.inverted(
+        return standard.by_inversion(
             lambda p, high, flip, *given: quantile(p, high != flip, *given),
             source,
             flip,
@@ -144,19 +153,21 @@ def anchored(
 
     def with_the_others() -> Array:
         start = jnp.where(easy, 0, a)
-        depth = jnp.minimum(_depth(start, jnp.minimum(width, _LONGEST)), 100)
+        depth = jnp.minimum(_cumulative_hazard(start, jnp.minimum(width, _LONGEST)), 100)
         return jnp.where(easy, plain, drawn(_from_the_bound, start, depth))
 
-    x = shortcut(~easy, with_the_others, lambda: plain)
+    x = if_any_on_cpu(~easy, with_the_others, lambda: plain)
     return jnp.where(flip, -x, x), easy, flip
 
 
 def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dtype) -> Array:
+    """Truncated normal draws, kept strictly inside the bounds after rounding to `dtype`."""
     lower, upper = lax.stop_gradient((given_lower, given_upper))
     x, from_zero, from_upper = anchored(source, lower, upper, upper - lower)
     x += jnp.where(from_zero, 0, jnp.where(from_upper, upper, lower))
-    first, last = lower.astype(dtype), upper.astype(dtype)
-    x = moving(_shift, x, (given_lower, given_upper)).astype(dtype)
+    first = lower.astype(dtype)
+    last = upper.astype(dtype)
+    x = implicit_reparam(_draw_jvp, x, (given_lower, given_upper)).astype(dtype)
     return clamp(x, jnp.nextafter(first, last), jnp.maximum(jnp.nextafter(last, first), first))
 
 

@@ -22,6 +22,7 @@ def spread(u: Array, low: Array, high: Array, dtype: np.dtype) -> Array:
 
 
 def _unit_kernel(source: Source, dtype: np.dtype) -> Array:
+    """Uniforms that stay below 1 when rounded to `dtype`."""
     u = standard.uniform(source)
     return u if dtype == u.dtype else jnp.minimum(u, 1 - float(jnp.finfo(dtype).epsneg))
 
@@ -76,6 +77,7 @@ def uniform(
 
 
 def _bernoulli_kernel(source: Source, p: Array, q: Array) -> Array:
+    """u <= p, compared in the nearer tail. q is 1 - p."""
     near, upper = standard.tail(source)
     return jnp.where(upper, near > q, near <= p)
 
@@ -145,8 +147,10 @@ def rademacher(
 
 
 def _triangular_kernel(source: Source, left: Array, mode: Array, right: Array) -> Array:
+    """Triangular draws by inversion."""
     p, upper = standard.tail(source)
-    below, above = jnp.where(upper, 1 - p, p), jnp.where(upper, p, 1 - p)
+    below = jnp.where(upper, 1 - p, p)
+    above = jnp.where(upper, p, 1 - p)
     half = right / 2 - left / 2
     per_width = 0.5 / jnp.where(half > 0, half, 1)
     rise, fall = (mode - left) * per_width, (right - mode) * per_width
@@ -198,7 +202,7 @@ def triangular(
     return _triangular(key, shape, dtype, out_sharding, left, mode, right)
 
 
-_cauchy = Sampler(lambda source: standard.inverted(variates.cauchy_from_tail, source))
+_cauchy = Sampler(lambda source: standard.by_inversion(variates.cauchy_from_tail, source))
 
 
 def cauchy(

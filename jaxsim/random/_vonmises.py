@@ -13,7 +13,7 @@ from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
 from jaxsim._math.elementary import clamp, exp, quotient
-from jaxsim._math.implicit import moving, slopes_by_quadrature
+from jaxsim._math.implicit import implicit_reparam, slopes_by_quadrature
 from jaxsim.random._sampler import Sampler
 
 # The density is negligible this many of its widths from its peak.
@@ -21,7 +21,9 @@ _REACH = 13
 
 
 def _trial(source: Source, kappa: Array) -> Array:
-    """Best and Fisher (1979), in the tangent of the half angle so that no kappa cancels."""
+    """One trial of Best and Fisher (1979), or NaN. It returns tan(angle / 2), in which no kappa
+    causes cancellation.
+    """
     first, second = source.two()
     least = 0.5 + quotient(0.25, jnp.hypot(0.5, kappa) + kappa)
     t = variates.cauchy(first, source.dtype) * jnp.sqrt(least / 2 / (least / 2 + kappa))
@@ -35,12 +37,14 @@ def peak_tangent(kappa: Array, m: float) -> Array:
     return quotient(m / 4, kappa / 2 + jnp.hypot(kappa / 2, m / 4))
 
 
-def angle_shift(dimensions: int, angle: Array, kappa: Array, change: Array) -> Array:
-    """How an angle from the mean direction moves with the concentration."""
+def angle_jvp(dimensions: int, angle: Array, kappa: Array, change: Array) -> Array:
+    """The implicit reparameterisation tangent of the angle from the mean direction, in the
+    concentration.
+    """
     m = dimensions - 2
     peak = 2 * jnp.arctan(jnp.sqrt(peak_tangent(kappa, m))) if m else jnp.zeros_like(kappa)
     reach = _REACH / jnp.sqrt(jnp.hypot(kappa, m))
-    marks = jnp.maximum(peak - reach, 0), peak, jnp.minimum(peak + reach, np.pi)
+    landmarks = jnp.maximum(peak - reach, 0), peak, jnp.minimum(peak + reach, np.pi)
 
     def score(y: Array) -> Array:  # cos(y) - cos(peak)
         return -2 * jnp.sin((y + peak) / 2) * jnp.sin((y - peak) / 2)
@@ -48,13 +52,14 @@ def angle_shift(dimensions: int, angle: Array, kappa: Array, change: Array) -> A
     def log_density(y: Array) -> Array:
         return kappa * score(y) + (m * jnp.log(abs(jnp.sin(y)) / jnp.sin(peak)) if m else 0)
 
-    (slope,) = slopes_by_quadrature(abs(angle), marks, log_density, lambda y: [score(y)])
+    (slope,) = slopes_by_quadrature(abs(angle), landmarks, log_density, lambda y: [score(y)])
     return jnp.sign(angle) * slope * change
 
 
 def _kernel(source: Source, mu: Array, kappa: Array) -> Array:
+    """Von Mises draws, wrapped to [-pi, pi]."""
     tangent = refill(_trial, source, [lax.stop_gradient(kappa)])
-    angle = mu + moving(functools.partial(angle_shift, 2), 2 * jnp.arctan(tangent), kappa)
+    angle = mu + implicit_reparam(functools.partial(angle_jvp, 2), 2 * jnp.arctan(tangent), kappa)
     return clamp(angle - 2 * np.pi * jnp.round(angle / (2 * np.pi)), -np.pi, np.pi)
 
 

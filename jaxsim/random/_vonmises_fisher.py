@@ -12,7 +12,7 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
-from jaxsim._jax.storing import stored
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math.elementary import (
     exp,
     exprel,
@@ -22,11 +22,11 @@ from jaxsim._math.elementary import (
     sqrt,
     with_derivative_of,
 )
-from jaxsim._math.implicit import moving
+from jaxsim._math.implicit import implicit_reparam
 from jaxsim._math.products import row_sums
 from jaxsim.random._arguments import with_event
 from jaxsim.random._sampler import Sampler
-from jaxsim.random._vonmises import angle_shift, peak_tangent
+from jaxsim.random._vonmises import angle_jvp, peak_tangent
 
 
 def _trial(m: int, source: Source, b: Array) -> Array:
@@ -35,7 +35,8 @@ def _trial(m: int, source: Source, b: Array) -> Array:
     His symmetric beta variate s, on (-1, 1), is one coordinate of a point in a disc (Ulrich 1984).
     """
     first, second = source.two()
-    slope, share = variates.cauchy(first, source.dtype), 1.0
+    slope = variates.cauchy(first, source.dtype)
+    share = 1.0
     rest = jnp.zeros_like(slope)  # 1 - the squared radius, which is `share`
     if m > 1:
         depth = variates.exponential(source.fork("radius").single(), source.dtype) * (2 / (m - 1))
@@ -43,7 +44,8 @@ def _trial(m: int, source: Source, b: Array) -> Array:
     square = jnp.minimum(slope * slope, 1e30)
     cosine = quotient(1, 1 + square)  # squared
     size = sqrt(share * cosine)
-    near, far = quotient(rest + share * square * cosine, 1 + size), 1 + size
+    near = quotient(rest + share * square * cosine, 1 + size)
+    far = 1 + size
     s, below, above = (
         jnp.where(slope > 0, x, y) for x, y in ((size, -size), (near, far), (far, near))
     )
@@ -56,37 +58,42 @@ def _trial(m: int, source: Source, b: Array) -> Array:
 def _inverted(p: Array, upper: Array, kappa: Array) -> Array:
     """The same tangent in 3 dimensions, where 1 - cos is an exponential that is cut at 2."""
     kappa = jnp.maximum(kappa, 1e-18)
-    mass, beyond = 2 * kappa * exprel(-2 * kappa), exp(-2 * kappa)
-    below, above = jnp.where(upper, 1 - p, p) * mass, jnp.where(upper, p, 1 - p) * mass
+    mass = 2 * kappa * exprel(-2 * kappa)
+    beyond = exp(-2 * kappa)
+    below = jnp.where(upper, 1 - p, p) * mass
+    above = jnp.where(upper, p, 1 - p) * mass
     odds = jnp.minimum(quotient(above, beyond), 1e30)
-    near, far = -log_positive(beyond + above, -below), log_positive(1 + odds, odds)
+    near = -log_positive(beyond + above, -below)
+    far = log_positive(1 + odds, odds)
     return jnp.sqrt(near) / jnp.sqrt(jnp.where(near < kappa, 2 * kappa - near, far))
 
 
 def _tangents(source: Source, kappa: Array, d: int) -> Array:
+    """tan(angle / 2) for the angle between a draw and the mean direction, in d dimensions."""
     if d == 3:
-        return standard.inverted(_inverted, source, kappa)
+        return standard.by_inversion(_inverted, source, kappa)
     b = jnp.clip(peak_tangent(kappa, d - 1), np.finfo(source.dtype).tiny, 1)
     return refill(functools.partial(_trial, d - 1), source, [b])
 
 
 def _kernel(source: Source, direction: Array, kappa: Array) -> Array:
+    """Unit vectors: an angle from the mean, and a uniform direction at right angles to it."""
     *batch, d = source.shape
     each = source.fork("angle").with_shape(tuple(batch))
     t = _tangents(each, lax.stop_gradient(kappa)[..., 0], d)[..., None]
-    angle = moving(functools.partial(angle_shift, d), 2 * jnp.arctan(t), kappa)
+    angle = implicit_reparam(functools.partial(angle_jvp, d), 2 * jnp.arctan(t), kappa)
     t = jnp.minimum(t, 1e18)
     cosine = with_derivative_of((1 - t) * (1 + t) / (1 + t * t), jnp.cos(angle))
     sine = with_derivative_of(2 * t / (1 + t * t), jnp.sin(angle))
     mean = direction / lax.stop_gradient(abs(direction).max(-1, keepdims=True))
-    mean = stored(mean / jnp.sqrt((mean * mean).sum(-1, keepdims=True)))
+    mean = barrier(mean / jnp.sqrt((mean * mean).sum(-1, keepdims=True)))
     # A reflection takes the first axis to the mean, and so the other axes to those across it.
     first = lax.broadcasted_iota(np.int32, mean.shape, len(batch)) == 0
     mirror = mean + jnp.where(first, jnp.copysign(1, lax.stop_gradient(mean)), 0)
     z = jnp.where(first, 0, standard.normal(source))
     along = row_sums(z * mean) / abs(mirror[..., :1])
     scale = sine / jnp.sqrt(row_sums(z * z))
-    return stored(cosine) * mean + stored(scale) * (z - stored(along) * mirror)
+    return barrier(cosine) * mean + barrier(scale) * (z - barrier(along) * mirror)
 
 
 _vonmises_fisher = Sampler(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsim._core import variates, words
-from jaxsim._core.bits import Pair, Source, _quarter, key_words, subkeys
+from jaxsim._core.bits import NeighbourBits, Source, _quarter, key_words, subkeys
 from jaxsim._core.generators import philox, threefry
 from tests.support.keys import as_words, key
 from tests.support.laws import N, assert_counts
@@ -106,7 +106,9 @@ def test_paired_normals_at_the_ends_of_their_bits(dtype):
         return float(sign * size * mp.sqrt(-2 * mp.log(1 - (r + mp.mpf(0.5)) / 2**64)))
 
     for side in 0, 1:
-        got = variates.paired_normal(Pair(as_words(first), as_words(second), side), np.dtype(dtype))
+        got = variates.paired_normal(
+            NeighbourBits(as_words(first), as_words(second), side), np.dtype(dtype)
+        )
         want = [exact(r, a, side) for r, a in zip(first, second, strict=True)]
         np.testing.assert_allclose(got, want, rtol=8 * np.finfo(dtype).eps)
         assert got.max() > 9.4 and got.min() < -9.4

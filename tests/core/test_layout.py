@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import in_groups, with_stored_bits
+from jaxsim._core.layout import in_groups, with_precomputed_bits
 from tests.random.registry import ROWS, draw
 from tests.support.cases import float64_is_slow
 from tests.support.keys import key
@@ -48,7 +48,7 @@ def test_groups_change_nothing(shape, scales, group, read, dtype):
 @pytest.mark.quick
 def test_stored_bits_are_the_same_bits(dtype):
     source = Source.create(key(), (1002,), dtype)
-    np.testing.assert_array_equal(with_stored_bits(source).words(), source.words())
+    np.testing.assert_array_equal(with_precomputed_bits(source).words(), source.words())
 
 
 @pytest.mark.parametrize("name", ["uniform", "exponential", "normal", "gamma", "wald", "maxwell"])

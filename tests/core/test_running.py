@@ -10,7 +10,7 @@ from jax.experimental import checkify
 from jax.sharding import PartitionSpec as P
 
 from jaxsim import random
-from jaxsim._core import running, words
+from jaxsim._core import cumulative_search, words
 from jaxsim._core.bits import Source
 from tests.support.compiled import elsewhere
 from tests.support.keys import as_words, key
@@ -40,7 +40,7 @@ def numbers(a):
 def test_the_sums_are_exact(cells):
     parts = np.random.default_rng(0).integers(2**63 // cells, size=(2, cells), dtype=np.uint64)
     parts[1] |= 2**32 - 1
-    np.testing.assert_array_equal(numbers(words.sums_at_once(as_words(parts))), parts.cumsum(1))
+    np.testing.assert_array_equal(numbers(words.sums_by_cumsum(as_words(parts))), parts.cumsum(1))
 
 
 @pytest.mark.quick
@@ -50,7 +50,7 @@ def test_the_search_settles_ties_of_the_high_words(platform):
         edges = np.cumsum(rng.choice(np.array(sizes, np.uint64), 300))
         points = np.concatenate([edges, edges - 1, np.zeros(1, np.uint64)])
         points = np.resize(points[points < edges[-1]], 601)
-        got = jax.jit(lambda *a: running.locate(*a))(as_words(edges), as_words(points))
+        got = jax.jit(lambda *a: cumulative_search.locate(*a))(as_words(edges), as_words(points))
         np.testing.assert_array_equal(got, np.searchsorted(edges, points, side="right"))
 
 
@@ -62,14 +62,16 @@ def test_a_cell_of_a_billionth_keeps_its_share(classes, monkeypatch):
     w[cell] = 1e-9 * (w.sum() - w[cell])
     given = []
     monkeypatch.setattr(Source, "bits", lambda self: given[-1])
-    monkeypatch.setattr(running, "_GROUPED_FROM", np.inf)
+    monkeypatch.setattr(cumulative_search, "_GROUPED_FROM", np.inf)
 
     @jax.jit
     def draw(bits, w):
         given.append(bits)
         source = Source.create(key(), (2,), np.float32)
         return (
-            running.among_few(list(w), source) if classes <= 16 else running.among_many(w, source)
+            cumulative_search.among_few(list(w), source)
+            if classes <= 16
+            else cumulative_search.among_many(w, source)
         )
 
     last = np.zeros(2, np.uint64)
@@ -84,7 +86,9 @@ def test_a_tiny_member_of_a_group_keeps_its_share(monkeypatch):
     w[[7, 507, 1007]] = 1, 2e-9, 1  # the first three of one group
     shares = 0.5 + 1e-9 * np.array([-0.5001, -0.4999, 0.4999, 0.5001])
     monkeypatch.setattr(Source, "bits", lambda self: as_words([int(s * 2**64) for s in shares]))
-    got = jax.jit(lambda w: running.among_many(w, Source.create(key(), (4,), np.float32)))(w)
+    got = jax.jit(
+        lambda w: cumulative_search.among_many(w, Source.create(key(), (4,), np.float32))
+    )(w)
     assert got.tolist() == [7, 507, 507, 1007]
 
 

@@ -20,7 +20,7 @@ def inside_out(picks):
     return order
 
 
-@pytest.mark.parametrize("way", [shuffle._in_turn, shuffle._at_once, shuffle.order_from])
+@pytest.mark.parametrize("way", [shuffle._sequential, shuffle._parallel, shuffle.order_from])
 def test_each_way_gives_the_result_of_the_steps(way):
     every = list(itertools.product(*(range(i + 1) for i in range(5))))
     size = np.arange(3000)

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._core import words
 from jaxsim._core.sobol import _directions, _reversed
-from jaxsim._estimate import counts, job, moments, tally
+from jaxsim._estimate import accumulators, counts, moments, run_plan
 from jaxsim._estimate.design import METHODS, Design
 from tests.support.cases import slow
 from tests.support.keys import key
@@ -95,11 +95,11 @@ def test_counts_pass_32_bits():
     design = Design.plan("iid", n, 2**16, 2**19, 2**19, 1, False)
     extent, last = design.extent(n), design.steps(n) - 1
     assert design.lengths(extent, jnp.int32(last)).sum() == n - last * 2**19
-    start = tally.Tally.start(design, extent.mark_cells.size, (), None, False)._replace(
-        nonfinite=words.of(2**32 - 1)
-    )
+    start = accumulators.Accumulators.start(
+        design, extent.mark_cells.size, (), None, False
+    )._replace(nonfinite=words.of(2**32 - 1))
     values, step = jnp.full((design.rows, design.columns), np.nan), jnp.int32(9000)
-    batch = job.Batch(step, design.lengths(extent, step), [[values]], [None])
+    batch = run_plan.Batch(step, design.lengths(extent, step), [[values]], [None])
     added = jax.jit(lambda t: t.plus(moments.Step(design, extent, batch, [values]), None, None))(
         start
     )
@@ -130,15 +130,15 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_once(capsys):
     def run(c):
         return js.estimate(key(), lambda x: x + c, [js.Uniform()], 1000, progress=True).mean
 
-    first, compiled = run(1.0), job._advance._cache_size()
-    assert run(1.0) == first and job._advance._cache_size() == compiled
+    first, compiled = run(1.0), run_plan._advance._cache_size()
+    assert run(1.0) == first and run_plan._advance._cache_size() == compiled
     assert abs(run(2.0) - first - 1) < 1e-6
     js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 567, progress=True)
-    assert job._advance._cache_size() == compiled
+    assert run_plan._advance._cache_size() == compiled
     js.estimate(key(), lambda x: x + 1.5, [js.Uniform()], 200_000)  # the step size of 123,456
-    compiled = job._advance._cache_size()
+    compiled = run_plan._advance._cache_size()
     js.estimate(key(), lambda x: x + 3.5, [js.Uniform()], 123_456, progress=True)
-    assert job._advance._cache_size() == compiled
+    assert run_plan._advance._cache_size() == compiled
     assert "100%" in capsys.readouterr().err
 
 

@@ -204,7 +204,7 @@ FAULTS = {
         "gradients/test_jumps.py -k its_share",
     ),
     "rare event: the wide search's weights": Fault(
-        "_montecarlo/wide.py",
+        "_montecarlo/rare_event/scaled_sigma.py",
         "math.log(2) - mixed",
         "math.log(2.06) - mixed",
         "montecarlo/test_rare.py -k both-sides",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxsim import random
-from jaxsim._jax.storing import BARRIERS_HOLD, stored
+from jaxsim._jax.fusion_barrier import BARRIERS_HOLD, barrier
 from tests.support.compiled import generators
 from tests.support.keys import key
 
@@ -57,7 +57,7 @@ def test_a_float32_poisson_draw_has_no_loop_or_branch_on_an_accelerator():
 
 def test_storing_changes_no_value_or_derivative_and_exports():
     def run(x):
-        return jax.vmap(lambda row: stored(row * row), 1, 1)(x).sum()
+        return jax.vmap(lambda row: barrier(row * row), 1, 1)(x).sum()
 
     x = np.arange(3.0 * KEYS, dtype=np.float32).reshape(3, KEYS)
     exported = jax.export.export(jax.jit(jax.grad(run)))(x)

@@ -93,5 +93,5 @@ def test_beta_logit_quantile(dtype):
 
 def test_the_rough_normal_quantile():
     p = np.geomspace(1e-30, 0.5, 99)
-    z = quantiles.rough_z(np.log(p).astype(np.float32), np.array(True))
+    z = quantiles.approximate_normal_quantile(np.log(p).astype(np.float32), np.array(True))
     np.testing.assert_allclose(z, -special.ndtri(p), 4e-3, 3e-3)

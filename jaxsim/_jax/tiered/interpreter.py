@@ -16,7 +16,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsim._jax.rules import open_jaxpr, scan_counts
+from jaxsim._jax.custom_rules import open_jaxpr, scan_counts
 from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported, Value
 from jaxsim._jax.walker import CALLS
 
@@ -120,7 +120,9 @@ class _Block:
             return [self._constant(v.val, v) if type(v) is Literal else held[v] for v in atoms]
 
         for equation in jaxpr.eqns:
-            name, params, inputs = equation.primitive.name, equation.params, read(equation.invars)
+            name = equation.primitive.name
+            params = equation.params
+            inputs = read(equation.invars)
             if name in _IDENTITIES:
                 outputs = inputs
             elif name in CALLS:
@@ -138,6 +140,7 @@ class _Block:
     def _step(
         self, equation: JaxprEqn, inputs: list[int], outputs: list[int], last_used: set[int]
     ) -> _Step:
+        """The NumPy operation for an equation. Its estimated cost is added to the block's."""
         types = list(map(_checked, equation.outvars))
         self.seconds += _PER_OPERATION + _PER_ELEMENT * sum(v.size for v in types)
         self._owner.compile_seconds += _TO_COMPILE_EACH
@@ -147,7 +150,9 @@ class _Block:
         return _Step(rule, inputs, outputs, primitive.multiple_results, flush, last_used)
 
     def _rule(self, equation: JaxprEqn) -> Callable[..., Value | Sequence[Value]]:
-        name, params = equation.primitive.name, equation.params
+        """The NumPy function that evaluates an equation, or `Unsupported`."""
+        name = equation.primitive.name
+        params = equation.params
         if name in ELEMENTWISE and params.get("out_dtype") is None:
             return ELEMENTWISE[name]
         if name == "bitcast_convert_type" and _changes_rank(equation):  # which NumPy's would not
@@ -195,13 +200,16 @@ def _changes_rank(equation: JaxprEqn) -> bool:
 
 
 def _cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
+    """The index of the branch that `platform_dependent` takes on a CPU."""
     return next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
 
 
 def _while(
     test: _Block, body: _Block, test_count: int, body_count: int, *operands: Value
 ) -> Sequence[Value]:
-    for_test, for_body = operands[:test_count], operands[test_count:][:body_count]
+    """`lax.while_loop` in NumPy."""
+    for_test = operands[:test_count]
+    for_body = operands[test_count:][:body_count]
     state: Sequence[Value] = operands[test_count + body_count :]
     while (going := test(*for_test, *state)[0]).any():
         new = body(*for_body, *state)
@@ -212,7 +220,9 @@ def _while(
 
 
 def _scan(body: _Block, order: range, fixed: int, carried: int, *operands: Value) -> list[Value]:
-    carry, xs = list(operands[fixed:][:carried]), operands[fixed + carried :]
+    """`lax.scan` in NumPy, with `fixed` constants and `carried` carries among the operands."""
+    carry = list(operands[fixed:][:carried])
+    xs = operands[fixed + carried :]
     rows: list[list[Value]] = [[]] * len(order)
     for i in order:
         results = body(*operands[:fixed], *carry, *[x[i] for x in xs])

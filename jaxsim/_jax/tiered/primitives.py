@@ -124,17 +124,19 @@ def _addresses(
     window_axes, collapsed, indexed, operand_batch, indices_batch = numbers
     starts = np.moveaxis(indices.astype(np.int64), -1, 0)
     strides = np.cumprod([1, *operand[:0:-1]])[::-1]
-    first, inside = np.zeros(starts.shape[1:], np.int64), np.ones(starts.shape[1:], bool)
+    first = np.zeros(starts.shape[1:], np.int64)
+    inside = np.ones(starts.shape[1:], bool)
     for axis, start in zip(indexed, starts, strict=True):
         clamped = np.clip(start, 0, operand[axis] - window[axis])
-        first, inside = first + clamped * strides[axis], inside & (clamped == start)
-    for axis, own in zip(operand_batch, indices_batch, strict=True):
-        first = first + np.indices(first.shape, sparse=True)[own] * strides[axis]
+        first = first + clamped * strides[axis]
+        inside = inside & (clamped == start)
+    for axis, paired_axis in zip(operand_batch, indices_batch, strict=True):
+        first = first + np.indices(first.shape, sparse=True)[paired_axis] * strides[axis]
     flat = np.expand_dims(first, tuple(window_axes))
     spanned = [axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batch)]
-    for axis, own in zip(spanned, window_axes, strict=True):
+    for axis, paired_axis in zip(spanned, window_axes, strict=True):
         offsets = np.arange(window[axis]) * strides[axis]
-        flat = flat + offsets.reshape(-1, *[1] * (flat.ndim - own - 1))
+        flat = flat + offsets.reshape(-1, *[1] * (flat.ndim - paired_axis - 1))
     return flat, np.broadcast_to(np.expand_dims(inside, tuple(window_axes)), flat.shape)
 
 
@@ -169,7 +171,8 @@ def _scatter(
     sizes = (updates.shape[axis] for axis in window_axes)
     window = [1 if axis in (*inserted, *batch) else next(sizes) for axis in range(x.ndim)]
     flat, inside = _addresses(x.shape, indices, dimension_numbers, window)
-    result, kept = x.flatten(), inside | (mode == Mode.CLIP)
+    result = x.flatten()
+    kept = inside | (mode == Mode.CLIP)
     combine(result, flat[kept], updates[kept])
     return result.reshape(x.shape)
 

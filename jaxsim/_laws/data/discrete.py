@@ -16,16 +16,16 @@ from jaxsim._checks.messages import one_of, show, warn
 from jaxsim._checks.types import Numbers, Weights
 from jaxsim._core import table, words
 from jaxsim._jax.control import scan
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.sums import weighted_sum
-from jaxsim._math.counts import comparable, just_below, saturate
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import previous_value, promote, saturating_cast
 from jaxsim._math.elementary import log_or_minus_inf, only_derivative, with_derivative_of
 from jaxsim._math.search import search, take
 from jaxsim._math.weights import Masses, masses
@@ -59,7 +59,8 @@ def _merge_repeats(values: Array, p: Array, log_p: Array) -> tuple[Array, Array,
 @tiered
 def _tabulate(p: Array) -> tuple[table.Table, Array, Array]:
     """The table, and the mass up to and beyond each cell."""
-    cells, axis = table.build(p), p.ndim - 1
+    cells = table.build(p)
+    axis = p.ndim - 1
     left = words.add(cells.edges, cells.edges)  # wraps to 0 at the end, as does its negative
     zero = jnp.zeros_like(p[..., :1])
     sums = (
@@ -141,6 +142,7 @@ class Discrete(Distribution):
         return first, self._cells - 1 - last
 
     def _value(self, cell: Array) -> Array:
+        """The value that a cell stands for."""
         return cell.astype(self.dtype) if self._values is None else take(self._values, cell)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
@@ -154,38 +156,40 @@ class Discrete(Distribution):
         cells = jnp.arange(self._cells) if self._values is None else self._values
 
         def reached(read: Callable[[Array], Array]) -> Array:
-            value, point = comparable(read(cells), x)
+            value, point = promote(read(cells), x)
             return value > point if strictly else value >= point
 
         return search(reached, self._cells, x.shape)
 
     def _log_prob(self, x: Array) -> Array:
         if self._values is None:
-            cell = jnp.clip(saturate(x, checks.default_int()), 0, self._cells - 1).astype(np.int32)
+            cell = jnp.clip(saturating_cast(x, checks.default_int()), 0, self._cells - 1).astype(
+                np.int32
+            )
         else:
             cell = self._find(x, strictly=False)
         logs = take(self._log_p, cell)
         return jnp.where(
-            jnp.equal(*comparable(self._value(cell), x)) & (logs > -np.inf), logs, -np.inf
+            jnp.equal(*promote(self._value(cell), x)) & (logs > -np.inf), logs, -np.inf
         )
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
         first, last = (self._value(jnp.full(self.batch_shape, i)) for i in (0, self._cells - 1))
-        return jnp.less(*comparable(x, first)), jnp.greater_equal(*comparable(x, last)), x
+        return jnp.less(*promote(x, first)), jnp.greater_equal(*promote(x, last)), x
 
     def _tails(self, x: Array) -> Pair:
         cell = (
-            saturate(x, np.dtype(np.int32))
+            saturating_cast(x, np.dtype(np.int32))
             if self._values is None
             else self._find(x, strictly=True) - 1
         )
         return take(self._below, cell), take(self._above, cell)
 
     def _log_tails_before(self, x: Array) -> Pair:
-        return log_tails(self, just_below(x))
+        return log_tails(self, previous_value(x))
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         # A step reached within rounding counts, so that a die's median is 3 in any precision.
         p = level.p * (
             1 + jnp.where(level.upper, 1, -1).astype(self._float) * np.finfo(self._float).eps
@@ -206,7 +210,7 @@ class Discrete(Distribution):
         logs = self._log_p
         return np.exp(logs) if isinstance(logs, Array) and not checks.is_traced(logs) else logs
 
-    def _linear(self) -> Array:
+    def _masses_with_derivative(self) -> Array:
         """The cells' probabilities. Unlike their logs, they have a derivative at 0."""
         steps = jnp.diff(self._below, axis=-1, prepend=jnp.zeros_like(self._below[..., :1]))
         none = self._log_p == -np.inf
@@ -216,8 +220,8 @@ class Discrete(Distribution):
         cell = self._find(
             jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape)), strictly=False
         )
-        none = jnp.equal(*comparable(self._value(cell), x)) & (take(self._log_p, cell) == -np.inf)
-        return jnp.where(none, take(self._linear(), cell), 0)
+        none = jnp.equal(*promote(self._value(cell), x)) & (take(self._log_p, cell) == -np.inf)
+        return jnp.where(none, take(self._masses_with_derivative(), cell), 0)
 
     def _listed(self, batch: tuple[int, ...]) -> Array:
         """The values along a first axis."""
@@ -228,11 +232,12 @@ class Discrete(Distribution):
         return self._listed(lower.shape)
 
     def _expect(self, values: Integrand) -> Array:
-        weights = jnp.moveaxis(self._linear(), -1, 0)
+        weights = jnp.moveaxis(self._masses_with_derivative(), -1, 0)
         return weighted_sum(weights, values(self._listed(self.batch_shape)))
 
 
 def _warn_if_merged(values: np.ndarray, rounded: np.ndarray) -> None:
+    """Warn if rounding has moved the values by much of their range."""
     if values.dtype == rounded.dtype or not np.isfinite(values).all():
         return
     spread = np.ptp(values, axis=-1)
@@ -244,6 +249,7 @@ def _warn_if_merged(values: np.ndarray, rounded: np.ndarray) -> None:
 
 
 def _as_values(given: Numbers, cells: int) -> Array | np.ndarray:
+    """The checked argument `values`, in a dtype that JAX holds."""
     values = checks.to_host(checks.as_array("values", given))
     if values.shape[-1:] != (cells,):
         raise ValueError(
@@ -277,7 +283,9 @@ def _with_values(masses: Masses, values: Array | np.ndarray) -> Discrete:
         and values.ndim == 1 == np.unique(values, return_counts=True)[1].max()
     ):
         order = np.argsort(values)
-        values, p, log_p = values[order], p[..., order], log_p[..., order]
+        values = values[order]
+        p = p[..., order]
+        log_p = log_p[..., order]
     elif not rising:
         values = jnp.broadcast_to(values, shape)
         valid = jnp.broadcast_to(valid, shape[:-1]) & checks.NUMBER.check("values", values).all(-1)
@@ -287,7 +295,7 @@ def _with_values(masses: Masses, values: Array | np.ndarray) -> Discrete:
     return Discrete(Masses(p, log_p, valid), known)
 
 
-@entry
+@public_entry
 def discrete(
     weights: Weights | None = None, *, logits: Weights | None = None, values: Numbers | None = None
 ) -> Discrete:
@@ -318,7 +326,8 @@ def discrete(
                 f"the keys of {name} are its values, so they must be numbers and values= must be left "
                 f"out; for other labels pass {name}.values(), and look each draw up in list({name})"
             )
-        values, given = list(given), list(given.values())
+        values = list(given)
+        given = list(given.values())
     given = aligned(name, given, "values", values)
     p, log_p, valid = masses(name, as_weights(name, given, "values=" if values is None else None))
     if values is None:

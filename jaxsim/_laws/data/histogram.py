@@ -13,14 +13,14 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE, NON_NEGATIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import to_device
-from jaxsim._laws.data.boxes import Axis, Boxes, Multilinear
 from jaxsim._laws.data.discrete import Discrete
+from jaxsim._laws.data.grids import Axis, HistogramND, Multilinear
 from jaxsim._laws.data.piecewise import Piecewise
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.search import take
 from jaxsim._math.weights import masses
 
@@ -53,16 +53,17 @@ def _table(names: tuple[str, str], values: Numbers, axes: Sequence[Numbers], ext
         raise ValueError(
             f"each of {axis_name} must be one row of numbers, as is passed to np.meshgrid"
         )
-    own, lengths = len(lines), tuple(line.shape[-1] - extra if line.ndim else -1 for line in lines)
-    if table.shape[-own:] != lengths or min(lengths) + extra < 2:
+    ndim = len(lines)
+    lengths = tuple(line.shape[-1] - extra if line.ndim else -1 for line in lines)
+    if table.shape[-ndim:] != lengths or min(lengths) + extra < 2:
         rule = "one more entry than" if extra else "as many entries as"
         raise ValueError(
             f"{axis_name} must have at least two entries, and {rule} {name}, along each axis; got "
             f"{name} of shape {table.shape} and {axis_name} of shape {', '.join(str(v.shape) for v in lines)}"
         )
-    batch = checks.broadcast_shape({name: table.shape[:-own], axis_name: lines[0].shape[:-1]})
+    batch = checks.broadcast_shape({name: table.shape[:-ndim], axis_name: lines[0].shape[:-1]})
     table = xp.broadcast_to(table, batch + lengths)
-    valid = xp.all(NON_NEGATIVE.check(name, table), axis=tuple(range(-own, 0)))
+    valid = xp.all(NON_NEGATIVE.check(name, table), axis=tuple(range(-ndim, 0)))
     for i, line in enumerate(lines):
         falling = line[..., -1:] < line[..., :1]
         ordered = xp.where(falling, line[..., 1:] < line[..., :-1], line[..., 1:] > line[..., :-1])
@@ -75,12 +76,13 @@ def _table(names: tuple[str, str], values: Numbers, axes: Sequence[Numbers], ext
         )
         lines[i] = xp.where(falling, line[..., ::-1], line)
         table = xp.where(
-            falling.reshape(*falling.shape, *[1] * (own - 1)), xp.flip(table, i - own), table
+            falling.reshape(*falling.shape, *[1] * (ndim - 1)), xp.flip(table, i - ndim), table
         )
     return _Table(xp, table, lines, valid, dtype)
 
 
 def _cells(name: str, table: _Table, mass: Array) -> Discrete:
+    """The discrete distribution of the cells."""
     if table.xp is np:
         checks.require(mass.max(-1) > 0, f"{name} must not all be zero")
         mass = (mass / mass.max(-1, keepdims=True)).astype(table.dtype)  # any units will do
@@ -88,6 +90,7 @@ def _cells(name: str, table: _Table, mass: Array) -> Discrete:
 
 
 def _check_rounding(table: _Table, edges: Array, mass: Array) -> None:
+    """Raise if rounding the edges would leave a cell that has mass with no width."""
     if table.xp is np:
         checks.require(
             (np.diff(edges.astype(table.dtype)) > 0)
@@ -106,8 +109,10 @@ def _support(cells: Discrete, edges: Array, valid: Array) -> tuple[Pair, Array]:
 
 
 def _piecewise(name: str, table: _Table, mass: Array, heights: Pair | None) -> Piecewise:
+    """The distribution of one variable, from its cells' masses and any heights at their ends."""
     xp, _, (edges,), valid, dtype = table
-    cells, rounded = _cells(name, table, mass), edges.astype(dtype)
+    cells = _cells(name, table, mass)
+    rounded = edges.astype(dtype)
     _check_rounding(table, edges, mass)
     rounded = to_device(rounded)
     support, valid = _support(cells, rounded, valid)
@@ -132,29 +137,37 @@ def _several(axes: object) -> TypeGuard[Sequence[Numbers]]:
     )
 
 
-def _boxes(name: str, table: _Table, kind: type[Boxes], per_width: bool) -> Boxes:
-    """The law of a table of heights, or `per_width` of masses."""
+def _several_variables(
+    name: str, table: _Table, kind: type[HistogramND], per_width: bool
+) -> HistogramND:
+    """The distribution of several variables, from a table of heights, or if `per_width` of masses."""
     xp, heights, lines, valid, dtype = table
     if lines[0].ndim > 1:
         raise ValueError("a list of one axis must hold one row of numbers")
-    own, batch = len(lines), heights.shape[: -len(lines)]
+    ndim = len(lines)
+    batch = heights.shape[: -len(lines)]
     spans = [line[-1] - line[0] for line in lines]
     widths = [xp.diff(line) / span for line, span in zip(lines, spans, strict=True)]
     weights = (
-        widths if kind is Boxes else [(xp.pad(w, (1, 0)) + xp.pad(w, (0, 1))) / 2 for w in widths]
+        widths
+        if kind is HistogramND
+        else [(xp.pad(w, (1, 0)) + xp.pad(w, (0, 1))) / 2 for w in widths]
     )
-    top, volume = heights.max(tuple(range(-own, 0)), keepdims=True), math.prod(xp.ix_(*weights))
+    top = heights.max(tuple(range(-ndim, 0)), keepdims=True)
+    volume = math.prod(xp.ix_(*weights))
     heights = heights / checks.without_derivative(xp.where(top > 0, top, 1))
     mass = heights if per_width else heights * volume
     cells = _cells(name, table, mass.reshape(*batch, -1))
     valid = cells._valid & to_device(valid)
     heights = (heights / volume if per_width else heights) / mass.sum(
-        tuple(range(-own, 0)), keepdims=True
+        tuple(range(-ndim, 0)), keepdims=True
     )
 
     axes: list[Axis] = []
     for line, width, weight in zip(lines[::-1], widths[::-1], weights[::-1], strict=True):
-        steps = (heights if kind is Boxes else (heights[..., :-1] + heights[..., 1:]) / 2) * width
+        steps = (
+            heights if kind is HistogramND else (heights[..., :-1] + heights[..., 1:]) / 2
+        ) * width
         none = xp.zeros_like(steps[..., :1])
         below = xp.concatenate([none, xp.cumsum(steps, -1)], -1)
         above = xp.concatenate([xp.cumsum(steps[..., ::-1], -1)[..., ::-1], none], -1)
@@ -166,7 +179,7 @@ def _boxes(name: str, table: _Table, kind: type[Boxes], per_width: bool) -> Boxe
     return kind(_axes=tuple(axes), _table=cells._table, _log_volume=log_volume, _valid=valid)
 
 
-@entry
+@public_entry
 def from_histogram(
     counts: Numbers, edges: Numbers | Sequence[Numbers], *, density: bool = False
 ) -> Distribution:
@@ -187,15 +200,15 @@ def from_histogram(
     """
     with jax.numpy_rank_promotion("allow"):
         if _several(edges):
-            return _boxes(
-                "counts", _table(("counts", "edges"), counts, edges, 1), Boxes, not density
+            return _several_variables(
+                "counts", _table(("counts", "edges"), counts, edges, 1), HistogramND, not density
             )
         table = _table(("counts", "edges"), counts, [cast(Numbers, edges)], 1)
         mass = table.values * table.xp.diff(table.axes[0]) if density else table.values
         return _piecewise("counts", table, mass, None)
 
 
-@entry
+@public_entry
 def from_grid(x: Numbers | Sequence[Numbers], density: Numbers) -> Distribution:
     """The law whose density runs in straight lines between tabulated values, and is 0 outside.
 
@@ -213,9 +226,13 @@ def from_grid(x: Numbers | Sequence[Numbers], density: Numbers) -> Distribution:
     """
     with jax.numpy_rank_promotion("allow"):
         if _several(x):
-            return _boxes("density", _table(("density", "x"), density, x, 0), Multilinear, False)
+            return _several_variables(
+                "density", _table(("density", "x"), density, x, 0), Multilinear, False
+            )
         table = _table(("density", "x"), density, [cast(Numbers, x)], 0)
-        xp, start, end = table.xp, table.values[..., :-1], table.values[..., 1:]
+        xp = table.xp
+        start = table.values[..., :-1]
+        end = table.values[..., 1:]
         mean = start / 2 + end / 2
         divisor = xp.where(mean > 0, mean, 1)
         heights = xp.where(mean > 0, start / divisor, 1), xp.where(mean > 0, end / divisor, 1)

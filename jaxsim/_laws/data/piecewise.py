@@ -1,4 +1,4 @@
-"""Laws whose density is level, or a straight line, between given edges."""
+"""Distributions whose density is piecewise constant or piecewise linear."""
 
 from collections.abc import Callable
 from typing import Self
@@ -14,17 +14,17 @@ from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_prob
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.integrand import Integrand, combined, vouched
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.solve import implicit, solved
+from jaxsim._laws.protocol.integrand import Integrand, combined_error, nan_if_inaccurate
+from jaxsim._laws.protocol.solve import implicit_quantile, solve_quantile
 from jaxsim._laws.protocol.sums import weighted_sum
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import (
     clamp,
     log_or_minus_inf,
     only_derivative,
     polynomial,
-    root,
-    times_log,
+    safe_sqrt,
+    zero_safe_product,
 )
 from jaxsim._math.quadrature import gauss_legendre
 from jaxsim._math.search import search, take
@@ -34,15 +34,16 @@ _PANELS = 2**15
 _STEEP = 20  # a change between two nodes of this many times those beside it is a jump
 
 
-def along_a_slope(start: Array, share: Array) -> Array:
-    """The r in [0, 1] below which this share lies, of the density from `start` to 2 - start."""
-    divisor = start + root(jnp.maximum(start * start + 4 * (1 - start) * share, 0))
+def linear_density_quantile(start: Array, share: Array) -> Array:
+    """The quantile at `share` of the linear density on [0, 1] that runs from `start` to 2 - start."""
+    divisor = start + safe_sqrt(jnp.maximum(start * start + 4 * (1 - start) * share, 0))
     return 2 * share / jnp.where(divisor > 0, divisor, 1)
 
 
 def between(left: Array, right: Array, r: Array) -> Array:
     """The point this far along a cell. It stays off the right edge, which belongs to the next."""
-    x, info = left + r * (right - left), np.finfo(left.dtype)
+    x = left + r * (right - left)
+    info = np.finfo(left.dtype)
     last = right - jnp.maximum(abs(right) * (0.6 * float(info.eps)), info.tiny)  # the float before
     return clamp(x, left, jnp.maximum(last, left))
 
@@ -56,7 +57,8 @@ def cell_of(edges: Array, x: Array, last: Array) -> tuple[Array, Array, Array]:
         return (right > x) | top & (right == x)
 
     cell = search(reached, edges.shape[-1] - 1, x.shape)
-    left, right = take(edges, cell), take(edges, cell + 1)
+    left = take(edges, cell)
+    right = take(edges, cell + 1)
     width = jnp.where(right > left, right - left, 1)
     return cell, (x - left) / width, (right - x) / width
 
@@ -67,7 +69,7 @@ def gaps_among(empty: Array, below: Array, above: Array) -> Array:
 
 
 class Piecewise(Distribution):
-    """Build one with `from_histogram` or `from_grid`."""
+    """A piecewise constant or linear density. Build one with `from_histogram` or `from_grid`."""
 
     _cells: Discrete
     _edges: Array
@@ -100,9 +102,11 @@ class Piecewise(Distribution):
         return self, self._valid
 
     def _bounds(self, cell: Array) -> Pair:
+        """A cell's two edges."""
         return take(self._edges, cell), take(self._edges, cell + 1)
 
     def _ends(self, cell: Array) -> Pair:
+        """The density at a cell's two edges, over its mean density."""
         if self._heights is None:
             return jnp.ones(cell.shape, self._float), jnp.ones(cell.shape, self._float)
         return take(self._heights[0], cell), take(self._heights[1], cell)
@@ -116,40 +120,50 @@ class Piecewise(Distribution):
         return before, jnp.where(logs > -np.inf, jnp.exp(logs), none), take(table._above, cell)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        keys, still = subkeys(key, 2), lax.stop_gradient(self)
-        cell = still._cells._sample(keys[0], shape).astype(np.int32)
+        keys = subkeys(key, 2)
+        detached = lax.stop_gradient(self)
+        cell = detached._cells._sample(keys[0], shape).astype(np.int32)
         r = standard.uniform(Source.create(keys[1], shape, self._float))
-        if still._heights is not None:
-            r = along_a_slope(take(still._heights[0], cell), r)
-        x = between(*still._bounds(cell), r)
-        return implicit(self, jnp.zeros_like(x), x)
+        if detached._heights is not None:
+            r = linear_density_quantile(take(detached._heights[0], cell), r)
+        x = between(*detached._bounds(cell), r)
+        return implicit_quantile(self, jnp.zeros_like(x), x)
 
     def _log_prob(self, x: Array) -> Array:
         cell, r, rest = cell_of(self._edges, x, self._support[1])
-        logs, (start, end) = take(self._cells._log_p, cell), self._ends(cell)
+        logs = take(self._cells._log_p, cell)
+        start, end = self._ends(cell)
         slope = 0 if self._heights is None else log_or_minus_inf(start * rest + end * r)
         return jnp.where(logs > -np.inf, logs - take(self._log_widths, cell) + slope, -np.inf)
 
     def _tails(self, x: Array) -> Pair:
         cell, r, rest = cell_of(self._edges, x, self._support[1])
-        (before, own, after), (start, end) = self._masses(cell), self._ends(cell)
+        before, in_cell, after = self._masses(cell)
+        start, end = self._ends(cell)
         height = start * rest + end * r
-        return before + own * r * (start + height) / 2, after + own * rest * (end + height) / 2
+        return before + in_cell * r * (start + height) / 2, after + in_cell * rest * (
+            end + height
+        ) / 2
 
-    def _search(self, level: Level) -> Array:
+    def _search(self, level: TailProb) -> Array:
+        """The quantile, with no rule for its derivative."""
         cell = self._cells._quantile(level).astype(np.int32)
-        (before, own, after), (start, end) = self._masses(cell), self._ends(cell)
-        share = (level.p - jnp.where(level.upper, after, before)) / jnp.where(own > 0, own, 1)
-        r = along_a_slope(jnp.where(level.upper, end, start), jnp.clip(share, 0, 1))
+        before, in_cell, after = self._masses(cell)
+        start, end = self._ends(cell)
+        share = (level.p - jnp.where(level.upper, after, before)) / jnp.where(
+            in_cell > 0, in_cell, 1
+        )
+        r = linear_density_quantile(jnp.where(level.upper, end, start), jnp.clip(share, 0, 1))
         left, right = self._bounds(cell)
         return jnp.where(level.upper, right - r * (right - left), left + r * (right - left))
 
-    def _quantile(self, level: Level) -> Array:
-        return solved(self, level, Piecewise._search)
+    def _quantile(self, level: TailProb) -> Array:
+        return solve_quantile(self, level, Piecewise._search)
 
     def _shapes(self) -> tuple[Array, Array, Array]:
         """Each cell's left edge, its width, and its tilt from -1 to 1."""
-        left, width = self._edges[..., :-1], jnp.diff(self._edges)
+        left = self._edges[..., :-1]
+        width = jnp.diff(self._edges)
         tilt = (
             jnp.zeros_like(width)
             if self._heights is None
@@ -158,14 +172,15 @@ class Piecewise(Distribution):
         return left, width, tilt
 
     def _over_cells(self, values: Array) -> Array:
-        weights = self._cells._linear()
+        """The mean of a value for each cell."""
+        weights = self._cells._masses_with_derivative()
         return (weights * values).sum(-1) / weights.sum(-1)
 
     def _offsets(self) -> Pair:
         """The median, and each cell's mean less that, which keeps the digits of a narrow law."""
         left, width, tilt = self._shapes()
         half = jnp.full(self.batch_shape, 0.5, self._float)
-        origin = lax.stop_gradient(self._search(Level.of(half, half < 0)))
+        origin = lax.stop_gradient(self._search(TailProb.of(half, half < 0)))
         return origin, left - origin[..., None] + width * (0.5 + tilt / 6)
 
     def _mean(self) -> Array:
@@ -173,15 +188,17 @@ class Piecewise(Distribution):
         return origin + self._over_cells(offsets)
 
     def _variance(self) -> Array:
-        (_, width, tilt), offsets = self._shapes(), self._offsets()[1]
+        _, width, tilt = self._shapes()
+        offsets = self._offsets()[1]
         apart = offsets - self._over_cells(offsets)[..., None]
         return self._over_cells(apart**2 + width**2 * (3 - tilt**2) / 36)
 
     def _entropy(self) -> Array:
-        tilt, logs = self._shapes()[2], self._cells._log_p
+        tilt = self._shapes()[2]
+        logs = self._cells._log_p
         steep = abs(tilt) > 0.5
         t = jnp.where(steep, tilt, 0.75)
-        ends = [times_log(h * h, log_or_minus_inf(h)) for h in (1 + t, 1 - t)]
+        ends = [zero_safe_product(h * h, log_or_minus_inf(h)) for h in (1 + t, 1 - t)]
         series = polynomial(tilt**2, [0.0, *(1 / (2 * k * (4 * k * k - 1)) for k in range(1, 20))])
         within = jnp.where(steep, (ends[0] - ends[1]) / (4 * t) - 0.5, series)
         return self._over_cells(jnp.where(logs > -np.inf, self._log_widths - logs - within, 0))
@@ -191,13 +208,15 @@ class Piecewise(Distribution):
         nodes, weights = np.asarray(gauss_legendre(3, np.dtype(np.float64))).T
         r = ((np.arange(panels)[:, None] + nodes) / panels).ravel().astype(self._float)
         left, width, tilt, mass = (
-            v[..., None] for v in jnp.broadcast_arrays(*self._shapes(), self._cells._linear())
+            v[..., None]
+            for v in jnp.broadcast_arrays(*self._shapes(), self._cells._masses_with_derivative())
         )
         share = mass * (1 + tilt * (2 * r - 1)) * np.tile(weights / panels, panels).astype(r.dtype)
         x, share = (
             jnp.moveaxis(v.reshape(*self.batch_shape, -1), -1, 0) for v in (left + width * r, share)
         )
-        share, v = share / share.sum(0), values(x)
+        share = share / share.sum(0)
+        v = values(x)
         # A panel's error is judged by how far its middle value is from the mean of all three.
         threes = share.reshape(-1, 3, *share.shape[1:]), v.reshape(-1, 3, *v.shape[1:])
         apart = threes[1] - threes[1][:, 1:2]
@@ -205,7 +224,7 @@ class Piecewise(Distribution):
         total = weighted_sum(share, v)
         if values.drift:
             total += self._across_jumps(x, v, values.drift)
-        return vouched(total, combined(errors, weighted_sum(share, abs(v))))
+        return nan_if_inaccurate(total, combined_error(errors, weighted_sum(share, abs(v))))
 
     def _across_jumps(self, x: Array, v: Array, drift: Callable[[Array], Array]) -> Array:
         """Zeros, with the derivative of the mass that passes a jump of the values between two nodes."""

@@ -16,13 +16,13 @@ from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._jax.control import scan
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.named.normal import z_score
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.solve import implicit, newton, solved
+from jaxsim._laws.protocol.solve import implicit_quantile, newton, solve_quantile
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import both_tails, log, log_add, log_or_minus_inf, with_derivative_of
 from jaxsim._math.stirling import HALF_LOG_2PI
@@ -32,7 +32,7 @@ _PAIRS = 2**20
 
 
 class Smoothed(Distribution):
-    """An observation plus a normal error. Build one with `from_samples`."""
+    """A Gaussian kernel density estimate. Build one with `from_samples`."""
 
     _data: Discrete
     _bandwidth: Array
@@ -63,11 +63,11 @@ class Smoothed(Distribution):
         keys = subkeys(key, 2)
         x = self._data._sample(keys[0], shape).astype(self._float)
         x += self._bandwidth * random.normal(keys[1], shape, self._float)
-        still = lax.stop_gradient(
+        detached = lax.stop_gradient(
             self
         )  # a choice has no derivative, so the weights move the quantile
-        weights_only = still._replace(_data=still._data._replace(_log_p=self._data._log_p))
-        return with_derivative_of(x, x + implicit(weights_only, jnp.zeros_like(x), x))
+        weights_only = detached._replace(_data=detached._data._replace(_log_p=self._data._log_p))
+        return with_derivative_of(x, x + implicit_quantile(weights_only, jnp.zeros_like(x), x))
 
     def _log_mean(self, x: Array, log_kernel: Callable[[Array], Array]) -> Array:
         """The log of the mean over the observations of a function of z = (x - each) / bandwidth."""
@@ -94,7 +94,7 @@ class Smoothed(Distribution):
 
     def _log_tails(self, x: Array) -> Pair:
         half = jnp.full(self._data.batch_shape, 0.5, self._data._float)
-        upper = x > self._data._quantile(Level.of(half, half < 0)).astype(self._float)
+        upper = x > self._data._quantile(TailProb.of(half, half < 0)).astype(self._float)
 
         def kernel(z: Array) -> Array:
             z = jnp.where(upper[..., None], z, -z)
@@ -102,12 +102,12 @@ class Smoothed(Distribution):
 
         return both_tails(jnp.minimum(self._log_mean(x, kernel), 0), upper)
 
-    def _search(self, level: Level) -> Array:
+    def _search(self, level: TailProb) -> Array:
         start = self._data._quantile(level).astype(self._float)
         return newton(self, level, start + self._bandwidth * z_score(level) / 2)
 
-    def _quantile(self, level: Level) -> Array:
-        return solved(self, level, Smoothed._search)
+    def _quantile(self, level: TailProb) -> Array:
+        return solve_quantile(self, level, Smoothed._search)
 
     def _mean(self) -> Array:
         return self._data._mean()
@@ -129,7 +129,7 @@ def _scott(data: Discrete, weights: Array | np.ndarray) -> Array:
     return spread * jnp.sqrt((1 + excess) / excess) * (1 + excess) ** -0.2
 
 
-@entry
+@public_entry
 def from_samples(
     data: Numbers,
     *,
@@ -151,7 +151,8 @@ def from_samples(
         >>> js.from_samples([3, 1, 3, 7]).cdf([1, 3]).tolist()
         [0.25, 0.75]
     """
-    values, weights = as_weights("data", data), aligned("weights", weights, "data", data)
+    values = as_weights("data", data)
+    weights = aligned("weights", weights, "data", data)
     if not values.ndim or not values.shape[-1]:
         raise ValueError(f"data must hold at least one observation, got shape {values.shape}")
     values = checks.to_host(values)

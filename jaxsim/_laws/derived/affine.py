@@ -1,4 +1,4 @@
-"""The straight line that arithmetic on a law gives."""
+"""`factor * X + shift`, which arithmetic on a distribution gives."""
 
 from typing import Self
 
@@ -11,14 +11,14 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import FINITE, Range
 from jaxsim._checks.types import Numbers
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tracing import outside_any_trace, to_device
 from jaxsim._laws.derived.derived import Derived
 from jaxsim._laws.derived.mapped import Mapped
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
-from jaxsim._laws.protocol.level import Pair
-from jaxsim._math.counts import is_whole, just_below, saturate, saturating_add
+from jaxsim._laws.protocol.tail_prob import Pair
+from jaxsim._math.counts import is_integer, previous_value, saturating_add, saturating_cast
 from jaxsim._math.elementary import clamp, log
 
 _FACTOR = Range("finite and not 0", lambda x: (abs(x) < np.inf) & (x != 0), 1.0)
@@ -60,7 +60,7 @@ class Affine(Mapped):
         both = lower and upper
         return {1: (lower, upper), -1: (upper, lower), 0: (both, both)}[self._direction]
 
-    def _own(self) -> tuple[Array, ...]:
+    def _parameters_of_operator(self) -> tuple[Array, ...]:
         return self._factor, self._shift
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
@@ -72,8 +72,8 @@ class Affine(Mapped):
         return safe._replace(_factor=factor, _shift=shift), valid & holds
 
     def _forward(self, x: Array) -> Array:
-        if not (is_whole(x) and is_whole(self)):
-            factor, shift = (v.astype(self._float) for v in self._own())
+        if not (is_integer(x) and is_integer(self)):
+            factor, shift = (v.astype(self._float) for v in self._parameters_of_operator())
             return factor * x.astype(self._float) + shift
         info = np.iinfo(x.dtype)
         # The ends of the dtype stand for infinities.
@@ -87,14 +87,14 @@ class Affine(Mapped):
     def _rounding(self, y: Array) -> Array:
         slack = super()._rounding(jnp.maximum(abs(y), abs(y - self._shift.astype(y.dtype))))
         step = abs(self._factor.astype(y.dtype))
-        return jnp.minimum(slack, 0.45 * step) if is_whole(self._base) else slack
+        return jnp.minimum(slack, 0.45 * step) if is_integer(self._base) else slack
 
     def _cut(self, y: Array, strictly: bool) -> Array:
-        if not is_whole(self):
+        if not is_integer(self):
             return super()._cut(y, strictly)
         y = lax.stop_gradient(y)
-        k = saturate(jnp.ceil(y) if strictly else jnp.floor(y), self.dtype)
-        gap = saturating_add(just_below(k) if strictly else k, -self._shift)
+        k = saturating_cast(jnp.ceil(y) if strictly else jnp.floor(y), self.dtype)
+        gap = saturating_add(previous_value(k) if strictly else k, -self._shift)
         gap = jnp.clip(gap, np.iinfo(gap.dtype).min + 1, np.iinfo(gap.dtype).max - 1)
         return jnp.where(self._rising, gap + 1, -gap)
 
@@ -106,9 +106,11 @@ class Affine(Mapped):
 
     def _mean(self) -> Array:
         base = self._base
-        if is_whole(self) and isinstance(base, Lattice):  # the shift may cancel most of the mean
+        if is_integer(self) and isinstance(
+            base, CountDistribution
+        ):  # the shift may cancel most of the mean
             return self._factor.astype(self._float) * base._mean_from(-self._factor * self._shift)
-        if is_whole(self) and isinstance(base, Derived):
+        if is_integer(self) and isinstance(base, Derived):
             return super()._mean()
         return self._forward(base._mean())
 
@@ -140,12 +142,12 @@ def _stays_whole(dist: Distribution, sign: Array | np.ndarray, shift: Array | np
     return all((abs(sign * np.asarray(end) + shift) < largest).all() for end in ends)
 
 
-@entry
+@public_entry
 def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
     """factor * dist + shift, for the operators."""
     dist = as_distribution("dist", dist)
     given = checks.as_array("the factor", factor), checks.as_array("the shift", shift)
-    whole = all(is_whole(v) for v in (dist, *given))
+    whole = all(is_integer(v) for v in (dist, *given))
     # A larger factor could take a count out of the integers' range.
     whole = whole and not checks.is_traced(given[0]) and bool(np.all(abs(given[0]) == 1))
     whole = whole and _stays_whole(dist, *given)

@@ -11,7 +11,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._laws.derived.derived import Bounded, as_bounds, given_bounds
 from jaxsim._laws.protocol.distribution import (
     Distribution,
@@ -22,14 +22,14 @@ from jaxsim._laws.protocol.distribution import (
 from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile, tails
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.counts import comparable, is_whole, saturate
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import is_integer, promote, saturating_cast
 
 _ORDER = "lower must not be above upper, got {} and {}"
 
 
 class Clipped(Bounded):
-    """Build one with `clip`."""
+    """X clipped to two bounds, with atoms on them. Build one with `clip`."""
 
     _static = ("_cut", "_whole")
     _whole: bool  # the base and both bounds are whole numbers
@@ -42,10 +42,14 @@ class Clipped(Bounded):
     def support(self) -> Pair:
         with jax.numpy_rank_promotion("allow"):
             lower, upper = (
-                self._held(
-                    saturate(end, self.dtype) if self._whole and cut else end.astype(self._float)
+                self._clipped(
+                    saturating_cast(end, self.dtype)
+                    if self._whole and cut
+                    else end.astype(self._float)
                 )
-                for end, cut in zip(self._base.support, map(is_whole, self._own()), strict=True)
+                for end, cut in zip(
+                    self._base.support, map(is_integer, self._parameters_of_operator()), strict=True
+                )
             )
         return lower, upper
 
@@ -58,24 +62,29 @@ class Clipped(Bounded):
             cdf=base.cdf,
             bounded=self._bounded,
             resolution=base.resolution,
-            depths=base.depths,
+            neg_log_limits=base.neg_log_limits,
             gaps=base.gaps,
         )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         safe, valid = super()._checked(dtype)
         return safe, valid & checks.require(
-            jnp.less_equal(*comparable(*self._own())), _ORDER, *self._own()
+            jnp.less_equal(*promote(*self._parameters_of_operator())),
+            _ORDER,
+            *self._parameters_of_operator(),
         )
 
-    def _held(self, x: Array) -> Array:
-        if self._whole and is_whole(x):
-            return jnp.clip(x, *(saturate(end, x.dtype) for end in self._own()))
-        x, lower, upper = (v.astype(self._float) for v in (x, *self._own()))
+    def _clipped(self, x: Array) -> Array:
+        """x clipped to the bounds."""
+        if self._whole and is_integer(x):
+            return jnp.clip(
+                x, *(saturating_cast(end, x.dtype) for end in self._parameters_of_operator())
+            )
+        x, lower, upper = (v.astype(self._float) for v in (x, *self._parameters_of_operator()))
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self._held(self._base._sample(key, shape))
+        return self._clipped(self._base._sample(key, shape))
 
     def _log_tails(self, x: Array) -> Pair:
         return log_tails(self._base, x)
@@ -92,34 +101,35 @@ class Clipped(Bounded):
                 "a clipped law has atoms on its bounds, so it has neither a density nor a mass "
                 "function; use log_prob of the law inside them, and its log_cdf and log_sf on them"
             )
-        lowest, highest = (jnp.equal(*comparable(x, end)) for end in self._own())
+        lowest, highest = (jnp.equal(*promote(x, end)) for end in self._parameters_of_operator())
         logs = jnp.where(highest, log_tails_before(self._base, x)[1], log_prob(self._base, x))
         logs = jnp.where(lowest, jnp.where(highest, 0, log_tails(self._base, x)[0]), logs)
         return jnp.where(self._outside(x), -np.inf, logs)
 
-    def _quantile(self, level: Level) -> Array:
-        return self._held(quantile(self._base, level))
+    def _quantile(self, level: TailProb) -> Array:
+        return self._clipped(quantile(self._base, level))
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
         inner = self._base_atoms(lower, upper)
         if inner is None:
             return None
-        inner = self._held(inner)
+        inner = self._clipped(inner)
         bounds = [
-            jnp.where(jnp.isinf(end), inner[:1], saturate(end, inner.dtype)) for end in self._own()
+            jnp.where(jnp.isinf(end), inner[:1], saturating_cast(end, inner.dtype))
+            for end in self._parameters_of_operator()
         ]
         return jnp.concatenate([inner, *bounds])
 
     def _expect(self, values: Integrand) -> Array:
         if self._whole and all(self._cut):  # a sum over a wide base would thin out between them
             return super()._expect(values)
-        return widened_expectation(self._base, self.batch_shape, values.after(self._held))
+        return widened_expectation(self._base, self.batch_shape, values.after(self._clipped))
 
     def __repr__(self) -> str:
         return f"clip({self._base!r}, lower={show(self._lower)}, upper={show(self._upper)})"
 
 
-@entry
+@public_entry
 def clip(
     dist: Distribution | SciPyLaw, lower: Numbers | None = -np.inf, upper: Numbers | None = np.inf
 ) -> Distribution:
@@ -141,8 +151,8 @@ def clip(
     """
     dist = as_distribution("dist", dist)
     given = given_bounds(lower, upper)
-    whole = is_whole(dist) and all(
-        is_whole(v) or (not checks.is_traced(v) and np.all(np.floor(v) == v)) for v in given
+    whole = is_integer(dist) and all(
+        is_integer(v) or (not checks.is_traced(v) and np.all(np.floor(v) == v)) for v in given
     )
     low, high = as_bounds(given, dist, bool(whole))
     checks.broadcast_shape({"dist": dist.batch_shape, "lower": low.shape, "upper": high.shape})

@@ -19,12 +19,12 @@ from jaxsim._core.bits import Source, subkeys
 from jaxsim._core.words import U32
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import counted_loop
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.counts import is_whole
-from jaxsim._math.elementary import times_log
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import is_integer
+from jaxsim._math.elementary import zero_safe_product
 from jaxsim._math.search import search, take
 
 T = TypeVar("T")
@@ -45,17 +45,19 @@ def _fold(
     add: Callable[[T, Callable[[Distribution], Array]], T],
     state: T,
 ) -> T:
-    """Give `add` each step's share of the sums, as a function of the severity.
+    """Draw `counts` terms for each slot, in steps, and pass each step's partial sums to `add` as a
+    function of the severity.
 
     The key comes as its data, since the same terms are drawn again for a gradient.
     `counts` has one axis of slots, and then the batch axes.
     """
-    slots, batch = len(counts), counts.shape[1:]
+    slots = len(counts)
+    batch = counts.shape[1:]
     source = Source.create(jax.random.wrap_key_data(key, impl="threefry2x32"), (), np.float32)
 
     def first_few(law: Distribution, name: str, step: Array, width: int, wanted: Array) -> Array:
-        own = source.fork(name).at(step.astype(U32), jnp.zeros((), U32)).keys()
-        drawn = terms(law, own, (width, *wanted.shape))
+        step_key = source.fork(name).at(step.astype(U32), jnp.zeros((), U32)).keys()
+        drawn = terms(law, step_key, (width, *wanted.shape))
         return functools.reduce(jnp.add, (jnp.where(i < wanted, drawn[i], 0) for i in range(width)))
 
     def busy(left: Array) -> Array:
@@ -97,6 +99,8 @@ def _fold(
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _sums(terms: _Terms, severity: Distribution, key: Array, counts: Array) -> Array:
+    """The sum of `counts` terms for each slot, with Kahan's compensation."""
+
     def add(state: Pair, share: Callable[[Distribution], Array]) -> Pair:  # Kahan's sum
         more = share(severity) - state[1]
         total = state[0] + more
@@ -107,10 +111,12 @@ def _sums(terms: _Terms, severity: Distribution, key: Array, counts: Array) -> A
         return _fold(terms, key, counts, add, (none, none))[0]
 
 
-def _pulled_back(
+def _sums_vjp(
     terms: _Terms, given: tuple[Distribution, Array, Array], change: Array
 ) -> tuple[Distribution, None, None]:
-    """The terms are drawn again, so that a gradient needs no more memory than the sums."""
+    """The VJP of `_sums`. It draws the terms again, so a gradient needs no more memory than the
+    sums.
+    """
     severity, key, counts = given
     leaves, structure = jax.tree.flatten(severity)
     floats = {i: v for i, v in enumerate(leaves) if jnp.issubdtype(v.dtype, jnp.floating)}
@@ -128,15 +134,16 @@ def _pulled_back(
     return jax.tree.unflatten(structure, map(total.get, range(len(leaves)))), None, None
 
 
-_sums.defvjp(lambda terms, *given: (_sums(terms, *given), given), _pulled_back)
+_sums.defvjp(lambda terms, *given: (_sums(terms, *given), given), _sums_vjp)
 
 
 def draws_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws as floats: the terms of an ordinary compound."""
     return law._sample(key, shape).astype(law._float)
 
 
 class Compound(Distribution):
-    """Build one with `compound`."""
+    """The sum of a random number of independent terms. Build one with `compound`."""
 
     _count: Distribution
     _severity: Distribution
@@ -154,7 +161,7 @@ class Compound(Distribution):
                 for end in law.support
             )
         )
-        return times_log(jnp.where(low < 0, many, few), low) + 0, times_log(
+        return zero_safe_product(jnp.where(low < 0, many, few), low) + 0, zero_safe_product(
             jnp.where(high > 0, many, few), high
         )
 
@@ -170,15 +177,13 @@ class Compound(Distribution):
             cdf=False,
             bounded=(False, False),
             resolution=lambda: 0.0,
-            depths=None,
+            neg_log_limits=None,
             gaps=self._severity._traits.gaps,
         )
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
-        (count, one), (severity, other) = (
-            self._count._checked(dtype),
-            self._severity._checked(dtype),
-        )
+        count, one = self._count._checked(dtype)
+        severity, other = self._severity._checked(dtype)
         return self._replace(_count=count, _severity=severity), one & other
 
     def _totals(self, terms: _Terms, keys: Array, drawn: Array) -> Array:
@@ -186,10 +191,10 @@ class Compound(Distribution):
         counts = drawn.reshape(-1, *drawn.shape[drawn.ndim - len(self.batch_shape) :])
         # Packets are numbered in 32 bits, and a count at the largest integer has overflowed.
         fits = counts.astype(np.float32).sum(0) < 2.0**31 * _PACKET
-        sound = (counts >= 0) & (counts < 2**31 - 1) & fits
+        valid = (counts >= 0) & (counts < 2**31 - 1) & fits
         data = jax.random.key_data(keys)[1]
-        sums = _sums(terms, self._severity, data, jnp.where(sound, counts, 0).astype(np.int32))
-        return checks.mark(sound, sums).reshape(drawn.shape)
+        sums = _sums(terms, self._severity, data, jnp.where(valid, counts, 0).astype(np.int32))
+        return checks.mask_invalid(valid, sums).reshape(drawn.shape)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         if not math.prod(shape):
@@ -198,17 +203,17 @@ class Compound(Distribution):
         return self._totals(draws_of, keys, self._count._sample(keys[0], shape))
 
     def _mean(self) -> Array:
-        return times_log(self._count._mean().astype(self._float), self._severity._mean())
+        return zero_safe_product(self._count._mean().astype(self._float), self._severity._mean())
 
     def _variance(self) -> Array:
         mean, variance = (
             v.astype(self._float) for v in (self._count._mean(), self._count._variance())
         )
-        return times_log(mean, self._severity._variance()) + times_log(
+        return zero_safe_product(mean, self._severity._variance()) + zero_safe_product(
             variance, self._severity._mean() ** 2
         )
 
-    def _refuse(self, _: Array | Level) -> NoReturn:
+    def _refuse(self, _: Array | TailProb) -> NoReturn:
         raise Unavailable(
             "a compound law has only sample, mean, variance and std; for its tails and quantiles "
             "use estimate with method='iid', or from_samples of its draws"
@@ -220,7 +225,7 @@ class Compound(Distribution):
         return f"compound({self._count!r}, {self._severity!r})"
 
 
-@entry
+@public_entry
 def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) -> Distribution:
     """The sum of `count` independent draws of `severity`, such as a year's claims.
 
@@ -238,7 +243,7 @@ def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) 
         6.0
     """
     count, severity = as_distribution("count", count), as_distribution("severity", severity)
-    if not is_whole(count):
+    if not is_integer(count):
         raise TypeError(f"count must be a law on the whole numbers, such as Poisson; got {count!r}")
     if not checks.is_traced(lowest := count.support[0]):
         checks.require(

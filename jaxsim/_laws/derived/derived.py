@@ -11,9 +11,9 @@ from jaxsim import _checks as checks
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._laws.protocol.extended import completed, edge_mass_of_tails
-from jaxsim._laws.protocol.level import Pair
-from jaxsim._math.counts import comparable, is_whole
+from jaxsim._laws.protocol.extended import complete_tails, edge_mass_of_tails
+from jaxsim._laws.protocol.tail_prob import Pair
+from jaxsim._math.counts import is_integer, promote
 from jaxsim._math.elementary import log_subtract
 
 # The reciprocal of a mass with a log below this would overflow.
@@ -21,13 +21,17 @@ LOG_LEAST = -80.0
 
 
 class Derived(Distribution):
-    """Its draws are of its base's type, unless it says otherwise. It must state its own traits."""
+    """A distribution built on `_base`. Its draws have the base's dtype by default. A subclass must
+    state its traits.
+    """
 
     _base: Distribution
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self._base.batch_shape, *(v.shape for v in self._own()))
+        return np.broadcast_shapes(
+            self._base.batch_shape, *(v.shape for v in self._parameters_of_operator())
+        )
 
     @property
     def is_discrete(self) -> bool:
@@ -41,7 +45,7 @@ class Derived(Distribution):
     def _float(self) -> np.dtype:
         return self._base._float
 
-    def _own(self) -> tuple[Array, ...]:
+    def _parameters_of_operator(self) -> tuple[Array, ...]:
         """The parameters that broadcast with the base."""
         raise NotImplementedError
 
@@ -72,31 +76,32 @@ class Bounded(Derived):
         lower, upper = self._base._traits.bounded
         return self._cut[0] or lower, self._cut[1] or upper
 
-    def _own(self) -> tuple[Array, ...]:
+    def _parameters_of_operator(self) -> tuple[Array, ...]:
         return self._lower, self._upper
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         if not self._traits.atoms:
             return super()._inside(x)
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
-        below = jnp.less(*comparable(x, self._lower))
-        return below, jnp.greater_equal(*comparable(x, self._upper)), x
+        below = jnp.less(*promote(x, self._lower))
+        return below, jnp.greater_equal(*promote(x, self._upper)), x
 
     def _completed_before(self, x: Array, inner: Pair) -> Pair:
         """`_log_tails_before`, from its values between the bounds."""
-        below = jnp.less_equal(*comparable(x, self._lower))
-        above = jnp.greater(*comparable(x, self._upper))
-        return completed(self, x, (below, above), inner, -np.inf, 0.0)
+        below = jnp.less_equal(*promote(x, self._lower))
+        above = jnp.greater(*promote(x, self._upper))
+        return complete_tails(self, x, (below, above), inner, -np.inf, 0.0)
 
     def _base_atoms(self, lower: Array, upper: Array) -> Array | None:
         """The base's `_atoms` between these bounds and its own."""
-        own = lax.stop_gradient(self._own())
+        bounds = lax.stop_gradient(self._parameters_of_operator())
         return self._base._atoms(
-            jnp.maximum(*comparable(lower, own[0])), jnp.minimum(*comparable(upper, own[1]))
+            jnp.maximum(*promote(lower, bounds[0])), jnp.minimum(*promote(upper, bounds[1]))
         )
 
     def _outside(self, x: Array) -> Array:
-        return jnp.less(*comparable(x, self._lower)) | jnp.greater(*comparable(x, self._upper))
+        """Where x is outside the bounds."""
+        return jnp.less(*promote(x, self._lower)) | jnp.greater(*promote(x, self._upper))
 
 
 def given_bounds(lower: Numbers | None, upper: Numbers | None) -> list[Array | np.ndarray]:
@@ -110,7 +115,7 @@ def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) 
 
     def one(name: str, value: Array | np.ndarray) -> Array:
         if isinstance(value, Array):
-            fits = whole and is_whole(value)
+            fits = whole and is_integer(value)
         else:
             fits = whole and bool(np.all((value == np.floor(value)) & (abs(value) < 2**31)))
         if fits:
@@ -124,7 +129,9 @@ def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) 
 
 
 def log_between(start: Pair, end: Pair) -> Pair:
-    """The log mass between two points from their log tails, and the log of the tail used."""
+    """The log mass between two points, from their log tails, and the log of the larger tail in the
+    difference.
+    """
     from_below = end[0] < start[1]
     larger = jnp.where(from_below, end[0], start[1])
     smaller, other = (jnp.where(from_below, start[i], end[1 - i]) for i in (0, 1))

@@ -1,4 +1,4 @@
-"""A named law seen from a cut far out in one of its tails.
+"""A named distribution truncated far out in one of its tails.
 
 There the log of a tail is so large that rounding swamps the difference between two of them. So
 tails and densities are measured against the tail at the cut, from hooks that give ratios directly.
@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._jax.fusion import apart
+from jaxsim._jax.fusion import jit_unfused
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.extended import completed, log_prob
-from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.protocol.extended import complete_tails, log_prob
 from jaxsim._laws.protocol.solve import TailDerivatives
-from jaxsim._math.counts import comparable
+from jaxsim._laws.protocol.tail_prob import Pair
+from jaxsim._math.counts import promote
 
 # Beyond this log of a tail, ratios keep more digits than differences.
 _FAR = -40.0
 
 
-class Sighting(NamedTuple):
-    """What a law gives at some points."""
+class TailValues(NamedTuple):
+    """A distribution's log tails and log Mills ratio at some points."""
 
     point: Array  # each one, moved inside the support
     outside: Pair  # whether it was below, or above
@@ -31,16 +31,19 @@ class Sighting(NamedTuple):
     log_mills: Array
 
     @classmethod
-    def of(cls, law: Parametric, x: Array) -> "Sighting":
+    def of(cls, law: Parametric, x: Array) -> "TailValues":
+        """Evaluate them at any x."""
         x = x if law.is_discrete else x.astype(law._float)
         below, above, point = law._inside(x)
         *inner, mills = law._log_tails_and_mills(point)
-        logs = completed(law, x, (below, above), (inner[0], inner[1]), -np.inf, 0.0)
+        logs = complete_tails(law, x, (below, above), (inner[0], inner[1]), -np.inf, 0.0)
         return cls(point, (below, above), logs, mills)
 
 
-class View(NamedTuple):
-    """Where `far`, masses are in units of the tail at the anchor. Elsewhere they are as they are."""
+class TailScale(NamedTuple):
+    """A unit of mass. Where `far`, it is the tail at the `anchor`, which is the nearer bound.
+    Elsewhere it is 1.
+    """
 
     far: Array
     upper: Array  # whether that is the upper tail
@@ -48,13 +51,12 @@ class View(NamedTuple):
     log_mills: Array  # at the anchor
 
     @classmethod
-    def between(cls, start: Sighting, end: Sighting) -> "View":
+    def between(cls, start: TailValues, end: TailValues) -> "TailScale":
+        """The unit for the interval between two bounds."""
         upper = start.log_tails[1] < _FAR
         point, outside, _, mills = jax.tree.map(
             lambda a, b: (
-                jnp.where(upper, *comparable(a, b))
-                if a.dtype != b.dtype
-                else jnp.where(upper, a, b)
+                jnp.where(upper, *promote(a, b)) if a.dtype != b.dtype else jnp.where(upper, a, b)
             ),
             start,
             end,
@@ -62,43 +64,48 @@ class View(NamedTuple):
         far = (upper | (end.log_tails[0] < _FAR)) & ~outside[0] & ~outside[1] & jnp.isfinite(mills)
         return lax.stop_gradient(cls(far, upper, point, jnp.where(far, mills, 0)))
 
-    @apart
+    @jit_unfused
     def _ratio(self, law: Parametric, x: Array, used: Array) -> Array:
-        x, anchor = comparable(x, self.anchor)
+        """The log density at x in this unit, where it is `used`."""
+        x, anchor = promote(x, self.anchor)
         return law._log_ratio(jnp.where(used, x, anchor), anchor) - self.log_mills
 
-    def log_tails(self, law: Parametric, seen: Sighting) -> Pair:
-        """The tails at points beyond the anchor. The near one is out of reach, and given as 1."""
-        used = self.far & ~seen.outside[0] & ~seen.outside[1]
-        tail = jnp.where(used, self._ratio(law, seen.point, used) + seen.log_mills, -np.inf)
-        below, above = jnp.where(self.upper, 1, tail), jnp.where(self.upper, tail, 1)
-        return jnp.where(self.far, below, seen.log_tails[0]), jnp.where(
-            self.far, above, seen.log_tails[1]
+    def log_tails(self, law: Parametric, values: TailValues) -> Pair:
+        """The log tails in this unit, at points beyond the anchor. The one towards the bulk would
+        overflow, and a placeholder stands for it.
+        """
+        used = self.far & ~values.outside[0] & ~values.outside[1]
+        tail = jnp.where(used, self._ratio(law, values.point, used) + values.log_mills, -np.inf)
+        below = jnp.where(self.upper, 1, tail)
+        above = jnp.where(self.upper, tail, 1)
+        return jnp.where(self.far, below, values.log_tails[0]), jnp.where(
+            self.far, above, values.log_tails[1]
         )
 
     def tail_derivatives(self, law: Parametric, upper: Array, x: Array) -> TailDerivatives:
         """What a search for a quantile needs at x, on the side `upper`."""
-        seen = Sighting.of(law, x)
-        used = self.far & ~seen.outside[0] & ~seen.outside[1]
-        anchor = jnp.where(used, self.anchor, seen.point)
+        values = TailValues.of(law, x)
+        used = self.far & ~values.outside[0] & ~values.outside[1]
+        anchor = jnp.where(used, self.anchor, values.point)
         ratio, slope = jax.jvp(
-            lambda x: law._log_ratio(x, anchor), (seen.point,), (jnp.ones_like(x),)
+            lambda x: law._log_ratio(x, anchor), (values.point,), (jnp.ones_like(x),)
         )
-        own, smaller = jnp.where(upper, *seen.log_tails[::-1]), jnp.minimum(*seen.log_tails)
+        log_tail = jnp.where(upper, *values.log_tails[::-1])
+        smaller = jnp.minimum(*values.log_tails)
         return TailDerivatives(
-            jnp.where(used, ratio + (seen.log_mills - self.log_mills), own),
-            seen.log_mills + jnp.where(own == smaller, 0, own - smaller),
+            jnp.where(used, ratio + (values.log_mills - self.log_mills), log_tail),
+            values.log_mills + jnp.where(log_tail == smaller, 0, log_tail - smaller),
             slope,
         )
 
     def log_prob(self, law: Parametric, x: Array) -> Array:
-        """The density or mass at points beyond the anchor."""
+        """The log density or mass in this unit, at points beyond the anchor."""
         plain = log_prob(law, x)
         x = x if law.is_discrete else x.astype(law._float)
         lower, upper = law.support
         on = (
-            jnp.greater_equal(*comparable(x, lower))
-            & jnp.less_equal(*comparable(x, upper))
+            jnp.greater_equal(*promote(x, lower))
+            & jnp.less_equal(*promote(x, upper))
             & jnp.isfinite(x)
         )
         on &= x == jnp.floor(x) if law.is_discrete else True

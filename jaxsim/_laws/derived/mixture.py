@@ -23,7 +23,7 @@ from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.derived.derived import log_between
 from jaxsim._laws.derived.mapped import rounding_map
 from jaxsim._laws.derived.selection import gather_parameters, select
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 from jaxsim._laws.protocol.distribution import (
     Distribution,
     Unavailable,
@@ -41,12 +41,18 @@ from jaxsim._laws.protocol.extended import (
 from jaxsim._laws.protocol.families import Families, representatives
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.solve import implicit, solved
+from jaxsim._laws.protocol.solve import implicit_quantile, solve_quantile
 from jaxsim._laws.protocol.sums import weighted_sum
-from jaxsim._laws.protocol.vector import Vector, without_path
-from jaxsim._math.counts import comparable, is_whole, saturate
-from jaxsim._math.elementary import log, log_add, log_or_minus_inf, power_below, with_derivative_of
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._laws.protocol.vector import Vector, refuse_pathwise_derivative
+from jaxsim._math.counts import is_integer, promote, saturating_cast
+from jaxsim._math.elementary import (
+    floor_power_of_two,
+    log,
+    log_add,
+    log_or_minus_inf,
+    with_derivative_of,
+)
 from jaxsim._math.search import first_value, search, take
 
 T = TypeVar("T")
@@ -98,7 +104,7 @@ class Mixture(Distribution):
 
     @property
     def dtype(self) -> np.dtype:
-        return checks.default_int() if all(map(is_whole, self._representatives)) else self._float
+        return checks.default_int() if all(map(is_integer, self._representatives)) else self._float
 
     @property
     def support(self) -> Pair:
@@ -125,7 +131,7 @@ class Mixture(Distribution):
             cdf=all(t.cdf for t in parts),
             bounded=(all(lower), all(upper)),
             resolution=resolution,
-            depths=None,
+            neg_log_limits=None,
             gaps=gaps,
         )
 
@@ -150,7 +156,7 @@ class Mixture(Distribution):
         )
 
     def _weighted(self, logs: Array, zeros: Array) -> Array:
-        """The log of the weighted sum along a first axis.
+        """The log of the weighted sum of exp(logs) along a first axis.
 
         Where a log is -inf, the same element of `zeros` has the derivative of its exponential.
         """
@@ -168,7 +174,8 @@ class Mixture(Distribution):
         return with_derivative_of(total, total + jnp.log1p(lost.sum(axis=0)))
 
     def _weights(self) -> Array:
-        return jnp.moveaxis(self._choice._linear().astype(self._float), -1, 0)
+        """The components' probabilities, along a first axis."""
+        return jnp.moveaxis(self._choice._masses_with_derivative().astype(self._float), -1, 0)
 
     def _chosen(self, chosen: Array, method: Callable[[Distribution], T]) -> T:
         """For each element of `chosen`, `method` of that component there."""
@@ -182,10 +189,11 @@ class Mixture(Distribution):
         chosen = self._choice._sample(to_key(Words(words.high[-1], words.low[-1])), shape)
         components, among_them = gather_parameters(self._families, chosen)
         return chosen, select(
-            components, among_them, lambda law, own: draw(law, to_key(own)), words
+            components, among_them, lambda law, key_words: draw(law, to_key(key_words)), words
         )
 
     def _plain_draws(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws, with no derivative in the weights."""
         dtype = self.dtype
         return self._drawn(key, shape, lambda law, key: law._sample(key, shape).astype(dtype))[1]
 
@@ -195,10 +203,10 @@ class Mixture(Distribution):
             return x
         # A choice has no derivative, so let the weights move the draw as they move its quantile.
         weights_only = self._replace(_components=lax.stop_gradient(self._components))
-        return with_derivative_of(x, x + implicit(weights_only, jnp.zeros_like(x), x))
+        return with_derivative_of(x, x + implicit_quantile(weights_only, jnp.zeros_like(x), x))
 
     def _has_gap(self) -> Array:
-        """Whether some component starts beyond the reach of all that start before it."""
+        """Whether the components' supports leave a gap, at which the quantile function jumps."""
         lower, upper = self._each_of(lambda law: law.support, self.batch_shape)
         spread = self._each(lambda law: not law.is_discrete, self.batch_shape) > 0
         covered = (
@@ -232,20 +240,24 @@ class Mixture(Distribution):
         return self._weighted(logs, zeros)
 
     def _with_near_atoms(self, x: Array, logs: Array) -> Array:
-        """An atom that a function has rounded is one with any other that lies within that rounding."""
+        """The components' log masses at x, counting each atom that is within a mapped component's
+        rounding of x.
+        """
         at = lax.stop_gradient(x).astype(self._float)
 
-        def own_slack(law: Distribution) -> ArrayLike:
+        def rounding_of(law: Distribution) -> ArrayLike:
             rounding = rounding_map(lax.stop_gradient(law))
             return rounding._slack(at) if rounding else 0.0
 
-        slack = jnp.where(logs > -np.inf, self._each(own_slack, at.shape), 0).max(axis=0)
+        slack = jnp.where(logs > -np.inf, self._each(rounding_of, at.shape), 0).max(axis=0)
 
-        def near(law: Distribution, own: Array) -> Array:
+        def near(law: Distribution, log_mass: Array) -> Array:
             if rounding_map(law):
-                return own
+                return log_mass
             around = log_between(log_tails_before(law, at - slack), log_tails(law, at + slack))[0]
-            return jnp.where((own == -np.inf) & (slack > 0), around.astype(own.dtype), own)
+            return jnp.where(
+                (log_mass == -np.inf) & (slack > 0), around.astype(log_mass.dtype), log_mass
+            )
 
         return self._families.map(near, logs)
 
@@ -259,9 +271,10 @@ class Mixture(Distribution):
         return self._weighted_tails(*self._each_of(lambda law: log_tails_before(law, x), x.shape))
 
     def _weighted_tails(self, below: Array, above: Array) -> Pair:
+        """The mixture's log tails, from those of its components along a first axis."""
         lower, upper = (
-            self._weighted(own, jnp.where(other == 0, -other, 0))
-            for own, other in ((below, above), (above, below))
+            self._weighted(tail, jnp.where(other == 0, -other, 0))
+            for tail, other in ((below, above), (above, below))
         )
         return (  # the weights may not add up to exactly 1
             with_derivative_of(jnp.where(upper == -np.inf, 0, lower), lower),
@@ -292,6 +305,7 @@ class Mixture(Distribution):
         )
 
     def _moments(self, moment: Callable[[Distribution], Array]) -> Array:
+        """A moment of each component, along a first axis."""
         return self._each(moment, self.batch_shape + self.event_shape)
 
     def _mean(self) -> Array:
@@ -302,18 +316,20 @@ class Mixture(Distribution):
         mean = self._average(means)
         centre = jnp.where(jnp.isfinite(mean), mean, 0)
         whole = jnp.where(abs(centre) < 2**30, jnp.round(centre), 0)
-        origin = lax.stop_gradient(whole if is_whole(self) else centre)
+        origin = lax.stop_gradient(whole if is_integer(self) else centre)
 
         def offset(law: Distribution, mean: Array) -> Array:
-            if isinstance(law, Lattice) and is_whole(self):
-                return law._mean_from(saturate(origin, self.dtype)).astype(mean.dtype)
+            if isinstance(law, CountDistribution) and is_integer(self):
+                return law._mean_from(saturating_cast(origin, self.dtype)).astype(mean.dtype)
             return mean - origin
 
         offsets = self._families.map(offset, means)
         rest = jnp.where(jnp.isfinite(mean), self._average(offsets), 0)
         return self._average(self._moments(lambda law: law._variance()) + (offsets - rest) ** 2)
 
-    def _search(self, level: Level) -> Array:
+    def _search(self, level: TailProb) -> Array:
+        """The quantile by bisection on the CDF, with no derivative."""
+
         def reached(x: Array) -> Array:
             return level.reached_by(*log_tails(self, x), ties=self._traits.atoms)
 
@@ -325,27 +341,28 @@ class Mixture(Distribution):
             return x
         point = lax.stop_gradient(x)
 
-        def own_atom(law: Distribution, weight: Array) -> Pair:
+        def atom_of(law: Distribution, weight: Array) -> Pair:
             if not law._traits.atoms:
                 return jnp.zeros(x.shape, bool), point
             fixed = lax.stop_gradient(law)
-            before, at = log_tails_before(fixed, point), log_tails(fixed, point)
+            before = log_tails_before(fixed, point)
+            at = log_tails(fixed, point)
             mass, tail = log_between(before, at)
             here = (weight > 0) & (mass > (-np.inf if law.is_discrete else tail + _LOG_LEAST_STEP))
             middle = (log_add(a, b) - math.log(2) for a, b in zip(before, at, strict=True))
-            level = Level.of_logs(*(jnp.where(here, v, -math.log(2)) for v in middle))
-            atom = point if is_whole(law) else quantile(law, level.astype(law._float))
+            level = TailProb.of_logs(*(jnp.where(here, v, -math.log(2)) for v in middle))
+            atom = point if is_integer(law) else quantile(law, level.astype(law._float))
             return here, atom.astype(x.dtype)
 
-        here, atoms = self._families.map(own_atom, lax.stop_gradient(self._weights()))
+        here, atoms = self._families.map(atom_of, lax.stop_gradient(self._weights()))
         last = len(here) - 1 - here[::-1].argmax(axis=0)
         return jnp.where(here.any(axis=0), take(jnp.moveaxis(atoms, 0, -1), last), x)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         if not self.is_discrete:
-            return self._on_atoms(solved(self, level, Mixture._search))
+            return self._on_atoms(solve_quantile(self, level, Mixture._search))
         x = lax.stop_gradient(self)._search(lax.stop_gradient(level))
-        return x if is_whole(self) else self._on_atoms(x)
+        return x if is_integer(self) else self._on_atoms(x)
 
     def __repr__(self) -> str:
         return f"mixture({list(self._representatives)!r}, weights={show(jnp.exp(self._choice._log_p))})"
@@ -359,9 +376,9 @@ def _outermost_ends(law: Mixture) -> Pair:
     examples = [d.support for d in families.representatives()]
 
     def outermost(side: int) -> Array:
-        own = [ends[side] for ends in examples]
-        shape = np.broadcast_shapes(logs.shape[:-1], *(v.shape for v in own))
-        dtype = functools.reduce(lambda a, b: comparable(a, b)[0], own).dtype
+        ends_of_families = [ends[side] for ends in examples]
+        shape = np.broadcast_shapes(logs.shape[:-1], *(v.shape for v in ends_of_families))
+        dtype = functools.reduce(lambda a, b: promote(a, b)[0], ends_of_families).dtype
         ends = families.map(lambda d: jnp.broadcast_to(d.support[side].astype(dtype), shape))
         used = jnp.broadcast_to(
             _leading(jnp.moveaxis(logs, -1, 0), len(shape)) > -np.inf, ends.shape
@@ -374,7 +391,7 @@ def _outermost_ends(law: Mixture) -> Pair:
 
 
 class VectorMixture(Vector, Mixture):
-    """A mixture of laws of vectors. Its weights reach a mean by their score."""
+    """A mixture of distributions of vectors. Gradients in its weights use the score function."""
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -389,15 +406,16 @@ class VectorMixture(Vector, Mixture):
     def _traits(self) -> Traits:
         return super(Vector, self)._traits._replace(bounded=super()._traits.bounded)
 
-    def _chosen_by(self, level: Level) -> tuple[Array, Level]:
+    def _chosen_by(self, level: TailProb) -> tuple[Array, TailProb]:
         """A component, and a level whose first coordinate is uniform again.
 
         The choice goes by the place of that coordinate within its octave, so every component
         keeps both its tails at the ends of the unit interval.
         """
-        choice, level = lax.stop_gradient(self._choice), level.inside()
+        choice = lax.stop_gradient(self._choice)
+        level = level.inside()
         first = lax.stop_gradient(level.p[..., 0])
-        octave = power_below(jnp, jnp.maximum(first, np.finfo(first.dtype).tiny))
+        octave = floor_power_of_two(jnp, jnp.maximum(first, np.finfo(first.dtype).tiny))
         place = jnp.clip(first / octave - 1, 0, 1).astype(choice._float)
         cell = search(lambda read: read(choice._below) > place, choice._cells, place.shape)
         start = jnp.where(cell > 0, take(choice._below, cell - 1), 0)
@@ -407,18 +425,20 @@ class VectorMixture(Vector, Mixture):
             2 * octave,
         )
         p = jnp.maximum(p, octave)
-        return cell, Level(
+        return cell, TailProb(
             level.p.at[..., 0].set(p), level.log_p.at[..., 0].set(log(p)), level.upper
         )
 
-    def _quantile(self, level: Level) -> Array:
-        without_path(_WEIGHTS, self._choice)
-        cell, own = self._chosen_by(level)
+    def _quantile(self, level: TailProb) -> Array:
+        refuse_pathwise_derivative(_WEIGHTS, self._choice)
+        cell, inner_level = self._chosen_by(level)
         dtype = self.dtype
-        return self._chosen(cell, lambda law: quantile(law, own.astype(law._float)).astype(dtype))
+        return self._chosen(
+            cell, lambda law: quantile(law, inner_level.astype(law._float)).astype(dtype)
+        )
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        without_path(_WEIGHTS, self._choice)
+        refuse_pathwise_derivative(_WEIGHTS, self._choice)
         return self._plain_draws(key, shape)
 
     def _expect(self, values: Integrand) -> Array:

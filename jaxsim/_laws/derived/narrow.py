@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._jax.control import loop, where_needed
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.extended import interior
 from jaxsim._laws.protocol.integrand import column
@@ -54,7 +54,9 @@ def _is_short(law: Parametric, bound: Array, step: Array) -> Array:
 
 
 def _density_ratios(law: Parametric, bound: Array, step: Array, used: Array) -> tuple[Array, Array]:
-    """Over the density at the bound: its mean up to `bound + step`, and its log there."""
+    """Relative to the density at `bound`: the mean density from there to `bound + step`, and the
+    log density at that end.
+    """
     rule = gauss_legendre(by_precision(step, 4, 8), step.dtype)
     nodes, weights = (jnp.asarray(column(v, step)) for v in rule.T)
     origin = jnp.where(used, bound, interior(law))
@@ -73,7 +75,7 @@ def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tai
     """The log mass of an interval, given it as a difference of tails, and the larger of those."""
     narrow = (interval.end > interval.start) & (log_difference < log_tail + LOG_NARROW)
     narrow &= jnp.isfinite(interval.log_height)
-    if isinstance(law, Lattice):
+    if isinstance(law, CountDistribution):
         limit = _MIDPOINT_UP_TO[log_tail.dtype.itemsize]
         few = interval.end - interval.start <= _TERMS
         narrow &= few | (log_difference < log_tail + math.log(limit))
@@ -96,23 +98,25 @@ def log_mass(law: Parametric, interval: Interval, log_difference: Array, log_tai
     return where_needed(used, integrate, log_difference)
 
 
-def _summed(law: Lattice, interval: Interval, used: Array) -> tuple[Array, Array]:
+def _summed(law: CountDistribution, interval: Interval, used: Array) -> tuple[Array, Array]:
     """The log mass of the counts, and how much the log of one count's changes across them.
 
     Each mass is found from the last, by the ratio of neighbouring masses.
     """
     dtype = law._float
     count = jnp.where(used, interval.end - interval.start, 1).astype(dtype)
-    terms, i = jnp.minimum(count, _TERMS), column(np.arange(_TERMS + 1), count)
+    terms = jnp.minimum(count, _TERMS)
+    i = column(np.arange(_TERMS + 1), count)
 
     def offset(i: np.ndarray) -> Array:
         """From the start to term i. Terms before the first and after the last lie on the ends."""
         return jnp.clip((i + 0.5) * (count / terms) + 0.5, 0, count) * (i >= 0).astype(dtype)
 
-    here, before = offset(i), offset(i - 1)
+    here = offset(i)
+    before = offset(i - 1)
     high, low = split(jnp.where(used, interval.start, int(law._bounds[0])), dtype)
     middle = jnp.where(here > before, (here + before - 1) / 2, 0)
-    rises = jnp.where(used, law._harmless(~used)._log_rise((high, low + middle)), 0)
+    rises = jnp.where(used, law._with_safe_parameters(~used)._log_rise((high, low + middle)), 0)
     logs = jnp.cumsum((here - before) * rises, axis=0)
     change = logs[-1]
     logs -= jnp.where(interval.starts_at_bound, 0, change)
@@ -126,7 +130,7 @@ def invert_mass(
     """Where `narrow`, the point up to which the mass is |reach| times the density at the bound.
 
     It lies on the side of the bound that the sign of `reach` gives. It has no derivative. `reach` is
-    so near the answer that plain Newton steps serve, where the brackets of `halley` would add a
+    so near the answer that plain Newton steps serve, where the brackets of `find_root` would add a
     dozen kernels.
     """
     used = narrow & _is_short(law, bound, reach)

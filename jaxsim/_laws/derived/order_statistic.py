@@ -13,25 +13,25 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._core.bits import subkeys
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tracing import to_device
 from jaxsim._laws.derived.derived import Derived, log_between
 from jaxsim._laws.named.beta import Beta
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.sums import over_counts
-from jaxsim._math.elementary import times_log
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.elementary import zero_safe_product
 
 # Below this log of a probability u, the beta law's tail is a power of u to rounding.
 _LOG_LEAST = -70.0
 
 
 class OrderStatistic(Derived):
-    """Build one with `order_statistic`."""
+    """The k-th smallest of n independent draws. Build one with `order_statistic`."""
 
     _from_below: Array  # k
     _from_above: Array  # n - k + 1
@@ -47,7 +47,7 @@ class OrderStatistic(Derived):
 
         def resolution() -> Array:
             n = self._from_below + self._from_above - 1
-            nearest = jnp.minimum(jnp.minimum(*self._own()), 2)
+            nearest = jnp.minimum(jnp.minimum(*self._parameters_of_operator()), 2)
             return (n * jnp.asarray(base.resolution(), self._float)) ** nearest
 
         return Traits(
@@ -56,11 +56,11 @@ class OrderStatistic(Derived):
             cdf=base.cdf,
             bounded=base.bounded,
             resolution=resolution,
-            depths=None,
+            neg_log_limits=None,
             gaps=base.gaps,
         )
 
-    def _own(self) -> tuple[Array, ...]:
+    def _parameters_of_operator(self) -> tuple[Array, ...]:
         return self._from_below, self._from_above
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
@@ -69,19 +69,21 @@ class OrderStatistic(Derived):
 
     def _beta(self, upper: Array) -> Beta:
         """The law of the base's tail at the statistic, from above or from below."""
-        a, b = self._own()
+        a, b = self._parameters_of_operator()
         return Beta(1.0, 1.0)._replace(a=jnp.where(upper, b, a), b=jnp.where(upper, a, b))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         keys = subkeys(key, 2)
         a, b = (
             random.gamma(keys[i], v, shape, self._float)
-            for i, v in enumerate(lax.stop_gradient(self._own()))
+            for i, v in enumerate(lax.stop_gradient(self._parameters_of_operator()))
         )
-        return quantile(self._base, Level.of(jnp.minimum(a, b) / (a + b), b < a))
+        return quantile(self._base, TailProb.of(jnp.minimum(a, b) / (a + b), b < a))
 
     def _nearer(self, base_tails: Pair) -> tuple[Array, Array, Array]:
-        """The smaller of two log tails, held off underflow; the log of what that lost; and its side."""
+        """The smaller of the base's two tails, raised to a floor; the log of the factor lost by
+        that; and whether it is the upper one.
+        """
         below, above = base_tails
         upper = above < below
         logs = jnp.where(upper, above, below)
@@ -95,12 +97,13 @@ class OrderStatistic(Derived):
         return self._of_base_tails(log_tails_before(self._base, x))
 
     def _of_base_tails(self, base_tails: Pair) -> Pair:
+        """The statistic's log tails, from the base's, by the incomplete beta function."""
         u, lost, upper = self._nearer(base_tails)
         beta = self._beta(upper)
         near, far = beta._log_tails(u)
         # Where the near tail underflows, the far one holds its derivative.
         whole = jnp.where(beta.a == 1, beta.b * jnp.where(upper, *base_tails), 0)
-        near += times_log(beta.a, lost)
+        near += zero_safe_product(beta.a, lost)
         far = jnp.where(lost < 0, whole, far)
         return jnp.where(upper, far, near), jnp.where(upper, near, far)
 
@@ -110,20 +113,20 @@ class OrderStatistic(Derived):
             return jnp.where(log_prob(self._base, x) > -np.inf, logs, -np.inf)
         u, lost, upper = self._nearer(log_tails(self._base, x))
         beta = self._beta(upper)
-        return beta._log_prob(u) + times_log(beta.a - 1, lost) + log_prob(self._base, x)
+        return beta._log_prob(u) + zero_safe_product(beta.a - 1, lost) + log_prob(self._base, x)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         half = jnp.full(level.p.shape, 0.5, self._float)
         below, above = self._beta(half < 0)._log_tails(half)
         upper = jnp.where(level.upper, level.log_p < above, level.log_p > below)
         u = quantile(self._beta(upper), level._replace(upper=level.upper != upper))
-        return quantile(self._base, Level.of(jnp.minimum(u, 0.5), upper))
+        return quantile(self._base, TailProb.of(jnp.minimum(u, 0.5), upper))
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
         return self._base._atoms(lower, upper)
 
     def _expect(self, values: Integrand) -> Array:
-        if isinstance(self._base, Lattice):
+        if isinstance(self._base, CountDistribution):
             return over_counts(self, values)
         return super()._expect(values)
 
@@ -133,7 +136,7 @@ class OrderStatistic(Derived):
         return f"order_statistic({self._base!r}, n={show(n)}, k={show(self._from_below)})"
 
 
-@entry
+@public_entry
 def order_statistic(dist: Distribution | SciPyLaw, n: Numbers, k: Numbers) -> Distribution:
     """The law of the k-th smallest of n independent draws. A draw costs the same for any n.
 

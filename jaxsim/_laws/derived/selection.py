@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._jax.control import scan, traced_once
+from jaxsim._jax.control import inline_jit, scan
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families, rows_at
@@ -29,26 +29,26 @@ def select(
     A stacked family is scanned, so that memory does not grow with the number of components.
     """
     chosen = chosen.astype(np.int32)
-    jitted = traced_once(method)
+    jitted = inline_jit(method)
 
-    def merge(result: T, index: ArrayLike, own: T) -> T:
+    def merge(result: T, index: ArrayLike, drawn: T) -> T:
         def where(new: Array, old: Array) -> Array:
             here = jnp.expand_dims(chosen == index, range(chosen.ndim, new.ndim))
             return jnp.where(here, new, old)
 
-        return jax.tree.map(where, own, result)
+        return jax.tree.map(where, drawn, result)
 
     def step(result: T, member: tuple[Array, Distribution, tuple[object, ...]]) -> tuple[T, None]:
-        index, component, own_rows = member
-        return merge(result, index, jitted(component, *own_rows)), None
+        index, component, its_rows = member
+        return merge(result, index, jitted(component, *its_rows)), None
 
     result = None
     groups = zip(components.groups, components.representatives(), components.positions, strict=True)
     for group, first, positions in groups:
         first_rows = rows_at(rows, positions[0])
         if len(positions) == 1:
-            own = method(group, *first_rows)
-            result = own if result is None else merge(result, positions[0], own)
+            drawn = method(group, *first_rows)
+            result = drawn if result is None else merge(result, positions[0], drawn)
             continue
         if result is None:
             result = jax.tree.map(jnp.zeros_like, jax.eval_shape(jitted, first, *first_rows))
@@ -67,14 +67,14 @@ def gather_parameters(
     """
     groups, positions = list(components.groups), list(components.positions)
     new_position = np.arange(len(components), dtype=np.int32)
-    for i, (group, own) in enumerate(zip(components.groups, components.positions, strict=True)):
-        if isinstance(group, Parametric) and len(own) >= _GATHERED_FROM:
+    for i, (group, members) in enumerate(zip(components.groups, components.positions, strict=True)):
+        if isinstance(group, Parametric) and len(members) >= _GATHERED_FROM:
             row = np.zeros_like(new_position)
-            row[list(own)] = np.arange(len(own))
+            row[list(members)] = np.arange(len(members))
             member = take(jnp.asarray(row), chosen)
             groups[i] = jax.tree.map(lambda v, m=member: take(jnp.moveaxis(v, 0, -1), m), group)
-            positions[i] = own[:1]
-            new_position[list(own)] = own[0]
+            positions[i] = members[:1]
+            new_position[list(members)] = members[0]
     if positions == list(components.positions):
         return components, chosen
     fewer = components._replace(groups=tuple(groups), positions=tuple(positions))

@@ -11,18 +11,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, require_all
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import zeros
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.extended import quantile
-from jaxsim._laws.protocol.hooks import depths_of
-from jaxsim._laws.protocol.level import Level, Pair, deepest
-from jaxsim._math.counts import just_below
+from jaxsim._laws.protocol.hooks import neg_log_prob_limits
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb, max_neg_log_prob
+from jaxsim._math.counts import previous_value
 from jaxsim._math.elementary import clamp
 
 _Fields: TypeAlias = dict[str, Array | Pair]
@@ -44,7 +44,7 @@ _NOT_INVERSE = "inverse does not undo fn: fn({}) is {}, but inverse of that is {
 
 
 class Transformed(Mapped):
-    """Build one with `transform`."""
+    """fn(X) for a user's monotone function. Build one with `transform`."""
 
     _static = ("_finite",)
     _finite: tuple[bool, bool]
@@ -71,7 +71,7 @@ class Transformed(Mapped):
     def _bounded(self) -> tuple[bool, bool]:
         return self._finite
 
-    def _own(self) -> tuple[Array, ...]:
+    def _parameters_of_operator(self) -> tuple[Array, ...]:
         return (self._valid,)
 
     def _within_domain(self, x: Array) -> Array:
@@ -88,18 +88,25 @@ class Transformed(Mapped):
         if self._inverse_function is not None:
             return clamp(self._inverse_function(y).astype(self._float), *self._base.support)
         x = self._crossing(y)
-        return self._following(jnp.where(self._rising & jnp.isfinite(x), just_below(x), x), y)
+        return self._implicit_preimage(
+            jnp.where(self._rising & jnp.isfinite(x), previous_value(x), x), y
+        )
 
     def __repr__(self) -> str:
         return f"transform({self._base!r}, ...)"
 
 
 @tiered
-def _surveyed(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array]:
-    """The law's direction, reach and validity, as its fields; for each test whether it passed, and the
-    figures; and what `_support` needs."""
-    dtype, (base, _) = law._float, law._base._checked(law._float)
-    batch, still = base.batch_shape, lax.stop_gradient(law._replace(_base=base))
+def _check_on_quantiles(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array]:
+    """Evaluate the function on a grid of the base's quantiles.
+
+    It returns the fields for its direction, range and validity; for each check, whether it passed
+    and the figures for its message; and the three values that `_support` takes.
+    """
+    dtype = law._float
+    base, _ = law._base._checked(law._float)
+    batch = base.batch_shape
+    detached = lax.stop_gradient(law._replace(_base=base))
     column = (-1, *[1] * len(batch))
     even = np.log((np.arange(_LEVELS // 2) + 1) / _LEVELS).astype(dtype).reshape(column)
     further = np.linspace(1, 0, _TAIL_LEVELS, endpoint=False, dtype=dtype).reshape(column) ** 2
@@ -109,18 +116,20 @@ def _surveyed(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array
                 jnp.broadcast_to(v, (len(v), *batch))
                 for v in (
                     even[0]
-                    - further * jnp.maximum(jnp.minimum(depth, deepest(dtype)) * 1.25 + even[0], 0),
+                    - further
+                    * jnp.maximum(jnp.minimum(depth, max_neg_log_prob(dtype)) * 1.25 + even[0], 0),
                     even,
                 )
             ]
         )
-        for depth in depths_of(still._base)
+        for depth in neg_log_prob_limits(detached._base)
     ]
     log_p = jnp.concatenate([halves[0], halves[1][::-1]])
     upper = (np.arange(len(log_p)) >= len(halves[0])).reshape(column)
-    x = quantile(still._base, Level(jnp.exp(log_p), log_p, jnp.asarray(upper))).astype(dtype)
+    x = quantile(detached._base, TailProb(jnp.exp(log_p), log_p, jnp.asarray(upper))).astype(dtype)
     x = jnp.clip(x, np.finfo(dtype).min, np.finfo(dtype).max)
-    y, middle = still._forward(x), slice(_TAIL_LEVELS, -_TAIL_LEVELS)
+    y = detached._forward(x)
+    middle = slice(_TAIL_LEVELS, -_TAIL_LEVELS)
     rising = jnp.where(y[middle][-1] == y[middle][0], y[-1] >= y[0], y[middle][-1] > y[middle][0])
     spread = abs(y[middle][3 * _LEVELS // 4] - y[middle][_LEVELS // 4])
     signed = jnp.where(rising, y, -y)
@@ -133,9 +142,11 @@ def _surveyed(law: Transformed) -> tuple[_Fields, list[tuple[Array, ...]], Array
 
     xs, ys = x[middle], y[middle]
     flat = (ys[_FLAT:] == ys[:-_FLAT]) & (xs[_FLAT:] != xs[:-_FLAT]) & (not base._traits.atoms)
-    undone = xs if still._inverse_function is None else still._inverse_function(ys).astype(dtype)
+    undone = (
+        xs if detached._inverse_function is None else detached._inverse_function(ys).astype(dtype)
+    )
     wrong = ~(abs(undone - xs) <= 1e-3 * (abs(xs) + xs[-1] - xs[0]))
-    wrong &= still._forward(undone) != ys
+    wrong &= detached._forward(undone) != ys
     tests = [
         test(y != y, x),
         test(back, y[:-1], x[:-1], y[1:], x[1:]),
@@ -162,12 +173,13 @@ def _support(law: Transformed, survey: Array) -> Pair:
     `survey` holds the function at the lowest quantile, the base's median, and the function at the highest.
     """
     first, median, last = survey
-    dtype, base = law._float, law._base._checked(law._float)[0]
-    still = lax.stop_gradient(law)
+    dtype = law._float
+    base = law._base._checked(law._float)[0]
+    detached = lax.stop_gradient(law)
 
     def image(end: Array, inner: Array, outward: Array) -> Array:
         end = jnp.broadcast_to(end.astype(dtype), base.batch_shape)
-        value = still._forward(lax.stop_gradient(end))
+        value = detached._forward(lax.stop_gradient(end))
         usable = jnp.where(outward, value >= inner, value <= inner)
         # The survey's values may come from the other tier, and differ by rounding.
         usable |= abs(value - inner) <= _ROUNDINGS * np.finfo(dtype).eps * abs(inner)
@@ -175,7 +187,7 @@ def _support(law: Transformed, survey: Array) -> Pair:
             usable
             & jnp.isfinite(end)
             & jnp.isfinite(value)
-            & jnp.isfinite(still._slope(lax.stop_gradient(end)))
+            & jnp.isfinite(detached._slope(lax.stop_gradient(end)))
         )
         moving = law._forward(jnp.where(smooth, end, median))
         return jnp.where(smooth, moving, jnp.where(usable, value, inner))
@@ -184,7 +196,7 @@ def _support(law: Transformed, survey: Array) -> Pair:
     return law._oriented((next(ends), next(ends)))
 
 
-@entry
+@public_entry
 def transform(
     dist: Distribution | SciPyLaw,
     fn: Callable[[Array], ArrayLike],
@@ -213,7 +225,8 @@ def transform(
     for name, function in traced.items():
         if function.result.shape or len(function.program.results) > 1:
             raise ValueError(f"{name} must return one number, got shape {function.result.shape}")
-    blank, true = zeros((), dist._float), ~zeros((), bool)
+    blank = zeros((), dist._float)
+    true = ~zeros((), bool)
     law = Transformed(
         _base=dist,
         _function=traced["fn"],
@@ -225,11 +238,11 @@ def transform(
         _valid=true,
     )
     with jax.numpy_rank_promotion("allow"):
-        found, tests, survey = _surveyed(law)
+        found, tests, survey = _check_on_quantiles(law)
         law = law._replace(**found)
         law = law._replace(_support=_support(law, survey))
     messages = _NAN, _NOT_MONOTONE, _LEVEL, _NOT_INVERSE
-    verdict(
+    require_all(
         [Check(test[0], text, test[1:]) for test, text in zip(tests, messages, strict=True)], law
     )
     return law if checks.is_traced(law) else law._replace(_finite=checks.finite_ends(law.support))

@@ -7,10 +7,10 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.gamma import bend, entropy_term
+from jaxsim._laws.named.gamma import entropy_term, log_power_less_tangent
 from jaxsim._laws.named.parametric import Parametric, at_an_end
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.solve import solved
+from jaxsim._laws.protocol.solve import solve_quantile
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import stirling
 from jaxsim._math.elementary import log
 from jaxsim._math.incomplete import beta_tail
@@ -41,7 +41,9 @@ class Beta(Parametric):
         return random.beta(key, self.a, self.b, shape, self._float)
 
     def _log_prob(self, x: Array) -> Array:
-        a, b, inside = self.a, self.b, (x > 0) & (x < 1)
+        a = self.a
+        b = self.b
+        inside = (x > 0) & (x < 1)
         z = jnp.where(inside, x, 0.5)
         value = stirling.log_beta_term(a, b, z, 1 - z, a * (1 - z) - b * z) - log(z * (1 - z))
         ends = jnp.where(
@@ -59,20 +61,20 @@ class Beta(Parametric):
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         slope = (self.a - 1) / anchor - (self.b - 1) / (1 - anchor)
         return (
-            bend(self.a, x, anchor)
-            + bend(self.b, 1 - x, 1 - anchor, anchor - x)
+            log_power_less_tangent(self.a, x, anchor)
+            + log_power_less_tangent(self.b, 1 - x, 1 - anchor, anchor - x)
             + (x - anchor) * slope
         )
 
-    def _first_guess(self, level: Level) -> Array:
+    def _first_guess(self, level: TailProb) -> Array:
         return jax.nn.sigmoid(beta_logit_guess(self.a, self.b, level.log_p, level.upper))
 
-    def _quantile(self, level: Level) -> Array:
-        def solve(dist: Beta, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
+        def solve(dist: Beta, level: TailProb) -> Array:
             t = beta_logit_quantile(dist.a, dist.b, level.log_p, level.upper)
             return jnp.where(t > 0, 1 - jax.nn.sigmoid(-t), jax.nn.sigmoid(t))
 
-        return solved(self, level, solve)
+        return solve_quantile(self, level, solve)
 
     def _mean(self) -> Array:
         return self.a / (self.a + self.b)
@@ -81,6 +83,8 @@ class Beta(Parametric):
         return self._mean() * (self.b / (self.a + self.b)) / (self.a + self.b + 1)
 
     def _entropy(self) -> Array:
-        a, b, n = self.a, self.b, self.a + self.b
+        a = self.a
+        b = self.b
+        n = self.a + self.b
         terms = entropy_term(a) + entropy_term(b) - entropy_term(n) - stirling.digamma_excess(n)
         return 0.5 * (log(a) + log(b) - 3 * log(n)) + stirling.HALF_LOG_2PI + terms

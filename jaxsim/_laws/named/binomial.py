@@ -9,8 +9,8 @@ from jaxsim._checks.ranges import COUNT, PROBABILITY
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.trials import Trials
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Pair
 from jaxsim._laws.protocol.sums import weighted_sum
+from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import log, log1p, log_quotient
 from jaxsim._math.incomplete import beta_tail
@@ -45,7 +45,7 @@ class Binomial(Trials):
         return binomial_sampler(key, shape, int, None, self.n, self.p, rounding=self._rounding)
 
     def _parts(self, k: Pair) -> tuple[Array, Array, Array]:
-        """k, n - k and k - n p."""
+        """k, n - k and k - n p, each without cancellation."""
         n = counts.split(lax.stop_gradient(self.n), self._float)
         whole, fraction = counts.split_product(n, self.p)
         gap = (k[0] - whole) + k[1] - (fraction - n[0] * self._rounding)
@@ -56,7 +56,7 @@ class Binomial(Trials):
         sides = zip((rest, count, self._q, -gap), (count, rest, self.p, gap), strict=True)
         return stirling.log_binomial(*(jnp.where(self.p > 0.5, *pair) for pair in sides))
 
-    def _near(self, k: Pair) -> tuple[Array, Array, Array]:
+    def _count_tails(self, k: Pair) -> tuple[Array, Array, Array]:
         count, rest, gap = self._parts(k)
         rest = jnp.maximum(rest, 1)
         near = beta_tail(count + 1, rest, self.p, self._q, gap + self._q)
@@ -76,7 +76,7 @@ class Binomial(Trials):
         count, rest, lead = self._parts(k)
         return log_quotient(self.p * rest, self._q * (count + 1), -lead - self._q)
 
-    def _edge(self) -> tuple[Array, Array, ArrayLike]:
+    def _degenerate(self) -> tuple[Array, Array, ArrayLike]:
         other = jnp.where(self.p == 0, self.p, jnp.where(self._q == 0, self._q, 0))
         size = lax.stop_gradient(self.n).astype(self._float)
         return (self.p == 0) | (self._q == 0), size * log1p(-other), self.p < 0.5

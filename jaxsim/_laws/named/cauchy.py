@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.location_scale import SPENT, LocationScale, distance
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.named.location_scale import NEGLIGIBLE_EXPONENT, LocationScale, distance
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log1p
 
 
@@ -24,7 +24,9 @@ class Cauchy(LocationScale):
         1.0
     """
 
-    _standard_mean, _standard_std, _standard_entropy = math.nan, math.nan, math.log(4 * math.pi)
+    _standard_mean = math.nan
+    _standard_std = math.nan
+    _standard_entropy = math.log(4 * math.pi)
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=loc, scale=scale)
@@ -47,8 +49,9 @@ class Cauchy(LocationScale):
         near = jnp.where(far, angle, 0.5 - angle)
         return jnp.where(z > 0, 1 - near, near), jnp.where(z > 0, near, 1 - near)
 
-    def _quantile(self, level: Level) -> Array:
-        central, small = level.p > 0.25, level.log_p < -SPENT
+    def _quantile(self, level: TailProb) -> Array:
+        central = level.p > 0.25
+        small = level.log_p < -NEGLIGIBLE_EXPONENT
         slope = jnp.tan(math.pi * jnp.where(central, 0.5 - level.p, jnp.where(small, 0.1, level.p)))
         far = jnp.where(small, jnp.exp(-level.log_p) / math.pi, 1 / jnp.where(central, 1, slope))
         return self._on_side(level, jnp.where(central, slope, far))

@@ -7,7 +7,7 @@ from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Scaled, naming_rate_or_scale
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log1mexp, log1p
 
 
@@ -41,7 +41,7 @@ class Exponential(Scaled):
     def _log_tails(self, x: Array) -> Pair:
         return log1mexp(-self.rate * x), -self.rate * x
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         return jnp.where(level.upper, -level.log_p, -log1p(-level.p)) * self.scale
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:

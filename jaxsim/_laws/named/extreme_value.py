@@ -10,7 +10,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric, at_an_end
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log
 from jaxsim._math.ratios import expm1_over, log1p_over
 
@@ -61,15 +61,16 @@ class GeneralizedExtremeValue(Parametric):
         return jnp.maximum(self.scale + self.concentration * (x - self.loc), np.finfo(x.dtype).tiny)
 
     def _log_prob(self, x: Array) -> Array:
-        c, y = self.concentration, self._gumbel((x - self.loc) / self.scale)
+        c = self.concentration
+        y = self._gumbel((x - self.loc) / self.scale)
         inner = -(1 + c) * y - jnp.exp(-y) - log(self.scale)
         end = at_an_end(lax.stop_gradient(-1 / c), -log(self.scale))
         return jnp.where(x == self.support[1], end, jnp.where(x == self.support[0], -np.inf, inner))
 
     def _log_tails(self, x: Array) -> Pair:
-        return Level.of_log_hazard(-self._gumbel((x - self.loc) / self.scale)).log_tails()
+        return TailProb.of_log_hazard(-self._gumbel((x - self.loc) / self.scale)).log_tails()
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         y = -level.log_hazard()
         return self.loc + self.scale * y * expm1_over(self.concentration * y)
 

@@ -8,18 +8,20 @@ from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric, Scaled, at_an_end, naming_rate_or_scale
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._laws.protocol.solve import solved
+from jaxsim._laws.protocol.solve import solve_quantile
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import stirling
-from jaxsim._math.elementary import log, log1p_deficit, times_log
+from jaxsim._math.elementary import log, log1p_deficit, zero_safe_product
 from jaxsim._math.incomplete import gamma_tail
 from jaxsim._math.quantiles import gamma_guess, gamma_quantile
 
 
-def bend(exponent: Array, x: Array, anchor: Array, gap: Array | None = None) -> Array:
+def log_power_less_tangent(
+    exponent: Array, x: Array, anchor: Array, gap: Array | None = None
+) -> Array:
     """The log of (x / anchor)**(exponent - 1), less its tangent at the anchor."""
     step = (x - anchor if gap is None else gap) / anchor
-    return times_log(1 - exponent, log1p_deficit(jnp.minimum(step, 1e30), x / anchor))
+    return zero_safe_product(1 - exponent, log1p_deficit(jnp.minimum(step, 1e30), x / anchor))
 
 
 def entropy_term(a: Array) -> Array:
@@ -28,6 +30,8 @@ def entropy_term(a: Array) -> Array:
 
 
 class _GammaLaw(Parametric):
+    """What the gamma and chi-square distributions share."""
+
     _bounds = (0.0, np.inf)
 
     def _shape_and_scale(self) -> Pair:
@@ -35,7 +39,8 @@ class _GammaLaw(Parametric):
 
     def _standard(self, x: Array) -> Pair:
         """x / scale within the float range, and its true log."""
-        scale, info = self._shape_and_scale()[1], np.finfo(x.dtype)
+        scale = self._shape_and_scale()[1]
+        info = np.finfo(x.dtype)
         z = x / scale
         return jnp.clip(z, info.tiny, info.max / 4), jnp.where(
             z > 1e-30, log(jnp.maximum(z, 1e-30)), log(x) - log(scale)
@@ -46,7 +51,8 @@ class _GammaLaw(Parametric):
         return random.gamma(key, a, shape, self._float) * scale
 
     def _log_prob(self, x: Array) -> Array:
-        (a, scale), safe = self._shape_and_scale(), jnp.where(x > 0, x, 1)
+        a, scale = self._shape_and_scale()
+        safe = jnp.where(x > 0, x, 1)
         z, log_z = self._standard(safe)
         lost = jnp.where(z > 1e-30, 0, log_z - log(z))
         value = stirling.log_gamma_term(a, z, a - z) + a * lost - log(safe)
@@ -56,23 +62,24 @@ class _GammaLaw(Parametric):
         return self._log_tails_and_mills(x)[:2]
 
     def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
-        a, (z, log_z) = self._shape_and_scale()[0], self._standard(x)
+        a = self._shape_and_scale()[0]
+        z, log_z = self._standard(x)
         return gamma_tail(a, z, log_z, a - z).with_mills(log(x))
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         a, scale = self._shape_and_scale()
-        return bend(a, x, anchor) + (x - anchor) * ((a - 1) / anchor - 1 / scale)
+        return log_power_less_tangent(a, x, anchor) + (x - anchor) * ((a - 1) / anchor - 1 / scale)
 
-    def _first_guess(self, level: Level) -> Array:
+    def _first_guess(self, level: TailProb) -> Array:
         a, scale = self._shape_and_scale()
         return gamma_guess(a, level.log_p, level.upper) * scale
 
-    def _quantile(self, level: Level) -> Array:
-        def solve(dist: _GammaLaw, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
+        def solve(dist: _GammaLaw, level: TailProb) -> Array:
             a, scale = dist._shape_and_scale()
             return gamma_quantile(a, level.log_p, level.upper) * scale
 
-        return solved(self, level, solve)
+        return solve_quantile(self, level, solve)
 
     def _mean(self) -> Array:
         return jnp.multiply(*self._shape_and_scale())

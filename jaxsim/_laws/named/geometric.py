@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxsim._checks.ranges import SUCCESS
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.trials import Trials
-from jaxsim._laws.protocol.level import Pair
-from jaxsim._math.elementary import log, log1mexp, log_complement, times_log
+from jaxsim._laws.protocol.tail_prob import Pair
+from jaxsim._math.elementary import log, log1mexp, log_complement, zero_safe_product
 from jaxsim.random._counts import geometric_sampler
 
 
@@ -38,9 +38,9 @@ class Geometric(Trials):
         return log_complement(self.p, self._q)
 
     def _log_mass(self, k: Pair) -> Array:
-        return log_complement(self._q, self.p) + times_log(k[0] + (k[1] - 1), self._log_q)
+        return log_complement(self._q, self.p) + zero_safe_product(k[0] + (k[1] - 1), self._log_q)
 
-    def _near(self, k: Pair) -> tuple[Array, Array, Array]:
+    def _count_tails(self, k: Pair) -> tuple[Array, Array, Array]:
         above = (k[0] + k[1]) * self._log_q
         below = log1mexp(above)
         return below, above, self._log_q - log(self.p) + jnp.minimum(below - above, 0)
@@ -51,11 +51,11 @@ class Geometric(Trials):
     def _log_rise(self, k: Pair) -> Array:
         return self._log_q + jnp.zeros_like(k[1])
 
-    def _edge(self) -> tuple[Array, Array, ArrayLike]:
+    def _degenerate(self) -> tuple[Array, Array, ArrayLike]:
         return self._q == 0, log(self.p), True
 
     def _entropy(self) -> Array:
-        return -times_log(self._q, self._log_q) / self.p - log_complement(self._q, self.p)
+        return -zero_safe_product(self._q, self._log_q) / self.p - log_complement(self._q, self.p)
 
     def _mean_from(self, origin: Array) -> Array:
         return self._q / self.p - (origin - 1).astype(self._float)

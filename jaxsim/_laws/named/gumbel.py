@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxsim import random
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.location_scale import SPENT, LocationScale
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.named.location_scale import NEGLIGIBLE_EXPONENT, LocationScale
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log1mexp, log1p
 
 
@@ -25,7 +25,8 @@ class Gumbel(LocationScale):
         0.3679
     """
 
-    _standard_mean, _standard_std = float(np.euler_gamma), math.pi / math.sqrt(6)
+    _standard_mean = float(np.euler_gamma)
+    _standard_std = math.pi / math.sqrt(6)
     _standard_entropy = _standard_mean + 1
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
@@ -39,20 +40,21 @@ class Gumbel(LocationScale):
 
     def _log_tails(self, x: Array) -> Pair:
         z = self._z(x)
-        above = log1mexp(-jnp.exp(-jnp.clip(z, -SPENT, SPENT)))
-        return -jnp.exp(-z), jnp.where(z > SPENT, -z, above)
+        above = log1mexp(-jnp.exp(-jnp.clip(z, -NEGLIGIBLE_EXPONENT, NEGLIGIBLE_EXPONENT)))
+        return -jnp.exp(-z), jnp.where(z > NEGLIGIBLE_EXPONENT, -z, above)
 
-    def _quantile(self, level: Level) -> Array:
-        small = level.upper & (level.log_p < -SPENT)
+    def _quantile(self, level: TailProb) -> Array:
+        small = level.upper & (level.log_p < -NEGLIGIBLE_EXPONENT)
         hazard = jnp.where(~level.upper | small, -level.log_p, -log1p(-level.p))
         return self.loc - self.scale * jnp.where(small, level.log_p, log(hazard))
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
-        step, largest = (x - anchor) / self.scale, math.log(np.finfo(x.dtype).max) - 1
+        step = (x - anchor) / self.scale
+        largest = math.log(np.finfo(x.dtype).max) - 1
         hazard = jnp.exp(jnp.minimum(-self._z(anchor), largest))
         return -step - hazard * jnp.expm1(jnp.minimum(-step, largest))
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
         z = self._z(x)
-        upper = jnp.where(z > SPENT, 0, log_above + z - log_below)
+        upper = jnp.where(z > NEGLIGIBLE_EXPONENT, 0, log_above + z - log_below)
         return log(self.scale) + jnp.where(log_below < log_above, z, upper)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.location_scale import LocationScale, distance
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import both_tails, log, log1p
 
 
@@ -24,7 +24,8 @@ class Laplace(LocationScale):
         8.0
     """
 
-    _standard_std, _standard_entropy = math.sqrt(2), 1 + math.log(2)
+    _standard_std = math.sqrt(2)
+    _standard_entropy = 1 + math.log(2)
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=loc, scale=scale)
@@ -42,7 +43,7 @@ class Laplace(LocationScale):
     def _log_tails(self, x: Array) -> Pair:
         return both_tails(-distance(self._z(x)) - math.log(2), self._z(x) > 0)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         central = level.p > 0.25
         logs = log1p(2 * jnp.where(central, level.p, 0.5) - 1)
         return self._on_side(level, -jnp.where(central, logs, level.log_p + math.log(2)))

@@ -5,11 +5,11 @@ from jax import Array
 
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.tail_prob import TailProb
 from jaxsim._math.elementary import log
 
 # Past this z, exp(-z) is lost beside 1.
-SPENT = 40.0
+NEGLIGIBLE_EXPONENT = 40.0
 
 
 def distance(z: Array) -> Array:
@@ -29,13 +29,14 @@ class LocationScale(Parametric):
         return (x - self.loc) / self.scale
 
     def _outwards(self, x: Array, anchor: Array) -> Array:
-        """|z| at x less |z| at the anchor. On one side of the centre, that does not enter it."""
+        """abs(z) at x less abs(z) at the anchor, with no cancellation on one side of `loc`."""
         above = anchor > self.loc
         across = (x - self.loc) + (anchor - self.loc)
         step = jnp.where((x > self.loc) == above, x - anchor, -across)
         return jnp.where(above, step, -step) / self.scale
 
-    def _on_side(self, level: Level, size: Array) -> Array:
+    def _on_side(self, level: TailProb, size: Array) -> Array:
+        """loc ± scale * size, on the side of this tail."""
         return self.loc + self.scale * jnp.where(level.upper, size, -size)
 
     def _mean(self) -> Array:

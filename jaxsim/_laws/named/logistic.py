@@ -8,7 +8,7 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.location_scale import LocationScale, distance
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log1p
 
 
@@ -24,7 +24,8 @@ class Logistic(LocationScale):
         1.0986
     """
 
-    _standard_std, _standard_entropy = math.pi / math.sqrt(3), 2.0
+    _standard_std = math.pi / math.sqrt(3)
+    _standard_entropy = 2.0
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=loc, scale=scale)
@@ -40,10 +41,11 @@ class Logistic(LocationScale):
         return -distance(self._z(x)) - 2 * self._excess(x) - log(self.scale)
 
     def _log_tails(self, x: Array) -> Pair:
-        z, excess = self._z(x), self._excess(x)
+        z = self._z(x)
+        excess = self._excess(x)
         return jnp.where(z > 0, 0, z) - excess, jnp.where(z > 0, -z, 0) - excess
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         central = level.p > 0.25
         p = jnp.where(central, level.p, 0.5)
         size = jnp.where(central, log1p((1 - 2 * p) / p), log1p(-level.p) - level.log_p)

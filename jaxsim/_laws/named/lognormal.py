@@ -9,7 +9,7 @@ from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.normal import z_score
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import (
     both_tails,
@@ -58,7 +58,7 @@ class LogNormal(Parametric):
         z = self._z(x)
         return both_tails(gaussian.log_sf(jnp.where(z > 0, z, -z)), z > 0)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         return self._at_z(z_score(level))
 
     def _at_z(self, z: Array) -> Array:

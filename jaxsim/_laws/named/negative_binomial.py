@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxsim._checks.ranges import POSITIVE, SUCCESS
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.trials import Trials
-from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math import stirling
 from jaxsim._math.elementary import log, log_complement, log_quotient
 from jaxsim._math.incomplete import beta_tail
@@ -42,7 +42,7 @@ class NegativeBinomial(Trials):
         gap = self.n * self._q - count * self.p
         return stirling.log_negative_binomial(count, self.n, self.p, self._q, gap)
 
-    def _near(self, k: Pair) -> tuple[Array, Array, Array]:
+    def _count_tails(self, k: Pair) -> tuple[Array, Array, Array]:
         b = k[0] + k[1] + 1
         near = beta_tail(self.n, b, self.p, self._q, self.n * self._q - b * self.p)
         return near.with_mills(log_complement(self.p, self._q) + log(self.n + (b - 1)))
@@ -63,10 +63,12 @@ class NegativeBinomial(Trials):
         return jnp.where(short, gap * self._log_rise(anchor), long) + first - second
 
     def _log_rise(self, k: Pair) -> Array:
-        n, q, count = self.n, self._q, k[0] + k[1]
+        n = self.n
+        q = self._q
+        count = k[0] + k[1]
         return log_quotient(q * (n + count), count + 1, n * q - count * self.p - 1)
 
-    def _edge(self) -> tuple[Array, Array, ArrayLike]:
+    def _degenerate(self) -> tuple[Array, Array, ArrayLike]:
         return self._q == 0, self.n * log(self.p), True
 
     def _moments(self) -> tuple[Array, Array, Array]:

@@ -6,21 +6,21 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.location_scale import LocationScale
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import both_tails, log
 from jaxsim._math.stirling import HALF_LOG_2PI
 
 
-def z_score(level: Level) -> Array:
+def z_score(level: TailProb) -> Array:
     """The standard normal quantile."""
     z = gaussian.isf(level.p, level.log_p)
     return jnp.where(level.upper, z, -z)
 
 
-def level_of_z(z: Array) -> Level:
+def level_of_z(z: Array) -> TailProb:
     """The inverse of `z_score`."""
-    return Level(*gaussian.tail(jnp.where(z > 0, z, -z)), z > 0)
+    return TailProb(*gaussian.tail(jnp.where(z > 0, z, -z)), z > 0)
 
 
 class Normal(LocationScale):
@@ -56,7 +56,7 @@ class Normal(LocationScale):
         near = gaussian.log_sf(jnp.where(z > 0, z, -z))
         return both_tails(near, z > 0)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         return self._at_z(z_score(level))
 
     def _at_z(self, z: Array) -> Array:

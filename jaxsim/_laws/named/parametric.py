@@ -17,7 +17,7 @@ from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 
 P = ParamSpec("P")
 
@@ -75,7 +75,8 @@ class Parametric(Distribution):
         return Traits.plain(self._bounded, discrete=self.is_discrete)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
-        valid, safe = jnp.ones((), bool), {}
+        valid = jnp.ones((), bool)
+        safe = {}
         for name, given in self._parameters().items():
             allowed = self._ranges[name]
             value = allowed.cast(jnp.asarray(given), dtype)
@@ -88,7 +89,7 @@ class Parametric(Distribution):
         """A point inside the support at which the density has no derivative, if there is one."""
         return None
 
-    def _first_guess(self, level: Level) -> Array | None:
+    def _first_guess(self, level: TailProb) -> Array | None:
         """Where a search for a continuous quantile may start, or None if it has a formula."""
         return None
 

@@ -9,7 +9,7 @@ from jaxsim import random
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric, at_an_end
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import (
     clamp,
     exp,
@@ -18,14 +18,14 @@ from jaxsim._math.elementary import (
     log1p,
     log_quotient,
     polynomial,
-    times_log,
+    zero_safe_product,
 )
 
 # Under this size, a quotient that is 0 / 0 at 0 comes from its series.
 _SMALL = 0.01
 
 
-def _hazard_at(level: Level) -> Array:
+def _hazard_at(level: TailProb) -> Array:
     """Minus the log of the mass above."""
     return jnp.where(level.upper, -level.log_p, -log1p(-level.p))
 
@@ -68,7 +68,7 @@ class Pareto(Parametric):
         above = -self.concentration * log_quotient(x, self.scale, x - self.scale)
         return log1mexp(above), above
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         return self.scale * jnp.exp(_hazard_at(level) / self.concentration)
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
@@ -125,7 +125,8 @@ class GeneralizedPareto(Parametric):
 
     def _hazard(self, z: Array) -> Array:
         u = self.concentration * z
-        small, ended = abs(u) < _SMALL, u <= -1
+        small = abs(u) < _SMALL
+        ended = u <= -1
         series = z * polynomial(-jnp.where(small, u, 0), [1 / k for k in range(1, 10)])
         exact = log1p(jnp.where(small | ended, 1, u)) / jnp.where(small, 1, self.concentration)
         return jnp.where(small, series, jnp.where(ended, np.inf, exact))
@@ -145,7 +146,8 @@ class GeneralizedPareto(Parametric):
         return clamp(self._of_hazard(random.exponential(key, shape, self._float)), *self.support)
 
     def _log_prob(self, x: Array) -> Array:
-        c, hazard = self.concentration, self._hazard((x - self.loc) / self.scale)
+        c = self.concentration
+        hazard = self._hazard((x - self.loc) / self.scale)
         ended = hazard == np.inf
         end = at_an_end(lax.stop_gradient(-1 / c), -log(self.scale))
         return jnp.where(ended, end, -(1 + c) * jnp.where(ended, 0, hazard) - log(self.scale))
@@ -154,11 +156,11 @@ class GeneralizedPareto(Parametric):
         above = -self._hazard((x - self.loc) / self.scale)
         return log1mexp(above), above
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         return self._of_hazard(_hazard_at(level))
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
-        return -times_log(
+        return -zero_safe_product(
             1 + self.concentration, self._hazard((x - anchor) / self._local_scale(anchor))
         )
 

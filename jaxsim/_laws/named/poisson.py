@@ -7,14 +7,14 @@ from jax.typing import ArrayLike
 from jaxsim import random
 from jaxsim._checks.ranges import NON_NEGATIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.lattice import Lattice
-from jaxsim._laws.protocol.level import Pair
+from jaxsim._laws.named.count_distribution import CountDistribution
+from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math import stirling
 from jaxsim._math.elementary import log, log_quotient
 from jaxsim._math.incomplete import gamma_tail
 
 
-class Poisson(Lattice):
+class Poisson(CountDistribution):
     """The Poisson law with finite mean lam >= 0.
 
     Args:
@@ -37,7 +37,7 @@ class Poisson(Lattice):
     def _log_mass(self, k: Pair) -> Array:
         return stirling.log_poisson(k[0] + k[1], self.lam, k[0] - self.lam + k[1])
 
-    def _near(self, k: Pair) -> tuple[Array, Array, Array]:
+    def _count_tails(self, k: Pair) -> tuple[Array, Array, Array]:
         near = gamma_tail(k[0] + k[1] + 1, self.lam, log(self.lam), k[0] - self.lam + (k[1] + 1))
         above, below, mills = near.with_mills(log(self.lam))
         return below, above, mills
@@ -49,7 +49,7 @@ class Poisson(Lattice):
     def _log_rise(self, k: Pair) -> Array:
         return log_quotient(self.lam, k[0] + k[1] + 1, self.lam - k[0] - (k[1] + 1))
 
-    def _edge(self) -> tuple[Array, Array, ArrayLike]:
+    def _degenerate(self) -> tuple[Array, Array, ArrayLike]:
         return self.lam == 0, -self.lam, True
 
     def _moments(self) -> tuple[Array, Array, Array]:

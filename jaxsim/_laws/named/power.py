@@ -7,8 +7,8 @@ from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric, at_an_end
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.elementary import log, log1mexp, log1p, log_quotient, times_log
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.elementary import log, log1mexp, log1p, log_quotient, zero_safe_product
 
 
 class Power(Parametric):
@@ -39,11 +39,11 @@ class Power(Parametric):
     def _log_tails(self, x: Array) -> Pair:
         return self.n * log(x), log1mexp(self.n * log(x))
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         return jnp.exp(jnp.where(level.upper, log1p(-level.p), level.log_p) / self.n)
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
-        return times_log(self.n - 1, log_quotient(x, anchor, x - anchor))
+        return zero_safe_product(self.n - 1, log_quotient(x, anchor, x - anchor))
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
         return log(x) - log(self.n) + jnp.minimum(log_above - log_below, 0)

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxsim._checks.ranges import rounding_near_one
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import to_device
-from jaxsim._laws.named.lattice import Lattice
+from jaxsim._laws.named.count_distribution import CountDistribution
 
 # The most that rounding to float32 moves a probability.
 _HALF_UNIT = 2.0**-25
 
 
-class Trials(Lattice):
+class Trials(CountDistribution):
     """Near 1 a float32 holds few digits of 1 - p, so what rounding added to p is kept beside it."""
 
     p: Array
@@ -37,8 +37,8 @@ class Trials(Lattice):
     def _rounding(self) -> Array:
         """It is held to the size of a rounding, whatever has been mapped over the law's leaves."""
         added = lax.stop_gradient(self._p_rounding).astype(self.p.dtype)
-        sound = (self.p > 0.5) & (abs(added) <= _HALF_UNIT) & (added >= self.p - 1)
-        return jnp.where(sound, added, 0)
+        valid = (self.p > 0.5) & (abs(added) <= _HALF_UNIT) & (added >= self.p - 1)
+        return jnp.where(valid, added, 0)
 
     @property
     def _q(self) -> Array:

@@ -11,8 +11,8 @@ from jaxsim import random
 from jaxsim._checks.ranges import FINITE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.elementary import log, log_or_minus_inf, root
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.elementary import log, log_or_minus_inf, safe_sqrt
 
 _ORDER = "need left <= mode <= right and left < right, got {}, {} and {}"
 
@@ -70,18 +70,19 @@ class Triangular(Parametric):
         return log_or_minus_inf(self._side(x)[1]) - log((self.right - self.left) / 2)
 
     def _tails(self, x: Array) -> Pair:
-        (rising, height, width), whole = self._side(x), self.right - self.left
+        rising, height, width = self._side(x)
+        whole = self.right - self.left
         outer = height * height * width / whole
         other = jnp.where(rising, self.right - self.mode, self.mode - self.left)
         inner = (other + jnp.where(rising, self.mode - x, x - self.mode) * (1 + height)) / whole
         return jnp.where(rising, outer, inner), jnp.where(rising, inner, outer)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         whole = self.right - self.left
         near = jnp.where(level.upper, self.right - self.mode, self.mode - self.left) / whole
         # Past the mode it is 1 - sqrt((1 - p) (1 - near)), in a form that does not cancel.
-        past = (level.p + near - level.p * near) / (1 + root((1 - level.p) * (1 - near)))
-        step = whole * jnp.where(level.p <= near, root(level.p * near), past)
+        past = (level.p + near - level.p * near) / (1 + safe_sqrt((1 - level.p) * (1 - near)))
+        step = whole * jnp.where(level.p <= near, safe_sqrt(level.p * near), past)
         return jnp.where(level.upper, self.right - step, self.left + step)
 
     def _mean(self) -> Array:

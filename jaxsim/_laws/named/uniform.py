@@ -12,7 +12,7 @@ from jaxsim import random
 from jaxsim._checks.ranges import FINITE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log
 
 _ORDER = "low must be below high, got {} and {}"
@@ -64,7 +64,7 @@ class Uniform(Parametric):
     def _tails(self, x: Array) -> Pair:
         return (x / 2 - self.low / 2) / self._half, (self.high / 2 - x / 2) / self._half
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         step = 2 * level.p * self._half
         return jnp.where(level.upper, self.high - step, self.low + step)
 

@@ -11,8 +11,15 @@ from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.parametric import Parametric, at_an_end
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.elementary import log, log1mexp, log1p, log_quotient, polynomial, times_log
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.elementary import (
+    log,
+    log1mexp,
+    log1p,
+    log_quotient,
+    polynomial,
+    zero_safe_product,
+)
 
 
 class Weibull(Parametric):
@@ -39,7 +46,8 @@ class Weibull(Parametric):
         return random.weibull_min(key, self.scale, self.concentration, shape, self._float)
 
     def _log_prob(self, x: Array) -> Array:
-        k, log_z = self.concentration, log(jnp.where(x > 0, x, self.scale) / self.scale)
+        k = self.concentration
+        log_z = log(jnp.where(x > 0, x, self.scale) / self.scale)
         value = log(k) - log(self.scale) + (k - 1) * log_z - jnp.exp(k * log_z)
         return jnp.where(x > 0, value, at_an_end(k, -log(self.scale) - x / self.scale))
 
@@ -49,17 +57,18 @@ class Weibull(Parametric):
         below = log1mexp(-jnp.exp(jnp.where(small, 0, log_hazard)))
         return jnp.where(small, log_hazard, below), -jnp.exp(log_hazard)
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         small = ~level.upper & (level.log_p < -40)
         hazard = jnp.where(level.upper | small, -level.log_p, -log1p(-level.p))
         return self.scale * jnp.exp(jnp.where(small, level.log_p, log(hazard)) / self.concentration)
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
-        k, step = self.concentration, log_quotient(x, anchor, x - anchor)
+        k = self.concentration
+        step = log_quotient(x, anchor, x - anchor)
         hazard = jnp.exp(
             jnp.minimum(k * log(anchor / self.scale), math.log(np.finfo(x.dtype).max) - 1)
         )
-        return times_log(k - 1, step) - hazard * jnp.expm1(k * step)
+        return zero_safe_product(k - 1, step) - hazard * jnp.expm1(k * step)
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
         log_hazard = self.concentration * log(x / self.scale)

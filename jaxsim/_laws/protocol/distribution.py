@@ -1,7 +1,7 @@
-"""What every distribution offers.
+"""`Distribution`: the public methods of every distribution.
 
-A subclass writes those of `hooks.py`. `extended.py` extends them to every point, and the public
-methods add the checks.
+A subclass implements the hooks of `hooks.py`. `extended.py` extends those to points outside the
+support, and the public methods add the checks.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxsim._core.sharding import sharded
 from jaxsim._functions.moving_jumps import Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.continuity import step_function
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import is_eager
@@ -38,13 +38,13 @@ from jaxsim._laws.protocol.extended import (
     quantile,
 )
 from jaxsim._laws.protocol.hooks import Hooks
-from jaxsim._laws.protocol.integrand import Integrand, column, vouched
-from jaxsim._laws.protocol.level import Level
+from jaxsim._laws.protocol.integrand import Integrand, column, nan_if_inaccurate
 from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.sums import over_atoms
-from jaxsim._math.counts import is_whole, saturate, saturating_add
+from jaxsim._laws.protocol.tail_prob import TailProb
+from jaxsim._math.counts import is_integer, saturating_add, saturating_cast
 from jaxsim._math.elementary import without_subnormals
-from jaxsim._math.implicit import moving
+from jaxsim._math.implicit import implicit_reparam
 
 _JUMP_MOVES = (
     "fn jumps at {}, and expectation cannot follow a value that fn closes over as it moves that jump; "
@@ -126,7 +126,7 @@ class Distribution(Hooks):
             >>> float(js.Uniform(0, 4).cdf(1))
             0.25
         """
-        return _evaluate(cdf_and_sf, self._of_a_number("cdf"), self._point(x))[0]
+        return _evaluate(cdf_and_sf, self._require_scalar("cdf"), self._point(x))[0]
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where it is small.
@@ -141,7 +141,7 @@ class Distribution(Hooks):
             >>> f"{js.Normal().sf(10):.2e}"
             '7.62e-24'
         """
-        return _evaluate(cdf_and_sf, self._of_a_number("sf"), self._point(x))[1]
+        return _evaluate(cdf_and_sf, self._require_scalar("sf"), self._point(x))[1]
 
     def ppf(self, u: Numbers) -> Array:
         """The smallest x in the support with cdf(x) >= u.
@@ -156,7 +156,7 @@ class Distribution(Hooks):
             >>> round(float(js.Normal().ppf(0.975)), 2)
             1.96
         """
-        return self._of_a_number("ppf")._inverse(u, False)
+        return self._require_scalar("ppf")._inverse(u, False)
 
     def isf(self, u: Numbers) -> Array:
         """The smallest x in the support with sf(x) <= u.
@@ -171,7 +171,7 @@ class Distribution(Hooks):
             >>> round(float(js.Normal().isf(1e-30)), 2)
             11.46
         """
-        return self._of_a_number("isf")._inverse(u, True)
+        return self._require_scalar("isf")._inverse(u, True)
 
     def prob(self, x: Numbers) -> Array:
         """The density or mass.
@@ -201,7 +201,7 @@ class Distribution(Hooks):
             >>> round(float(js.Normal().log_cdf(-100)))
             -5006
         """
-        return _evaluate(log_tails, self._of_a_number("log_cdf"), self._point(x))[0]
+        return _evaluate(log_tails, self._require_scalar("log_cdf"), self._point(x))[0]
 
     def log_sf(self, x: Numbers) -> Array:
         """log P(X > x), which stays finite where the probability underflows.
@@ -216,7 +216,7 @@ class Distribution(Hooks):
             >>> float(js.Exponential().log_sf(1000))
             -1000.0
         """
-        return _evaluate(log_tails, self._of_a_number("log_sf"), self._point(x))[1]
+        return _evaluate(log_tails, self._require_scalar("log_sf"), self._point(x))[1]
 
     def from_uniform(self, u: Numbers) -> Array:
         """The draw that uniforms map to. For a law of one number this is `ppf`.
@@ -299,7 +299,7 @@ class Distribution(Hooks):
             >>> round(float(js.Normal().expectation(lambda x: x**4)), 3)
             3.0
         """
-        point = jax.ShapeDtypeStruct((), self._of_a_number("expectation").dtype)
+        point = jax.ShapeDtypeStruct((), self._require_scalar("expectation").dtype)
         function = Traced("fn", fn, point)
         means = _evaluate(_expectation, self, function)
         if self.is_discrete or not checks.is_traced(function) or not may_jump(function, (True,)):
@@ -313,6 +313,7 @@ class Distribution(Hooks):
     __pandas_priority__ = 5000
 
     def _affine(self, factor: Numbers = 1, shift: Numbers = 0) -> "Distribution":
+        """factor * X + shift."""
         from jaxsim._laws.derived.affine import affine  # which is built on this class
 
         return affine(self, factor, shift)
@@ -346,7 +347,8 @@ class Distribution(Hooks):
                 f"{type(self).__name__!r} object has no attribute {name!r}{advice}"
             )
 
-    def _of_a_number(self, method: str) -> Self:
+    def _require_scalar(self, method: str) -> Self:
+        """Itself, if it is scalar. For a distribution of vectors, raise with the method's name."""
         if self.event_shape:
             raise Unavailable(
                 f"{method} is for a law of one number, and this one draws vectors of shape "
@@ -355,7 +357,8 @@ class Distribution(Hooks):
             )
         return self
 
-    def _fitting(self, name: str, given: Numbers) -> Array | np.ndarray:
+    def _checked_argument(self, name: str, given: Numbers) -> Array | np.ndarray:
+        """An argument as an array, checked against `batch_shape` and `event_shape`."""
         array = checks.as_array(name, given)
         outer = max(array.ndim - len(self.event_shape), 0)
         if array.shape[outer:] != self.event_shape:
@@ -366,7 +369,8 @@ class Distribution(Hooks):
         return array
 
     def _point(self, given: Numbers) -> Array | np.ndarray:
-        x = self._fitting("x", given)
+        """The argument x as an array. Host integers stay integers for a discrete distribution."""
+        x = self._checked_argument("x", given)
         if isinstance(x, Array):
             return x
         whole = checks.default_int()
@@ -376,7 +380,8 @@ class Distribution(Hooks):
             return x.astype(checks.working_dtype(self._float))
 
     def _inverse(self, given: Numbers, from_above: bool) -> Array:
-        u = self._fitting("u", given)
+        """`ppf`, or with `from_above` `isf`."""
+        u = self._checked_argument("u", given)
         if isinstance(u, Array):
             x = invert(self, u, from_above)
             is_staged = self.is_discrete and not self.event_shape and not is_eager()
@@ -384,26 +389,31 @@ class Distribution(Hooks):
         # Take the nearer tail and its log before float32 can round them away.
         u = u.astype(np.float64)
         checks.PROBABILITY.check("u", u)
-        p, dtype = np.minimum(u, 1 - u), checks.working_dtype(self._float)
+        p = np.minimum(u, 1 - u)
+        dtype = checks.working_dtype(self._float)
         with np.errstate(divide="ignore", under="ignore"):
-            level = Level._make([p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above])
+            level = TailProb._make(
+                [p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above]
+            )
         return invert(self, level, False)  # the level has its side, so one compilation serves both
 
     # These follow from the hooks. A law writes one if it has a faster or more exact way.
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of the whole `shape`, batch axes included. By default, by inverse transform."""
         source = Source.create(key, shape, self._float)
-        return quantile(self, Level.of(*standard.tail(source)))
+        return quantile(self, TailProb.of(*standard.tail(source)))
 
     def _expect(self, values: Integrand) -> Array:
-        """The mean of `values(X)`."""
-        self._of_a_number("a moment with no formula")
+        """The mean of `values(X)`, by a sum over the atoms or by quadrature over the quantiles."""
+        self._require_scalar("a moment with no formula")
         endless = jnp.full(self.batch_shape, np.inf, self._float)
         if self.is_discrete and (atoms := self._atoms(-endless, endless)) is not None:
             return over_atoms(self, atoms, values)
         return over_quantiles(self, values)
 
     def _expect_one(self, root: Callable[[Array], Array], power: int = 1) -> Array:
+        """The mean of `root(X) ** power`, for a scalar function."""
         values = Integrand(lambda x: root(x).astype(self._float)[..., None], power)
         return self._expect(values)[..., 0]
 
@@ -413,14 +423,16 @@ class Distribution(Hooks):
     def _variance(self) -> Array:
         mean = lax.stop_gradient(self._mean())  # the variance has no slope in its centre
         centre = jnp.where(jnp.isfinite(mean), mean, 0)
-        if not is_whole(self):
+        if not is_integer(self):
             variance = self._expect_one(lambda x: x.astype(self._float) - centre, 2)
             if self._traits.atoms:
                 return variance
             # Rounding the quantiles adds about a twelfth of the square of their spacing.
             rounding = (float(np.finfo(self._float).eps) * centre) ** 2 / 12
-            return vouched(variance, rounding / variance, _TOO_NARROW)
-        origin = saturate(jnp.round(centre), self.dtype)  # as floats, large counts would merge
+            return nan_if_inaccurate(variance, rounding / variance, _TOO_NARROW)
+        origin = saturating_cast(
+            jnp.round(centre), self.dtype
+        )  # as floats, large counts would merge
 
         def powers(k: Array) -> Array:
             apart = saturating_add(k, -origin).astype(self._float)
@@ -456,6 +468,7 @@ def converted(value: object) -> Any:
 
 
 def _operand(value: Numbers) -> Array:
+    """The other operand of an arithmetic operator, as an array."""
     if isinstance(converted(value), Distribution):
         raise TypeError(
             "arithmetic on two laws has no formula; for a mean or quantiles use "
@@ -464,11 +477,15 @@ def _operand(value: Numbers) -> Array:
     return checks.as_array("a number that is combined with a law", value)
 
 
-def marked(dist: Distribution, valid: Array, draws: Array) -> Array:
-    return checks.mark(jnp.expand_dims(valid, event_axes(dist)), draws)
+def mask_invalid_draws(dist: Distribution, valid: Array, draws: Array) -> Array:
+    """The draws, with NaN or -1 for each member of the batch that is not valid."""
+    return checks.mask_invalid(jnp.expand_dims(valid, event_axes(dist)), draws)
 
 
 def as_distribution(name: str, value: object, *, vectors: bool = False) -> Distribution:
+    """An argument as a distribution, converted from SciPy if need be. It must be scalar unless
+    `vectors`.
+    """
     value = converted(value)
     if not isinstance(value, Distribution):
         raise TypeError(
@@ -484,14 +501,16 @@ def as_distribution(name: str, value: object, *, vectors: bool = False) -> Distr
 
 
 def widened_expectation(part: Distribution, batch: tuple[int, ...], values: Integrand) -> Array:
-    """`part._expect`, for values that take and give the wider batch shape of a law built on it."""
-    own = (1,) * (len(batch) - len(part.batch_shape)) + part.batch_shape
-    extra = [axis for axis, (a, b) in enumerate(zip(own, batch, strict=True)) if a != b]
+    """`part._expect`, for an integrand with the larger batch shape of a distribution that is built
+    on `part`.
+    """
+    part_shape = (1,) * (len(batch) - len(part.batch_shape)) + part.batch_shape
+    extra = [axis for axis, (a, b) in enumerate(zip(part_shape, batch, strict=True)) if a != b]
     last = list(range(-len(extra) - 1, -1))
 
     def folded(function: Callable[[Array], Array], x: Array) -> Array:
         """The axes that the part lacks ride along as more values."""
-        wide = jnp.broadcast_to(x.reshape(len(x), *own), (len(x), *batch))
+        wide = jnp.broadcast_to(x.reshape(len(x), *part_shape), (len(x), *batch))
         v = function(wide)
         if extra and function is values.drift:
             v = jnp.broadcast_to(v, values.root(wide).shape)
@@ -504,11 +523,14 @@ def widened_expectation(part: Distribution, batch: tuple[int, ...], values: Inte
 
 
 class _Name(Pytree):
+    """A hook's name, as a pytree with no leaves."""
+
     _static = ("name",)
     name: str
 
 
 def _moment(dist: Distribution, hook: _Name) -> Array:
+    """The named moment, broadcast to the batch."""
     value = getattr(dist, hook.name)()
     return jnp.broadcast_to(
         value, dist.batch_shape + (() if hook.name == "_entropy" else dist.event_shape)
@@ -516,6 +538,7 @@ def _moment(dist: Distribution, hook: _Name) -> Array:
 
 
 def _expectation(dist: Distribution, fn: Traced) -> PyTree:
+    """The mean of each leaf of a user's function."""
     shapes = [v.shape for v in fn.program.results]
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in fn.program.results):
         raise TypeError("fn returns complex values; return their real and imaginary parts")
@@ -532,21 +555,29 @@ def _expectation(dist: Distribution, fn: Traced) -> PyTree:
 
 
 def _at_quantiles(given: tuple[Traced, Distribution]) -> Sample:
-    """Pairs of neighbours, which cover the law to far in both tails."""
+    """The function with pairs of neighbouring quantiles, out to both far tails, between which to
+    look for jumps.
+    """
     function, law = given
     depth = column(np.linspace(-4, 4, 129) ** 3 / 4, jnp.zeros(law.batch_shape, law._float))
-    x = invert(law, Level.at_depth(jnp.asarray(depth)), False).astype(function.argument.dtype)
+    x = invert(law, TailProb.from_signed_log(jnp.asarray(depth)), False).astype(
+        function.argument.dtype
+    )
     draws = jnp.concatenate([x[:-1].ravel(), x[1:].ravel()])
     return Sample(program=function.program, constants=function.constants, draws=[draws])
 
 
 def _result_dtype(dist: Distribution, x: object) -> np.dtype:
+    """The wider of the float dtypes of the distribution and the argument."""
     return checks.common_float(np.zeros((), dist._float), x)
 
 
-@entry
+@public_entry
 @functools.partial(tiered, static_argnums=[0])
 def _evaluate(method: Callable[..., PyTree], dist: Distribution, argument: object) -> PyTree:
+    """`method(dist, argument)` on a copy with safe parameters, with NaN wherever the real ones are
+    invalid.
+    """
     dtype = _result_dtype(dist, argument)
     with jax.numpy_rank_promotion("allow"):
         safe, valid = dist._checked(checks.working_dtype(dtype))
@@ -554,24 +585,32 @@ def _evaluate(method: Callable[..., PyTree], dist: Distribution, argument: objec
             argument = without_subnormals(argument)
 
         def finished(v: Array) -> Array:
-            own = 0 if isinstance(argument, Array) else v.ndim - len(dist.batch_shape)
-            return checks.mark(jnp.expand_dims(valid, range(-own, 0)), v.astype(dtype))
+            extra_axes = 0 if isinstance(argument, Array) else v.ndim - len(dist.batch_shape)
+            return checks.mask_invalid(
+                jnp.expand_dims(valid, range(-extra_axes, 0)), v.astype(dtype)
+            )
 
         return jax.tree.map(finished, method(safe, argument))
 
 
-@entry
+@public_entry
 @functools.partial(tiered, static_argnums=[2])
-def invert(dist: Distribution, u: Array | Level, from_above: bool) -> Array:
-    dtype = dist._float if isinstance(u, Level) else _result_dtype(dist, u)
+def invert(dist: Distribution, u: Array | TailProb, from_above: bool) -> Array:
+    """The quantile at u, or with `from_above` at 1 - u, with NaN or -1 wherever a parameter or u is
+    invalid.
+    """
+    dtype = dist._float if isinstance(u, TailProb) else _result_dtype(dist, u)
     with jax.numpy_rank_promotion("allow"):
         safe, valid = dist._checked(checks.working_dtype(dtype))
-        if not isinstance(u, Level):
+        if not isinstance(u, TailProb):
             u = u.astype(checks.working_dtype(dtype))
             holds = checks.PROBABILITY.check("u", u)
-            u, valid = jnp.where(holds, u, 0.5), valid & holds.all(event_axes(dist))
-            u = Level.of(jnp.where(u > 0.5, 1 - u, u).astype(safe._float), (u > 0.5) ^ from_above)
-        return marked(
+            u = jnp.where(holds, u, 0.5)
+            valid = valid & holds.all(event_axes(dist))
+            u = TailProb.of(
+                jnp.where(u > 0.5, 1 - u, u).astype(safe._float), (u > 0.5) ^ from_above
+            )
+        return mask_invalid_draws(
             dist, valid, quantile(safe, u).astype(dist.dtype if dist.is_discrete else dtype)
         )
 
@@ -582,6 +621,8 @@ def _step_margin_jvp(
     given: tuple[Distribution, Array, Array],
     tangents: tuple[Distribution, Array, Array],
 ) -> Array:
+    """The tangent of u less the CDF's value at the nearer end of the step that holds u."""
+
     def margin(dist: Distribution, u: Array) -> Array:
         safe = dist._checked(checks.working_dtype(dist._float))[0]
         before, at = (
@@ -601,30 +642,35 @@ def _as_step_function(dist: Distribution, u: Array, x: Array, from_above: bool) 
     point = lax.stop_gradient(x.astype(dist._float))  # which hides the search from the analysis
     zeros = jnp.where(jnp.zeros(x.shape, bool), point, 0)  # mapped wherever x is
     jvp = functools.partial(_step_margin_jvp, from_above)
-    return step_function(x, moving(jvp, zeros, (dist, u, point)))
+    return step_function(x, implicit_reparam(jvp, zeros, (dist, u, point)))
 
 
 def _fits(dist: Distribution, x: Array) -> Array:
-    """Where a count has not run into the end of its dtype."""
-    (lower, upper), info = dist._traits.bounded, np.iinfo(x.dtype)
+    """Where an integer draw has not saturated its dtype."""
+    lower, upper = dist._traits.bounded
+    info = np.iinfo(x.dtype)
     fits = ((x > info.min) | lower) & ((x < info.max) | upper)
     return checks.require(fits, f"a draw does not fit {x.dtype}; turn on x64")
 
 
-@entry
+@public_entry
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    """The compiled body of `Distribution.sample`."""
+
     def draw(dist: Distribution, key: Array) -> Array:
         with jax.numpy_rank_promotion("allow"):
             safe, valid = dist._checked(checks.working_dtype(dist._float))
-            own = len(dist.event_shape)
+            event_ndim = len(dist.event_shape)
             x = in_blocks(
-                lambda key, whole: safe._sample(key, whole[: len(whole) - own]),
+                lambda key, whole: safe._sample(key, whole[: len(whole) - event_ndim]),
                 key,
                 shape + dist.event_shape,
-                whole_axes=len(dist.batch_shape) + own,
+                whole_axes=len(dist.batch_shape) + event_ndim,
             )
             x = x.astype(dist.dtype)
-            return marked(dist, valid, checks.mark(_fits(dist, x), x) if is_whole(x) else x)
+            return mask_invalid_draws(
+                dist, valid, checks.mask_invalid(_fits(dist, x), x) if is_integer(x) else x
+            )
 
     return sharded(draw, (dist, key), shape)

@@ -1,6 +1,7 @@
-"""A distribution's hooks, extended to every point and probability.
+"""A distribution's hooks, extended to points outside its support and to the probabilities 0 and 1.
 
-Where a tail is exactly 0, its log cannot hold a derivative. The other tail, which is 1, holds it.
+Where a tail is exactly 0, its log is -inf and cannot carry a derivative. The other tail, which is
+1, carries it.
 """
 
 import math
@@ -12,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._laws.protocol.hooks import Hooks
-from jaxsim._laws.protocol.level import Level, Pair
-from jaxsim._math.counts import is_whole
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._math.counts import is_integer
 from jaxsim._math.elementary import clamp, with_derivative_of
-from jaxsim._math.implicit import moving
+from jaxsim._math.implicit import implicit_reparam
 
 # A density's log is held to this, so that at a pole an unused derivative is 0 and not NaN.
 _LOG_STEEPEST = 70.0
@@ -30,18 +31,21 @@ def interior(dist: Hooks) -> Array:
 
 
 def event_axes(dist: Hooks) -> range:
+    """The negative indices of the event's axes."""
     return range(-len(dist.event_shape), 0)
 
 
 def log_prob(dist: Hooks, x: Array) -> Array:
+    """The log density or mass at any x: -inf off the support, and NaN for NaN."""
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, dist.batch_shape + dist.event_shape))
-    own = event_axes(dist)
+    axes = event_axes(dist)
     if dist.is_discrete:
-        return jnp.where((x == x).all(own), dist._log_prob(x), np.nan)
-    x, (lower, upper) = x.astype(dist._float), dist.support
+        return jnp.where((x == x).all(axes), dist._log_prob(x), np.nan)
+    x = x.astype(dist._float)
+    lower, upper = dist.support
     inside = (x >= lower) & (x <= upper) & jnp.isfinite(x)
     value = dist._log_prob(jnp.where(inside, x, interior(dist)))
-    return jnp.where(inside.all(own), value, jnp.where((x == x).all(own), -np.inf, np.nan))
+    return jnp.where(inside.all(axes), value, jnp.where((x == x).all(axes), -np.inf, np.nan))
 
 
 def prob(dist: Hooks, x: Array) -> Array:
@@ -51,7 +55,9 @@ def prob(dist: Hooks, x: Array) -> Array:
         return value + jnp.asarray(dist._edge_mass(x), value.dtype)
     if dist.event_shape or not any(dist._traits.bounded):
         return value
-    x, (lower, upper), info = x.astype(value.dtype), dist.support, np.finfo(value.dtype)
+    x = x.astype(value.dtype)
+    lower, upper = dist.support
+    info = np.finfo(value.dtype)
     step = lax.stop_gradient(jnp.maximum(2 * float(info.eps) * abs(x), float(info.tiny) ** 0.45))
     on_end = (value == 0) & jnp.isfinite(x) & ((x == lower) | (x == upper))
     inside = jnp.where(on_end, jnp.where(x == lower, x + step, x - step), x)
@@ -59,21 +65,26 @@ def prob(dist: Hooks, x: Array) -> Array:
 
 
 def _height(dist: Hooks, x: Array, power: int) -> Array:
-    """The density or its reciprocal, finite and without a derivative."""
+    """The density raised to `power`, which is 1 or -1. It is kept finite, and has no derivative."""
     logs = power * log_prob(*lax.stop_gradient((dist, x)))
     return jnp.exp(jnp.where(logs < _LOG_STEEPEST, logs, _LOG_STEEPEST))
 
 
-def _entering(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
-    """How the CDF changes at a point on an end of the support, as the point moves inside."""
-    (dist, x), dx = given, changes[1]
+def _cdf_at_end_jvp(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
+    """The one-sided tangent of the CDF at a point on an end of the support."""
+    dist, x = given
+    dx = changes[1]
     (lower, upper), moves = jax.jvp(lambda d: d.support, (dist,), (changes[0],))
     step = jnp.where(x == lower, dx - moves[0], jnp.where(x == upper, dx - moves[1], 0))
     return step * _height(dist, x, 1)
 
 
-def _leaving(_: Array, given: tuple[Hooks, Level], changes: tuple[Hooks, Level]) -> Array:
-    """How a quantile on a finite end of the support moves as its probability leaves 0."""
+def _quantile_at_end_jvp(
+    _: Array, given: tuple[Hooks, TailProb], changes: tuple[Hooks, TailProb]
+) -> Array:
+    """The one-sided tangent of a quantile on a finite end of the support, as its probability leaves
+    0.
+    """
     dist, level = given
     end = jnp.where(level.upper, *dist.support[::-1])
     rate = jnp.where(jnp.isfinite(end), _height(dist, end, -1), 0)
@@ -83,23 +94,32 @@ def _leaving(_: Array, given: tuple[Hooks, Level], changes: tuple[Hooks, Level])
 def _extended(
     hook: Callable[[Array], Pair], dist: Hooks, x: Array, none: float, whole: float
 ) -> Pair:
+    """A hook for the two tails at any x. `none` and `whole` are the values for probabilities 0 and
+    1.
+    """
     x = x if dist.is_discrete else x.astype(dist._float)
     below, above, safe = dist._inside(x)
-    return completed(dist, x, (below, above), hook(safe), none, whole)
+    return complete_tails(dist, x, (below, above), hook(safe), none, whole)
 
 
-def completed(dist: Hooks, x: Array, outside: Pair, inner: Pair, none: float, whole: float) -> Pair:
+def complete_tails(
+    dist: Hooks, x: Array, outside: Pair, inner: Pair, none: float, whole: float
+) -> Pair:
     """The two tails, from where x is below and above the support and their values inside it."""
-    (below, above), (lower, upper) = outside, (clamp(v, none, whole) for v in inner)
+    below, above = outside
+    lower, upper = (clamp(v, none, whole) for v in inner)
     lower = jnp.where(above, whole, jnp.where(below, none, lower))
     upper = jnp.where(above, none, jnp.where(below, whole, upper))
     if dist._traits.density and any(dist._traits.bounded):
-        gain = moving(_entering, jnp.where(below | above, 0, lax.stop_gradient(lower)), (dist, x))
+        gain = implicit_reparam(
+            _cdf_at_end_jvp, jnp.where(below | above, 0, lax.stop_gradient(lower)), (dist, x)
+        )
         lower, upper = jnp.where(above, lower + gain, lower), jnp.where(below, upper - gain, upper)
     return jnp.where(x == x, lower, np.nan), jnp.where(x == x, upper, np.nan)
 
 
 def tails(dist: Hooks, x: Array) -> Pair:
+    """The CDF and the survival function at any x."""
     below, above = _extended(dist._tails, dist, x, 0.0, 1.0)
     return (
         with_derivative_of(below, jnp.where(below == 0, -above, below)),
@@ -108,6 +128,7 @@ def tails(dist: Hooks, x: Array) -> Pair:
 
 
 def log_tails(dist: Hooks, x: Array) -> Pair:
+    """The log CDF and the log survival function at any x."""
     return _extended(dist._log_tails, dist, x, -np.inf, 0.0)
 
 
@@ -115,13 +136,14 @@ def log_tails_before(dist: Hooks, x: Array) -> Pair:
     """The logs of P(X < x) and P(X >= x)."""
     if not dist._traits.atoms:
         return log_tails(dist, x)
-    if not (dist.is_discrete and (is_whole(dist) or not is_whole(x))):
+    if not (dist.is_discrete and (is_integer(dist) or not is_integer(x))):
         x = x.astype(dist._float)
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, dist.batch_shape))
     return dist._log_tails_before(x)
 
 
-def _mass_appearing(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
+def _zero_mass_jvp(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
+    """The tangent of a mass that is exactly 0, from the step of the CDF at x."""
     dist, x = given
 
     def step(dist: Hooks) -> Array:
@@ -144,17 +166,18 @@ def edge_mass_of_tails(dist: Hooks, x: Array) -> Array:
     if not (dist.is_discrete and dist._traits.cdf):
         return jnp.zeros((), dist._float)
     none = jnp.where(False, lax.stop_gradient(log_prob(dist, x)), 0)  # as in `only_derivative`
-    return moving(_mass_appearing, none.astype(dist._float), (dist, x))
+    return implicit_reparam(_zero_mass_jvp, none.astype(dist._float), (dist, x))
 
 
-def quantile(dist: Hooks, level: Level) -> Array:
+def quantile(dist: Hooks, level: TailProb) -> Array:
+    """The quantile at any tail probability. At 0 it is an end of the support."""
     shape = jnp.broadcast_shapes(*(v.shape for v in level), dist.batch_shape + dist.event_shape)
-    level = Level(*(jnp.broadcast_to(v, shape) for v in level))
+    level = TailProb(*(jnp.broadcast_to(v, shape) for v in level))
     if dist.is_discrete or dist.event_shape:
         return dist._quantile(level)
     lower, upper = dist.support
     end = level.log_p == -np.inf
-    safe = Level(
+    safe = TailProb(
         jnp.where(end, 0.5, level.p), jnp.where(end, -math.log(2), level.log_p), level.upper
     )
     bound = jnp.where(level.upper, upper, lower).astype(dist._float)
@@ -162,7 +185,9 @@ def quantile(dist: Hooks, level: Level) -> Array:
     if dist._traits.density and any(
         dist._traits.bounded
     ):  # its zeros come from x as in `only_derivative`
-        bound += moving(_leaving, jnp.where(end, 0, lax.stop_gradient(x)), (dist, level))
+        bound += implicit_reparam(
+            _quantile_at_end_jvp, jnp.where(end, 0, lax.stop_gradient(x)), (dist, level)
+        )
     return jnp.where(end, bound, x)
 
 
@@ -174,7 +199,7 @@ def _complement(p: Array, rounding: Callable[[Array], Array]) -> Array:
 
 
 def cdf_and_sf(dist: Hooks, x: Array) -> Pair:
-    """Together, since they share nearly all their work and their compilation."""
+    """The public `cdf` and `sf`, computed together since they share nearly all their work."""
     below, above = tails(dist, x)
     if not dist.is_discrete:
         return below, above

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._jax.control import scan
-from jaxsim._jax.fusion import apart
+from jaxsim._jax.fusion import jit_unfused
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
 
@@ -32,10 +32,11 @@ def _stack(members: list[D]) -> D:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
 
 
-def _in_turn(method: Callable[..., T], size: int, *stacked: object) -> T:
+def _scanned(method: Callable[..., T], size: int, *stacked: object) -> T:
+    """Map a method over a stacked family with `scan`."""
     # Fused with the write into its row, a member's kernel would run on one thread.
-    each = apart(method)
-    return scan(lambda _, own: (None, each(*own)), None, stacked, size)[1]
+    each = jit_unfused(method)
+    return scan(lambda _, member: (None, each(*member)), None, stacked, size)[1]
 
 
 class _Caller(Protocol):
@@ -61,7 +62,9 @@ class Families(Pytree, Generic[D]):
 
     @staticmethod
     def of(members: "Sequence[D] | Families[D]", least: int = 3) -> "Families[D]":
-        """A family is stacked from `least` members. Fewer run faster as kernels of their own."""
+        """Group a list by family. A family is stacked from `least` members, since fewer run faster
+        as separate kernels.
+        """
         if isinstance(members, Families):
             return members
         found: dict[Hashable, list[int]] = {}
@@ -71,8 +74,8 @@ class Families(Pytree, Generic[D]):
             small = all(np.size(v) <= _STACKED_UP_TO for v in leaves)
             found.setdefault((structure, *types) if small else i, []).append(i)
         positions: list[tuple[int, ...]] = []
-        for own in found.values():
-            positions += [tuple(own)] if len(own) >= least else [(i,) for i in own]
+        for indices in found.values():
+            positions += [tuple(indices)] if len(indices) >= least else [(i,) for i in indices]
         positions.sort()
         groups = (
             _stack([members[i] for i in v]) if len(v) > 1 else members[v[0]] for v in positions
@@ -85,13 +88,15 @@ class Families(Pytree, Generic[D]):
     def representatives(self) -> list[D]:
         """The first member of each group, whose shapes, dtypes and static fields all its members have."""
         return [
-            jax.tree.map(lambda v: v[0], group) if len(own) > 1 else group
-            for group, own in zip(self.groups, self.positions, strict=True)
+            jax.tree.map(lambda v: v[0], group) if len(indices) > 1 else group
+            for group, indices in zip(self.groups, self.positions, strict=True)
         ]
 
     def per_member(self, values: Sequence[T]) -> list[T]:
         """From a value for each group to that value for each of its members, in the list's order."""
-        by_position = {i: v for v, own in zip(values, self.positions, strict=True) for i in own}
+        by_position = {
+            i: v for v, indices in zip(values, self.positions, strict=True) for i in indices
+        }
         return [by_position[i] for i in range(len(by_position))]
 
     def by_group(
@@ -103,13 +108,13 @@ class Families(Pytree, Generic[D]):
         the method computes. `call(function, *arguments)` makes each group's call.
         """
         results = []
-        for group, own in zip(self.groups, self.positions, strict=True):
-            if len(own) == 1:
-                results.append(call(method, group, *rows_at(rows, own[0])))
+        for group, indices in zip(self.groups, self.positions, strict=True):
+            if len(indices) == 1:
+                results.append(call(method, group, *rows_at(rows, indices[0])))
             else:
-                given = rows if len(self.groups) == 1 else rows_at(rows, np.array(own))
-                mapped = apart(jax.vmap(method, axis_size=len(own)))
-                each = mapped if size < _SCANNED_FROM else functools.partial(_in_turn, method, size)
+                given = rows if len(self.groups) == 1 else rows_at(rows, np.array(indices))
+                mapped = jit_unfused(jax.vmap(method, axis_size=len(indices)))
+                each = mapped if size < _SCANNED_FROM else functools.partial(_scanned, method, size)
                 results.append(call(each, group, *given))
         return results
 
@@ -120,7 +125,7 @@ class Families(Pytree, Generic[D]):
         def joined(*parts: Array) -> Array:
             pairs = zip(parts, self.positions, strict=True)
             rows = jnp.concatenate(
-                [v if len(own) > 1 else jnp.expand_dims(v, 0) for v, own in pairs]
+                [v if len(indices) > 1 else jnp.expand_dims(v, 0) for v, indices in pairs]
             )
             return rows if (np.diff(order) == 1).all() else rows[order]
 
@@ -129,23 +134,23 @@ class Families(Pytree, Generic[D]):
     def unstack(self, results: Sequence[Array]) -> list[Array]:
         """What `by_group` gave, as an array for each member. They may differ in shape."""
         by_position: dict[int, Array] = {}
-        for result, own in zip(results, self.positions, strict=True):
+        for result, indices in zip(results, self.positions, strict=True):
             by_position.update(
-                zip(own, jnp.unstack(result) if len(own) > 1 else [result], strict=True)
+                zip(indices, jnp.unstack(result) if len(indices) > 1 else [result], strict=True)
             )
         return [by_position[i] for i in range(len(by_position))]
 
     def sum(self, results: Sequence[Array | None]) -> Array | None:
         """The sum over all members of what `by_group` gave, leaving out each None."""
         pairs = zip(results, self.positions, strict=True)
-        sums = [v.sum(0) if len(own) > 1 else v for v, own in pairs if v is not None]
+        sums = [v.sum(0) if len(indices) > 1 else v for v, indices in pairs if v is not None]
         return functools.reduce(lambda a, b: a + b.astype(a.dtype), sums) if sums else None
 
     def all(self, results: Sequence[Array]) -> Array:
         """Where what `by_group` gave is true for every member."""
         pairs = zip(results, self.positions, strict=True)
         return functools.reduce(
-            jnp.logical_and, (v.all(0) if len(own) > 1 else v for v, own in pairs)
+            jnp.logical_and, (v.all(0) if len(indices) > 1 else v for v, indices in pairs)
         )
 
     def map(self, method: Callable[..., T], *rows: object, size: int = 0) -> T:
@@ -159,6 +164,7 @@ class Families(Pytree, Generic[D]):
 
 
 def rows_at(rows: tuple[object, ...], index: int | np.ndarray) -> tuple[object, ...]:
+    """Index the first axis of every leaf."""
     return jax.tree.map(lambda v: v[index], rows)
 
 

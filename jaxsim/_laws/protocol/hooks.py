@@ -1,4 +1,4 @@
-"""What a law writes. All else is worked out from these hooks.
+"""The hooks that a distribution implements, from which all its public methods are derived.
 
 They get valid parameters and, unless they say otherwise, points inside the support.
 """
@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._jax.pytree import Pytree
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log_or_minus_inf
 
 # A table's quantiles are trusted down to this many times the least mass that it resolves.
@@ -20,7 +20,8 @@ _TRUSTED = 1e4
 
 
 class Traits(NamedTuple):
-    """What kind of law this is. An operator derives each field from its inputs, so none has a default.
+    """Static facts about a distribution. An operator derives each from its inputs, so none has a
+    default.
 
     The flags are known even under a trace. The others take work, and so are functions.
     """
@@ -32,7 +33,7 @@ class Traits(NamedTuple):
     resolution: Callable[[], ArrayLike]  # the tail probability below which tails are not known
     # Minus the log of the least probability at which each tail's quantile can be trusted. None
     # leaves that to the resolution.
-    depths: Callable[[], tuple[ArrayLike, ArrayLike]] | None
+    neg_log_limits: Callable[[], tuple[ArrayLike, ArrayLike]] | None
     gaps: Callable[[], ArrayLike]  # the law is not discrete, and its quantile is known to jump
 
     @classmethod
@@ -106,7 +107,7 @@ class Hooks(Pytree):
         """The logs of P(X < x) and P(X >= x) at any x. Only a law with atoms is asked."""
         raise NotImplementedError
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         """The smallest x at which the CDF reaches this level."""
         raise NotImplementedError
 
@@ -118,14 +119,17 @@ class Hooks(Pytree):
         raise NotImplementedError
 
 
-def depths_of(law: Hooks) -> Pair:
-    """The `depths` of a law's traits, or those that its resolution gives."""
+def neg_log_prob_limits(law: Hooks) -> Pair:
+    """For the lower and the upper tail, -log of the least probability at which quantiles can be
+    trusted.
+    """
     traits = law._traits
-    if traits.depths is None:
-        return (depth_at(traits.resolution(), law._float),) * 2
-    lower, upper = traits.depths()
+    if traits.neg_log_limits is None:
+        return (neg_log_prob_limit(traits.resolution(), law._float),) * 2
+    lower, upper = traits.neg_log_limits()
     return jnp.asarray(lower, law._float), jnp.asarray(upper, law._float)
 
 
-def depth_at(resolution: ArrayLike, dtype: np.dtype) -> Array:
+def neg_log_prob_limit(resolution: ArrayLike, dtype: np.dtype) -> Array:
+    """That limit, for a table that resolves probabilities down to `resolution`."""
     return -log(_TRUSTED * jnp.asarray(resolution, dtype))

@@ -1,4 +1,4 @@
-"""What an expectation is taken of, and how a result that cannot be vouched for is marked."""
+"""The integrand of an expectation, and the test of an integral's error."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jaxsim import _checks as checks
 
 # An expectation is marked if its estimated error is over this share of the mean size of its values.
 _MOST_ERROR = 3e-3
-_UNSETTLED = (
+_NOT_CONVERGED = (
     "an expectation did not converge: it may not exist, or come from a pole or from too far in a "
     "tail; truncate the law, or use estimate"
 )
@@ -44,13 +44,13 @@ def column(row: np.ndarray, like: Array) -> np.ndarray:
     return row.astype(like.dtype).reshape(-1, *[1] * like.ndim)
 
 
-def combined(errors: Array, scale: Array) -> Array:
-    """The error of a sum over a first axis, from that of each part, as a share of `scale`."""
+def combined_error(errors: Array, scale: Array) -> Array:
+    """The root sum of squares of errors along a first axis, relative to `scale`."""
     shares = errors / jnp.where(scale > 0, scale, 1)[None]
     return jnp.sqrt((jnp.where(jnp.isfinite(shares), shares, 0) ** 2).sum(axis=0))
 
 
-def vouched(total: Array, error: Array, message: str = _UNSETTLED) -> Array:
-    """The total, or NaN with a derivative of NaN where its relative error is too large."""
-    sound = checks.require(~(lax.stop_gradient(error) > _MOST_ERROR), message)
-    return total * jnp.where(sound, 1, np.nan).astype(total.dtype)
+def nan_if_inaccurate(total: Array, error: Array, message: str = _NOT_CONVERGED) -> Array:
+    """The total, or NaN with a derivative of NaN where its relative error is over the limit."""
+    valid = checks.require(~(lax.stop_gradient(error) > _MOST_ERROR), message)
+    return total * jnp.where(valid, 1, np.nan).astype(total.dtype)

@@ -1,4 +1,4 @@
-"""Quantiles that have no formula: found by search, and differentiated implicitly."""
+"""Quantiles that have no closed form: found by a root finder, and differentiated implicitly."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._jax.fusion import barrier
+from jaxsim._jax.fusion import barrier_tree
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_prob, log_tails
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.roots import Step, find_root, halley_update, implicit_root
 from jaxsim._math.search import rank_of
 
@@ -24,15 +24,15 @@ def _logit_of_cdf(x: Array, dist: Distribution) -> Array:
     return below - above
 
 
-def implicit(dist: Distribution, logit: Array, x: Array) -> Array:
+def implicit_quantile(dist: Distribution, logit: Array, x: Array) -> Array:
     """The quantile x, with the derivative that keeps the logit of its CDF at `logit`."""
     return implicit_root(_logit_of_cdf, lax.stop_gradient(x), dist, logit)
 
 
-def solved(dist: D, level: Level, solve: Callable[[D, Level], Array]) -> Array:
+def solve_quantile(dist: D, level: TailProb, solve: Callable[[D, TailProb], Array]) -> Array:
     """`solve(dist, level)`, differentiated implicitly and not through its iterations."""
     below, above = level.log_tails()
-    x = implicit(dist, below - above, solve(*lax.stop_gradient((dist, level))))
+    x = implicit_quantile(dist, below - above, solve(*lax.stop_gradient((dist, level))))
     lower, upper = (end.astype(x.dtype) for end in dist.support)
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))  # it moves with that end
 
@@ -45,7 +45,7 @@ class TailDerivatives(NamedTuple):
     slope: Array | None  # of the log density. Without it the steps are Newton's.
 
 
-def newton(dist: Distribution, level: Level, start: Array) -> Array:
+def newton(dist: Distribution, level: TailProb, start: Array) -> Array:
     """A quantile by Newton's method on the log of its tail."""
 
     def derivatives(x: Array) -> TailDerivatives:
@@ -57,7 +57,7 @@ def newton(dist: Distribution, level: Level, start: Array) -> Array:
 
 def halley(
     derivatives: Callable[[Array], TailDerivatives],
-    level: Level,
+    level: TailProb,
     start: Array,
     support: Pair,
     wanted: ArrayLike = True,
@@ -67,7 +67,7 @@ def halley(
     eps = float(np.finfo(dtype).eps)
 
     def step_at(x: Array) -> Step:
-        log_tail, log_mills, slope = barrier(derivatives(x))
+        log_tail, log_mills, slope = barrier_tree(derivatives(x))
         residual = jnp.where(level.upper, level.log_p - log_tail, log_tail - level.log_p)
         mills = jnp.exp(log_mills)
         if slope is None:

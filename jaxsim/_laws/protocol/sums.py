@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jaxsim._laws.protocol.extended import log_prob, log_tails, log_tails_before, quantile
 from jaxsim._laws.protocol.hooks import Hooks
-from jaxsim._laws.protocol.integrand import Integrand, column, vouched
-from jaxsim._laws.protocol.level import Level, deepest
-from jaxsim._math.counts import comparable, saturate
+from jaxsim._laws.protocol.integrand import Integrand, column, nan_if_inaccurate
+from jaxsim._laws.protocol.tail_prob import TailProb, max_neg_log_prob
+from jaxsim._math.counts import promote, saturating_cast
 
 # Counts in a sum. Over a wider window they thin out as this power of their number.
-COUNTS, _THINNING = 2**15, 4
+COUNTS = 2**15
+_THINNING = 4
 # What lies past a window is taken as up to this many times its last term.
 _TERMS_BEYOND = 30
 # Atoms within this share of the deepest depth are the far end of a list.
@@ -30,21 +31,22 @@ def counts_between(first: Array, last: Array, dtype: np.dtype) -> Array:
     """`COUNTS` rising counts along a new first axis. If there are too few, the last repeats."""
     skipped = jnp.maximum((last - first).astype(dtype) - (COUNTS - 1), 0)
     i = column(np.arange(COUNTS), skipped)
-    offset = saturate(i + skipped * (i / (COUNTS - 1)) ** _THINNING, first.dtype)
+    offset = saturating_cast(i + skipped * (i / (COUNTS - 1)) ** _THINNING, first.dtype)
     return first + jnp.minimum(offset, last - first)
 
 
 def _share(part: Array, weights: Array, v: Array) -> Array:
-    """A part over the mean size of the values. An infinite sum has no error."""
+    """`part` relative to the weighted mean size of the values, or 0 if that is 0 or infinite."""
     scale = weighted_sum(weights, abs(v))
     return jnp.where((scale > 0) & (scale < np.inf), part / scale, 0)
 
 
 def over_counts(law: Hooks, values: Integrand) -> Array:
     """The mean of `values(X)` for a law on whole numbers with one smooth bump and light tails."""
-    dtype, blank = law._float, jnp.zeros(law.batch_shape, law._float)
-    depth = column(np.array([-1.0, 1.0]), blank) * (deepest(dtype) + blank[None])
-    first, last = quantile(lax.stop_gradient(law), Level.at_depth(depth))
+    dtype = law._float
+    blank = jnp.zeros(law.batch_shape, law._float)
+    depth = column(np.array([-1.0, 1.0]), blank) * (max_neg_log_prob(dtype) + blank[None])
+    first, last = quantile(lax.stop_gradient(law), TailProb.from_signed_log(depth))
     fits = last < np.iinfo(last.dtype).max
     k = counts_between(jnp.maximum(first - 1, 0), last + fits.astype(last.dtype), dtype)
     gaps = jnp.diff(k, axis=0, prepend=k[:1] - 1, append=k[-1:]).astype(dtype)
@@ -54,13 +56,15 @@ def over_counts(law: Hooks, values: Integrand) -> Array:
     weights /= weights.sum(axis=0)
     v = values(k)
     lower, upper = law.support
-    more = jnp.stack([jnp.greater(*comparable(k[0], lower)), jnp.less(*comparable(k[-1], upper))])
+    more = jnp.stack([jnp.greater(*promote(k[0], lower)), jnp.less(*promote(k[-1], upper))])
     outer = jnp.where(more, jnp.stack([masses[0], masses[-1]]), 0)
     left_out = _TERMS_BEYOND * weighted_sum(outer, abs(jnp.stack([v[0], v[-1]])))
     error = _share(left_out, weights, v)
     # A window that the integers cannot hold may still have all but a trace of the mass.
     cut_short = ~fits & more[1] & ~(abs(1 - (share * masses).sum(axis=0)) < 1e-4)
-    return vouched(weighted_sum(weights, v), jnp.where(cut_short[..., None], np.inf, error))
+    return nan_if_inaccurate(
+        weighted_sum(weights, v), jnp.where(cut_short[..., None], np.inf, error)
+    )
 
 
 def over_atoms(law: Hooks, atoms: Array, values: Integrand) -> Array:
@@ -70,11 +74,12 @@ def over_atoms(law: Hooks, atoms: Array, values: Integrand) -> Array:
     they were thinned, goes half to each.
     """
     atoms = jnp.sort(jnp.where(atoms == atoms, atoms, np.array(0, atoms.dtype)), axis=0)
-    still = lax.stop_gradient(atoms)
-    at = jnp.exp(jnp.stack(log_tails(law, still)))[:, :-1]
-    before = jnp.exp(jnp.stack(log_tails_before(law, still)))[:, 1:]
+    detached = lax.stop_gradient(atoms)
+    at = jnp.exp(jnp.stack(log_tails(law, detached)))[:, :-1]
+    before = jnp.exp(jnp.stack(log_tails_before(law, detached)))[:, 1:]
     below, above = (at + before) / 2
-    none, whole = jnp.zeros_like(atoms[:1], below.dtype), jnp.ones_like(atoms[:1], below.dtype)
+    none = jnp.zeros_like(atoms[:1], below.dtype)
+    whole = jnp.ones_like(atoms[:1], below.dtype)
     rises = jnp.diff(below, axis=0, prepend=none, append=whole)
     falls = -jnp.diff(above, axis=0, prepend=whole, append=none)
     weights = jnp.where(jnp.concatenate([below, whole]) < 0.5, rises, falls)
@@ -83,6 +88,6 @@ def over_atoms(law: Hooks, atoms: Array, values: Integrand) -> Array:
     between = jnp.where(below < 0.5, before[0] - at[0], at[1] - before[1])
     # Half of each step would be the worst case. Where they are many, their errors mostly cancel.
     thinned = weighted_sum(jnp.maximum(between, 0), abs(jnp.diff(v, axis=0))) / 8
-    far = abs(weights) < math.exp(-_FAR * deepest(law._float))
+    far = abs(weights) < math.exp(-_FAR * max_neg_log_prob(law._float))
     left_out = _TERMS_BEYOND * weighted_sum(jnp.where(far, abs(weights), 0), abs(v))
-    return vouched(weighted_sum(weights, v), _share(thinned + left_out, abs(weights), v))
+    return nan_if_inaccurate(weighted_sum(weights, v), _share(thinned + left_out, abs(weights), v))

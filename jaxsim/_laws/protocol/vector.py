@@ -23,8 +23,8 @@ class Vector(Distribution):
         return Traits.plain((any(lower), any(upper)))._replace(cdf=False)
 
 
-def without_path(what: str, tree: T) -> T:
-    """Parameters that make a vector jump when they change, which autodiff of a draw would miss."""
+def refuse_pathwise_derivative(what: str, tree: T) -> T:
+    """Parameters in which a pathwise derivative is refused, since changing them makes a draw jump."""
 
     def refuse() -> NoReturn:
         raise TypeError(

@@ -1,4 +1,4 @@
-"""The stored format: how objects go into pickles, free of JAX's own classes.
+"""Serialization: how objects go into pickles, free of JAX's own classes.
 
 Format 1 was Python's default, an object's attributes with JAX's arrays in them. It still opens.
 Format 2 holds NumPy arrays, and a version. Format 3 names each class by a tag, not by its module.
@@ -35,6 +35,7 @@ def tag_of(kind: type) -> str | type:
 
 
 def register(kind: type) -> None:
+    """Record a class under its tag, so that pickles can name it."""
     tag = tag_of(kind)
     if isinstance(tag, str):
         if tag in _CLASSES and _CLASSES[tag].__module__ != kind.__module__:
@@ -43,6 +44,7 @@ def register(kind: type) -> None:
 
 
 def class_of(tag: str | type) -> type:
+    """The class that a pickle's tag stands for."""
     if isinstance(tag, type):
         return tag
     if tag not in _CLASSES:
@@ -62,6 +64,8 @@ def _is_leaf(node: object) -> bool:
 
 
 def to_stored(tree: object) -> object:
+    """A pytree with each JAX array or key replaced by NumPy data."""
+
     def one(x: object) -> object:
         if not isinstance(x, Array):
             return x
@@ -73,6 +77,7 @@ def to_stored(tree: object) -> object:
 
 
 def from_stored(version: int, tree: T) -> T:
+    """The inverse of `to_stored`, for a pickle of this format version."""
     if version > FORMAT:
         raise pickle.UnpicklingError(
             f"this is format {version}, from a later jaxsim; upgrade jaxsim"
@@ -148,6 +153,7 @@ def restore(
 
 
 def restore_record(version: int, kind: str | type, fields: list[object]) -> object:
+    """A stored named tuple."""
     return class_of(kind)(*from_stored(version, fields))
 
 

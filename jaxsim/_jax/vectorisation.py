@@ -1,4 +1,4 @@
-"""Which operations a CPU still runs on vectors in a kernel of `groups.py`.
+"""Which operations a CPU still vectorises in a kernel of `groups.py`.
 
 Relies on: LLVM merging the repeated arithmetic of such a kernel, and then vectorising its loop.
 It does neither across a look-up, a branch or a library call, and in JAX 0.12 XLA's `log` becomes a
@@ -27,9 +27,9 @@ def is_arithmetic(kernel: Callable[[], object], slots: int) -> bool:
     It may do anything else to scalars, short of a loop or a branch.
     """
     program = jax.make_jaxpr(kernel)()
-    for step in equations(program):
-        name = step.primitive.name
-        for result in (v.aval for v in step.outvars):
+    for eqn in equations(program):
+        name = eqn.primitive.name
+        for result in (v.aval for v in eqn.outvars):
             assert isinstance(result, jax.core.ShapedArray)
             plain = name in _ARITHMETIC or (name == "exp" and result.dtype == np.float32)
             if name in _CONTROL or not (result.size == 1 or (plain and result.size == slots)):

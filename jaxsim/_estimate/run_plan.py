@@ -1,4 +1,4 @@
-"""One pass over the points of an estimate, eagerly or under a trace."""
+"""Running a plan: one pass over the points of an estimate, eagerly or under a trace."""
 
 import functools
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from jaxsim._estimate.progress import in_calls
 from jaxsim._functions.traced import Traced
 from jaxsim._gradients.score_function import ScoredVariable
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
-from jaxsim._jax.fusion import materialised
+from jaxsim._jax.fusion import compute_once
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
@@ -31,7 +31,9 @@ T = TypeVar("T")
 _BY_BATCHES_UP_TO = 4
 
 
-class Job(NamedTuple):
+class PassInputs(NamedTuple):
+    """The arguments of a compiled pass."""
+
     key: Words
     function: Traced
     variables: Families[ScoredVariable]
@@ -48,6 +50,7 @@ class Batch(NamedTuple):
 
     @property
     def used(self) -> Array:
+        """Which cells of the grid are among the n."""
         return jnp.arange(self.values[0][0].shape[1], dtype=U32)[None] < self.lengths[:, None]
 
 
@@ -59,6 +62,7 @@ class Layout(NamedTuple):
 
 
 def _placed(tree: T, mesh: Mesh | None, split: bool) -> T:
+    """The tree sharded along its first axis if `split`, and else replicated."""
     if mesh is None:
         return tree
     spec = PartitionSpec(mesh.axis_names) if split else PartitionSpec()
@@ -89,45 +93,50 @@ def _in_chunks(function: Traced, draws: list[Array], width: int, longest: Array)
     return [jnp.moveaxis(v, 0, 1).reshape(rows, -1, *v.shape[3:])[:, :columns] for v in leaves]
 
 
-def evaluate(job: Job, layout: Layout, step: Array) -> Batch:
-    """The function's leaves on a step's grid, as floats. A marked draw makes them NaN."""
-    (design, mesh), dtype = layout, checks.default_float()
-    source, lengths = Source.create(job.key, (), dtype), design.lengths(job.extent, step)
+def evaluate(inputs: PassInputs, layout: Layout, step: Array) -> Batch:
+    """The function's leaves on a step's grid, as floats. They are NaN where a draw is invalid."""
+    design, mesh = layout
+    dtype = checks.default_float()
+    source = Source.create(inputs.key, (), dtype)
+    lengths = design.lengths(inputs.extent, step)
 
-    def missed(variable: ScoredVariable) -> Array | None:
+    def gap_of(variable: ScoredVariable) -> Array | None:
         if variable.scoring == "atoms" and isinstance(variable.law, Distribution):
             return gap_marker(variable.law)
         return None
 
     def values(draws: list[Array], valid: Array) -> list[Array]:
         if design.at_once >= design.rows * design.columns:
-            leaves = jax.vmap(jax.vmap(job.function.leaves_at))(*draws)
+            leaves = jax.vmap(jax.vmap(inputs.function.leaves_at))(*draws)
         else:
             leaves = _in_chunks(
-                job.function, draws, max(design.at_once // design.rows, 1), lengths.max()
+                inputs.function, draws, max(design.at_once // design.rows, 1), lengths.max()
             )
-        if (zero := job.variables.sum(job.variables.by_group(missed))) is not None:
+        if (zero := inputs.variables.sum(inputs.variables.by_group(gap_of))) is not None:
             leaves = [v.astype(dtype) + zero for v in leaves]
-        sound = jnp.broadcast_to(valid, (design.rows, design.columns))
+        is_valid = jnp.broadcast_to(valid, (design.rows, design.columns))
         return [
-            checks.mark(jnp.expand_dims(sound, range(2, v.ndim)), v.astype(dtype)) for v in leaves
+            checks.mask_invalid(jnp.expand_dims(is_valid, range(2, v.ndim)), v.astype(dtype))
+            for v in leaves
         ]
 
     def compute() -> tuple[list[list[Array]], list[Array | None]]:
         row = _placed(jnp.arange(design.rows, dtype=U32), mesh, split=True)
         sets = _placed(
-            points(design, job.extent, source, job.variables, step, row), mesh, split=True
+            points(design, inputs.extent, source, inputs.variables, step, row), mesh, split=True
         )
-        return [values(own.draws, own.valid) for own in sets], [own.log_weight for own in sets]
+        return [values(drawn.draws, drawn.valid) for drawn in sets], [
+            drawn.log_weight for drawn in sets
+        ]
 
-    return Batch(step, lengths, *_placed(materialised(compute, source.key.high), mesh, split=True))
+    return Batch(step, lengths, *_placed(compute_once(compute, source.key.high), mesh, split=True))
 
 
 _evaluate = jax.jit(evaluate, static_argnums=1)
 
 
 class Accumulator(Protocol):
-    """A pytree that takes in batches."""
+    """A pytree of streaming statistics."""
 
     # Whether it only counts, so that its state is exact whoever does the arithmetic.
     is_exact: ClassVar[bool]
@@ -143,14 +152,17 @@ A = TypeVar("A", bound=Accumulator)
 
 
 def _accumulate(layout: Layout, extent: Extent, state: A, batch: Callable[[], Batch]) -> A:
+    """The state with a batch added, unless it has finished."""
+
     def taken() -> A:
         return _placed(state.plus(layout.design, extent, batch()), layout.mesh, split=False)
 
     return taken() if state.finished is None else where_needed(~state.finished, taken, state)
 
 
-def _step(job: Job, layout: Layout, state: A, step: Array) -> A:
-    return _accumulate(layout, job.extent, state, lambda: evaluate(job, layout, step))
+def _step(inputs: PassInputs, layout: Layout, state: A, step: Array) -> A:
+    """Evaluate one step, and add it to the state."""
+    return _accumulate(layout, inputs.extent, state, lambda: evaluate(inputs, layout, step))
 
 
 @functools.partial(tiered, static_argnums=[0])
@@ -159,15 +171,17 @@ def _add_batch(layout: Layout, extent: Extent, state: A, batch: Batch) -> A:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _advance(job: Job, layout: Layout, state: A, start: int, stop: int) -> A:
+def _advance(inputs: PassInputs, layout: Layout, state: A, start: int, stop: int) -> A:
+    """The steps from `start` to `stop`, in one compiled loop."""
     work = layout.design.rows * layout.design.columns
-    return for_each(start, stop, lambda i, state: _step(job, layout, state, i), state, work)
+    return for_each(start, stop, lambda i, state: _step(inputs, layout, state, i), state, work)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
-def _all_steps(job: Job, layout: Layout, state: A, steps: int) -> A:
+def _all_steps(inputs: PassInputs, layout: Layout, state: A, steps: int) -> A:
+    """Every step, as a `scan` that can be differentiated."""
     # A gradient then recomputes each step, and keeps only the sums between steps.
-    step = jax.checkpoint(functools.partial(_step, job, layout), prevent_cse=False)
+    step = jax.checkpoint(functools.partial(_step, inputs, layout), prevent_cse=False)
     work = layout.design.rows * layout.design.columns
     return scan(
         lambda state, i: (step(state, i), None), state, jnp.arange(steps, dtype=np.int32), work
@@ -177,7 +191,7 @@ def _all_steps(job: Job, layout: Layout, state: A, steps: int) -> A:
 class Passes(NamedTuple):
     """Runs over the same n points, as often as asked."""
 
-    job: Job
+    inputs: PassInputs
     layout: Layout
     accelerated: Design  # in place of the layout's, off a CPU
     n: int
@@ -192,31 +206,36 @@ class Passes(NamedTuple):
     def with_first_batch(self) -> "Passes":
         """For several runs. Short eager ones then share one compiled function, and its first step's values."""
         if (
-            checks.under_trace(self.job)
+            checks.under_trace(self.inputs)
             or self._eager_layout.design.steps(self.n) > _BY_BATCHES_UP_TO
         ):
             return self
-        return self._replace(first=_evaluate(self.job, self._eager_layout, np.int32(0)))
+        return self._replace(first=_evaluate(self.inputs, self._eager_layout, np.int32(0)))
 
     def first_batch(self) -> Batch:
-        return self.first or _evaluate(self.job, self.layout, np.int32(0))
+        """The values of the first step."""
+        return self.first or _evaluate(self.inputs, self.layout, np.int32(0))
 
     def _advance_by_batches(self, state: A, start: int, stop: int) -> A:
+        """`_advance` in Python, reusing the first step's values."""
         add = _add_batch if state.is_exact else _add_batch.compiled
-        job, layout = self.job, self._eager_layout
+        inputs, layout = self.inputs, self._eager_layout
         for step in range(start, stop):
             if state.finished:
                 break
-            batch = _evaluate(job, layout, np.int32(step)) if step else self.first_batch()
-            state = add(layout, job.extent, state, batch)
+            batch = _evaluate(inputs, layout, np.int32(step)) if step else self.first_batch()
+            state = add(layout, inputs.extent, state, batch)
         return state
 
     def run(self, state: A) -> A:
-        job, layout, n = self.job, self.layout, self.n
-        if not checks.under_trace((job, state)):
+        """One pass: the accumulator with all n points added."""
+        inputs, layout, n = self.inputs, self.layout, self.n
+        if not checks.under_trace((inputs, state)):
             layout = self._eager_layout
             advance = (
-                self._advance_by_batches if self.first else functools.partial(_advance, job, layout)
+                self._advance_by_batches
+                if self.first
+                else functools.partial(_advance, inputs, layout)
             )
             steps = layout.design.steps(n)
             return in_calls(
@@ -224,7 +243,7 @@ class Passes(NamedTuple):
             )
         larger = layout._replace(design=self.accelerated)
         cpu, elsewhere = (
-            functools.partial(_all_steps, job, v, state, v.design.steps(n))
+            functools.partial(_all_steps, inputs, v, state, v.design.steps(n))
             for v in (layout, larger)
         )
         return cpu() if larger == layout else on_cpu(cpu, elsewhere)

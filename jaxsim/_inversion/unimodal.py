@@ -1,7 +1,9 @@
-"""`from_pdf(near=...)`: a small fixed mesh about one bump, cheap enough to build for every slot.
+"""`from_pdf(near=...)`: numerical inversion of a unimodal density, on a small fixed mesh that is
+cheap enough to build for each element of a batch.
 
-A chart takes the whole line of t onto the support, so that power tails and powers at a finite end
-both fall exponentially. The log of the weight, the density in t, is a polynomial in each cell.
+A `Chart` maps the real line of t onto the support, so that power tails and powers at a finite end
+both fall exponentially. The *weight* is the density in t. Its log is a Legendre series in each
+cell.
 """
 
 import math
@@ -13,21 +15,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, verdict
+from jaxsim._checks.messages import Check, require_all
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._functions.backend import DEVICE
-from jaxsim._functions.peaks import climb
+from jaxsim._functions.peaks import refine_peak
 from jaxsim._functions.probe import Probe
 from jaxsim._functions.traced import Density
 from jaxsim._inversion.chart import Chart
-from jaxsim._inversion.mesh import Tolerance
+from jaxsim._inversion.mesh import MeshTolerance
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._jax.control import scan
-from jaxsim._jax.fusion import materialised
+from jaxsim._jax.fusion import compute_once
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._laws.protocol.level import Level, Pair
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import by_precision, clamp, log, log1p
 from jaxsim._math.quadrature import gauss_legendre
 from jaxsim._math.roots import implicit_root
@@ -67,12 +69,15 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(dtype: np.dtype) -> _Sizes:
+    """The size of the mesh and of its rules, for this precision."""
     return _Sizes(32, 12, 60.0, 6) if dtype == np.float64 else _Sizes(20, 8, 40.0, 5)
 
 
 def _legendre(coefficients: list[Array], r: Array) -> Array:
     """A Legendre series on (0, 1), by Clenshaw's recurrence."""
-    u, ahead, further = 2 * r - 1, jnp.zeros_like(r), jnp.zeros_like(r)
+    u = 2 * r - 1
+    ahead = jnp.zeros_like(r)
+    further = jnp.zeros_like(r)
     for k, c in reversed(list(enumerate(coefficients))):
         ahead, further = c + (2 * k + 1) / (k + 1) * u * ahead - (k + 1) / (k + 2) * further, ahead
     return ahead
@@ -85,8 +90,12 @@ def _integral(r: Array, coefficients: list[Array]) -> Array:
     return r * (jnp.exp(logs) * weights).sum(-1)
 
 
-def _reach(terms: list[Array], share: Array) -> Array:
-    """The r at which `_integral` is this share. A step is exact where the series is a straight line."""
+def _invert_cell(terms: list[Array], share: Array) -> Array:
+    """The r at which `_integral` equals `share`, by a fixed number of Newton-type steps.
+
+    Each step is exact for a log-linear weight. That needs no bracket and no test, so `find_root` is
+    not used.
+    """
     slope = jnp.where(abs(terms[1]) < 1e-4, 2e-4, 2 * terms[1])
 
     def step(r: Array, _: Array) -> tuple[Array, None]:
@@ -97,9 +106,10 @@ def _reach(terms: list[Array], share: Array) -> Array:
     return scan(step, jnp.zeros_like(share), np.arange(_sizes(share.dtype).newton_steps))[0]
 
 
-class Local(Numerical):
-    """A law of one bump. The mass in a share dr of a cell is exp(series(r)) dr."""
+class UnimodalInversion(Numerical):
+    """A unimodal distribution. The mass in a fraction dr of a cell is exp(series(r)) dr."""
 
+    _tag = "Local"
     _chart: Chart
     _edges: Array  # in t
     _series: Array  # with the axes (..., term, cell)
@@ -112,7 +122,9 @@ class Local(Numerical):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         source = Source.create(key, shape, self._float)
-        x = self._quantile(Level.of(*materialised(lambda: standard.tail(source), source.key.high)))
+        x = self._quantile(
+            TailProb.of(*compute_once(lambda: standard.tail(source), source.key.high))
+        )
         return clamp(x, *self._support)
 
     @property
@@ -123,6 +135,7 @@ class Local(Numerical):
         return jnp.asarray(False)
 
     def _terms(self, cell: Array, mirrored: Array | bool) -> list[Array]:
+        """The Legendre coefficients of a cell, with r reversed where `mirrored`."""
         series = jnp.expand_dims(self._series, range(cell.ndim + 2 - self._series.ndim))
         terms = jnp.unstack(
             jnp.take_along_axis(series, cell[..., None, None], -1, mode="clip")[..., 0], axis=-1
@@ -133,7 +146,8 @@ class Local(Numerical):
         """The cell of x, how far along it x lies, and the log of dx/dr there."""
         t = self._chart.inverse(x)
         cell = (self._edges[..., 1:-1] <= t[..., None]).sum(-1, dtype=np.int32)
-        left, right = take(self._edges, cell), take(self._edges, cell + 1)
+        left = take(self._edges, cell)
+        right = take(self._edges, cell + 1)
         return cell, (t - left) / (right - left), self._chart.at(t)[1] + log(right - left)
 
     def _tails(self, x: Array) -> Pair:
@@ -144,8 +158,9 @@ class Local(Numerical):
         tail += _integral(jnp.where(upper, 1 - r, r), self._terms(cell, upper))
         return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
 
-    def _quantile(self, level: Level) -> Array:
-        p, upper = level.p.astype(self._float), level.upper
+    def _quantile(self, level: TailProb) -> Array:
+        p = level.p.astype(self._float)
+        upper = level.upper
         passed = jnp.where(
             upper[..., None],
             self._above[..., :-1] > p[..., None],
@@ -156,8 +171,9 @@ class Local(Numerical):
             self._terms(cell, upper),
             p - jnp.where(upper, take(self._above, cell), take(self._below, cell)),
         )
-        r = implicit_root(_integral, _reach(*lax.stop_gradient(given)), *given)
-        left, right = take(self._edges, cell), take(self._edges, cell + 1)
+        r = implicit_root(_integral, _invert_cell(*lax.stop_gradient(given)), *given)
+        left = take(self._edges, cell)
+        right = take(self._edges, cell + 1)
         return self._chart.at(
             jnp.where(upper, right - r * (right - left), left + r * (right - left))
         )[0]
@@ -178,51 +194,60 @@ class Local(Numerical):
 
 
 def _log_weights(density: Density, chart: Chart, t: Array) -> Array:
+    """The log density of t."""
     x, log_slope = chart.at(t)
     return density.log(x, x.dtype) + log_slope
 
 
-def _or_none(logs: Array) -> Array:
+def _finite_or_minus_inf(logs: Array) -> Array:
+    """Logs with NaN and +inf replaced by -inf."""
     return jnp.where(logs < np.inf, logs, -np.inf)
 
 
-def _find_bump(density: Density, hint: Chart) -> tuple[Chart, Array]:
-    """A chart about the bump's own mode and width, and whether the density was a number there."""
-    dtype, reach = hint.centre.dtype, _REACH * hint.scale
-    low, high = (
-        jnp.maximum(hint.centre - reach, hint.lower),
-        jnp.minimum(hint.centre + reach, hint.upper),
-    )
+def _find_mode(density: Density, hint: Chart) -> tuple[Chart, Array]:
+    """A chart centred on the density's mode and scaled by its width, and whether the density was
+    finite there.
+    """
+    dtype = hint.centre.dtype
+    reach = _REACH * hint.scale
+    low = jnp.maximum(hint.centre - reach, hint.lower)
+    high = jnp.minimum(hint.centre + reach, hint.upper)
 
     def log_density(x: Array) -> Array:
         return jnp.where((x > hint.lower) & (x < hint.upper), density.log(x, dtype), -np.inf)
 
     def log_weight(x: Array) -> Array:
-        return _or_none(log_density(x) + hint.log_room(x))
+        return _finite_or_minus_inf(log_density(x) + hint.log_room(x))
 
     gap = (high - low) / _SCAN
     grid = low + gap * (np.arange(_SCAN, dtype=dtype) + 0.5)
-    sound = (log_density(grid) < np.inf).all()
+    valid = (log_density(grid) < np.inf).all()
     best = grid[jnp.argmax(log_weight(grid))][None]
-    mode = climb(Probe(DEVICE, log_weight, dtype, dtype), best - gap, best, best + gap, steps=2)[0]
+    mode = refine_peak(
+        Probe(DEVICE, log_weight, dtype, dtype), best - gap, best, best + gap, steps=2
+    )[0]
     chart = hint._replace(centre=mode[0])
     t = np.arcsinh(np.concatenate([[0], _WIDTHS, -_WIDTHS])).astype(dtype)
-    logs = _or_none(_log_weights(density, chart, jnp.asarray(t))) - np.log(np.cosh(t))
+    logs = _finite_or_minus_inf(_log_weights(density, chart, jnp.asarray(t))) - np.log(np.cosh(t))
     high_still = (logs[1:] > logs[0] - 1).reshape(2, -1).all(0)
     width = take(jnp.asarray(_WIDTHS, dtype), high_still.sum(dtype=np.int32) - 1)
-    return chart._replace(scale=hint.scale * width), sound
+    return chart._replace(scale=hint.scale * width), valid
 
 
 def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array, Array]:
-    """How far the mesh reaches down and up in t, the peak log weight, and whether that is all."""
-    ladder, sides = jnp.asarray(_LADDER, chart.centre.dtype), np.array([-1, 1], chart.centre.dtype)
-    logs = _or_none(_log_weights(density, chart, sides[:, None] * ladder))
-    peak, rung = logs[0, 0], jnp.arange(len(_LADDER), dtype=np.int32)
+    """How far the mesh reaches down and up in t, the peak log weight, and whether no second mode
+    was seen.
+    """
+    ladder = jnp.asarray(_LADDER, chart.centre.dtype)
+    sides = np.array([-1, 1], chart.centre.dtype)
+    logs = _finite_or_minus_inf(_log_weights(density, chart, sides[:, None] * ladder))
+    peak = logs[0, 0]
+    rung = jnp.arange(len(_LADDER), dtype=np.int32)
     last = jnp.where(logs > peak - depth, rung, 0).max(-1)
     climbs = (logs[:, :-1] < peak - depth) & (logs[:, 1:] > logs[:, :-1] + _CLIMB)
 
     def has_mass(t: Array) -> Array:
-        return _or_none(_log_weights(density, chart, sides * t)) > peak - depth
+        return _finite_or_minus_inf(_log_weights(density, chart, sides * t)) > peak - depth
 
     reach = DEVICE.bisect(has_mass, take(ladder, last), take(ladder, last + 1), 5)[0]
     return reach, peak, ~climbs.any() & (logs < peak + _CLIMB).all() & (reach > 0).all()
@@ -230,7 +255,7 @@ def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array
 
 class _Fit(NamedTuple):
     fields: dict[str, object]
-    sound: Array
+    valid: Array
     contained: Array
     error: Array
     rounding: Array  # how much of the error the rounding of x and of the function may explain
@@ -238,18 +263,20 @@ class _Fit(NamedTuple):
 
 @jax.jit
 def _fit(density: Density, hint: Chart) -> _Fit:
+    """Build the mesh, fit the series in each cell, and estimate the error."""
     dtype = hint.centre.dtype
-    (cells, nodes, depth, _), eps = _sizes(dtype), float(np.finfo(dtype).eps)
+    cells, nodes, depth, _ = _sizes(dtype)
+    eps = float(np.finfo(dtype).eps)
     fixed = lax.stop_gradient(density)
-    still, sound = _find_bump(fixed, lax.stop_gradient(hint))
-    reach, peak, contained = _extents(fixed, still, depth)
+    detached, valid = _find_mode(fixed, lax.stop_gradient(hint))
+    reach, peak, contained = _extents(fixed, detached, depth)
     grown = 2 * jnp.sinh(
         jnp.arcsinh(reach / 2)[:, None] * np.linspace(0, 1, cells + 1, dtype=dtype)
     )
     edges = jnp.concatenate([-grown[0, :0:-1], grown[1]])
     widths = jnp.diff(edges)
 
-    chart = hint._replace(centre=still.centre, scale=still.scale)  # it moves with the support
+    chart = hint._replace(centre=detached.centre, scale=detached.scale)  # it moves with the support
     r, weights = np.asarray(gauss_legendre(nodes, np.dtype(np.float64))).T
     raw = _log_weights(density, chart, edges[:-1] + widths * r.astype(dtype)[:, None]) - peak
     logs = jnp.where(raw < -2 * depth, -2 * depth, raw)
@@ -261,17 +288,17 @@ def _fit(density: Density, hint: Chart) -> _Fit:
     mass /= total
 
     # The function at the edges, which the series have not seen, tells their error.
-    x, log_slope = still.at(edges)
-    own = fixed.log(x, dtype)
-    seen = jnp.maximum(own + log_slope - peak, -2 * depth)
+    x, log_slope = detached.at(edges)
+    log_f = fixed.log(x, dtype)
+    seen = jnp.maximum(log_f + log_slope - peak, -2 * depth)
     fitted = (series * (-1.0) ** np.arange(nodes, dtype=dtype)[:, None]).sum(0), series.sum(0)
     miss = jnp.maximum(abs(fitted[0] - seen[:-1]), abs(fitted[1] - seen[1:]))
     most = jnp.maximum(mass, widths * jnp.exp(jnp.maximum(seen[:-1], seen[1:])) / total)
     error = (jnp.minimum(miss, _EDGE_GAIN) * most).sum() / _EDGE_GAIN
     bent = abs(series[2:]).sum(0) > _MOST_BEND
     error += jnp.where(bent, mass, 0).sum()
-    steep = abs(jnp.diff(own) * x[1:]) / jnp.maximum(jnp.diff(x), np.finfo(dtype).tiny)
-    rounding = 4 * eps * jnp.where(mass > eps, mass * (abs(own[1:]) + abs(peak) + steep), 0).sum()
+    steep = abs(jnp.diff(log_f) * x[1:]) / jnp.maximum(jnp.diff(x), np.finfo(dtype).tiny)
+    rounding = 4 * eps * jnp.where(mass > eps, mass * (abs(log_f[1:]) + abs(peak) + steep), 0).sum()
     spill = _TAIL_LENGTH * jnp.exp(jnp.maximum(seen[0], seen[-1])) / total
 
     before = np.tri(2 * cells, k=-1, dtype=dtype)
@@ -284,12 +311,15 @@ def _fit(density: Density, hint: Chart) -> _Fit:
         "_log_total": peak + log(total),
     }
     contained &= spill < by_precision(total, 1e-7, 1e-11)
-    return _Fit(fields, sound, contained, *lax.stop_gradient((error + 2 * eps, rounding)))
+    return _Fit(fields, valid, contained, *lax.stop_gradient((error + 2 * eps, rounding)))
 
 
-def build(density: Density, support: Pair, near: object, tolerance: Tolerance) -> Local:
+def build(
+    density: Density, support: Pair, near: object, tolerance: MeshTolerance
+) -> UnimodalInversion:
     """The law of a JAX density whose one bump is near the hint."""
-    dtype, finite = checks.default_float(), checks.finite_ends(support)
+    dtype = checks.default_float()
+    finite = checks.finite_ends(support)
     centre, scale = hint_of(near)
     lower, upper = (jnp.asarray(end, dtype) for end in support)
     hint = Chart(centre=centre, scale=scale, lower=lower, upper=upper, finite=finite)
@@ -297,13 +327,13 @@ def build(density: Density, support: Pair, near: object, tolerance: Tolerance) -
         fit = _fit(density, hint)
     allowed = tolerance.u_error + jnp.minimum(fit.rounding, tolerance.noise)
     listed = [
-        Check(fit.sound, _NOT_A_NUMBER, ()),
+        Check(fit.valid, _NOT_A_NUMBER, ()),
         Check(fit.contained & (scale > 0), _OUTSIDE, (centre, scale)),
         Check(fit.error <= allowed, _UNRESOLVED, (tolerance.u_error, fit.error)),
     ]
-    return Local(
+    return UnimodalInversion(
         _origin="from_pdf",
-        _valid=verdict(listed, (density, hint)),
+        _valid=require_all(listed, (density, hint)),
         _density=density,
         _finite=finite,
         _floor=1e3 * math.exp(-_sizes(dtype).depth),

@@ -18,12 +18,12 @@ from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.words import Words
 from jaxsim._jax.control import counted_loop, where_needed
-from jaxsim._jax.storing import stored
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._jax.tracing import zeros
 from jaxsim._math import gaussian
 from jaxsim._math.elementary import log_or_minus_inf
-from jaxsim._montecarlo.hidden import Ways
-from jaxsim._montecarlo.margin import Margin
+from jaxsim._montecarlo.rare_event.design_points import HalfSpaces
+from jaxsim._montecarlo.rare_event.limit_state import LimitState
 
 # States in a chain. One in this many passes to the next event.
 LENGTH = 5
@@ -35,15 +35,18 @@ _FIRST_STEP = 0.7
 _SLIDES_FROM = 0.5
 
 
-class Cloud(NamedTuple):
+class Population(NamedTuple):
+    """The sample at one intermediate event."""
+
     z: Array  # (points, normals)
     values: Array
-    sound: Array  # no value so far was NaN
+    valid: Array  # no value so far was NaN
 
 
 class _Moves(NamedTuple):
-    """A step is a preconditioned Crank-Nicolson one. A slide draws the distance along a heading
-    afresh, from beyond where the bar would lie if the function rose there at a constant slope."""
+    """The two MCMC moves. A *step* is preconditioned Crank-Nicolson. A *slide* redraws the distance
+    along `heading` from the normal tail beyond the threshold of the linearised function.
+    """
 
     step: Array
     heading: Array
@@ -52,54 +55,57 @@ class _Moves(NamedTuple):
 
 
 class _Chains(NamedTuple):
-    last: Cloud  # the latest state of each chain
+    last: Population  # the latest state of each chain
     moves: _Moves
     z: Array  # all their states, with shape (LENGTH, chains, normals)
     values: Array
 
 
 class _Walk(NamedTuple):
-    """What all stages share."""
+    """What the Markov chains of all stages share."""
 
     source: Source
-    margin: Margin
+    limit_state: LimitState
     chains: int
 
-    def _seeds(self, offset: Array, cloud: Cloud, bar: Array) -> Cloud:
-        """The start of each chain, by systematic resampling of the points above the bar."""
-        passed = jnp.cumsum(cloud.values > bar, dtype=np.int32)
+    def _seeds(self, offset: Array, population: Population, level: Array) -> Population:
+        """The start of each chain, by systematic resampling of the points above the threshold."""
+        passed = jnp.cumsum(population.values > level, dtype=np.int32)
         spacing = passed[-1].astype(offset.dtype) / self.chains
         ranks = ((jnp.arange(self.chains, dtype=offset.dtype) + offset) * spacing).astype(np.int32)
         seeds = jnp.searchsorted(passed, jnp.minimum(ranks, passed[-1] - 1), side="right")
-        return Cloud(cloud.z[seeds], cloud.values[seeds], cloud.sound)
+        return Population(population.z[seeds], population.values[seeds], population.valid)
 
     def _move(
         self,
         noise: Array,
         uniforms: Array,
-        cloud: Cloud,
-        bar: Array,
+        population: Population,
+        level: Array,
         moves: _Moves,
         slide: Array,
         fresh: Array,
-    ) -> tuple[Cloud, _Moves]:
+    ) -> tuple[Population, _Moves]:
         """One move of each chain, and the moves that its outcome suggests.
 
         A `fresh` move goes to the normals of `noise`, and is always accepted.
         """
-        (z, values, sound), (step, heading, slope, slides) = cloud, moves
+        (z, values, valid), (step, heading, slope, slides) = population, moves
         u, v = uniforms
         along = (z * heading).sum(1)
-        beyond = stored(gaussian.sf(along - (values - bar) / slope))
+        beyond = barrier(gaussian.sf(along - (values - level) / slope))
         shift = -ndtri(u * beyond) - along
-        shift = stored(jnp.where(jnp.isfinite(shift), shift, 0))
+        shift = barrier(jnp.where(jnp.isfinite(shift), shift, 0))
         stepped = jnp.sqrt(1 - step * step) * z + step * noise
         tried = jnp.where(fresh, noise, jnp.where(slide, z + shift[:, None] * heading, stepped))
         found = self.margin.at(tried)
-        edge = along + shift - (found - bar) / slope  # of the slide back
-        kept = fresh | (found > bar) & (~slide | (edge < along) & (v * gaussian.sf(edge) < beyond))
-        kept = stored(kept)
-        share, rise = kept.astype(z.dtype).mean(), ((found - values) * shift).sum()
+        edge = along + shift - (found - level) / slope  # of the slide back
+        kept = fresh | (found > level) & (
+            ~slide | (edge < along) & (v * gaussian.sf(edge) < beyond)
+        )
+        kept = barrier(kept)
+        share = kept.astype(z.dtype).mean()
+        rise = ((found - values) * shift).sum()
         seen = rise / (shift * shift).sum()
         usable = (seen > 0) & (seen < np.inf)
         suggested = _Moves(
@@ -108,13 +114,21 @@ class _Walk(NamedTuple):
             jnp.where(slide & usable, seen, slope),
             jnp.where(slide, usable & (share > _SLIDES_FROM), slides),
         )
-        z, values = jnp.where(kept[:, None], tried, z), jnp.where(kept, found, values)
-        return Cloud(z, values, sound & (found == found).all()), suggested
+        z = jnp.where(kept[:, None], tried, z)
+        values = jnp.where(kept, found, values)
+        return Population(z, values, valid & (found == found).all()), suggested
 
     def stage(
-        self, number: Array, cloud: Cloud, bar: Array, moves: _Moves, fresh: Array, adapt: Array
-    ) -> tuple[Cloud, _Moves]:
-        """A cloud above the bar, grown from those of this one that are, or else a `fresh` one.
+        self,
+        number: Array,
+        population: Population,
+        level: Array,
+        moves: _Moves,
+        fresh: Array,
+        adapt: Array,
+    ) -> tuple[Population, _Moves]:
+        """A sample above the threshold, by MCMC from the points of this one that are; or a `fresh`
+        independent sample.
 
         Both kinds take the same steps, so that the user's function is compiled once.
         """
@@ -123,7 +137,7 @@ class _Walk(NamedTuple):
         uniforms = standard.uniform(
             self.source.fork("slides").round(number, (LENGTH, 2, self.chains))
         )
-        seeds = self._seeds(uniforms[0, 0, 0], cloud, bar)
+        seeds = self._seeds(uniforms[0, 0, 0], population, level)
         centre = seeds.z.mean(0)
         heading = jnp.where(
             adapt & ~fresh, centre / jnp.sqrt((centre * centre).sum()), moves.heading
@@ -133,10 +147,10 @@ class _Walk(NamedTuple):
             last, moves, z, values = carry
             i = count.astype(np.int32) + (~fresh).astype(np.int32)  # the seeds are state 0
             slide = (i % 2 == 1) & (moves.slides | (adapt & (i == 1)))
-            new, suggested = self._move(noise[i], uniforms[i], last, bar, moves, slide, fresh)
+            new, suggested = self._move(noise[i], uniforms[i], last, level, moves, slide, fresh)
             # Under `vmap` a finished member takes one more step, which must change nothing.
             due = i < LENGTH
-            new = new._replace(sound=jnp.where(due, new.sound, last.sound))
+            new = new._replace(valid=jnp.where(due, new.valid, last.valid))
             moves = jax.tree.map(
                 functools.partial(jnp.where, adapt & ~fresh & due), suggested, moves
             )
@@ -148,41 +162,49 @@ class _Walk(NamedTuple):
         states = (jnp.broadcast_to(v, (LENGTH, *v.shape)) for v in seeds[:2])
         start = _Chains(seeds, moves._replace(heading=heading), *states)
         last, moves, z, values = counted_loop(move, start, LENGTH)[0]
-        return Cloud(z.swapaxes(0, 1).reshape(cloud.z.shape), values.T.ravel(), last.sound), moves
+        return Population(
+            z.swapaxes(0, 1).reshape(population.z.shape), values.T.ravel(), last.valid
+        ), moves
 
 
 class Ladder(NamedTuple):
-    """The nested events, which the pilot run sets."""
+    """The intermediate events, whose thresholds the pilot run sets."""
 
-    cloud: Cloud  # of the last stage
-    bars: Array
-    moves: _Moves  # for each bar
-    events: Array  # how many bars are set
+    population: Population  # of the last stage
+    thresholds: Array
+    moves: _Moves  # for each threshold
+    events: Array  # how many thresholds are set
 
     @classmethod
     def empty(cls, most: int, chains: int, dimensions: int, dtype: np.dtype) -> "Ladder":
-        points, blank = chains * LENGTH, zeros(most, dtype)
-        cloud = Cloud(zeros((points, dimensions), dtype), zeros(points, dtype), ~zeros((), bool))
+        """Room for `most` events, with none set."""
+        points = chains * LENGTH
+        blank = zeros(most, dtype)
+        population = Population(
+            zeros((points, dimensions), dtype), zeros(points, dtype), ~zeros((), bool)
+        )
         moves = _Moves(blank + _FIRST_STEP, zeros((most, dimensions), dtype), blank, blank > 0)
-        return cls(cloud, blank, moves, zeros((), np.int32))
+        return cls(population, blank, moves, zeros((), np.int32))
 
     @property
     def cost(self) -> Array:
         """The calls of one run, for each chain."""
         return self.events * (LENGTH - 1) + 1
 
-    def with_event(self, threshold: Array, cloud: Cloud, moves: _Moves) -> "Ladder":
-        """With the next bar, set from this cloud.
+    def with_event(self, threshold: Array, population: Population, moves: _Moves) -> "Ladder":
+        """With the next threshold, set from this sample.
 
         `moves` were adapted in sampling it. They are kept for its level, and start the next.
         """
-        spread = cloud.values.std()
+        spread = population.values.std()
         slope = jnp.where((spread > 0) & (spread < np.inf), spread, 1)
         moves = moves._replace(slope=jnp.where(self.events == 0, slope, moves.slope))
         both = jnp.stack([jnp.maximum(self.events - 1, 0), self.events])
         return self._replace(
-            bars=self.bars.at[self.events].set(_next_bar(cloud.values, threshold)),
-            moves=jax.tree.map(lambda each, own: each.at[both].set(own), self.moves, moves),
+            thresholds=self.thresholds.at[self.events].set(
+                _next_threshold(population.values, threshold)
+            ),
+            moves=jax.tree.map(lambda each, latest: each.at[both].set(latest), self.moves, moves),
             events=self.events + 1,
         )
 
@@ -193,51 +215,56 @@ class _Runs(NamedTuple):
     going: Array
 
 
-def _next_bar(values: Array, threshold: Array) -> Array:
-    """A value that about a fifth exceed, or with ties some do. If none can, the largest."""
+def _next_threshold(values: Array, threshold: Array) -> Array:
+    """The next threshold: a value that about a fifth exceed, or with ties some do. If none can, the
+    largest.
+    """
     top = values.max()
-    bar = jnp.sort(values)[len(values) - len(values) // LENGTH - 1]
+    level = jnp.sort(values)[len(values) - len(values) // LENGTH - 1]
     below_top = jnp.where(values < top, values, values.min()).max()
-    return jnp.minimum(jnp.where((bar < top) | (top > threshold), bar, below_top), threshold)
+    return jnp.minimum(jnp.where((level < top) | (top > threshold), level, below_top), threshold)
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def simulate(
     key: Words,
-    margin: Margin,
+    limit_state: LimitState,
     threshold: Array,
     rounds: int,
     ladder: Ladder,
     runs: Array,
-    ways: Ways,
+    half_spaces: HalfSpaces,
 ) -> tuple[Ladder, Array]:
     """The ladder after some runs, and the log of each run's estimate, padded with zeros.
 
     On an empty ladder the one run is the pilot, which sets the events as it goes. Points of the last
-    event that lie in one of `ways` are left out, since they are counted apart.
+    event that lie in one of `half_spaces` are left out, since they are counted apart.
     """
-    walk = _Walk(Source.create(key, (), threshold.dtype), margin, len(ladder.cloud.z) // LENGTH)
-    is_pilot, most = ladder.events == 0, len(ladder.bars)
+    walk = _Walk(
+        Source.create(key, (), threshold.dtype), limit_state, len(ladder.population.z) // LENGTH
+    )
+    is_pilot = ladder.events == 0
+    most = len(ladder.thresholds)
 
     def stage(carry: _Runs, count: Array) -> tuple[_Runs, Array]:
         ladder, logs, going = carry
         count = count.astype(np.int32)
         run, event = divmod(count, jnp.where(is_pilot, most, ladder.events))
         last = jnp.maximum(event - 1, 0)
-        cloud, moves = walk.stage(
+        population, moves = walk.stage(
             jnp.where(is_pilot, count, count + most),
-            ladder.cloud,
-            ladder.bars[last],
+            ladder.population,
+            ladder.thresholds[last],
             _Moves(*(v[last] for v in ladder.moves)),
             event == 0,
             is_pilot,
         )
-        extend = functools.partial(ladder.with_event, threshold, cloud, moves)
-        ladder = where_needed(is_pilot, extend, ladder)._replace(cloud=cloud)
-        bar = ladder.bars[event]
-        left_out = (event + 1 == ladder.events) & ways.hold(cloud.z)
-        share = ((cloud.values > bar) & ~left_out).astype(logs.dtype).mean()
-        further = (bar < threshold) & (share > 0) & cloud.sound & (event + 1 < most)
+        extend = functools.partial(ladder.with_event, threshold, population, moves)
+        ladder = where_needed(is_pilot, extend, ladder)._replace(population=population)
+        level = ladder.thresholds[event]
+        left_out = (event + 1 == ladder.events) & half_spaces.contain(population.z)
+        share = ((population.values > level) & ~left_out).astype(logs.dtype).mean()
+        further = (level < threshold) & (share > 0) & population.valid & (event + 1 < most)
         more = jnp.where(is_pilot, further, count + 1 < runs * ladder.events)
         new = _Runs(ladder, logs.at[run].add(log_or_minus_inf(share), mode="drop"), more)
         return jax.tree.map(functools.partial(jnp.where, going), new, carry), going & more

@@ -1,4 +1,4 @@
-"""The base of the named laws on the whole numbers."""
+"""The base of the named distributions of counts."""
 
 import math
 from typing import Self
@@ -9,26 +9,28 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._jax.fusion import barrier
+from jaxsim._jax.fusion import barrier_tree
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
 from jaxsim._laws.protocol.integrand import Integrand
-from jaxsim._laws.protocol.level import Level, Pair
 from jaxsim._laws.protocol.sums import counts_between, over_counts
+from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import counts
 from jaxsim._math.elementary import log
-from jaxsim._math.quantiles import rough_z
+from jaxsim._math.quantiles import approximate_normal_quantile
 from jaxsim._math.search import bisect
 
 # For each size of float, minus the log of the tail at which a list of atoms ends.
 _REACH = {4: 90.0, 8: 200.0}
-# From this variance, in units of the squared lean, two terms give the entropy to rounding.
+# From this variance, in units of the squared third cumulant over the variance, two terms give the entropy to rounding.
 _NEARLY_NORMAL = 1e6
 
 
-class Lattice(Parametric):
-    """The hooks here get a count as two floats, since one float32 rounds counts from 2**24."""
+class CountDistribution(Parametric):
+    """A distribution on the non-negative integers. Its hooks get a count as a sum of two floats,
+    since one float32 rounds counts from 2**24.
+    """
 
     _bounds = (0.0, np.inf)
 
@@ -41,33 +43,36 @@ class Lattice(Parametric):
         return checks.default_int()
 
     def _log_mass(self, k: Pair) -> Array:
+        """The log mass at k."""
         raise NotImplementedError
 
-    def _near(self, k: Pair) -> tuple[Array, Array, Array]:
-        """As `_log_tails_and_mills`."""
+    def _count_tails(self, k: Pair) -> tuple[Array, Array, Array]:
+        """The log CDF, the log survival function and the log Mills ratio of the smaller tail, at k."""
         raise NotImplementedError
 
     def _log_step(self, k: Pair, anchor: Pair, gap: Array) -> Array:
-        """As `_log_ratio`, given gap = k - anchor."""
+        """The log of the mass at k over that at the anchor, given gap = k - anchor."""
         raise NotImplementedError
 
     def _log_rise(self, k: Pair) -> Array:
         """The log of the mass at k + 1 over that at k, for any real k within the support."""
         raise NotImplementedError
 
-    def _edge(self) -> tuple[Array, Array, ArrayLike]:
-        """Where a parameter is on the edge of its range, so that one end of the support is certain.
+    def _degenerate(self) -> tuple[Array, Array, ArrayLike]:
+        """Where a parameter is on the boundary of its range, so that all the mass is on one end of
+        the support.
 
-        Then come the log of that end's mass, which is 0 but has a derivative, and whether it is the
-        lowest count.
+        Also the log of that end's mass, which is 0 but has a derivative, and whether that end is
+        the lowest count.
         """
         raise NotImplementedError
 
-    def _off_edge(self) -> Self:
-        return self._harmless(self._edge()[0])
+    def _nondegenerate(self) -> Self:
+        """A copy with ordinary parameters wherever they are on that boundary."""
+        return self._with_safe_parameters(self._degenerate()[0])
 
-    def _harmless(self, unused: Array) -> Self:
-        """With ordinary parameters where the result is not used."""
+    def _with_safe_parameters(self, unused: Array) -> Self:
+        """A copy with ordinary parameters where `unused`, so that no NaN reaches a gradient."""
         free = [name for name, valid in self._ranges.items() if not valid.whole]
         return self._replace(
             **{n: jnp.where(unused, self._ranges[n].example, vars(self)[n]) for n in free}
@@ -75,8 +80,8 @@ class Lattice(Parametric):
 
     def _from_certain(self, k: Array) -> Array:
         """How far a count is from the certain end."""
-        k, top = counts.comparable(k, self.support[1])
-        return jnp.where(self._edge()[2], k - int(self._bounds[0]), top - k)
+        k, top = counts.promote(k, self.support[1])
+        return jnp.where(self._degenerate()[2], k - int(self._bounds[0]), top - k)
 
     def _moments(self) -> tuple[Array, Array, Array]:
         """The mean, the variance, and the third cumulant over the variance."""
@@ -88,32 +93,32 @@ class Lattice(Parametric):
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         k = self._floor(jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape)))
         below = k.astype(self._float) < self._bounds[0]
-        above = jnp.greater_equal(*counts.comparable(k, self.support[1]))
+        above = jnp.greater_equal(*counts.promote(k, self.support[1]))
         return below, above, jnp.where(below | above | (k != k), int(self._bounds[0]), k)
 
     def _log_prob(self, x: Array) -> Array:
         size = x.astype(self._float)
         on = (self._floor(x) == x) & (size >= self._bounds[0]) & (size < np.inf)
-        on &= jnp.less_equal(*counts.comparable(x, self.support[1]))
+        on &= jnp.less_equal(*counts.promote(x, self.support[1]))
         k = self._floor(jnp.where(on, x, int(self._bounds[0])))
-        edge, log_certain, _ = self._edge()
-        value = self._off_edge()._log_mass(counts.split(k, self._float))
+        edge, log_certain, _ = self._degenerate()
+        value = self._nondegenerate()._log_mass(counts.split(k, self._float))
         value = jnp.where(edge, jnp.where(self._from_certain(k) == 0, log_certain, -np.inf), value)
         return jnp.where(on, value, -np.inf)
 
     def _edge_mass(self, x: Array) -> Array:
-        edge, log_certain, _ = self._edge()
+        edge, log_certain, _ = self._degenerate()
         return jnp.where(edge & (self._from_certain(x) == 1), -log_certain, 0)
 
     def _log_tails(self, x: Array) -> Pair:
         return self._log_tails_and_mills(x)[:2]
 
     def _log_tails_before(self, x: Array) -> Pair:
-        return log_tails(self, counts.just_below(x))
+        return log_tails(self, counts.previous_value(x))
 
     def _log_tails_and_mills(self, x: Array) -> tuple[Array, Array, Array]:
-        below, above, mills = self._off_edge()._near(counts.split(x, self._float))
-        edge, log_certain, lowest = self._edge()
+        below, above, mills = self._nondegenerate()._count_tails(counts.split(x, self._float))
+        edge, log_certain, lowest = self._degenerate()
         beside = self._from_certain(x) == jnp.where(lowest, 0, 1)
         whole = jnp.where(beside, log_certain, 0)
         return (
@@ -124,18 +129,18 @@ class Lattice(Parametric):
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         k, start = (counts.split(v, self._float) for v in (x, anchor))
-        return self._off_edge()._log_step(k, start, (k[0] - start[0]) + (k[1] - start[1]))
+        return self._nondegenerate()._log_step(k, start, (k[0] - start[0]) + (k[1] - start[1]))
 
     def _atoms(self, lower: Array, upper: Array) -> Array:
-        still = lax.stop_gradient(self)
-        mean, variance, lean = still._moments()
+        detached = lax.stop_gradient(self)
+        mean, variance, skew = detached._moments()
         depth = _REACH[self._float.itemsize]
-        reach = math.sqrt(2 * depth) * jnp.sqrt(variance) + depth / 2 * abs(lean) + 1
-        least, most = (counts.saturate(end, self.dtype) for end in still.support)
-        lower = jnp.clip(counts.saturate(jnp.ceil(lower), self.dtype), least, most)
-        upper = jnp.clip(counts.saturate(jnp.floor(upper), self.dtype), lower, most)
-        centre = jnp.clip(counts.saturate(mean, self.dtype), lower, upper)
-        steps = counts.saturate(reach, self.dtype)
+        reach = math.sqrt(2 * depth) * jnp.sqrt(variance) + depth / 2 * abs(skew) + 1
+        least, most = (counts.saturating_cast(end, self.dtype) for end in detached.support)
+        lower = jnp.clip(counts.saturating_cast(jnp.ceil(lower), self.dtype), least, most)
+        upper = jnp.clip(counts.saturating_cast(jnp.floor(upper), self.dtype), lower, most)
+        centre = jnp.clip(counts.saturating_cast(mean, self.dtype), lower, upper)
+        steps = counts.saturating_cast(reach, self.dtype)
         last = jnp.minimum(counts.saturating_add(centre, steps), upper)
         return counts_between(jnp.maximum(centre - steps, lower), last, self._float)
 
@@ -155,34 +160,36 @@ class Lattice(Parametric):
 
     def _entropy(self) -> Array:
         """A sum, or for a wide law that is nearly normal the series in 1 / variance."""
-        _, variance, lean = self._moments()
-        wide = variance > _NEARLY_NORMAL * jnp.maximum(lean * lean, 1)
+        _, variance, skew = self._moments()
+        wide = variance > _NEARLY_NORMAL * jnp.maximum(skew * skew, 1)
         variance = jnp.where(wide, variance, 1)
-        series = log(2 * np.pi * np.e * variance) / 2 - lean * lean / (12 * variance)
-        return jnp.where(wide, series, Parametric._entropy(self._harmless(wide)))
+        series = log(2 * np.pi * np.e * variance) / 2 - skew * skew / (12 * variance)
+        return jnp.where(wide, series, Parametric._entropy(self._with_safe_parameters(wide)))
 
-    def _guess(self, level: Level) -> Array:
-        """A count near the quantile."""
-        mean, variance, lean = self._moments()
-        z = rough_z(jnp.maximum(level.log_p, -1e3), level.upper)
-        return counts.saturate(
-            jnp.round(mean + jnp.sqrt(variance) * z + lean * (z * z - 1) / 6), self.dtype
+    def _guess(self, level: TailProb) -> Array:
+        """A count near the quantile, by the Cornish-Fisher expansion."""
+        mean, variance, skew = self._moments()
+        z = approximate_normal_quantile(jnp.maximum(level.log_p, -1e3), level.upper)
+        return counts.saturating_cast(
+            jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6), self.dtype
         )
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProb) -> Array:
         dist, level = lax.stop_gradient((self, level))
-        return first_count(dist, level, dist._guess(level), dist._moments()[1] > 0)
+        return count_quantile(dist, level, dist._guess(level), dist._moments()[1] > 0)
 
 
-def first_count(
-    dist: Distribution, level: Level, guess: Array, spread: ArrayLike, ties: ArrayLike = 1
+def count_quantile(
+    dist: Distribution, level: TailProb, guess: Array, spread: ArrayLike, ties: ArrayLike = 1
 ) -> Array:
-    """A quantile of a law on whole numbers. Where it has `spread`, its top has mass.
+    """The quantile of a distribution on the integers, by a search from a guess.
 
-    `ties` is as in `Level.reached_by`.
+    `spread` is where it is not a constant, so that its top end has mass. `ties` is as in
+    `TailProb.reached_by`.
     """
     low, high = (
-        jnp.broadcast_to(counts.saturate(end, dist.dtype), guess.shape) for end in dist.support
+        jnp.broadcast_to(counts.saturating_cast(end, dist.dtype), guess.shape)
+        for end in dist.support
     )
     # The ends are known without a search, which would take its longest there.
     end = level.log_p == -np.inf
@@ -190,4 +197,6 @@ def first_count(
         jnp.where(end & level.upper & spread, high, low),
         jnp.where(end & ~level.upper, low, high),
     )
-    return bisect(lambda k: barrier(level.reached_by(*log_tails(dist, k), ties)), low, high, guess)
+    return bisect(
+        lambda k: barrier_tree(level.reached_by(*log_tails(dist, k), ties)), low, high, guess
+    )

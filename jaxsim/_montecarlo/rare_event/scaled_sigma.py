@@ -1,7 +1,5 @@
-"""Importance sampling of an event from widened normals, which needs no slope to lead it there.
-
-Half the points are widened in every coordinate, which covers a few dimensions. The others are
-widened in one, which finds a variable that fails by itself among many.
+"""Scaled-sigma importance sampling: standard normals with an inflated variance, in all coordinates
+or in one.
 """
 
 import functools
@@ -19,7 +17,7 @@ from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import counted_loop
 from jaxsim._math.elementary import log_add
-from jaxsim._montecarlo.margin import Margin
+from jaxsim._montecarlo.rare_event.limit_state import LimitState
 
 WIDTH = 3.0
 
@@ -45,20 +43,28 @@ class Hits(NamedTuple):
         return jnp.sqrt(jnp.maximum(1 / self.effective - 1 / self.points, 0))
 
 
-def _log_weights(source: Source, margin: Margin, threshold: Array) -> Array:
+def _log_weights(source: Source, limit_state: LimitState, threshold: Array) -> Array:
     size, dimensions = source.shape
-    pick = standard.below(source.fork("axis").with_shape((size,)), jnp.uint32(2 * dimensions))
+    pick = standard.integers_below(
+        source.fork("axis").with_shape((size,)), jnp.uint32(2 * dimensions)
+    )
     wide = (pick[:, None] >= dimensions) | (pick[:, None] == jnp.arange(dimensions, dtype=U32))
     z = standard.normal(source)
     z = jnp.where(wide, WIDTH * z, z)
     gains = z * z * ((1 - WIDTH**-2) / 2) - math.log(WIDTH)
     mixed = jnp.logaddexp(gains.sum(1), logsumexp(gains, 1) - math.log(dimensions))
-    return jnp.where(margin.at(z) > threshold, math.log(2) - mixed, -np.inf)
+    return jnp.where(limit_state.at(z) > threshold, math.log(2) - mixed, -np.inf)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def search(
-    key: Words, margin: Margin, threshold: Array, size: int, most: int, first: Array, batches: Array
+    key: Words,
+    limit_state: LimitState,
+    threshold: Array,
+    size: int,
+    most: int,
+    first: Array,
+    batches: Array,
 ) -> Hits:
     """Up to `most` batches of `size` points, which are numbered from `first`.
 
@@ -67,9 +73,9 @@ def search(
     source = Source.create(key, (), threshold.dtype).fork("wide")
 
     def step(hits: Hits, i: Array) -> tuple[Hits, Array]:
-        own = source.round(first + i.astype(np.int32), (size, margin.dimensions))
+        batch_source = source.round(first + i.astype(np.int32), (size, limit_state.dimensions))
         due = i.astype(np.int32) < batches
-        logs = _log_weights(own, margin, threshold)
+        logs = _log_weights(batch_source, limit_state, threshold)
         logs = jnp.where(due, logs, -np.inf)
         total, squares = (log_add(hits[k], logsumexp((k + 1) * logs)) for k in (0, 1))
         points = jnp.where(due, hits.points + size, hits.points)

@@ -18,7 +18,9 @@ from jax.extend import core, linear_util
 from jax.interpreters import batching, mlir
 
 
-class _Dormant(core.Primitive):
+class _CheckifyOnly(core.Primitive):
+    """An identity primitive whose `call_jaxpr` is run only by `checkify`."""
+
     multiple_results = True
 
     def bind(self, *args: Any, **params: Any) -> Any:
@@ -33,23 +35,26 @@ class _Dormant(core.Primitive):
 def _batch(
     _: object, args: Sequence[Array], axes: Sequence[int | None], *, call_jaxpr: core.ClosedJaxpr
 ) -> tuple[list[Array], list[int | None]]:
+    """The batching rule: map the check over the batch."""
     if not all(v.size for v in args):
         return [args[0]], [axes[0]]
     if any(axis is not None for axis in axes):
         body = jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes), [axes[0]])
         call_jaxpr = jax.make_jaxpr(body)(*args)
-    return _dormant.bind(*args, call_jaxpr=call_jaxpr), [axes[0]]
+    return _check_p.bind(*args, call_jaxpr=call_jaxpr), [axes[0]]
 
 
 # It returns its first argument, so that it is kept wherever that mask is used.
-_dormant = _Dormant("jaxsim_check")
-_dormant.def_impl(lambda valid, *_, call_jaxpr: [valid])
-_dormant.def_abstract_eval(lambda valid, *_, call_jaxpr: [valid])
-mlir.register_lowering(_dormant, lambda context, valid, *_, call_jaxpr: [valid])
-batching.fancy_primitive_batchers[_dormant] = _batch
+_check_p = _CheckifyOnly("jaxsim_check")
+_check_p.def_impl(lambda valid, *_, call_jaxpr: [valid])
+_check_p.def_abstract_eval(lambda valid, *_, call_jaxpr: [valid])
+mlir.register_lowering(_check_p, lambda context, valid, *_, call_jaxpr: [valid])
+batching.fancy_primitive_batchers[_check_p] = _batch
 
 
-def reported(valid: Array, message: str, *values: Array, test: Array | None = None) -> Array:
+def report_to_checkify(
+    valid: Array, message: str, *values: Array, test: Array | None = None
+) -> Array:
     """`valid` itself. Under `checkify`, a false element of it, or else of `test`, raises `message`.
 
     The message's `{}` fields are filled with `values` at the first such element.
@@ -65,4 +70,4 @@ def reported(valid: Array, message: str, *values: Array, test: Array | None = No
         return [kept]
 
     args = [valid, valid if test is None else test, *map(lax.stop_gradient, values)]
-    return _dormant.bind(*args, call_jaxpr=jax.make_jaxpr(check)(*args))[0]
+    return _check_p.bind(*args, call_jaxpr=jax.make_jaxpr(check)(*args))[0]

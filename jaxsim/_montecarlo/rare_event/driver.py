@@ -1,4 +1,6 @@
-"""`rare_event`: small probabilities by subset simulation, checked by a wide search."""
+"""`rare_event`: small probabilities by subset simulation, cross-checked by scaled-sigma importance
+sampling.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,35 +14,35 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from jaxsim import _checks as checks
-from jaxsim._checks.messages import Check, show, verdict, warn
+from jaxsim._checks.messages import Check, require_all, show, warn
 from jaxsim._core.bits import read_key
 from jaxsim._core.words import Words
 from jaxsim._estimate.result import check_level
 from jaxsim._estimate.variables import prepared
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._functions.traced import Traced
-from jaxsim._jax.debugging import entry
+from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import when_differentiated, zeros
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
-from jaxsim._montecarlo import hidden, subsets, wide
-from jaxsim._montecarlo.margin import Margin
-from jaxsim._montecarlo.subsets import LENGTH
+from jaxsim._montecarlo.rare_event import design_points, scaled_sigma, subset_simulation
+from jaxsim._montecarlo.rare_event.limit_state import LimitState
+from jaxsim._montecarlo.rare_event.subset_simulation import LENGTH
 
 # The calls are spent in about this many stages, each of at least this many chains.
 _STAGES, _LEAST_CHAINS = 256, 25
 # The pilot may go through this many events, and must leave calls for this many runs.
 _MOST_EVENTS, _LEAST_RUNS = 50, 4
-# One call in this many goes to a wide search.
+# One call in this many goes to a first run of scaled-sigma sampling.
 _SCOUTING = 25
 # It takes all the calls if it has this many effective hits in up to this many dimensions...
 _ENOUGH_HITS, _FEW_DIMENSIONS = 15, 4
 # ...or a few hits that give this many times the pilot's probability.
 _FEW_HITS, _MUCH_MORE = 2, 10
-# In more dimensions, one call in this many goes to finding hidden ways to fail, and as many to weighing them.
-_FOR_HIDDEN = 40
+# In more dimensions, one call in this many goes to finding design points, and as many to sampling around them.
+_FOR_DESIGN_POINTS = 40
 
 _NAN = "fn gave NaN, or a variable is invalid"
 _FLAT = (
@@ -103,6 +105,8 @@ class RareEvent(Pytree):
 
 
 class _Outcome(NamedTuple):
+    """The result, with what is needed to check it."""
+
     result: RareEvent
     tests: list[tuple[Array, ...]]  # for each failure: whether it was avoided, and its figures
     disagree: Array
@@ -128,29 +132,31 @@ class _Budget(NamedTuple):
 
     @property
     def scouting(self) -> int:
-        """The batches of the first wide search, each of `LENGTH` rounds."""
+        """The batches of the first scaled-sigma run, each of `LENGTH` rounds."""
         return self.rounds // (_SCOUTING * LENGTH)
 
     @property
     def most_events(self) -> int:
+        """The most intermediate events that leave calls for `_LEAST_RUNS` runs."""
         return min(_MOST_EVENTS, (self.rounds * 9 // 10 // (_LEAST_RUNS + 1) - 1) // (LENGTH - 1))
 
     @property
-    def for_hidden(self) -> int:
-        """The rounds for finding hidden ways to fail, and again for weighing them."""
-        return self.rounds // _FOR_HIDDEN * (self.dimensions > _FEW_DIMENSIONS)
+    def for_design_points(self) -> int:
+        """The rounds for finding design points, and again for sampling around them."""
+        return self.rounds // _FOR_DESIGN_POINTS * (self.dimensions > _FEW_DIMENSIONS)
 
 
-class _Survey(NamedTuple):
-    """What the first, small share of the calls has found."""
+class _Pilot(NamedTuple):
+    """What the pilot runs found."""
 
-    scout: wide.Hits
-    ladder: subsets.Ladder
+    scout: scaled_sigma.Hits
+    ladder: subset_simulation.Ladder
     pilot_logs: Array  # the first is the log of the pilot's estimate
-    hidden_share: tuple[Array, Array]  # the probability of the hidden ways, and its error
+    design_point_share: tuple[Array, Array]  # the probability near the design points, and its error
 
     @property
     def flat(self) -> Array:
+        """Whether the pilot met a plateau of the function below the threshold."""
         return self.pilot_logs[0] == -np.inf
 
     @property
@@ -159,102 +165,111 @@ class _Survey(NamedTuple):
         return jnp.where(self.flat, 0, self.pilot_logs[0])
 
     @property
-    def last_bar(self) -> Array:
-        return self.ladder.bars[self.ladder.events - 1]
+    def last_threshold(self) -> Array:
+        """The highest intermediate threshold that the pilot set."""
+        return self.ladder.thresholds[self.ladder.events - 1]
 
 
 class _Choice(NamedTuple):
     """How the rest of the calls are spent."""
 
-    use_wide_search: Array  # importance sampling from widened normals, and not subset simulation
+    use_scaled_sigma: Array  # and not subset simulation
     batches: Array  # of that search
     runs: Array  # of subset simulation
     evaluations: Array  # in all
 
 
 @functools.partial(tiered, static_argnums=[0], repeatable=True)
-def _choice(budget: _Budget, survey: _Survey, threshold: Array) -> _Choice:
-    scout, ladder = survey.scout, survey.ladder
-    spent = budget.scouting * LENGTH + 2 * budget.for_hidden + ladder.cost
-    usable = (survey.last_bar >= threshold) & ~survey.flat & ladder.cloud.sound
+def _choice(budget: _Budget, pilot: _Pilot, threshold: Array) -> _Choice:
+    """Choose the method for the remaining calls, and divide them among its runs."""
+    scout, ladder = pilot.scout, pilot.ladder
+    spent = budget.scouting * LENGTH + 2 * budget.for_design_points + ladder.cost
+    usable = (pilot.last_threshold >= threshold) & ~pilot.flat & ladder.population.valid
     covered = (scout.effective >= _ENOUGH_HITS) & (budget.dimensions <= _FEW_DIMENSIONS)
-    use_wide_search = covered | (
+    use_scaled_sigma = covered | (
         (scout.effective >= _FEW_HITS)
-        & (jnp.exp(scout.log_p) > _MUCH_MORE * (jnp.exp(survey.log_unit) + survey.hidden_share[0]))
+        & (
+            jnp.exp(scout.log_p)
+            > _MUCH_MORE * (jnp.exp(pilot.log_unit) + pilot.design_point_share[0])
+        )
     )
-    batches = jnp.where(usable & use_wide_search, (budget.rounds - spent) // LENGTH, 0)
-    runs = jnp.where(usable & ~use_wide_search, (budget.rounds - spent) // ladder.cost, 0)
+    batches = jnp.where(usable & use_scaled_sigma, (budget.rounds - spent) // LENGTH, 0)
+    runs = jnp.where(usable & ~use_scaled_sigma, (budget.rounds - spent) // ladder.cost, 0)
     rounds = spent + batches * LENGTH + runs * ladder.cost
-    return _Choice(use_wide_search, batches, runs, rounds * budget.chains)
+    return _Choice(use_scaled_sigma, batches, runs, rounds * budget.chains)
 
 
 @functools.partial(tiered, static_argnums=[0], repeatable=True)
 def _outcome(
     budget: _Budget,
-    survey: _Survey,
+    pilot: _Pilot,
     choice: _Choice,
-    hits: wide.Hits,
+    hits: scaled_sigma.Hits,
     logs: Array,
-    sound: Array,
+    valid: Array,
     threshold: Array,
 ) -> _Outcome:
-    scout = survey.scout
-    unit = survey.log_unit
-    hidden_share = survey.hidden_share
-    use_wide_search = choice.use_wide_search
+    """Combine the runs into the result, and compare the two methods."""
+    scout = pilot.scout
+    unit = pilot.log_unit
+    design_point_share = pilot.design_point_share
+    use_scaled_sigma = choice.use_scaled_sigma
     mean, error, seen = _mean_of_runs(logs - unit, choice.runs)
-    climbed = jnp.where(use_wide_search, 1, mean) * jnp.exp(unit) + hidden_share[0]
-    error = jnp.hypot(error * jnp.exp(unit), hidden_share[1])
-    searched = jnp.exp(jnp.where(use_wide_search, hits.log_p, scout.log_p))
+    climbed = jnp.where(use_scaled_sigma, 1, mean) * jnp.exp(unit) + design_point_share[0]
+    error = jnp.hypot(error * jnp.exp(unit), design_point_share[1])
+    searched = jnp.exp(jnp.where(use_scaled_sigma, hits.log_p, scout.log_p))
     # Skewed weights seldom overshoot their mean by this much.
     more = searched * jnp.exp(-3 * scout.relative_error) > climbed + 3 * error
-    missed = ~use_wide_search & (scout.effective >= _FEW_HITS) & more
+    missed = ~use_scaled_sigma & (scout.effective >= _FEW_HITS) & more
     result = RareEvent(
-        probability=jnp.where(use_wide_search | missed, searched, climbed),
+        probability=jnp.where(use_scaled_sigma | missed, searched, climbed),
         stderr=jnp.select(
-            [use_wide_search, missed],
+            [use_scaled_sigma, missed],
             [searched * hits.relative_error, searched * scout.relative_error],
             error,
         ),
         evaluations=choice.evaluations,
-        _runs=jnp.where(use_wide_search, choice.batches, choice.runs),
+        _runs=jnp.where(use_scaled_sigma, choice.batches, choice.runs),
     )
     tests: list[tuple[Array, ...]] = [
-        (sound,),
-        (~survey.flat, survey.ladder.cloud.values.max(), threshold),
-        (survey.last_bar >= threshold, threshold, survey.last_bar, jnp.exp(unit)),
+        (valid,),
+        (~pilot.flat, pilot.ladder.population.values.max(), threshold),
+        (pilot.last_threshold >= threshold, threshold, pilot.last_threshold, jnp.exp(unit)),
         (
-            jnp.where(use_wide_search, hits.effective > 1, (seen > 1) | (hidden_share[0] > 0)),
+            jnp.where(
+                use_scaled_sigma, hits.effective > 1, (seen > 1) | (design_point_share[0] > 0)
+            ),
             threshold,
         ),
     ]
-    unsure = missed | (use_wide_search & (budget.dimensions > _FEW_DIMENSIONS))
+    unsure = missed | (use_scaled_sigma & (budget.dimensions > _FEW_DIMENSIONS))
     return _Outcome(result, tests, unsure, (climbed, searched))
 
 
-def _search(key: Words, margin: Margin, threshold: Array, budget: _Budget) -> _Outcome:
+def _search(key: Words, limit_state: LimitState, threshold: Array, budget: _Budget) -> _Outcome:
     """Each method is a compiled call that is made twice, so an eager search compiles it once."""
     chains, rounds, dimensions = budget
     dtype = threshold.dtype
-    search_widely = functools.partial(
-        wide.search, key, margin, threshold, chains * LENGTH, rounds // LENGTH
+    scaled_sigma_run = functools.partial(
+        scaled_sigma.search, key, limit_state, threshold, chains * LENGTH, rounds // LENGTH
     )
-    simulate = functools.partial(subsets.simulate, key, margin, threshold, rounds)
+    simulate = functools.partial(subset_simulation.simulate, key, limit_state, threshold, rounds)
 
-    scout = search_widely(np.int32(0), np.int32(budget.scouting))
-    ways, hidden_share = hidden.Ways.none(hidden.WAYS, dimensions, dtype), (zeros((), dtype),) * 2
-    empty = subsets.Ladder.empty(budget.most_events, chains, dimensions, dtype)
-    ladder, pilot_logs = simulate(empty, np.int32(1), ways)
-    if budget.for_hidden:
-        ways, hidden_share = hidden.search(
-            key, margin, threshold, ladder.cloud.z, budget.for_hidden * chains
+    scout = scaled_sigma_run(np.int32(0), np.int32(budget.scouting))
+    half_spaces = design_points.HalfSpaces.none(design_points.MAX_HALF_SPACES, dimensions, dtype)
+    design_point_share = (zeros((), dtype),) * 2
+    empty = subset_simulation.Ladder.empty(budget.most_events, chains, dimensions, dtype)
+    ladder, pilot_logs = simulate(empty, np.int32(1), half_spaces)
+    if budget.for_design_points:
+        half_spaces, design_point_share = design_points.search(
+            key, limit_state, threshold, ladder.population.z, budget.for_design_points * chains
         )
 
-    survey = _Survey(scout, ladder, pilot_logs, hidden_share)
-    choice = _choice(budget, survey, threshold)
-    hits = search_widely(np.int32(budget.scouting), choice.batches)
-    last, logs = simulate(ladder, choice.runs, ways)
-    return _outcome(budget, survey, choice, hits, logs, last.cloud.sound, threshold)
+    pilot = _Pilot(scout, ladder, pilot_logs, design_point_share)
+    choice = _choice(budget, pilot, threshold)
+    hits = scaled_sigma_run(np.int32(budget.scouting), choice.batches)
+    last, logs = simulate(ladder, choice.runs, half_spaces)
+    return _outcome(budget, pilot, choice, hits, logs, last.population.valid, threshold)
 
 
 def _no_gradient() -> NoReturn:
@@ -263,7 +278,7 @@ def _no_gradient() -> NoReturn:
     )
 
 
-@entry
+@public_entry
 def rare_event(
     key: Array,
     fn: Callable[..., ArrayLike],
@@ -306,11 +321,13 @@ def rare_event(
     )
     chains = max(n // (_STAGES * LENGTH), _LEAST_CHAINS)
     with jax.numpy_rank_promotion("allow"):
-        margin = Margin(function, Families.of(laws))
-        budget = _Budget(chains, n // chains, margin.dimensions)
-        result, tests, disagree, both = _search(read_key(checks.as_key(key)), margin, bar, budget)
+        limit_state = LimitState(function, Families.of(laws))
+        budget = _Budget(chains, n // chains, limit_state.dimensions)
+        result, tests, disagree, both = _search(
+            read_key(checks.as_key(key)), limit_state, bar, budget
+        )
     messages = _NAN, _FLAT, _TOO_FAR, _UNSEEN
-    valid = verdict(
+    valid = require_all(
         [Check(test[0], text, test[1:]) for test, text in zip(tests, messages, strict=True)], result
     )
     if not checks.is_traced(disagree) and disagree:
@@ -318,5 +335,6 @@ def rare_event(
     if not checks.is_traced(valid):  # a failure has raised
         return result
     return result._replace(
-        probability=checks.mark(valid, result.probability), stderr=checks.mark(valid, result.stderr)
+        probability=checks.mask_invalid(valid, result.probability),
+        stderr=checks.mask_invalid(valid, result.stderr),
     )

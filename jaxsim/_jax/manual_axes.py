@@ -1,4 +1,4 @@
-"""Inside `shard_map`, a value's type lists the mesh axes over which it varies.
+"""Varying manual axes: inside `shard_map`, a value's type lists the mesh axes over which it varies.
 
 Relies on: where a type keeps that list. A break shows in `tests/integration/test_devices.py`.
 """
@@ -31,7 +31,7 @@ def axes_of(*values: Any) -> frozenset[Any]:
 
 
 def _unused(x: Array) -> Array:
-    """JAX's key-reuse checker takes a key that has changed its type for a used one."""
+    """A fresh copy of a key, since the key-reuse checker counts a change of type as a use."""
     return jax.random.clone(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
 
 
@@ -47,6 +47,7 @@ def vary_like(tree: T, other: Any) -> T:
 
 
 def _retyped(aval: Any, *, axes: frozenset[Any]) -> Any:
+    """The abstract value, varying over exactly these axes."""
     if aval.sharding.mesh.empty:  # as is the type of a value traced outside `shard_map`
         aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
     if _NESTED:
@@ -71,11 +72,16 @@ def as_traced(
     Each device runs it on its own values, so the program need not know of the other axes.
     """
     wanted = [_of_type(aval) for aval in types]
-    extra = frozenset().union(*(axes_of(x) - own for x, own in zip(values, wanted, strict=True)))
-    values = [vary(x, own | extra) for x, own in zip(values, wanted, strict=True)]
+    extra = frozenset().union(
+        *(axes_of(x) - traced_axes for x, traced_axes in zip(values, wanted, strict=True))
+    )
+    values = [vary(x, traced_axes | extra) for x, traced_axes in zip(values, wanted, strict=True)]
     if not extra:
         return run(*values)
     results = run(
-        *(_unused(_retype.bind(x, axes=own)) for x, own in zip(values, wanted, strict=True))
+        *(
+            _unused(_retype.bind(x, axes=traced_axes))
+            for x, traced_axes in zip(values, wanted, strict=True)
+        )
     )
     return [_retype.bind(y, axes=axes_of(y) | extra) for y in results]

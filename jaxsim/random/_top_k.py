@@ -1,4 +1,4 @@
-"""Keeping only the likeliest classes of each row of logits, with no sort of the row."""
+"""Top-k and top-p (nucleus) filtering of each row of logits, with no sort of the row."""
 
 from collections.abc import Callable
 
@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import COUNT, PROBABILITY, Range
 from jaxsim._checks.types import Numbers
-from jaxsim._jax.control import shortcut
+from jaxsim._jax.control import if_any_on_cpu
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._jax.pytree import Pytree
-from jaxsim._jax.storing import stored
 from jaxsim._math import weights
 from jaxsim._math.search import bisect, of_rank, rank_of
 
@@ -21,6 +21,8 @@ _FEW = 1024
 
 
 class Limits(Pytree):
+    """The arguments `top_k` and `top_p`."""
+
     _static = ("few",)
     few: int | None  # `top_k`, if it is one small number
     top_k: Array | None  # or if it is not
@@ -28,6 +30,7 @@ class Limits(Pytree):
 
     @classmethod
     def of(cls, top_k: Numbers | None, top_p: Numbers | None) -> "Limits | None":
+        """The checked arguments, or None if neither was given."""
         if top_k is None and top_p is None:
             return None
         dtype = checks.default_float()
@@ -45,7 +48,11 @@ class Limits(Pytree):
 
 
 def _reaching(logits: Array, worth: Callable[[Array], Array], goal: Array) -> Array:
-    """Which classes are the fewest likeliest whose worth reaches the goal. `worth` is that of a mask."""
+    """A mask of the fewest likeliest classes whose `worth` reaches the goal, by bisection on the
+    least logit kept.
+
+    `worth` gives the count or the mass of the classes in a mask.
+    """
 
     def above(least: Array) -> Array:
         return worth(logits > least[..., None])
@@ -66,15 +73,20 @@ def _reaching(logits: Array, worth: Callable[[Array], Array], goal: Array) -> Ar
         place = jnp.cumsum(ties, -1, np.int32) - 1
         return better | (ties & ((place == 0) | (place.astype(logits.dtype) < needed[..., None])))
 
-    return shortcut((count > 1) & (least > -np.inf), with_the_first_ties, lambda: better | ties)
+    return if_any_on_cpu(
+        (count > 1) & (least > -np.inf), with_the_first_ties, lambda: better | ties
+    )
 
 
 def likeliest(logits: Array, limits: Limits) -> tuple[Array, Array | None]:
-    """The logits with -inf for the others, and NaN in a bad row. If only a few were picked out, also
-    their classes."""
+    """The logits with -inf for the classes that are left out, and NaN in an invalid row. If only
+    the top few were gathered, also their classes.
+    """
     batch = jnp.broadcast_shapes(logits.shape[:-1], *limits.shapes.values())
-    logits, classes = jnp.broadcast_to(logits, (*batch, logits.shape[-1])), None
-    valid, cells = weights.lowered_logits(logits)[1], logits.shape[-1]
+    logits = jnp.broadcast_to(logits, (*batch, logits.shape[-1]))
+    classes = None
+    valid = weights.shifted_logits(logits)[1]
+    cells = logits.shape[-1]
     if limits.few:
         # `top_k` would rank 0 above -0, and of equal logits the first must be kept.
         logits, classes = lax.top_k(jnp.where(logits == 0, 0, logits), min(limits.few, cells))
@@ -83,13 +95,13 @@ def likeliest(logits: Array, limits: Limits) -> tuple[Array, Array | None]:
         valid &= _TOP_K.check("top_k", k)
         goal = jnp.clip(k, 1, cells).astype(np.int32)
         kept = _reaching(logits, lambda mask: mask.sum(-1, dtype=np.int32), goal)
-        logits = stored(jnp.where(kept, logits, -np.inf))
+        logits = barrier(jnp.where(kept, logits, -np.inf))
     if limits.top_p is not None:
         p = jnp.broadcast_to(limits.top_p.astype(logits.dtype), batch)
         valid &= PROBABILITY.check("top_p", p)
-        masses = stored(weights.relative("logits", logits)[0])
+        masses = barrier(weights.relative("logits", logits)[0])
         # A sum that rounding leaves just short of the share has reached it.
         goal = p * masses.sum(-1) * (1 - 4 * float(np.finfo(p.dtype).eps))
         kept = _reaching(logits, lambda mask: jnp.where(mask, masses, 0).sum(-1), goal)
         logits = jnp.where(kept | (p == 1)[..., None], logits, -np.inf)
-    return checks.mark(valid[..., None], logits), classes
+    return checks.mask_invalid(valid[..., None], logits), classes

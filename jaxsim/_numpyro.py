@@ -82,7 +82,7 @@ def _constraint(dist: Distribution, lower: Array, upper: Array) -> constraints.C
 
 
 def _values(dist: Distribution) -> Array | None:
-    """Each value of a finite discrete law once, if their number is known now."""
+    """Each value of a finite discrete distribution once, if their number is known now."""
     if dist.event_shape:
         return None
     if isinstance(dist, Discrete) and all(dist._traits.bounded):
@@ -140,9 +140,9 @@ class FromJaxsim(distributions.Distribution):
         """`method(distribution, x)`, with the stacked axes just ahead of the batch axes."""
         if not (stacked := self._stacked_shape):
             return method(self.source, cast(Array, x))
-        own = self._member.batch_shape + self._member.event_shape
-        shape = jnp.broadcast_shapes(np.shape(x), stacked + own)
-        outer = len(shape) - len(own) - len(stacked)
+        member_shape = self._member.batch_shape + self._member.event_shape
+        shape = jnp.broadcast_shapes(np.shape(x), stacked + member_shape)
+        outer = len(shape) - len(member_shape) - len(stacked)
         lead = shape[outer:][: len(stacked)]
         source = jax.tree.map(
             lambda v: jnp.broadcast_to(v, lead + v.shape[len(lead) :]), self.source
@@ -178,7 +178,7 @@ class FromJaxsim(distributions.Distribution):
     def enumerate_support(self, expand: bool = True) -> Array:
         if self._listed is None:
             raise NotImplementedError(
-                "only a finite discrete law with a known support can be enumerated"
+                "only a finite discrete distribution with a known support can be enumerated"
             )
         listed = self._listed[(0,) * (self._listed.ndim - 1)]
         values = listed.reshape(-1, *[1] * len(self.batch_shape))
@@ -187,7 +187,7 @@ class FromJaxsim(distributions.Distribution):
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         if key is None and self.is_discrete and self._listed is None:
             raise ValueError(
-                "NumPyro asked for a draw with no key, as it does when it cannot enumerate a law; that "
+                "NumPyro asked for a draw with no key, as it does when it cannot enumerate a distribution; that "
                 "needs a finite support whose values are not traced"
             )
         if not (stacked := self._stacked_shape):

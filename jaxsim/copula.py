@@ -1,7 +1,10 @@
-"""Copulas: laws on the unit cube that say how the coordinates of a `joint` law depend on each other.
+"""Copulas: distributions on the unit cube that say how the coordinates of a `joint` distribution
+depend on each other.
 
 Parameters may have batch axes, and draws are differentiable in them.
 """
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np

@@ -3,6 +3,8 @@
 They need matplotlib, which is optional.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -50,7 +52,7 @@ def _subplots(rows: int, columns: int, figsize: tuple[float, float] | None = Non
     return pyplot.subplots(rows, columns, squeeze=False, figsize=figsize, layout="constrained")[1]
 
 
-def _axes(ax: "Axes | None", **labels: str) -> "Axes":
+def _axes(ax: Axes | None, **labels: str) -> Axes:
     """The given axes or new ones, with these labels."""
     ax = _subplots(1, 1)[0, 0] if ax is None else ax
     ax.set(**labels)
@@ -60,7 +62,7 @@ def _axes(ax: "Axes | None", **labels: str) -> "Axes":
 def _one_law(dist: Distribution) -> Distribution:
     """The distribution, which must be scalar and not a batch."""
     if as_distribution("dist", dist).batch_shape:
-        raise ValueError(f"a plot shows one law, got a batch of shape {dist.batch_shape}")
+        raise ValueError(f"a plot shows one distribution, got a batch of shape {dist.batch_shape}")
     return dist
 
 
@@ -76,13 +78,13 @@ def _bulk(x: np.ndarray) -> tuple[float, float]:
 
 
 def histogram(
-    x: Numbers, dist: Distribution | None = None, *, bins: int = 80, ax: "Axes | None" = None
-) -> "Axes":
+    x: Numbers, dist: Distribution | None = None, *, bins: int = 80, ax: Axes | None = None
+) -> Axes:
     """Draws against the density or mass of `dist`.
 
     Args:
         x: the draws.
-        dist: the law to draw over them.
+        dist: the distribution to draw over them.
         bins: the number of bins for continuous draws.
         ax: the axes to draw on. By default a new figure's.
 
@@ -127,14 +129,14 @@ def pit(
     key: Array | None = None,
     *,
     bins: int = 20,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """The histogram of F(x), with the band that holds 99 % of the bars if x follows `dist`.
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy law or a CDF function.
-        key: a JAX key, which a discrete law needs.
+        dist: a distribution, a SciPy distribution or a CDF function.
+        key: a JAX key, which a discrete distribution needs.
         bins: the number of bins.
         ax: the axes to draw on. By default a new figure's.
 
@@ -154,12 +156,12 @@ def pit(
     return ax
 
 
-def qq(x: Numbers, dist: Distribution, *, ax: "Axes | None" = None) -> "Axes":
+def qq(x: Numbers, dist: Distribution, *, ax: Axes | None = None) -> Axes:
     """The sorted draws against the quantiles of `dist`. A large sample is thinned in its middle.
 
     Args:
         x: the draws.
-        dist: their law.
+        dist: their distribution.
         ax: the axes to draw on. By default a new figure's.
 
     Returns:
@@ -169,7 +171,7 @@ def qq(x: Numbers, dist: Distribution, *, ax: "Axes | None" = None) -> "Axes":
         >>> x = random.normal(random.key(0), (1000,))
         >>> ax = js.plot.qq(x, js.Normal())
     """
-    ax = _axes(ax, xlabel="quantile of the law", ylabel="quantile of the draws")
+    ax = _axes(ax, xlabel="quantile of the distribution", ylabel="quantile of the draws")
     x = np.sort(_values(x))
     ranks = np.concatenate(
         [np.geomspace(1, x.size, 200) - 1, np.linspace(0, x.size - 1, 400)]
@@ -181,13 +183,11 @@ def qq(x: Numbers, dist: Distribution, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def inversion(
-    dist: Distribution, u: Numbers = (0.1, 0.5, 0.8), *, ax: "Axes | None" = None
-) -> "Axes":
+def inversion(dist: Distribution, u: Numbers = (0.1, 0.5, 0.8), *, ax: Axes | None = None) -> Axes:
     """Inverse transform sampling: each u goes across to the CDF and down to its draw.
 
     Args:
-        dist: the law.
+        dist: the distribution.
         u: the probabilities to follow.
         ax: the axes to draw on. By default a new figure's.
 
@@ -218,7 +218,7 @@ def inversion(
     return ax
 
 
-def envelope(sampler: Rejection, key: Array, n: int = 1000, *, ax: "Axes | None" = None) -> "Axes":
+def envelope(sampler: Rejection, key: Array, n: int = 1000, *, ax: Axes | None = None) -> Axes:
     """A rejection sampler's density and envelope, with n candidates, accepted and rejected.
 
     Args:
@@ -259,7 +259,7 @@ def envelope(sampler: Rejection, key: Array, n: int = 1000, *, ax: "Axes | None"
     return ax
 
 
-def running_mean(estimate: Estimate, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def running_mean(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """An estimate's running mean, with its confidence band scaled back as 1 / sqrt(n).
 
     Args:
@@ -300,7 +300,7 @@ def _element(chains: Any, name: str | None) -> tuple[str, np.ndarray]:
     raise ValueError(f"there is no element {name!r}; the names are {[e[0] for e in elements[:20]]}")
 
 
-def trace(chains: Chains | PyTree, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def trace(chains: Chains | PyTree, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each chain's path in one element, named as in `summary`. By default the first.
 
     Args:
@@ -322,8 +322,8 @@ def trace(chains: Chains | PyTree, name: str | None = None, *, ax: "Axes | None"
 
 
 def autocorrelation(
-    chains: Chains | PyTree, name: str | None = None, *, lags: int = 50, ax: "Axes | None" = None
-) -> "Axes":
+    chains: Chains | PyTree, name: str | None = None, *, lags: int = 50, ax: Axes | None = None
+) -> Axes:
     """Each chain's autocorrelation in one element, named as in `summary`. By default the first.
 
     Args:
@@ -365,7 +365,7 @@ def pairs(
         >>> grid = js.plot.pairs(js.copula.clayton(2).sample(random.key(0), 1000), ["u", "v"])
     """
     if isinstance(x, Distribution):
-        raise TypeError("x must be draws, such as law.sample(key, 10**5), and not a law")
+        raise TypeError("x must be draws, such as law.sample(key, 10**5), and not a distribution")
     data = np.asarray(as_data(x)[0])
     if data.ndim < 2 or not 2 <= data.shape[-1] <= _MOST_PAIRED:
         raise ValueError(

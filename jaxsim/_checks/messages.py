@@ -9,14 +9,16 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxsim._checks.types import PyTree
 from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.tracing import is_traced, to_device, under_trace
 
 T = TypeVar("T")
 
 
-def require(valid: Any, message: str, *values: Any) -> Any:
+def require(valid: Any, message: str, *values: ArrayLike) -> Any:
     """Check a condition. On the host, raise `ValueError` with `values` in the message's fields. For
     JAX arrays, report to `checkify`. It returns the mask.
     """
@@ -38,7 +40,7 @@ class Check(NamedTuple):
     values: tuple[Any, ...] = ()
 
 
-def require_all(found: Sequence[Check], inputs: Any) -> Any:
+def require_all(found: Sequence[Check], inputs: PyTree) -> Any:
     """Raise for the first check that fails. Under any trace, return whether all hold instead."""
     if not under_trace((inputs, [c.holds for c in found])):
         for holds, message, values in found:

@@ -102,7 +102,7 @@ FINITE = Range("finite", lambda x: abs(x) < np.inf, 1.0)
 NUMBER = Range("a number or an infinity", lambda x: x == x, 1.0)
 POSITIVE = Range("positive and finite, in (0, inf)", lambda x: (x > 0) & (x < np.inf), 1.0)
 NON_NEGATIVE = Range("non-negative and finite, in [0, inf)", lambda x: (x >= 0) & (x < np.inf), 1.0)
-# Student's t takes df = inf, the normal law.
+# Student's t takes df = inf, the normal distribution.
 DEGREES = Range("positive, in (0, inf]", lambda x: x > 0, 1.0)
 PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5, ends=(0, 1))
 SUCCESS = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5, floor=True, ends=(1,))

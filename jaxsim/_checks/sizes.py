@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._checks.types import PyTree, Shape, Sharding
 from jaxsim._jax.tracing import is_traced, under_trace
 
 # A slot's index is one word of the counter, and must also fit a signed index.
@@ -47,7 +48,7 @@ def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> i
     return number
 
 
-def as_shape(shape: Any) -> tuple[int, ...]:
+def as_shape(shape: Shape | None) -> tuple[int, ...]:
     """A shape as a tuple of whole numbers. None is the shape of one draw."""
     if shape is None:
         return ()
@@ -63,7 +64,9 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(as_count("a size in shape", n) for n in ((shape,) if lone else shape))
 
 
-def refuse_oversize(shape: tuple[int, ...], arguments: Any, out_sharding: Any = None) -> None:
+def refuse_oversize(
+    shape: tuple[int, ...], arguments: PyTree, out_sharding: Sharding = None
+) -> None:
     """Raise for an eager call of over 2**31 - 1 draws on one device, which is nearly always a
     mistake.
     """
@@ -77,7 +80,9 @@ def refuse_oversize(shape: tuple[int, ...], arguments: Any, out_sharding: Any = 
         )
 
 
-def broadcast_shape(shapes: dict[str, tuple[int, ...]], shape: Any = None) -> tuple[int, ...]:
+def broadcast_shape(
+    shapes: dict[str, tuple[int, ...]], shape: Shape | None = None
+) -> tuple[int, ...]:
     """The shape that the named shapes broadcast to, which must be `shape` if that is given."""
     shape = None if shape is None else as_shape(shape)
     if not any(shapes.values()):

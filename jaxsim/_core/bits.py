@@ -266,7 +266,9 @@ class Source(Pytree):
 
 
 def subkey_words(key: Array, count: int) -> Words:
-    """The words of `subkeys`, for `to_key`. A gather or a scan of keys would count as using them all."""
+    """The words of `subkeys`, for `to_key`. A gather or a scan of keys would count as using them
+    all.
+    """
     return Source.create(key, (count,), np.float32).fork("subkeys").bits()
 
 

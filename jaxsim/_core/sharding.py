@@ -8,8 +8,10 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxsim._checks.types import PyTree, Sharding
 
-def _explicit_mesh(arguments: Any) -> Any:
+
+def _explicit_mesh(arguments: PyTree) -> Any:
     """The current mesh or that of an argument, if it has explicit axes."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments)]
@@ -40,7 +42,7 @@ def sharded(
     compute: Callable[..., Array],
     arguments: tuple[Any, ...],
     shape: tuple[int, ...],
-    out_sharding: Any = None,
+    out_sharding: Sharding = None,
     own_axes: Sequence[int] = (),
 ) -> Array:
     """`compute(*arguments)`, partitioned by the compiler to suit the sharding of its result.

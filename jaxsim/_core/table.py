@@ -56,8 +56,9 @@ def _edges(probabilities: Array) -> Words:
 
 
 def guide_table(buckets: Array, size: int) -> tuple[Array, Array]:
-    """From the bucket in which each cell ends, in rising order: for each of `size` buckets, how many
-    cells end in it, and how many end in it or before (Chen and Asau 1974)."""
+    """From the bucket in which each cell ends, in rising order: for each of `size` buckets, how
+    many cells end in it, and how many end in it or before (Chen and Asau 1974).
+    """
     count = jnp.zeros(size, U32).at[buckets].add(1, mode="drop", indices_are_sorted=True)
     return count, words.running_count(count)
 

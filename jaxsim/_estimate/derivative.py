@@ -38,7 +38,7 @@ from jaxsim._laws.reparameterisation import has_gaps
 
 _TWO_PATHS = (
     "fn jumps at {}, and the draws of a mixture, copula or grid among the variables do not move as "
-    'its quantiles do; pass gradient="score", or draw that law from its parts inside fn'
+    'its quantiles do; pass gradient="score", or draw that distribution from its parts inside fn'
 )
 _QUANTILE = (
     "a quantile has a gradient of NaN, since fn jumps across it at {}; smooth that step, or "

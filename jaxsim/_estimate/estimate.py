@@ -1,5 +1,7 @@
 """`estimate`: the mean of a function of independent variables, streamed in batches."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
@@ -135,7 +137,7 @@ class Plan(NamedTuple):
     replicates: int = REPLICATES
     check: bool = False
 
-    def checked(self) -> "Plan":
+    def checked(self) -> Plan:
         """The plan with its options checked and normalised."""
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
@@ -329,7 +331,8 @@ def estimate(
         key: a JAX key.
         fn: takes one draw of each variable, and returns an array or a pytree of arrays.
         variables: distributions, or for "iid" any objects with `sample(key, shape)`.
-        n: the number of values, at least 2, or with a tolerance the most. Memory does not grow with it.
+        n: the number of values, at least 2, or with a tolerance the most. Memory does not grow with
+            it.
         method: "iid", "antithetic" (n / 2 mirrored pairs), "stratified" (Latin hypercube) or
             "sobol". The last two take their standard error from 32 independent replicates.
         batch_size: about how many points to evaluate at once. The draws do not depend on it.
@@ -339,11 +342,12 @@ def estimate(
         quantiles: levels in (0, 1), at which to give quantiles and tail means too.
         rtol: stop once the 95 % half-width of every mean is within this share of it.
         atol: stop once it is within this. Meeting either tolerance is enough.
-        min_n: the least number of draws before a tolerance may stop the run. Make it large enough to
-            see the rarest event that matters, which the error so far cannot show.
+        min_n: the least number of draws before a tolerance may stop the run. Make it large enough
+            to see the rarest event that matters, which the error so far cannot show.
         gradient: with "auto", discrete variables contribute by their score, continuous ones along
-            their path, and the jumps of `fn` by a term of their own. "score" uses the score for every
-            variable. "path" is the plain derivative, which leaves jumps out and refuses nothing.
+            their path, and the jumps of `fn` by a term of their own. "score" uses the score for
+            every variable. "path" is the plain derivative, which leaves jumps out and refuses
+            nothing.
         check: whether an eager gradient of the mean is compared with a central difference. It warns
             if they disagree, or if its terms are too heavy-tailed to have a variance.
 

@@ -55,7 +55,8 @@ def _quantile(
     value = jnp.round(values[1]) if whole else values[1]
     tail_mean = values[1] + excess / (1 - levels)
     if len(excesses) > 1:
-        # The quantile moves as the mean of the values in its window. Some of the tail may be tied with it.
+        # The quantile moves as the mean of the values in its window. Some of the tail may be tied
+        # with it.
         held, above, inside = (summary[0] for summary in excesses[1:])
         shift = held / lax.stop_gradient(jnp.maximum(inside, 1 / n))
         value = with_derivative_of(value, shift)

@@ -204,7 +204,9 @@ class Passes(NamedTuple):
         return self.layout if on_a_cpu else self.layout._replace(design=self.accelerated)
 
     def with_first_batch(self) -> "Passes":
-        """For several runs. Short eager ones then share one compiled function, and its first step's values."""
+        """For several runs. Short eager ones then share one compiled function, and its first step's
+        values.
+        """
         if (
             checks.under_trace(self.inputs)
             or self._eager_layout.design.steps(self.n) > _BY_BATCHES_UP_TO

@@ -1,5 +1,7 @@
 """`sensitivity`: a mean and its gradient, each with an error from independent replicates."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -42,7 +44,7 @@ class _Spread(NamedTuple):
     mean: Array
     length: Array
 
-    def plus(self, x: Array, count: Array) -> "_Spread":
+    def plus(self, x: Array, count: Array) -> _Spread:
         step = x - self.mean
         share = 1 / count.astype(x.dtype)
         return _Spread(
@@ -64,7 +66,7 @@ class _Problem(NamedTuple):
         variables = self.variables.structure.unflatten(self.variables.leaves_at(*leaves))[1]
         return Model(self.key, self.function.with_first(leaves), variables)
 
-    def replicate(self, index: Array) -> "_Problem":
+    def replicate(self, index: Array) -> _Problem:
         """The same problem, with the key of this replicate."""
         source = Source.create(self.key, (), np.float32).fork("replicates")
         return self._replace(key=key_words(source.at(index.astype(U32), jnp.zeros((), U32)).keys()))
@@ -186,14 +188,15 @@ def sensitivity(
 
     Args:
         key: a JAX key.
-        fn: takes `params` and one draw of each variable, and returns an array or a pytree of arrays.
+        fn: takes `params` and one draw of each variable, and returns an array or a pytree of
+            arrays.
         variables: as for `estimate`, or a function of `params` that gives them.
         n: the number of draws. The few that do not fill a replicate are left out.
         params: a pytree of numbers. Whole numbers are read as floats.
         method: as for `estimate`.
         gradient: as for `estimate`.
-        check: whether to compare the gradient with a central difference. The verdict is the result's
-            `consistent`, and an eager call warns if it is false.
+        check: whether to compare the gradient with a central difference. The verdict is the
+            result's `consistent`, and an eager call warns if it is false.
 
     Returns:
         The value and the gradient.

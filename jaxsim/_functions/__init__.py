@@ -1,1 +1,1 @@
-"""A user's function or foreign law: wrapping it, probing it and finding its peaks."""
+"""A user's function or foreign distribution: wrapping it, probing it and finding its peaks."""

@@ -100,7 +100,9 @@ class Adapted(Pytree):
 
 
 def is_discrete(law: object) -> bool:
-    """Whether a SciPy law is. One of the new style has both a `pmf` and a `pdf`, whichever it is."""
+    """Whether a SciPy distribution is. One of the new style has both a `pmf` and a `pdf`, whichever
+    it is.
+    """
     kinds = {kind.__name__ for kind in type(law).__mro__}
     return hasattr(law, "pmf") and (
         not hasattr(law, "pdf")

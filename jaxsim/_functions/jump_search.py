@@ -5,7 +5,8 @@ switch flips. Every cell has some chance, so a term divided by the chance of fin
 over all edges as its mean, however many there are (Knuth 1975).
 
 `measure_jump` then evaluates the function at one point twice, with the switch forced to each of its
-outcomes. The difference is the jump alone, even beside a steep slope or among very many small steps.
+outcomes. The difference is the jump alone, even beside a steep slope or among very many small
+steps.
 """
 
 import functools
@@ -37,7 +38,8 @@ _FLIP_ALONE = 0.02
 # Two compilations of a function round differently, and so put an edge in different cells. A cell in
 # which the edge is not found again is made three times as wide, up to this many times.
 _WIDENINGS = 7
-# Under this share of the function's change along the line, a jump is a rounding error of a smooth join.
+# Under this share of the function's change along the line, a jump is a rounding error of a smooth
+# join.
 _NEGLIGIBLE = 1e-6
 _ALL = np.iinfo(np.int32).max
 _LANES = "jaxsim_lanes"
@@ -49,6 +51,8 @@ def concatenated(leaves: Sequence[Array]) -> Array:
 
 
 class Point(NamedTuple):
+    """The function at one point of a line."""
+
     t: Array  # its coordinate on the line
     values: Array
     outcomes: Array  # a hash of every switch's
@@ -84,6 +88,8 @@ def change(before: Array, after: Array) -> Array:
 
 
 class _Cell(NamedTuple):
+    """An interval of a line, and the probability that the search has reached it."""
+
     before: Point
     after: Point
     chance: Array
@@ -111,8 +117,8 @@ def _choose_cell(
     total = functools.reduce(jnp.add, changes)
     masses = [density(jnp.clip(0, a.t, b.t)) for a, b in cells]
     promise = [
-        jnp.where(flip, mass * (_FLIP_ALONE + (own / jnp.where(total > 0, total, 1)).mean()), 0)
-        for flip, mass, own in zip(flips, masses, changes, strict=True)
+        jnp.where(flip, mass * (_FLIP_ALONE + (rise / jnp.where(total > 0, total, 1)).mean()), 0)
+        for flip, mass, rise in zip(flips, masses, changes, strict=True)
     ]
     all_mass, all_promise = (functools.reduce(jnp.add, v) for v in (masses, promise))
     blind = jnp.where(all_promise > 0, exploration, 1)
@@ -137,8 +143,9 @@ class Edge(NamedTuple):
     chance: Array  # of having chosen it
     persists: Array  # whether each value's change kept its size over the last few steps
     scale: Array  # each value's change over the first cell
-    # The width of the last cell that held it, had no net flip, and lay beside one that had; else inf.
-    # Rounding makes such pairs of flips near an edge. They cancel, but each would have a huge weight.
+    # The width of the last cell that held it, had no net flip, and lay beside one that had; else
+    # inf. Rounding makes such pairs of flips near an edge. They cancel, but each would have a huge
+    # weight.
     pair_width: Array
 
 
@@ -179,8 +186,8 @@ def locate_edge(line: Line, grid: Array, density: Callable[[Array], Array], u: A
 
 def _of_lane(lane: int, x: Array) -> Array:
     """Inside a `vmap` over `_LANES`, the value that x has in one of them."""
-    own = jnp.where(lax.axis_index(_LANES) == lane, x, jnp.zeros_like(x))
-    return lax.psum(own.astype(np.int32) if x.dtype == bool else own, _LANES).astype(x.dtype)
+    masked = jnp.where(lax.axis_index(_LANES) == lane, x, jnp.zeros_like(x))
+    return lax.psum(masked.astype(np.int32) if x.dtype == bool else masked, _LANES).astype(x.dtype)
 
 
 def _forced(mask: Array, lane: int | Array, switch: Switch, results: list[Array]) -> list[Array]:
@@ -190,7 +197,7 @@ def _forced(mask: Array, lane: int | Array, switch: Switch, results: list[Array]
         return jnp.where(lane == 0, _of_lane(0, x), _of_lane(1, x))
 
     others = switch.forced(take(switch.outcome), [take(lax.stop_gradient(v)) for v in results])
-    return [jnp.where(mask, other, own) for other, own in zip(others, results, strict=True)]
+    return [jnp.where(mask, other, result) for other, result in zip(others, results, strict=True)]
 
 
 def _indices(start: Array, like: Array) -> Array:
@@ -222,6 +229,7 @@ class _Forcing(NamedTuple):
     recorded: Flip
 
     def observe(self, switch: Switch, results: list[Array]) -> tuple["_Forcing", list[Array]]:
+        """Count and record this switch's flips, and force those that the lane calls for."""
         before, after = _of_lane(2, switch.outcome), _of_lane(1, switch.outcome)
         flips = before != after
         rank = self.flips + (jnp.cumsum(flips, dtype=np.int32).reshape(flips.shape) - 1)
@@ -334,8 +342,10 @@ def margins_of(
     ) -> tuple[tuple[Array, Array], list[Array]]:
         elements, margin = state
         index = _indices(elements, switch.outcome)
-        own = switch.margin(*(jnp.broadcast_to(v, index.shape) for v in (flip.before, flip.after)))
-        margin += jnp.where(index == flip.position, own, 0).sum().astype(margin.dtype)
+        margins = switch.margin(
+            *(jnp.broadcast_to(v, index.shape) for v in (flip.before, flip.after))
+        )
+        margin += jnp.where(index == flip.position, margins, 0).sum().astype(margin.dtype)
         earlier = (index < flip.position) & (switch.outcome != _of_lane(1, switch.outcome))
         return (elements + index.size, margin), _forced(earlier, 1, switch, results)
 

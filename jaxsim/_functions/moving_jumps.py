@@ -61,8 +61,8 @@ class Sample(Pytree):
         leaves, structure = jax.tree.flatten(tree)
 
         def flat(*inputs: Array) -> object:
-            own = jax.tree.unflatten(structure, inputs[: len(leaves)])
-            return function(own, *inputs[len(leaves) :])
+            rebuilt = jax.tree.unflatten(structure, inputs[: len(leaves)])
+            return function(rebuilt, *inputs[len(leaves) :])
 
         shapes = [jax.ShapeDtypeStruct(jnp.shape(v), jax.typeof(v).dtype) for v in leaves]
         shapes += [jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for v in draws]

@@ -5,9 +5,10 @@ scale. One is centred on 0, one on each known point, and a last one on the highe
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxsim._functions.probe import Probe
 
@@ -32,12 +33,12 @@ _COUNTS_AN_OCTAVE = 2**13
 class Features(NamedTuple):
     """What a scan of a function found."""
 
-    seeds: Any  # grid points at features
-    peaks: Any  # the highest float near each seed
-    heights: Any  # the log there, -inf for an unused seed
-    crowding: Any  # the log mass, roughly, of the least feature if no seed was left unused
-    x: Any  # all grid points
-    values: Any  # what the function returned there
+    seeds: Array  # grid points at features
+    peaks: Array  # the highest float near each seed
+    heights: Array  # the log there, -inf for an unused seed
+    crowding: Array  # the log mass, roughly, of the least feature if no seed was left unused
+    x: Array  # all grid points
+    values: Array  # what the function returned there
 
 
 @functools.cache
@@ -59,7 +60,7 @@ def offsets(probe: Probe, per_octave: int, whole_range: bool = False) -> np.ndar
     return _offsets(per_octave, probe.dtype, probe.drawn, whole_range)
 
 
-def _features(probe: Probe, x: Any, y: Any, count: int, by_mass: bool) -> tuple[Any, Any]:
+def _features(probe: Probe, x: Array, y: Array, count: int, by_mass: bool) -> tuple[Array, Array]:
     """The `count` most important peaks, kinks and edges of log values y on a grid x. Returns each
     one's point between its neighbours, and its log mass or log height.
     """
@@ -89,15 +90,15 @@ def _features(probe: Probe, x: Any, y: Any, count: int, by_mass: bool) -> tuple[
 
 
 def refine_peak(
-    probe: Probe, low: Any, middle: Any, high: Any, steps: int = _ZOOM_STEPS
-) -> tuple[Any, Any]:
+    probe: Probe, low: Array, middle: Array, high: Array, steps: int = _ZOOM_STEPS
+) -> tuple[Array, Array]:
     """The local maximum between `low` and `high`, and the log there, by grid refinement around
     `middle`.
     """
     xp = probe.backend.xp
     stencil = np.linspace(-1, 1, _ZOOM_POINTS, dtype=probe.dtype)[:, None]
 
-    def step(state: Any) -> tuple[Any, Any]:
+    def step(state: Array) -> tuple[Array, Array]:
         low, middle, high, _ = state
         x = (
             middle[None]
@@ -121,8 +122,8 @@ def refine_peak(
 
 
 def coarse_scan(
-    probe: Probe, per_octave: int, others: Any, lower: Any, upper: Any
-) -> tuple[Any, Any]:
+    probe: Probe, per_octave: int, others: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
     """Evaluate the function on a geometric grid around 0 and at these other points.
 
     While the function is zero on all of it, the grid is shifted to halve its widest gap.
@@ -133,10 +134,10 @@ def coarse_scan(
     order = np.array([int(f"{i:0{bits}b}"[::-1], 2) for i in range(2**bits)])
     shifts = xp.asarray((2 ** (order / _FINEST)).astype(probe.dtype))
 
-    def grid(i: Any) -> Any:
+    def grid(i: Array) -> Array:
         return xp.clip(xp.concatenate([wide * shifts[i], others]), lower, upper)
 
-    def look(state: Any) -> tuple[Any, Any]:
+    def look(state: Array) -> tuple[Array, Array]:
         # A member of a batch that has found something stays where it is.
         i = xp.where(state[2], state[0] + 1, state[0])
         values = probe.values(grid(i))
@@ -149,7 +150,7 @@ def coarse_scan(
 
 
 def scan_for_features(
-    probe: Probe, lower: Any, upper: Any, sites: Any, count: int, by_mass: bool = True
+    probe: Probe, lower: Array, upper: Array, sites: Array, count: int, by_mass: bool = True
 ) -> Features:
     """Scan [lower, upper] for up to `count` peaks, kinks and edges, looking closely near `sites`.
 
@@ -174,7 +175,7 @@ def scan_for_features(
     return both._replace(crowding=-np.inf if probe.smooth else first.crowding)
 
 
-def _examine(probe: Probe, x: Any, values: Any, count: int, by_mass: bool) -> Features:
+def _examine(probe: Probe, x: Array, values: Array, count: int, by_mass: bool) -> Features:
     """Pick the features on one grid, and refine each to its local maximum."""
     xp = probe.backend.xp
     brackets, scores = _features(probe, x, probe.to_logs(values), count, by_mass)
@@ -195,7 +196,7 @@ def _distances(every: int, whole: np.dtype) -> np.ndarray:
     return np.concatenate([np.arange(every), *octaves]).astype(whole)
 
 
-def count_grid(probe: Probe, lower: Any, upper: Any, two_sided: bool) -> Any:
+def count_grid(probe: Probe, lower: Array, upper: Array, two_sided: bool) -> Array:
     """Rising counts in the support, spreading from the count nearest to 0."""
     xp = probe.backend.xp
     steps = xp.asarray(_distances(probe.backend.dense_counts, lower.dtype))

@@ -6,14 +6,15 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxsim import _checks as checks
+from jaxsim._checks.types import PyTree
 from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._functions.traced import Density, NotTraceable, UserFunction
 from jaxsim._jax.tracing import outside_any_trace
@@ -37,18 +38,18 @@ class Probe(NamedTuple):
     """A user's function, vectorised for set-up, with the backend and dtypes to compute in."""
 
     backend: Backend
-    values: Callable[[Any], Any]
+    values: Callable[[Array], Array]
     dtype: np.dtype  # of the arithmetic: float64 for a NumPy function, whatever is drawn
     drawn: np.dtype
     in_logs: bool = True
     cheap: bool = False  # it runs at once and holds little data, so an extra scan costs little
     smooth: bool = False  # it is known to hide no features, so a sparse scan will do
 
-    def logs(self, x: Any) -> Any:
+    def logs(self, x: Array) -> Array:
         """The log of the function at x."""
         return self.to_logs(self.values(x))
 
-    def to_logs(self, values: Any) -> Any:
+    def to_logs(self, values: Array) -> Array:
         """Logs, with a negative density read as 0. Callers check the sign apart."""
         xp = self.backend.xp
         if self.in_logs:
@@ -61,7 +62,7 @@ class Probe(NamedTuple):
         """The largest |x| that is looked at."""
         return 2.0 ** (np.finfo(self.drawn).maxexp - 3)
 
-    def spacing(self, x: Any) -> Any:
+    def spacing(self, x: Array) -> Array:
         """The gap between floats near x, and at least the smallest normal number."""
         xp = self.backend.xp
         return xp.maximum(
@@ -71,11 +72,13 @@ class Probe(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(function: Callable[[Any, Any], Any], tree: Any, x: Any) -> Any:
+def _compiled(function: Callable[[PyTree, Array], Array], tree: PyTree, x: Array) -> Array:
     return function(tree, x)
 
 
-def _chunked(function: Callable[[Any, Any], Any], tree: Any, heavy: bool) -> Callable[[Any], Any]:
+def _chunked(
+    function: Callable[[PyTree, Array], Array], tree: PyTree, heavy: bool
+) -> Callable[[Array], Array]:
     """`function(tree, x)` for NumPy arrays, run in compiled chunks of a fixed size."""
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -90,18 +93,18 @@ def _chunked(function: Callable[[Any, Any], Any], tree: Any, heavy: bool) -> Cal
 
 
 def of_jax(
-    function: Callable[[Any, Any], Any],
-    tree: Any,
+    function: Callable[[PyTree, Array], Array],
+    tree: PyTree,
     dtype: np.dtype,
     in_logs: bool = True,
-    also: Any = (),
+    also: PyTree = (),
 ) -> Probe:
     """A probe of `function(tree, x)`: on the host unless `tree` or `also` is traced."""
     heavy = any(np.size(leaf) > _MUCH_DATA for leaf in jax.tree.leaves(tree))
     if not checks.is_traced((tree, also)):
         return Probe(HOST, _chunked(function, tree, heavy), dtype, dtype, in_logs, not heavy)
 
-    def values(x: Any) -> Any:
+    def values(x: Array) -> Array:
         if not heavy or x.size <= _TRACED_CHUNK:
             return function(tree, x)
         # A likelihood over much data would fill the memory if all points went at once.
@@ -112,16 +115,16 @@ def of_jax(
     return Probe(DEVICE, values, dtype, dtype, in_logs)
 
 
-def _value(density: Density, x: Any) -> Any:
+def _value(density: Density, x: Array) -> Array:
     return density.value(x, checks.default_float())
 
 
-def of_density(density: Density, dtype: np.dtype, also: Any = ()) -> Probe:
+def of_density(density: Density, dtype: np.dtype, also: PyTree = ()) -> Probe:
     """A probe of a function written in JAX. It is traced if the function or `also` is."""
     return of_jax(_value, density, dtype, density.in_logs, also)
 
 
-def _one_by_one(function: Callable[[float], Any], points: np.ndarray) -> np.ndarray:
+def _one_by_one(function: Callable[[float], Array], points: np.ndarray) -> np.ndarray:
     """A scalar Python function at each point, with NaN where it raises an arithmetic error."""
 
     def at(x: float) -> float:
@@ -179,7 +182,7 @@ class _OneCountAtATime:
 def of_numpy(given: UserFunction, drawn: np.dtype, *, whole: bool = False) -> Probe:
     """A probe of a NumPy or SciPy function, or of a plain Python function of one float."""
     name, in_logs = given.name, given.in_logs
-    function: Callable[..., Any] = given.function
+    function: Callable[..., Array] = given.function
     counted = _OneCountAtATime(given)
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -239,7 +242,7 @@ def _takes(given: UserFunction, shape: tuple[int, ...], dtype: np.dtype) -> bool
         return False
 
 
-def trace(given: UserFunction, dtype: np.dtype, also: Any = ()) -> Density | None:
+def trace(given: UserFunction, dtype: np.dtype, also: PyTree = ()) -> Density | None:
     """The function as a `Density`, or None if it is not written in JAX."""
     try:
         return Density(given, jax.ShapeDtypeStruct((), dtype))

@@ -50,7 +50,8 @@ _THINNING = 16
 _STEP_BACK = 2e-3
 # A margin that is this many standard deviations off its tangent has jumped with a variable.
 _GAP = 0.05
-# Two flips in a cell of up to this many rounding errors of the edge, or of this width, are rounding.
+# Two flips in a cell of up to this many rounding errors of the edge, or of this width, are
+# rounding.
 _RAGGED, _NARROWEST_PAIR = 16, 1e-3
 
 

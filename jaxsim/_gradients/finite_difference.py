@@ -58,9 +58,9 @@ _SHRINK = 0.618
 # The chances that noise alone passes the first and the second test. Both allow this relative error.
 _LEVELS = (1e-2, 2e-5)
 _TOLERANCE = 0.03
-# Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means an
-# infinite variance. The estimate must pass the first of these, or the second if the terms' variance
-# is this many times that of the differences.
+# Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means
+# an infinite variance. The estimate must pass the first of these, or the second if the terms'
+# variance is this many times that of the differences.
 _TAIL = 64
 _HEAVY = (0.75, 0.48)
 _INFLATED = 4

@@ -33,7 +33,7 @@ _MOVING_SUPPORT = (
     "gradient unset, or inside fn make that variable from one whose support stays"
 )
 _NO_DENSITY = (
-    'gradient="score" needs log_prob of every variable; make a variable of a law that has one, and '
+    'gradient="score" needs log_prob of every variable; make a variable of a distribution that has one, and '
     "clip or combine its draws inside fn"
 )
 

@@ -1,7 +1,8 @@
 """`from_pdf` and `from_cdf`: from the user's arguments to a table."""
 
+from __future__ import annotations
+
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ _INACCURATE = (
 )
 
 
-def _tolerance(u_error: Any, dtype: np.dtype) -> float:
+def _tolerance(u_error: Array, dtype: np.dtype) -> float:
     """The checked `u_error`, or its default for this dtype."""
     if u_error is None:
         return _DEFAULT_ERROR[dtype.name]
@@ -50,7 +51,7 @@ def _tolerance(u_error: Any, dtype: np.dtype) -> float:
     return float(u_error)
 
 
-def _curve(probe: Probe, edges: Any, found: mesh.Intervals) -> Curve:
+def _curve(probe: Probe, edges: Array, found: mesh.Intervals) -> Curve:
     """The piecewise polynomial CDF in the dtype of the draws, made monotone and flat where there is
     no mass.
     """
@@ -175,7 +176,7 @@ def from_pdf(
     points: Numbers = (),
     near: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Numerical:
-    """The law with this unnormalised density, sampled by numerical inversion.
+    """The distribution with this unnormalised density, sampled by numerical inversion.
 
     Set-up scans for the mass at every location and scale, integrates on an adaptive mesh, and
     fits the quantile function in pieces. Poles, jumps, gaps and heavy tails are handled.
@@ -186,7 +187,8 @@ def from_pdf(
         logpdf: its log, in its place. It is the safer form when the density can underflow.
         support: `(lower, upper)`, either of which may be infinite.
         u_error: the largest `|F(ppf(u)) - u|` to allow, beyond the rounding of x. By default 1e-6
-            in float32 and 1e-10 in float64. The result's `u_error` is the error reached, which by default may be larger if the function's own rounding is.
+            in float32 and 1e-10 in float64. The result's `u_error` is the error reached, which by
+            default may be larger if the function's own rounding is.
         points: places to look at closely: spikes narrower than 0.1 % of their distance from 0, and
             any pole that moves with a parameter being differentiated.
         near: `(center, scale)` of a smooth density with one bump within about 30 scales of the
@@ -194,7 +196,7 @@ def from_pdf(
             can have its own density.
 
     Returns:
-        The law, with the `u_error` reached.
+        The distribution, with the `u_error` reached.
 
     Example:
         >>> dist = js.from_pdf(lambda x: x * jnp.exp(-x), support=(0, jnp.inf))
@@ -209,7 +211,7 @@ def from_pdf(
 def from_cdf(
     cdf: AnyPointFunction, *, support: Support = (-np.inf, np.inf), u_error: float | None = None
 ) -> Numerical:
-    """The law with this CDF, which may have flat stretches and jumps.
+    """The distribution with this CDF, which may have flat stretches and jumps.
 
     A jump is found to the exact float. The upper tail is only as fine as 1 - cdf(x), which for a
     float32 function ends near 1e-7.
@@ -220,7 +222,7 @@ def from_cdf(
         u_error: as in `from_pdf`.
 
     Returns:
-        The law, which has no `log_prob`.
+        The distribution, which has no `log_prob`.
 
     Example:
         >>> dist = js.from_cdf(lambda x: jnp.where(x < 1, x / 2, 1.0), support=(0, 1))

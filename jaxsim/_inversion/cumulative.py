@@ -1,8 +1,7 @@
 """Fitting an adaptive mesh to a user's CDF. A monotone function can hide nothing between two nodes."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
 from jaxsim._checks.messages import Check
 from jaxsim._functions.probe import Probe
@@ -27,14 +26,14 @@ _SPAN = (
 )
 
 
-def _filled(probe: Probe, values: Any) -> Any:
+def _filled(probe: Probe, values: Array) -> Array:
     """The values made monotone, with each NaN replaced by what came before."""
     xp = probe.backend.xp
     flat = xp.where(xp.isnan(values), 0, values).T.ravel()
     return probe.backend.running_max(flat).reshape(-1, NODES.size).T
 
 
-def _intervals(probe: Probe, edges: Any, cdf: Any, u_error: float) -> Intervals:
+def _intervals(probe: Probe, edges: Array, cdf: Array, u_error: float) -> Intervals:
     """Fit a polynomial to the CDF's values in each interval, estimate its error, and flag those to
     split.
     """
@@ -74,7 +73,7 @@ def _intervals(probe: Probe, edges: Any, cdf: Any, u_error: float) -> Intervals:
     )
 
 
-def _with_first_atom(probe: Probe, lower: Any, slack: float) -> tuple[Probe, Any]:
+def _with_first_atom(probe: Probe, lower: Array, slack: float) -> tuple[Probe, Array]:
     """Mass at the lower end is an atom, and needs an interval before it in which the CDF is 0.
 
     But if the formula goes on falling to 0 like a CDF, the support has more likely cut it off.
@@ -93,7 +92,7 @@ def _with_first_atom(probe: Probe, lower: Any, slack: float) -> tuple[Probe, Any
 
 
 def fit(
-    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: MeshTolerance, capacity: int
+    probe: Probe, lower: Array, upper: Array, sites: Array, tolerance: MeshTolerance, capacity: int
 ) -> Fitted:
     """Refine a mesh until it fits the CDF, and list the checks that the CDF must pass."""
     ops = probe.backend
@@ -102,7 +101,7 @@ def fit(
     lower, upper = (xp.clip(end, -probe.reach, probe.reach) for end in (lower, upper))
     probe, lower = _with_first_atom(probe, lower, max(u_error / 8, noise))
 
-    def judge(edges: Any) -> Intervals:
+    def judge(edges: Array) -> Intervals:
         return _intervals(
             probe, edges, _filled(probe, probe.values(mesh.nodes_of(probe, edges))), u_error
         )
@@ -144,7 +143,9 @@ def fit(
     )
 
 
-def remeasure(probe: Probe, fitted: Fitted, edges: Any, u_error: float) -> tuple[Intervals, Any]:
+def remeasure(
+    probe: Probe, fitted: Fitted, edges: Array, u_error: float
+) -> tuple[Intervals, Array]:
     """The intervals again, as functions of the parameters and the edges."""
     xp = probe.backend.xp
     nodes = mesh.nodes_of(probe, edges)

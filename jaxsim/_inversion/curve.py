@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +28,10 @@ class Curve(NamedTuple):
     or, beside a pole, t**power. A negative power mirrors that for a pole on the right.
     """
 
-    edges: Any
-    marks: Any  # the mass below each edge, then minus the mass above each: both halves rise
-    bend: tuple[Any, ...]
-    power: Any  # 0 where the polynomial holds
+    edges: Array
+    marks: Array  # the mass below each edge, then minus the mass above each: both halves rise
+    bend: tuple[Array, ...]
+    power: Array  # 0 where the polynomial holds
 
     @property
     def size(self) -> int:
@@ -42,7 +43,7 @@ def basis(t: np.ndarray, terms: int) -> np.ndarray:
     return np.stack([t * (1 - t) * (2 * t - 1) ** k for k in range(terms)], axis=-1)
 
 
-def _polynomial(bend: list[Any], t: Any) -> tuple[Any, Any]:
+def _polynomial(bend: list[Array], t: Array) -> tuple[Array, Array]:
     """At the fraction t of an interval: the share of its mass below t, less t; and that share's
     slope.
     """
@@ -54,12 +55,12 @@ def _polynomial(bend: list[Any], t: Any) -> tuple[Any, Any]:
     return t * (1 - t) * value, 1 - s * value + 2 * t * (1 - t) * slope
 
 
-def _raised(xp: Any, x: Any, power: Any) -> Any:
+def _raised(xp: ModuleType, x: Array, power: Array) -> Array:
     """x**power for x > 0, and else 0."""
     return xp.where(x > 0, xp.exp(power * xp.log(xp.where(x > 0, x, 1))), 0)
 
 
-def _locate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any, Any]:
+def _locate(ops: Backend, curve: Curve, x: Array) -> tuple[Array, Array, Array, Array]:
     """The interval of x, its fraction t there, the interval's width, and whether x is inside it."""
     xp = ops.xp
     fixed = ops.detach(x)
@@ -94,7 +95,7 @@ def interpolated(curve: Curve, logs: Array, x: Array, otherwise: Array) -> Array
     return jnp.where(smooth, value, otherwise)
 
 
-def evaluate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any]:
+def evaluate(ops: Backend, curve: Curve, x: Array) -> tuple[Array, Array, Array]:
     """The mass below x, the mass above it, and the density."""
     xp, size = ops.xp, curve.size
     i, t, width, inside = _locate(ops, curve, x)
@@ -112,7 +113,7 @@ def evaluate(ops: Backend, curve: Curve, x: Any) -> tuple[Any, Any, Any]:
     return b0 + share * (b1 - b0), rest * (a1 - a0) - a1, xp.where(inside, density, 0)
 
 
-def invert(ops: Backend, curve: Curve, p: Any, upper: Any) -> tuple[Any, Any]:
+def invert(ops: Backend, curve: Curve, p: Array, upper: Array) -> tuple[Array, Array]:
     """The quantile with mass p below it, or above it if `upper`, as an edge and an unrounded
     distance from it.
 

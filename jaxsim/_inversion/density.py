@@ -2,9 +2,8 @@
 checks.
 """
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
 from jaxsim._checks.messages import Check
 from jaxsim._functions.peaks import Features, scan_for_features
@@ -68,14 +67,14 @@ def floor_for(probe: Probe, u_error: float) -> float:
     return 1e-30 if probe.dtype != probe.drawn else _TAIL * u_error
 
 
-def _quantile(probe: Probe, edges: Any, found: mesh.Intervals, p: float) -> tuple[Any, Any]:
+def _quantile(probe: Probe, edges: Array, found: mesh.Intervals, p: float) -> tuple[Array, Array]:
     """Edges that leave at most p below and above."""
     return edges[(found.below <= p).sum() - 1], edges[(found.above > p).sum()]
 
 
 def _tails(
-    probe: Probe, scan: Features, open_ends: Any, middle: Any, spread: Any, log_total: Any
-) -> tuple[Any, Any]:
+    probe: Probe, scan: Features, open_ends: Array, middle: Array, spread: Array, log_total: Array
+) -> tuple[Array, Array]:
     """On each side, the last point with a density and the mass that a power law puts beyond."""
     xp = probe.backend.xp
     seen = probe.backend.xp.isfinite(probe.to_logs(scan.values))
@@ -98,12 +97,12 @@ def _tails(
 def _diagnose(
     probe: Probe,
     scan: Features,
-    edges: Any,
-    values: Any,
+    edges: Array,
+    values: Array,
     integral: Integral,
-    open_ends: Any,
+    open_ends: Array,
     u_error: float,
-) -> tuple[list[Check], Any, Any, Any]:
+) -> tuple[list[Check], Array, Array, Array]:
     """The checks that the density must pass; whether the scan had room for all its features; the
     u-error; and the part of that error that rounding noise cannot explain.
     """
@@ -167,7 +166,7 @@ def _diagnose(
     return listed, roomy, error, xp.where(loose.any(), np.inf, structural)
 
 
-def _gauss_legendre_discrepancy(probe: Probe, edges: Any, integral: Integral) -> Any:
+def _gauss_legendre_discrepancy(probe: Probe, edges: Array, integral: Integral) -> Array:
     """The largest difference in the CDF when the intervals are integrated again at Gauss-Legendre
     nodes.
 
@@ -193,7 +192,7 @@ def _gauss_legendre_discrepancy(probe: Probe, edges: Any, integral: Integral) ->
 
 
 def fit(
-    probe: Probe, lower: Any, upper: Any, sites: Any, tolerance: MeshTolerance, capacity: int
+    probe: Probe, lower: Array, upper: Array, sites: Array, tolerance: MeshTolerance, capacity: int
 ) -> Fitted:
     """Find the density's mass, refine a mesh until it fits, and list the checks that it must pass."""
     xp = probe.backend.xp
@@ -209,7 +208,7 @@ def fit(
         capacity // (16 if capacity == mesh.CAPACITY else 8),
     )
 
-    def judge(edges: Any) -> mesh.Intervals:
+    def judge(edges: Array) -> mesh.Intervals:
         logs = probe.logs(mesh.nodes_of(probe, edges))
         return integrate(probe, edges, logs, u_error, floor).intervals
 
@@ -238,8 +237,8 @@ def fit(
 
 
 def remeasure(
-    probe: Probe, fitted: Fitted, edges: Any, u_error: float
-) -> tuple[mesh.Intervals, Any]:
+    probe: Probe, fitted: Fitted, edges: Array, u_error: float
+) -> tuple[mesh.Intervals, Array]:
     """The intervals and log total again, as functions of the parameters and the edges."""
     xp = probe.backend.xp
     nodes = mesh.nodes_of(probe, edges)

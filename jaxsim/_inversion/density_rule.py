@@ -1,9 +1,11 @@
 """The quadrature rule on the mesh: each interval's mass, the shape of the CDF in it, and the error."""
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from scipy import special
 
 from jaxsim._functions.probe import Probe
@@ -40,10 +42,12 @@ _OUTSIDE_STEP = 0.83
 
 
 class Integral(NamedTuple):
+    """The result of `integrate`."""
+
     intervals: Intervals
-    log_total: Any
-    diverges: Any  # where a pole is not integrable
-    polynomial: Any  # where a polynomial fits, so that what error is left may be noise
+    log_total: Array
+    diverges: Array  # where a pole is not integrable
+    polynomial: Array  # where a polynomial fits, so that what error is left may be noise
 
 
 @functools.cache
@@ -72,11 +76,13 @@ def _functionals() -> np.ndarray:
     )
 
 
-def _pole(xp: Any, logs: Any, distance: Any, possible: Any) -> tuple[Any, Any, Any]:
+def _pole(
+    xp: ModuleType, logs: Array, distance: Array, possible: Array
+) -> tuple[Array, Array, Array]:
     """Whether the density follows distance**-alpha from the first node; alpha; and its uncertainty."""
     possible = possible & xp.isfinite(logs[2]) & xp.isfinite(logs[4]) & xp.isfinite(logs[8])
 
-    def slope(i: int, j: int) -> Any:
+    def slope(i: int, j: int) -> Array:
         ratio = xp.where(possible, distance[j], 2) / xp.where(possible, distance[i], 1)
         return (xp.where(possible, logs[i], 0) - xp.where(possible, logs[j], 0)) / xp.log(ratio)
 
@@ -90,7 +96,7 @@ def _pole(xp: Any, logs: Any, distance: Any, possible: Any) -> tuple[Any, Any, A
     )
 
 
-def integrate(probe: Probe, edges: Any, logs: Any, u_error: float, floor: float) -> Integral:
+def integrate(probe: Probe, edges: Array, logs: Array, u_error: float, floor: float) -> Integral:
     """Integrate each interval by a 9-point Newton-Cotes rule, from the log density at its nodes.
 
     A rough interval uses the trapezoid rule, and one beside a pole a power law. NaN and +inf count

@@ -1,7 +1,10 @@
 """`from_pmf`: find where a mass function has its mass, and table that window."""
 
+from __future__ import annotations
+
 import contextlib
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -131,8 +134,8 @@ class FromMasses(Discrete):
 
 
 def _window(
-    probe: Probe, k: Any, logs: Any, open_ends: Any, room: int
-) -> tuple[Any, Any, Any, Any]:
+    probe: Probe, k: Array, logs: Array, open_ends: Array, room: int
+) -> tuple[Array, Array, Array, Array]:
     """The first and last counts to table, the share of the mass left out, and whether they fit."""
     ops = probe.backend
     xp = probe.backend.xp
@@ -165,7 +168,7 @@ def _window(
     return k[first], k[last], left_out, (cells[i] < room // 2 - 1) & (left_out <= _LEFT_OUT[-1])
 
 
-def _trace(given: UserFunction, dtype: np.dtype, ends: Any) -> Density | None:
+def _trace(given: UserFunction, dtype: np.dtype, ends: Array) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
     for kind in dtype, checks.default_int():
         with contextlib.suppress(TypeError, IndexError, promotion_error()):
@@ -173,7 +176,7 @@ def _trace(given: UserFunction, dtype: np.dtype, ends: Any) -> Density | None:
     return probes.trace(given, dtype, ends) if checks.is_traced(ends) else None
 
 
-def _whole_ends(ends: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
+def _whole_ends(ends: tuple[Array, Array], xp: ModuleType) -> tuple[Array, Array]:
     """The first and last integers of the support that the integer dtype can hold."""
     whole = checks.default_int()
     most = 2**31 - 2 if whole == np.int32 else 2**53
@@ -201,7 +204,7 @@ def from_pmf(
     support: Support = (0, np.inf),
     max_cells: int | None = None,
 ) -> FromMasses:
-    """The law on the whole numbers with this unnormalised mass function.
+    """The distribution on the whole numbers with this unnormalised mass function.
 
     A scan finds the window that holds the mass, however far from 0, and the window is tabled as
     in `discrete`. The result's `left_out` is the mass outside it: below 1e-19 for a light tail,
@@ -214,7 +217,7 @@ def from_pmf(
         max_cells: the widest window: by default 2**24, or 2**16 if the function is traced.
 
     Returns:
-        The law, with the mass `left_out`.
+        The distribution, with the mass `left_out`.
 
     Example:
         >>> dist = js.from_pmf(lambda k: 0.5**k, support=(1, jnp.inf))
@@ -249,7 +252,7 @@ def from_pmf(
         else [float(np.floor(ends[1]) - np.ceil(ends[0])) + 1, float(ends[0])]
     )
 
-    def checks_of(k: Any, values: Any, counted: Any) -> list[Check]:
+    def checks_of(k: Array, values: Array, counted: Array) -> list[Check]:
         """The checks that masses are not negative, and where `counted` not NaN or infinite."""
         negative = (values < 0) & (not probe.in_logs)
         broken = counted & ~(values < np.inf)
@@ -277,7 +280,7 @@ def from_pmf(
                 Check(some, _ZERO),
                 Check(fits, _HEAVY, (room,)),
             ]
-            # A power of two, so that similar laws share their compiled code.
+            # A power of two, so that similar distributions share their compiled code.
             width = probe.backend.concrete(xp.where(fits, last - first, 0), -1)
             size = room if width < 0 else 2 ** width.bit_length()
 

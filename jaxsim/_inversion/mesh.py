@@ -1,7 +1,8 @@
 """An adaptive mesh of fixed capacity. Unused intervals have zero width and come last."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -34,14 +35,14 @@ _LARGEST_TAIL_SHARE = 0.6
 class Intervals(NamedTuple):
     """What a rule found on each interval. Masses and errors are shares of the whole."""
 
-    mass: Any
-    below: Any  # at each edge
-    above: Any
-    bend: tuple[Any, ...]
-    power: Any
-    error: Any
-    urgent: Any  # must be split to meet `u_error`
-    wanted: Any  # should be split, room permitting
+    mass: Array
+    below: Array  # at each edge
+    above: Array
+    bend: tuple[Array, ...]
+    power: Array
+    error: Array
+    urgent: Array  # must be split to meet `u_error`
+    wanted: Array  # should be split, room permitting
 
 
 class MeshTolerance(NamedTuple):
@@ -54,18 +55,18 @@ class MeshTolerance(NamedTuple):
 class Fitted(NamedTuple):
     """A finished mesh."""
 
-    edges: Any
-    values: Any  # of the user's function, at the nodes
+    edges: Array
+    values: Array  # of the user's function, at the nodes
     intervals: Intervals
-    log_total: Any
+    log_total: Array
     checks: list[Check]
-    error: Any
-    noisy: Any  # whether rounding in the function, within what is put up with, explains the error
+    error: Array
+    noisy: Array  # whether rounding in the function, within what is put up with, explains the error
     cramped: bool  # more room would help
     crowded: bool = False  # the scan found more features than it had room for
 
 
-def nodes_of(probe: Probe, edges: Any) -> Any:
+def nodes_of(probe: Probe, edges: Array) -> Array:
     """The nodes, along a new first axis."""
     left = edges[None, :-1]
     right = edges[None, 1:]
@@ -73,7 +74,7 @@ def nodes_of(probe: Probe, edges: Any) -> Any:
     return probe.backend.xp.where(t == 1, right, left + (right - left) * t)
 
 
-def width_in_ulps(probe: Probe, edges: Any) -> Any:
+def width_in_ulps(probe: Probe, edges: Array) -> Array:
     """Each interval's width, counted in floats."""
     xp = probe.backend.xp
     edges = probe.backend.detach(edges)
@@ -81,13 +82,13 @@ def width_in_ulps(probe: Probe, edges: Any) -> Any:
     return xp.diff(edges) / probe.spacing(edges[:-1] / 2 + edges[1:] / 2)
 
 
-def holds_too_much(xp: Any, mass: Any, below: Any, above: Any, floor: float) -> Any:
+def holds_too_much(xp: ModuleType, mass: Array, below: Array, above: Array, floor: float) -> Array:
     """Where an interval holds too much of the whole, or of its tail."""
     tail = xp.minimum(below[1:], above[:-1])
     return (mass > _LARGEST_SHARE) | ((mass > _LARGEST_TAIL_SHARE * tail) & (mass > floor))
 
 
-def _snapped(probe: Probe, x: Any, anchors: Any) -> Any:
+def _snapped(probe: Probe, x: Array, anchors: Array) -> Array:
     """x, moved onto any anchor that is within a few floats of it."""
     xp = probe.backend.xp
     anchors = probe.backend.neighbours(anchors, x)
@@ -98,13 +99,13 @@ def _snapped(probe: Probe, x: Any, anchors: Any) -> Any:
 
 def first_edges(
     probe: Probe,
-    lower: Any,
-    upper: Any,
-    sites: Any,
+    lower: Array,
+    upper: Array,
+    sites: Array,
     capacity: int,
-    peaks: Any = None,
-    seeds: Any = None,
-) -> Any:
+    peaks: Array = None,
+    seeds: Array = None,
+) -> Array:
     """Edges at the known sites, at the features found, and at 0 and the powers of two."""
     xp = probe.backend.xp
     top = np.finfo(probe.drawn).maxexp - 8
@@ -127,7 +128,7 @@ def _in_use(ops: Backend, edges: Array) -> Array:
     return edges[: max(2 ** (used - 1).bit_length(), CAPACITY) + 1]
 
 
-def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
+def refine(probe: Probe, edges: Array, judge: Callable[[Array], Intervals]) -> Array:
     """Adaptive refinement: split the intervals that `judge` flags, until it flags none or the mesh
     is full.
 
@@ -137,7 +138,7 @@ def refine(probe: Probe, edges: Any, judge: Callable[[Any], Intervals]) -> Any:
     xp = probe.backend.xp
     capacity = edges.size - 1
 
-    def step(all_edges: Any) -> tuple[Any, Any]:
+    def step(all_edges: Array) -> tuple[Array, Array]:
         edges = _in_use(ops, all_edges)
         found = judge(edges)
         width = xp.diff(edges)

@@ -1,6 +1,6 @@
 """The distribution that numerical inversion returns."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +33,7 @@ _GAP = 1e-4
 
 
 class Numerical(Distribution):
-    """A law held as a table of its CDF. Build one with `from_pdf` or `from_cdf`.
+    """A distribution held as a table of its CDF. Build one with `from_pdf` or `from_cdf`.
 
     Attributes:
         u_error: the estimated largest `|F(ppf(u)) - u|`, beyond the rounding of x.
@@ -86,7 +86,7 @@ class Numerical(Distribution):
         # Without the user's function, all tables share one compiled sampler.
         return Distribution.sample(self._replace(_density=None, _logs=None), key, shape)
 
-    def _inverse(self, u: Any, from_above: bool) -> Array:
+    def _inverse(self, u: Array, from_above: bool) -> Array:
         return Distribution._inverse(self._replace(_density=None, _logs=None), u, from_above)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:

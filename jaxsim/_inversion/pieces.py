@@ -5,7 +5,7 @@ into both tails. A piece that misses the tolerance, at a gap or a kink, is left 
 draws invert the curve itself.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,19 +31,20 @@ class Pieces(NamedTuple):
     Each side has an open piece for its far tail, its own pieces, and then the median.
     """
 
-    start: Any
-    rise: Any  # inf in an open piece; NaN in format 1
-    bend: tuple[Any, ...]
+    start: Array
+    rise: Array  # inf in an open piece; NaN in format 1
+    bend: tuple[Array, ...]
 
 
-def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces, Any]:
+def fit(ops: Backend, curve: Curve, u_error: float, noise: Array) -> tuple[Pieces, Array]:
     """The pieces, and the largest u-error that those not left open add.
 
     `noise` is the curve's own error where that is above `u_error`, and else 0.
     """
     xp = ops.xp
     dtype = curve.edges.dtype
-    # Fewer terms mean fewer look-ups a draw. These sizes leave smooth laws well inside tolerance.
+    # Fewer terms mean fewer look-ups a draw. These sizes leave smooth distributions well inside
+    # tolerance.
     terms, bits = (1, 6) if u_error >= 1e-7 else (2, 7) if u_error >= 1e-11 else (2, 9)
     t = np.array([[0, 0.25, 0.5, 0.75], [0, 0.125, 0.375, 0.625, 0.875]][terms - 1])
     starts = np.outer(2.0 ** np.arange(-_OCTAVES - 1, -1), 1 + np.arange(2**bits) / 2**bits).ravel()
@@ -94,7 +95,7 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Any) -> tuple[Pieces,
     good = (error <= allowed) & (gentle | (total <= 4 * rounding))
     good &= (rise == 0) | (abs(rise) > 2**24 * float(np.finfo(dtype).tiny))  # nothing subnormal
 
-    def laid_out(middle: Any, first: Any) -> Any:
+    def laid_out(middle: Array, first: Array) -> Array:
         pad = xp.full((2, 1), first, dtype)
         return xp.concatenate([pad, middle, pad], axis=1).ravel()
 

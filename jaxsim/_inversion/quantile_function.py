@@ -1,4 +1,4 @@
-"""`from_ppf`: a law given by its quantile function."""
+"""`from_ppf`: a distribution given by its quantile function."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ _FALLS = "ppf falls from {} to {} near u = {}; a quantile function never falls"
 
 
 class FromQuantiles(Distribution):
-    """A law known by its quantile function alone. Build one with `from_ppf`."""
+    """A distribution known by its quantile function alone. Build one with `from_ppf`."""
 
     _function: Density
     _valid: Array
@@ -121,7 +121,7 @@ def _checks(probe: probes.Probe) -> list[Check]:
 
 @public_entry
 def from_ppf(ppf: AnyPointFunction) -> Distribution:
-    """The law of ppf(U) for a uniform U on (0, 1).
+    """The distribution of ppf(U) for a uniform U on (0, 1).
 
     A JAX function is called on each draw, and may be differentiated. Its upper tail is only as
     fine as u near 1, which in float32 ends at 6e-8. A NumPy or SciPy function is tabled first,
@@ -131,7 +131,7 @@ def from_ppf(ppf: AnyPointFunction) -> Distribution:
         ppf: the quantile at one u. It must never fall.
 
     Returns:
-        The law, which has no `log_prob`.
+        The distribution, which has no `log_prob`.
 
     Example:
         >>> float(js.from_ppf(lambda u: u**2).ppf(0.5))

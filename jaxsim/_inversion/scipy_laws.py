@@ -1,4 +1,6 @@
-"""`from_scipy`: one of SciPy's laws as one of ours."""
+"""`from_scipy`: one of SciPy's distributions as one of ours."""
+
+from __future__ import annotations
 
 import functools
 import itertools
@@ -40,7 +42,7 @@ from jaxsim._laws.protocol.distribution import CONVERTERS, Distribution
 
 _Function = Callable[..., NDArray[np.float64]]
 
-# The laws that have a twin here, from SciPy's shape parameters to its standard form.
+# The distributions that have a twin here, from SciPy's shape parameters to its standard form.
 _EQUIVALENTS: dict[str, Callable[..., Distribution]] = {
     "norm": Normal,
     "uniform": Uniform,
@@ -65,9 +67,9 @@ _EQUIVALENTS: dict[str, Callable[..., Distribution]] = {
     "geom": Geometric,
     "nbinom": NegativeBinomial,
 }
-# The mass of a discrete law that is left out on each side, if it has no lowest value.
+# The mass of a discrete distribution that is left out on each side, if it has no lowest value.
 _LEFT_OUT = 1e-15
-# Laws of one bump whose densities take a millisecond or more a point.
+# Distributions of one bump whose densities take a millisecond or more a point.
 _SLOW = ("ksone", "kstwo", "levy_stable", "studentized_range")
 
 
@@ -90,9 +92,11 @@ def _parts_of(law: object) -> _SciPyParts:
 
     lower, upper = method("support")()
     if np.ndim(lower):
-        raise ValueError("this SciPy law has arrays of parameters; convert one law at a time")
+        raise ValueError(
+            "this SciPy distribution has arrays of parameters; convert one distribution at a time"
+        )
     if not lower <= upper:
-        raise ValueError("SciPy finds this law's parameters invalid: its support is NaN")
+        raise ValueError("SciPy finds this distribution's parameters invalid: its support is NaN")
     whole = is_discrete(law)
     height = method("logpmf" if whole else "logpdf")
     slow = getattr(getattr(law, "dist", None), "name", None) in _SLOW
@@ -129,8 +133,9 @@ def _memoised(function: _Function) -> _Function:
 def _unit_stable_logpdf(beta: float, x: NDArray[np.float64]) -> NDArray[np.float64]:
     """The stable density at an alpha of 1, whose tails SciPy gets wrong.
 
-    It is the real part of the integral of exp(-itx - t - (2i beta / pi) t log t) / pi over t > 0. The
-    trapezoid rule in log t is taken along a ray in the complex plane, on which exp(-itx) decays.
+    It is the real part of the integral of exp(-itx - t - (2i beta / pi) t log t) / pi over t > 0.
+    The trapezoid rule in log t is taken along a ray in the complex plane, on which exp(-itx)
+    decays.
     """
     step = 1 / 32
     logs = []
@@ -174,7 +179,9 @@ def _stacked(family: Callable[..., object], shapes: list[NDArray[np.float64]]) -
     if not grid.shape:
         return laws[0]
     if any(_outline(a) != _outline(b) for a, b in itertools.pairwise(laws)):
-        raise ValueError("the tables of these SciPy laws differ in size; convert one law at a time")
+        raise ValueError(
+            "the tables of these SciPy distributions differ in size; convert one distribution at a time"
+        )
     return jax.tree.map(lambda *v: jnp.stack(v).reshape(grid.shape + v[0].shape), *laws)
 
 
@@ -198,8 +205,8 @@ def _of_frozen(law: object) -> Distribution:
     loc = values["loc"]
     scale = values["scale"]
     if not np.all(np.asarray(scale) > 0):
-        raise ValueError(f"the scale of a SciPy law must be positive, got {scale}")
-    from scipy import stats  # slow to import, and already loaded by whoever made the law
+        raise ValueError(f"the scale of a SciPy distribution must be positive, got {scale}")
+    from scipy import stats  # slow to import, and already loaded by whoever made the distribution
 
     if family.name in _EQUIVALENTS and type(family) is type(getattr(stats, family.name)):
         standard = _EQUIVALENTS[family.name](*shapes)
@@ -226,15 +233,17 @@ def _is_scipy(value: object) -> bool:
 
 
 def from_scipy(law: SciPyLaw) -> Distribution:
-    """A SciPy law as a distribution here. Wherever one is needed, this is done for you.
+    """A SciPy distribution as a distribution here. Wherever one is needed, this is done for you.
 
-    A law with a named twin becomes that twin. Any other is tabled from its density or mass.
+    A distribution with a named twin becomes that twin. Any other is tabled from its density or
+    mass.
 
     Args:
-        law: a frozen law such as `stats.gamma(2)`, or one of the new style such as `stats.Normal()`.
+        law: a frozen distribution such as `stats.gamma(2)`, or one of the new style such as
+            `stats.Normal()`.
 
     Returns:
-        The same law, for use under `jit`.
+        The same distribution, for use under `jit`.
 
     Example:
         >>> from scipy import stats
@@ -247,7 +256,9 @@ def from_scipy(law: SciPyLaw) -> Distribution:
         )
     if callable(freeze := getattr(law, "freeze", None)):
         if shapes := getattr(law, "shapes", None):
-            raise TypeError(f"this SciPy law needs its parameters; call it with {shapes} first")
+            raise TypeError(
+                f"this SciPy distribution needs its parameters; call it with {shapes} first"
+            )
         law = freeze()
     with outside_any_trace():
         return _of_frozen(law) if hasattr(law, "dist") else _tabled(_parts_of(law))

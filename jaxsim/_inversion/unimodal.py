@@ -254,6 +254,8 @@ def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array
 
 
 class _Fit(NamedTuple):
+    """The fields of the distribution, and what its checks need."""
+
     fields: dict[str, object]
     valid: Array
     contained: Array
@@ -317,7 +319,7 @@ def _fit(density: Density, hint: Chart) -> _Fit:
 def build(
     density: Density, support: Pair, near: object, tolerance: MeshTolerance
 ) -> UnimodalInversion:
-    """The law of a JAX density whose one bump is near the hint."""
+    """The distribution of a JAX density whose one bump is near the hint."""
     dtype = checks.default_float()
     finite = checks.finite_ends(support)
     centre, scale = hint_of(near)

@@ -156,6 +156,7 @@ class Switch(NamedTuple):
 
 
 def _as_outcome(x: Array) -> Array:
+    """A switch's result as int32. A float gives its bits, with -0 as 0."""
     x = lax.stop_gradient(x)
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x.astype(np.int32)

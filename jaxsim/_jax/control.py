@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim._jax.manual_axes import in_shard_map, vary_like
 from jaxsim._jax.threads import keep_threads
@@ -54,7 +55,11 @@ def _with_stable_types(step: Callable[[T], T], state: T) -> tuple[Callable[[T], 
 
 
 def counted_loop(
-    step: Callable[[T, Array], tuple[T, Array]], state: T, cap: int, go: Any = True, work: int = 0
+    step: Callable[[T, Array], tuple[T, Array]],
+    state: T,
+    cap: int,
+    go: ArrayLike = True,
+    work: int = 0,
 ) -> tuple[T, Array]:
     """A `while_loop` that repeats `step(state, count)` while its flag is true anywhere, at most
     `cap` times. It returns the state and the count.
@@ -75,12 +80,14 @@ def counted_loop(
     return state, count
 
 
-def loop(step: Callable[[T], tuple[T, Array]], state: T, cap: int, go: Any = True) -> T:
+def loop(step: Callable[[T], tuple[T, Array]], state: T, cap: int, go: ArrayLike = True) -> T:
     """`counted_loop` without the count."""
     return counted_loop(lambda state, _: step(state), state, cap, go)[0]
 
 
-def for_each(start: Any, stop: Any, step: Callable[[Array, T], T], state: T, work: int = 0) -> T:
+def for_each(
+    start: ArrayLike, stop: ArrayLike, step: Callable[[Array, T], T], state: T, work: int = 0
+) -> T:
     """`lax.fori_loop`."""
     if in_shard_map():
         state = _with_stable_types(lambda s: step(jnp.asarray(start), s), state)[1]

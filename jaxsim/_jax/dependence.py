@@ -287,7 +287,8 @@ def stops_a_gradient(program: Program, is_active: Sequence[bool]) -> bool:
 
 
 def inputs_in_tables(program: Program) -> list[bool]:
-    """For each input, whether it goes straight into a call of jaxsim's that takes a closed-over array.
+    """For each input, whether it goes straight into a call of jaxsim's that takes a closed-over
+    array.
 
     It may then be one field of a table, which is not valid once that field alone has changed.
     """

@@ -5,8 +5,8 @@ the result has a short last axis. Every member of a group is computed at every p
 last `select` keeps the right one. LLVM sees that only the `select` depends on the place, computes
 the rest once a group, and vectorises across the groups.
 
-Relies on: LLVM moving arithmetic out of an inner loop, which holds for what `vectorisation.py` allows. A
-break shows in `tests/jax/test_kernels.py`.
+Relies on: LLVM moving arithmetic out of an inner loop, which holds for what `vectorisation.py`
+allows. A break shows in `tests/jax/test_kernels.py`.
 """
 
 from collections.abc import Sequence

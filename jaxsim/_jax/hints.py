@@ -1,6 +1,7 @@
 """The switch that turns off every compiler hint, to test that no hint changes a draw.
 
-A hint is a function of `fusion.py`, `fusion_barrier.py` or `threads.py`, or a layout of `_core/layout.py`.
+A hint is a function of `fusion.py`, `fusion_barrier.py` or `threads.py`, or a layout of
+`_core/layout.py`.
 
 Relies on: `jax.clear_caches` dropping every trace. A break shows in `tests/jax/test_hints.py`.
 """

@@ -1,8 +1,8 @@
 """Lifting the Python floats out of a jaxpr, so that new values need no new compilation.
 
 Relies on: the parameters in which loops, branches and calls keep their jaxprs and count their
-operands. Any other primitive keeps the floats inside it, which costs a compilation and nothing else.
-A break shows in `tests/jax/test_literals.py`.
+operands. Any other primitive keeps the floats inside it, which costs a compilation and nothing
+else. A break shows in `tests/jax/test_literals.py`.
 """
 
 import functools
@@ -23,7 +23,8 @@ _SCALAR = jax.ShapeDtypeStruct((), np.int32)
 
 
 def lift_floats(jaxpr: Jaxpr, top_level: bool = True) -> tuple[Jaxpr, list[np.ndarray]]:
-    """The jaxpr with its finite float literals, at any depth, as its first inputs; and their values.
+    """The jaxpr with its finite float literals, at any depth, as its first inputs; and their
+    values.
 
     Without `top_level`, only those in the jaxprs that it calls are lifted. That is for JAX's jitted
     functions, whose own constants never change but which may call the user's.

@@ -3,7 +3,7 @@
 Relies on: where a type keeps that list. A break shows in `tests/integration/test_devices.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -21,11 +21,11 @@ def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _of_type(aval: Any) -> frozenset[Any]:
+def _of_type(aval: Any) -> frozenset[Hashable]:
     return aval.manual_axis_type.varying if _NESTED else aval.vma
 
 
-def axes_of(*values: Any) -> frozenset[Any]:
+def axes_of(*values: Any) -> frozenset[Hashable]:
     """The axes over which any of these values varies."""
     return frozenset().union(*(_of_type(jax.typeof(x)) for x in values))
 
@@ -35,7 +35,7 @@ def _unused(x: Array) -> Array:
     return jax.random.clone(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
 
 
-def vary(x: Array, axes: frozenset[Any]) -> Array:
+def vary(x: Array, axes: frozenset[Hashable]) -> Array:
     """x, varying over these axes too."""
     missing = axes - axes_of(x)
     return _unused(lax.pcast(x, tuple(missing), to="varying")) if missing else x
@@ -46,7 +46,7 @@ def vary_like(tree: T, other: Any) -> T:
     return jax.tree.map(lambda x, like: vary(x, axes_of(like)), tree, other)
 
 
-def _retyped(aval: Any, *, axes: frozenset[Any]) -> Any:
+def _retyped(aval: Any, *, axes: frozenset[Hashable]) -> Any:
     """The abstract value, varying over exactly these axes."""
     if aval.sharding.mesh.empty:  # as is the type of a value traced outside `shard_map`
         aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))

@@ -90,6 +90,7 @@ class _Freezer(NamedTuple):
     inside: tuple[Hashable, ...] = ()  # the calls whose rules are being traced
 
     def closed(self, closed: ClosedJaxpr) -> tuple[ClosedJaxpr, Hashable]:
+        """Freeze a closed jaxpr, with its constants."""
         jaxpr, identity = self.open(closed.jaxpr)
         constants = [_copy_if_mutable(c) for c in closed.consts]
         if jaxpr is not closed.jaxpr or not _unchanged(constants, closed.consts):
@@ -97,6 +98,7 @@ class _Freezer(NamedTuple):
         return closed, (identity, *map(_digest, constants))
 
     def open(self, jaxpr: Jaxpr) -> tuple[Jaxpr, Hashable]:
+        """Freeze a jaxpr. Its variables are numbered in order of appearance."""
         numbers: dict[Var, int] = {}
 
         def named(atoms: Sequence[Var | Literal]) -> Hashable:
@@ -122,6 +124,7 @@ class _Freezer(NamedTuple):
         return jaxpr, (*identity, named(results))
 
     def atoms(self, atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
+        """Copy any mutable literals."""
         return [
             Literal(value, v.aval)
             if isinstance(v, Literal) and (value := _copy_if_mutable(v.val)) is not v.val
@@ -130,6 +133,7 @@ class _Freezer(NamedTuple):
         ]
 
     def eqn(self, eqn: JaxprEqn) -> tuple[JaxprEqn, Hashable]:
+        """Freeze one equation's parameters, literals and custom rule."""
         kind = custom_rules.RULE_KINDS.get(eqn.primitive.name)
         params = dict(eqn.params)
         settings = []
@@ -144,6 +148,7 @@ class _Freezer(NamedTuple):
         return (eqn, identity) if kind is None else self.custom(kind, eqn, identity)
 
     def value(self, value: object) -> tuple[object, Hashable]:
+        """Freeze one parameter of an equation."""
         if isinstance(value, ClosedJaxpr):
             return self.closed(value)
         if isinstance(value, Jaxpr):
@@ -286,7 +291,8 @@ def snapshot(
     """A function's program, its constants, and the structure of its value.
 
     `source` is the user's function that `function` wraps. The constants are its Python floats, so
-    that functions which differ only in those have one program, and then the arrays that it closes over.
+    that functions which differ only in those have one program, and then the arrays that it closes
+    over.
     """
     closed, value = jax.make_jaxpr(_uncached(function), return_shape=True)(*points)
     if axes := manual_axes.axes_of(*closed.consts):  # its points will vary as its constants do

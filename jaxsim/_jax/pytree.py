@@ -1,6 +1,7 @@
 """The one base of immutable objects. Plain records are named tuples.
 
-Relies on: JAX's public registry of pytrees alone. A break shows in `tests/integration/test_ecosystem.py`.
+Relies on: JAX's public registry of pytrees alone. A break shows in
+`tests/integration/test_ecosystem.py`.
 """
 
 import copy
@@ -24,7 +25,8 @@ def _children(fields: tuple[str, ...], static: tuple[str, ...]) -> tuple[str, ..
 class Pytree:
     """Fields are given by keyword. Each is a child of the tree, unless it is named in `_static`.
 
-    Pickles know a class by its name, wherever it lives. One that is renamed keeps the old as `_tag`.
+    Pickles know a class by its name, wherever it lives. One that is renamed keeps the old as
+    `_tag`.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()

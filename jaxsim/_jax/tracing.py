@@ -64,7 +64,9 @@ def to_device(x: ArrayLike, dtype: DTypeLike | None = None) -> Array:
 
 
 def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
-    """`jnp.zeros` for the argument of a jitted call. Eagerly they are NumPy's, which compile nothing."""
+    """`jnp.zeros` for the argument of a jitted call. Eagerly they are NumPy's, which compile
+    nothing.
+    """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     return cast(Array, np.zeros(shape, dtype)) if is_eager() else jnp.zeros(shape, dtype)
 

@@ -1,4 +1,5 @@
-"""Entering the calls, loops and branches of a jaxpr, and running it with an observer at its switches.
+"""Entering the calls, loops and branches of a jaxpr, and running it with an observer at its
+switches.
 
 Relies on: the parameters in which primitives keep their jaxprs, and the `to_lojax` method of
 JAX's high-level primitives. A break shows in `tests/jax/test_continuity.py`.
@@ -22,7 +23,8 @@ Body: TypeAlias = Jaxpr | ClosedJaxpr
 # The path to an equation: its index in each jaxpr around it, with that jaxpr's index between.
 Place: TypeAlias = tuple[int, ...]
 Places: TypeAlias = frozenset[Place]
-# From its state, a switch and the operation's results, to a new state and the results to go on with.
+# From its state, a switch and the operation's results, to a new state and the results to go on
+# with.
 Observer = Callable[[S, Switch, list[Array]], tuple[S, list[Array]]]
 
 # Each primitive that calls one jaxpr on its operands, and the parameter that holds it.
@@ -73,6 +75,7 @@ def function_name(eqn: JaxprEqn) -> str:
 
 
 def has_custom_derivative(eqn: JaxprEqn) -> bool:
+    """Whether a call has a custom JVP or VJP, or is a high-level primitive of the user's."""
     name = eqn.primitive.name
     if name != _HIGH_LEVEL:
         return name in ("custom_jvp_call", "custom_vjp_call")

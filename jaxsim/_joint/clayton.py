@@ -17,6 +17,8 @@ _MODERATE = 30.0
 
 
 class Clayton(Archimedean):
+    """Clayton's copula. Build one with `copula.clayton`."""
+
     @staticmethod
     def _range(dim: int) -> Range:
         least = -1 / (dim - 1)

@@ -1,7 +1,7 @@
 """What every copula shares.
 
-A point of the cube is held as a `TailProb`, so that it keeps its digits near 1 as well as near 0. Its
-coordinates lie along a first axis, ahead of the batch axes, which suits a CPU's vectors.
+A point of the cube is held as a `TailProb`, so that it keeps its digits near 1 as well as near 0.
+Its coordinates lie along a first axis, ahead of the batch axes, which suits a CPU's vectors.
 """
 
 import jax
@@ -31,7 +31,8 @@ def sum_of_earlier(x: Array) -> Array:
 
 
 class Copula(Vector):
-    """A law on the unit cube whose marginals are uniform. `jaxsim.copula` has the families.
+    """A distribution on the unit cube whose marginals are uniform. `jaxsim.copula` has the
+    families.
 
     This class is for annotations and `isinstance`, not for subclassing.
     """

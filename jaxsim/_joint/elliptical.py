@@ -26,6 +26,8 @@ _FAR = 20.0
 
 
 class Gaussian(Copula):
+    """The Gaussian copula. Build one with `copula.gaussian`."""
+
     _matrix: Factored
 
     @property
@@ -112,6 +114,8 @@ def _log_one_plus(squares: Array, log_factor: Array) -> Array:
 
 
 class Student(Gaussian):
+    """The Student t copula. Build one with `copula.student`."""
+
     _df: Array
 
     @property

@@ -1,7 +1,7 @@
 """Frank's copula, with psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta.
 
-Its coordinate is log(expm1(t)), and x is expm1(theta psi(t)). A negative theta, which two dimensions
-allow, is the positive one with the second coordinate reflected.
+Its coordinate is log(expm1(t)), and x is expm1(theta psi(t)). A negative theta, which two
+dimensions allow, is the positive one with the second coordinate reflected.
 """
 
 import jax
@@ -23,6 +23,8 @@ _NEGLIGIBLE_EXPONENT = 40.0
 
 
 class Frank(Frailty):
+    """Frank's copula. Build one with `copula.frank`."""
+
     _with_exponential = False
 
     @staticmethod
@@ -79,7 +81,8 @@ class Frank(Frailty):
         return TailProb.of_logs(below, log_tail(log_y, 1, softplus(log_y + log_theta)))
 
     def _sample_coordinates(self, source: Source) -> Array:
-        # V is of the log-series law, a geometric count with a random rate (Kemp 1981), here in logs.
+        # V is of the log-series distribution, a geometric count with a random rate (Kemp 1981),
+        # here in logs.
         shared = source.with_shape(source.shape[1:])
         y = self._size * standard.uniform(shared.fork("rate"))
         log_rate = jnp.where(

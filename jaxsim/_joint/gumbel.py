@@ -17,6 +17,8 @@ from jaxsim._math.ratios import log_expm1_of_exp, log_softplus
 
 
 class Gumbel(Frailty):
+    """Gumbel's copula. Build one with `copula.gumbel`."""
+
     _tag = "GumbelCopula"
 
     _with_exponential = True

@@ -1,4 +1,6 @@
-"""`joint`: marginal laws, tied by a copula."""
+"""`joint`: marginal distributions, tied by a copula."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
@@ -43,10 +45,10 @@ def _call_unfused(function: Callable[..., T], *given: object) -> T:
 
 
 class Joint(Vector):
-    """The law of a vector, from its marginals and a copula. Build one with `joint`.
+    """The distribution of a vector, from its marginals and a copula. Build one with `joint`.
 
     Attributes:
-        marginals: the law of each coordinate.
+        marginals: the distribution of each coordinate.
         copula: what ties them, or None if they are independent.
     """
 
@@ -241,16 +243,20 @@ def _corners(law: Joint) -> Pair:
 
 
 def joint(marginals: Sequence[Distribution | SciPyLaw], copula: Copula | None = None) -> Joint:
-    """The law of a vector whose coordinates have these laws, and depend on each other as a copula says.
+    """The distribution of a vector whose coordinates have these distributions, and depend on each
+    other as a copula says.
 
-    Each tail of the copula reaches the marginal's quantile from its own side, so extremes keep their digits.
+    Each tail of the copula reaches the marginal's quantile from its own side, so extremes keep
+    their digits.
 
     Args:
-        marginals: a law of one number for each coordinate. Under a copula each needs a `ppf`.
+        marginals: a distribution of one number for each coordinate. Under a copula each needs a
+            `ppf`.
         copula: one of `jaxsim.copula`. By default the coordinates are independent.
 
     Returns:
-        The law, with draws along a last axis: integers if every marginal's are, and otherwise floats.
+        The distribution, with draws along a last axis: integers if every marginal's are, and
+        otherwise floats.
 
     Example:
         >>> losses = js.joint([js.LogNormal(), js.Pareto(3)], js.copula.gumbel(2))
@@ -259,7 +265,7 @@ def joint(marginals: Sequence[Distribution | SciPyLaw], copula: Copula | None = 
     """
     if not isinstance(marginals, Sequence) or not marginals:
         raise TypeError(
-            f"marginals must be a list with a law for each coordinate, got {marginals!r}"
+            f"marginals must be a list with a distribution for each coordinate, got {marginals!r}"
         )
     laws = tuple(as_distribution(f"marginal {i}", d) for i, d in enumerate(marginals))
     if copula is not None and not isinstance(copula, Copula):

@@ -1,4 +1,6 @@
-"""The multivariate normal law."""
+"""The multivariate normal distribution."""
+
+from __future__ import annotations
 
 from typing import Self
 
@@ -20,7 +22,7 @@ from jaxsim._math.stirling import HALF_LOG_2PI
 
 
 class MultivariateNormal(Vector):
-    """The normal law of a vector.
+    """The normal distribution of a vector.
 
     Args:
         loc: the mean, along a last axis.

@@ -59,7 +59,9 @@ def draws_follow_quantiles(law: Distribution) -> bool:
 
 
 def normals_shape(law: Distribution) -> tuple[int, ...]:
-    """A mixture of vectors has one more for its choice, or else small moves would keep changing that."""
+    """A mixture of vectors has one more for its choice, or else small moves would keep changing
+    that.
+    """
     if isinstance(law, VectorMixture):
         return (*law.batch_shape, law.event_shape[0] + 1)
     return law.batch_shape + law.event_shape

@@ -1,11 +1,12 @@
 """Exact arithmetic on integers beyond a float's 24 or 53 bits, held as short sums of floats."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsim._checks.dtypes import common_float, default_int, mask_invalid, working_dtype
 from jaxsim._math.elementary import by_precision, with_derivative_of
@@ -17,7 +18,7 @@ class _Typed(Protocol):
 
 
 def is_integer(x: _Typed) -> bool:
-    """Whether an array, or a law's draws, are integers."""
+    """Whether an array, or a distribution's draws, are integers."""
     return bool(jnp.issubdtype(x.dtype, jnp.integer))
 
 
@@ -49,7 +50,7 @@ def split_product(n: tuple[Array, Array], p: Array) -> tuple[Array, Array]:
     return whole, (((n1 * p1 - whole) + n1 * p2) + n2 * p1) + (n2 * p2 + n[1] * p)
 
 
-def exact_total(terms: Sequence[Array], dtype: Any) -> Array:
+def exact_total(terms: Sequence[Array], dtype: DTypeLike) -> Array:
     """The exact sum of whole-valued floats, which is at least 0, in `dtype`. It saturates, and NaN
     gives -1.
     """
@@ -92,7 +93,9 @@ def saturating_cast(x: Array, dtype: np.dtype) -> Array:
 
 
 def tighter(bound: Array, other: Array, upper: bool) -> Array:
-    """The tighter of two bounds on whole numbers. It is an integer if either is, to keep its digits."""
+    """The tighter of two bounds on whole numbers. It is an integer if either is, to keep its
+    digits.
+    """
     whole = [v.dtype for v in (bound, other) if is_integer(v)]
     rounded = [
         v if is_integer(v) else jnp.floor(v) if upper else jnp.ceil(v) for v in (bound, other)

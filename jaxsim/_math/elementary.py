@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -170,7 +171,7 @@ def zero_safe_product(a: Array, log_x: Array) -> Array:
     return a * jnp.where((a == 0) & jnp.isinf(log_x), 0, log_x)
 
 
-def clamp(x: Array, lower: Any, upper: Any) -> Array:
+def clamp(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """Clip x to bounds that only rounding can take it past. Unlike `jnp.clip`, its derivative is
     x's.
     """
@@ -178,7 +179,9 @@ def clamp(x: Array, lower: Any, upper: Any) -> Array:
 
 
 def without_subnormals(x: Array) -> Array:
-    """x with 0 for each subnormal. XLA's arithmetic reads one as 0, but some of its comparisons do not."""
+    """x with 0 for each subnormal. XLA's arithmetic reads one as 0, but some of its comparisons do
+    not.
+    """
     return with_derivative_of(jnp.where(abs(x) < np.finfo(x.dtype).tiny, 0, x), x)
 
 
@@ -224,7 +227,7 @@ def both_tails(log_p: Array, upper: Array) -> tuple[Array, Array]:
     return jnp.where(upper, other, log_p), jnp.where(upper, log_p, other)
 
 
-def floor_power_of_two(xp: Any, x: Any) -> Any:
+def floor_power_of_two(xp: ModuleType, x: Any) -> Any:
     """The largest power of two <= x, for x >= 0."""
     whole = np.dtype(f"i{x.dtype.itemsize}")
     return (xp.asarray(x).view(whole) & np.array(np.inf, x.dtype).view(whole)).view(x.dtype)
@@ -253,8 +256,8 @@ def chebyshev_approximation(
 def _coefficients(
     function: Callable[[np.ndarray], np.ndarray], end: float, degree: int
 ) -> list[float]:
-    """The coefficients for `chebyshev_approximation`, by least squares on the relative error, in powers of x -
-    `_CENTRE`.
+    """The coefficients for `chebyshev_approximation`, by least squares on the relative error, in
+    powers of x - `_CENTRE`.
     """
     nodes = (chebyshev.chebpts1(512) + 1) * end / 2
     values = function(nodes)

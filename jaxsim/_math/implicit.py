@@ -38,8 +38,8 @@ def slopes_by_quadrature(
 ) -> list[Array]:
     """dx/dθ = -∂θF(x) / f(x) for each parameter θ of a unimodal density f, by quadrature.
 
-    `landmarks` are three points: where the density becomes negligible on the left, its mode, and the
-    same on the right. `scores` gives the derivatives of `log_density` in each θ. Both may omit
+    `landmarks` are three points: where the density becomes negligible on the left, its mode, and
+    the same on the right. `scores` gives the derivatives of `log_density` in each θ. Both may omit
     constants.
     """
     left, peak, right = lax.stop_gradient(landmarks)

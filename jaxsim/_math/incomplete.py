@@ -119,7 +119,7 @@ def beta_tail(a: Array, b: Array, x: Array, y: Array, gap: Array) -> LogTail:
     rising = stirling.log_rising(jnp.stack([pair[::-1], jnp.ones_like(pair)]), small[None])
     coefficients = rising[0] - rising[1]
 
-    # Mirror the law so that x <= 1/2.
+    # Mirror the distribution so that x <= 1/2.
     flip = x > 0.5
     coefficient = jnp.where(flip, coefficients[1], coefficients[0])
     log_a = jnp.where(flip, log(b), log(a))

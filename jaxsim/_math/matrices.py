@@ -62,7 +62,9 @@ def _eigen_root(values: Array, vectors: Array) -> Array:
 
 @jax.custom_jvp
 def _device_root(matrix: Array) -> tuple[Array, Array]:
-    """The symmetric root, whose derivative is finite at equal eigenvalues too, and those eigenvalues."""
+    """The symmetric root, whose derivative is finite at equal eigenvalues too, and those
+    eigenvalues.
+    """
     values, vectors = jnp.linalg.eigh(matrix)
     return _eigen_root(values, vectors), values
 
@@ -150,7 +152,9 @@ class Factored(NamedTuple):
 
 
 def factored(name: str, given: Numbers, dtype: np.dtype, *, correlation: bool = False) -> Factored:
-    """Check and factor a matrix: in float64 on the host, so that nearly singular ones keep their digits."""
+    """Check and factor a matrix: in float64 on the host, so that nearly singular ones keep their
+    digits.
+    """
     matrix = checks.to_host(checks.as_array(name, given))
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")

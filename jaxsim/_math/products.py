@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-# For vectors this short, with this many numbers in all, a fused sum is several times faster than a matrix product.
+# For vectors this short, with this many numbers in all, a fused sum is several times faster than a
+# matrix product.
 _UNROLLED_UP_TO = 8
 _UNROLLED_FROM = 2**14
 

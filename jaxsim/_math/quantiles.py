@@ -1,4 +1,4 @@
-"""Quantiles of the gamma and beta laws, by Halley's method on the log of a tail.
+"""Quantiles of the gamma and beta distributions, by Halley's method on the log of a tail.
 
 In the variable t = log x or logit x both log tails are concave, so the iteration converges from
 any start, and t stays finite where x underflows.

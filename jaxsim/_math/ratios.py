@@ -1,4 +1,6 @@
-"""Quotients that are 0 / 0 at one point, and logs of exponentials, right in value and derivative throughout."""
+"""Quotients that are 0 / 0 at one point, and logs of exponentials, right in value and derivative
+throughout.
+"""
 
 import math
 

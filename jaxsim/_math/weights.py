@@ -58,7 +58,9 @@ def without_rounding(given: T) -> T:
 
 
 def ranking_logits(name: str, given: np.ndarray) -> np.ndarray:
-    """Logits with the same law without replacement, whose gaps are small enough to keep their digits."""
+    """Logits with the same distribution without replacement, whose gaps are small enough to keep
+    their digits.
+    """
     with np.errstate(all="ignore"):
         logs = given.astype(np.float64) if name == "logits" else np.log(given.astype(np.float64))
         logs -= logs.max(-1, keepdims=True) * (np.ptp(logs[logs > -np.inf]) < 2 * _MAX_GUMBEL_GAP)

@@ -1,5 +1,7 @@
 """Linear congruential generators, exact in 32-bit words."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any

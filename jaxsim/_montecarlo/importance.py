@@ -1,5 +1,7 @@
 """Importance sampling, in logs."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
@@ -137,8 +139,8 @@ class Weighted(Pytree):
         """The mean of `fn` under the target, with its standard error.
 
         The self-normalised estimate needs no normalising constant. The plain one integrates `fn`
-        against the target as given, is unbiased, and is the one for a rare event. An eager call warns
-        if the terms that it adds up have too heavy a tail.
+        against the target as given, is unbiased, and is the one for a rare event. An eager call
+        warns if the terms that it adds up have too heavy a tail.
 
         Args:
             fn: a function of one point, which returns an array or a pytree.
@@ -311,7 +313,7 @@ def importance(
 
     Args:
         key: a JAX key.
-        proposal: the law to draw from.
+        proposal: the distribution to draw from.
         n: the number of draws, from 2 to 2**31 - 1.
         logpdf: the log of the target at one point, written with `jax.numpy`.
         pdf: the target itself, in its place.

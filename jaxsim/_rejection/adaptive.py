@@ -2,7 +2,10 @@
 squeeze.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,10 +55,10 @@ _ZERO = "the density is zero wherever it was looked at; pass logpdf, or a narrow
 class _Cells(NamedTuple):
     """The intervals of the envelope, each with the tangent at its `centre`."""
 
-    ends: Any
-    centre: Any
-    log_f: Any  # less its value at the mode
-    slope: Any
+    ends: Array
+    centre: Array
+    log_f: Array  # less its value at the mode
+    slope: Array
 
 
 def _slope(density: Density, x: Array) -> Array:
@@ -63,7 +66,7 @@ def _slope(density: Density, x: Array) -> Array:
     return jax.jvp(lambda x: density.log(x, x.dtype), (x,), (jnp.ones_like(x),))[1]
 
 
-def _mode(probe: Probe, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
+def _mode(probe: Probe, lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
     """The mode, the log density there, and the grid that found it with its values."""
     xp = probe.backend.xp
     near_ends = xp.stack([lower, upper])[:, None] + peaks.offsets(probe, 1)[None]
@@ -80,8 +83,8 @@ def _mode(probe: Probe, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def _construction_points(
-    probe: Probe, mode: Any, top: Any, ladder: Any, logs: Any
-) -> tuple[Any, Any]:
+    probe: Probe, mode: Array, top: Array, ladder: Array, logs: Array
+) -> tuple[Array, Array]:
     """The construction points: on each side of the mode, where log f has fallen by each of
     `_DEPTHS`. Also the ends of the support. `ladder` is a geometric grid around the mode, and
     `logs` is log f on it.
@@ -103,7 +106,7 @@ def _construction_points(
     return xp.concatenate([points[0, ::-1], points[1]]), outer[:, -1]
 
 
-def _cells(probe: Probe, slopes: Probe, points: Any, top: Any, ends: Any) -> _Cells:
+def _cells(probe: Probe, slopes: Probe, points: Array, top: Array, ends: Array) -> _Cells:
     """The intervals, which end where the tangents at neighbouring points cross."""
     xp = probe.backend.xp
     log_f = probe.logs(points) - top
@@ -124,7 +127,7 @@ def _cells(probe: Probe, slopes: Probe, points: Any, top: Any, ends: Any) -> _Ce
     return _Cells(xp.concatenate([ends[:1], x[:-1] + share * gap, ends[1:]]), x, log_f, slope)
 
 
-def _noise(probe: Probe, cells: _Cells) -> Any:
+def _noise(probe: Probe, cells: _Cells) -> Array:
     """How far the rounding inside the user's function moves log f.
 
     Its terms may be far larger than its value, so this is measured: by fourth differences over a
@@ -141,7 +144,7 @@ def _noise(probe: Probe, cells: _Cells) -> Any:
     return xp.minimum(_NOISE_MARGIN * rough[rough.size // 2], _MOST_NOISE)
 
 
-def _slack(probe: Probe, cells: _Cells, top: Any) -> Any:
+def _slack(probe: Probe, cells: _Cells, top: Array) -> Array:
     """How far rounding, of x and of log f, may lift the log density above each tangent."""
     slope = abs(cells.slope)
     xp = probe.backend.xp
@@ -153,15 +156,15 @@ def _slack(probe: Probe, cells: _Cells, top: Any) -> Any:
     return xp.minimum(noise + 2 * xp.minimum(nearby, 4 * slope) * probe.spacing(cells.centre), 1)
 
 
-def _log_hat(xp: Any, cells: _Cells, i: Any, x: Any) -> Any:
+def _log_hat(xp: ModuleType, cells: _Cells, i: Array, x: Array) -> Array:
     """The log of the hat of cell i at x, relative to the mode."""
     factor = 1 - cells.slope[i] * (x / 2 - cells.centre[i] / 2)
     return xp.where(factor > 0, cells.log_f[i] - 2 * xp.log(factor), np.inf)
 
 
 def _build(
-    probe: Probe, slopes: Probe, lower: Any, upper: Any
-) -> tuple[dict[str, Any], Any, list[Check]]:
+    probe: Probe, slopes: Probe, lower: Array, upper: Array
+) -> tuple[dict[str, Array], Array, list[Check]]:
     """The fields of the `Envelope`, the log of its area, and the checks that the density is
     T-concave.
     """

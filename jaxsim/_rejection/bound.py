@@ -1,7 +1,5 @@
 """Finding c = sup f / g in one dimension, or the reason why there is none."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,20 +66,22 @@ class _Ratio:
             values=lambda x: self.lowered(self.f.values(x), self.g.values(x))
         )
 
-    def noise(self, log_f: Any, log_g: Any) -> Any:
+    def noise(self, log_f: Array, log_g: Array) -> Array:
         """A bound on the rounding error of log f - log g."""
         return 2 * float(np.finfo(self.f.dtype).eps) * (abs(log_f) + abs(log_g))
 
-    def lowered(self, log_f: Any, log_g: Any) -> Any:
+    def lowered(self, log_f: Array, log_g: Array) -> Array:
         """The log ratio less its rounding error, which far out would pass for a peak."""
         value = log_f - log_g - self.noise(log_f, log_g)
         return self.xp.where(self.xp.isfinite(value), value, -np.inf)
 
-    def exact(self, x: Any) -> Any:
+    def exact(self, x: Array) -> Array:
         return self.f.values(x) - self.g.values(x)
 
 
-def _tail_growth(ratio: _Ratio, x: Any, log_f: Any, best: Any, at: Any) -> tuple[Any, Any]:
+def _tail_growth(
+    ratio: _Ratio, x: Array, log_f: Array, best: Array, at: Array
+) -> tuple[Array, Array]:
     """Whether the ratio is unbounded in the tail past `best`, and if not how much its log may still
     rise.
 
@@ -110,7 +110,7 @@ def _tail_growth(ratio: _Ratio, x: Any, log_f: Any, best: Any, at: Any) -> tuple
     return grows, xp.where(rising & ~grows, 1.2 * later * decay / (1 - decay), 0)
 
 
-def _is_pole(ratio: _Ratio, best: Any) -> Any:
+def _is_pole(ratio: _Ratio, best: Array) -> Array:
     """Whether the ratio gains as much from each halving of the distance to `best` as the last."""
     xp, probe = ratio.xp, ratio.probe
     centre = xp.where(abs(best) < 1e-18, 0, best)
@@ -120,7 +120,7 @@ def _is_pole(ratio: _Ratio, best: Any) -> Any:
     return ((inner > _FLAT / 4) & (inner > _SHRINKING * outer) & (inner < 1.5 * outer)).any()
 
 
-def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
+def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, Array]:
     """For a continuous proposal: the points at which to evaluate f / g, and a function that clips a
     position to the support.
     """
@@ -143,7 +143,7 @@ def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any]:
     return x, lambda v: xp.clip(v, lower, upper)
 
 
-def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any, Any]:
+def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, Array, Array]:
     """The same for a proposal on the integers, and at which of the points the proposal must have
     mass.
     """
@@ -152,7 +152,7 @@ def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Any, Any, Any]:
     proposal = getattr(sampler._proposal, "own", None)
     most = 2**30 if whole == np.int32 else 2**44
 
-    def at(v: Any) -> Any:
+    def at(v: Array) -> Array:
         return xp.round(xp.clip(v, -most, most)).astype(whole)
 
     k = count_grid(ratio.probe, xp.asarray(-most, whole), xp.asarray(most, whole), two_sided=True)

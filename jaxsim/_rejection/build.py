@@ -1,5 +1,8 @@
 """`rejection`: from the user's arguments to a sampler."""
 
+from __future__ import annotations
+
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,7 +27,7 @@ def _given_bound(name: str, value: Any, dtype: np.dtype) -> Array:
     value = checks.to_host(checks.as_array(name, value))
     if value.ndim:
         raise ValueError(f"{name} must be one number; use jax.vmap for a batch")
-    xp: Any = jnp if isinstance(value, Array) else np
+    xp: ModuleType = jnp if isinstance(value, Array) else np
     value = value.astype(dtype if xp is jnp else np.float64)
     holds = (checks.POSITIVE if name == "bound" else checks.FINITE).check(name, value)
     return jnp.asarray(xp.where(holds, xp.log(value) if name == "bound" else value, np.nan), dtype)

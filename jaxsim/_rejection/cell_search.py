@@ -69,7 +69,9 @@ class _Tree(NamedTuple):
 
 
 def _kronecker_points(index: Array, size: int, dtype: np.dtype) -> Array:
-    """Evenly spread points of the unit cube, along a new first axis, by the generalised golden ratio."""
+    """Evenly spread points of the unit cube, along a new first axis, by the generalised golden
+    ratio.
+    """
     ratio = max(np.roots([1, *[0] * (size - 1), -1, -1]).real)
     steps = (2**32 / ratio ** np.arange(1, size + 1)).astype(U32)
     return (steps.reshape(-1, *[1] * index.ndim) * (index.astype(U32) + 1)).astype(dtype) * 2.0**-32
@@ -88,7 +90,9 @@ class Search(NamedTuple):
         return round(_FIRST ** (1 / len(self.lower)))
 
     def best(self, x: Array, witness: Array, top: Array) -> tuple[Array, Array, Array]:
-        """For points with the axes (coordinate, point, cell): a better witness and top, and all values."""
+        """For points with the axes (coordinate, point, cell): a better witness and top, and all
+        values.
+        """
         x = jnp.clip(x, self.lower[..., None], self.upper[..., None])
         raw = self.density.log(jnp.moveaxis(x, 0, -1), x.dtype)
         logs = jnp.where(raw == raw, raw, -np.inf)  # as sin(r) / r is at one point

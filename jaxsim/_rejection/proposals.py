@@ -1,11 +1,12 @@
 """Where candidates come from: a box, or any object that can draw and give a log density."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._core import variates
@@ -55,7 +56,7 @@ class Box(Candidates):
     lower: Array
     upper: Array
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         if not checks.is_traced((lower, upper)):
             checks.require(
                 np.isfinite(lower) & np.isfinite(upper),

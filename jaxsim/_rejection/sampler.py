@@ -1,13 +1,17 @@
 """The accept/reject sampler, which checks every candidate against its envelope."""
 
+from __future__ import annotations
+
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
@@ -98,7 +102,7 @@ class Rejection(Pytree):
         proposal: Candidates,
         support: Any,
         log_bound: Array,
-        max_trials: Any,
+        max_trials: int,
     ) -> None:
         max_trials = checks.as_count("max_trials", max_trials, 1, MOST_TRIALS)
         self._set(_density=density, _proposal=proposal, _support=support)
@@ -110,7 +114,7 @@ class Rejection(Pytree):
 
         Called eagerly, it raises `ValueError` if the density was seen above its bound, NaN or
         negative, or if a draw ran out of trials. Under a trace the first two mark every draw,
-        since the whole law is in doubt, and the last marks the draws that were not filled.
+        since the whole distribution is in doubt, and the last marks the draws that were not filled.
 
         Args:
             key: a JAX key.
@@ -153,7 +157,7 @@ class Rejection(Pytree):
             self._raise_for(info, key, records)
         return draws, info
 
-    def _run(self, key: Array, shape: Any, count_trials: bool) -> Any:
+    def _run(self, key: Array, shape: Shape | None, count_trials: bool) -> Any:
         """Check the arguments, and call `_sample`."""
         shape = checks.as_shape(shape)
         checks.refuse_oversize(shape + self._proposal.point.shape, (self, key))
@@ -251,7 +255,7 @@ def _refuse_derivative() -> NoReturn:
 def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array, Array]:
     """The points and records of all slots. The loop can keep only one number a slot."""
 
-    def run(trial: Any, dtype: Any) -> Array:
+    def run(trial: Callable[[Source], Array], dtype: DTypeLike) -> Array:
         initial = jnp.full(source.shape, -1, dtype)
         return refill(
             trial,
@@ -314,7 +318,8 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
         accepted = float(size) - (above + invalid + exhausted).astype(dtype)
         rate = accepted / jnp.sum(trials.astype(dtype))
 
-        # Without `checkify` the reports below compile to nothing, and only this line reads the records.
+        # Without `checkify` the reports below compile to nothing, and only this line reads the
+        # records.
         valid = ~jnp.any((outcome == _ABOVE) | (outcome == _INVALID))
         if size > checks.MAX_DRAWS:
             valid = report_to_checkify(valid, _UNSOUND_TEXT)

@@ -1,4 +1,4 @@
-"""Tests of draws against a law, and of Markov chains for mixing."""
+"""Tests of draws against a distribution, and of Markov chains for mixing."""
 
 from jaxsim.diagnostics._chains import ess, mcse, rhat
 from jaxsim.diagnostics._chisquare import chisquare_test

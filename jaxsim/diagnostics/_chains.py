@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
-from jaxsim._checks.types import PyTree
+from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
 from jaxsim._math.elementary import norm
@@ -123,10 +123,10 @@ def _each_element(measure: Callable[[Array], Array], x: Array) -> Array:
 
 @public_entry
 @keeping_precision
-def _each_leaf(draws: Any, measure: Callable[[Array], Array]) -> Any:
+def _each_leaf(draws: PyTree, measure: Callable[[Array], Array]) -> Any:
     """A diagnostic of each leaf of the draws, which are checked first."""
 
-    def one(leaf: Any) -> Array:
+    def one(leaf: Numbers) -> Array:
         x = checks.as_array("draws", leaf)
         x = x[None] if x.ndim == 1 else x
         if x.ndim < 2 or x.shape[0] < 1 or x.shape[1] < 4:

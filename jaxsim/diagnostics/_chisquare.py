@@ -1,6 +1,9 @@
-"""Pearson's chi-square test against a fully specified law."""
+"""Pearson's chi-square test against a fully specified distribution."""
+
+from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,7 +24,8 @@ from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
 # The usual rule for the chi-square approximation to hold.
 _LEAST_EXPECTED = 5
-# A discrete law is cut at this many evenly spaced quantiles at most, and at more in its tails.
+# A discrete distribution is cut at this many evenly spaced quantiles at most, and at more in its
+# tails.
 _MOST_CELLS = 2048
 _TOO_FEW = "too few data for a chi-square test: they do not fill two cells with 5 expected in each"
 
@@ -29,7 +33,7 @@ _TOO_FEW = "too few data for a chi-square test: they do not fill two cells with 
 def _discrete_edges(x: Any, law: Law) -> Any:
     """Rising values, with repeats, that end the cells."""
     if law.dist is None:  # there are no quantiles to go by
-        xp: Any = jnp if isinstance(x, Array) else np
+        xp: ModuleType = jnp if isinstance(x, Array) else np
         return (
             x.min()
             - 1
@@ -71,14 +75,14 @@ def _pearson(x: Array, edges: Array, below: Array, above: Array) -> tuple[Array,
 def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) -> TestResult:
     """Pearson's test that the data x follow `dist`, a distribution or a CDF function.
 
-    A discrete law gets a cell for each value, up to about 2,000 cells. A continuous one gets
-    2 n**0.4 cells of equal probability. `bins` may instead give rising values that end the cells.
-    Cells are pooled until each expects 5. With a CDF function, integer data mean a discrete law.
-    The law must not have been fitted to x.
+    A discrete distribution gets a cell for each value, up to about 2,000 cells. A continuous one
+    gets 2 n**0.4 cells of equal probability. `bins` may instead give rising values that end the
+    cells. Cells are pooled until each expects 5. With a CDF function, integer data mean a discrete
+    distribution. The distribution must not have been fitted to x.
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy law or a CDF function.
+        dist: a distribution, a SciPy distribution or a CDF function.
         bins: rising values that end the cells.
 
     Returns:
@@ -101,7 +105,7 @@ def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) 
     else:
         if law.dist and law.dist.batch_shape:
             raise ValueError(
-                "cells need one law, not a batch; use jax.vmap, or test pit(x, dist, key) against js.Uniform()"
+                "cells need one distribution, not a batch; use jax.vmap, or test pit(x, dist, key) against js.Uniform()"
             )
         edges = (
             _discrete_edges(x, law)

@@ -1,4 +1,6 @@
-"""The Kolmogorov-Smirnov and Anderson-Darling tests against a fully specified law."""
+"""The Kolmogorov-Smirnov and Anderson-Darling tests against a fully specified distribution."""
+
+from __future__ import annotations
 
 import functools
 import math
@@ -19,7 +21,8 @@ from jaxsim._math.stirling import deviance
 from jaxsim.diagnostics._precision import keeping_precision
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
-# Above this n, the corrected limit law of the KS statistic is within 1e-5 of the exact one.
+# Above this n, the corrected limit distribution of the KS statistic is within 1e-5 of the exact
+# one.
 _EXACT_UP_TO = 1000
 
 
@@ -29,10 +32,10 @@ def _sorted_tails(x: Any, dist: Any, name: str) -> tuple[Array, Array, Any]:
     law = Law(dist)
     if law.discrete:
         raise ValueError(
-            f"{name} is for continuous laws; use chisquare_test, or test pit(x, dist, key) against js.Uniform()"
+            f"{name} is for continuous distributions; use chisquare_test, or test pit(x, dist, key) against js.Uniform()"
         )
     below, above = law.tails(x)
-    # A draw may round onto an end of the support, which is no evidence against the law.
+    # A draw may round onto an end of the support, which is no evidence against the distribution.
     info = jnp.finfo(below.dtype)
     floor: Any = float(info.eps) / 4
     if law.support:
@@ -61,7 +64,7 @@ def _positions(below: Array, above: Array) -> tuple[Array, Array, Array]:
 
 @functools.cache
 def _exact_tail(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """A table of log P(D > d) + 2 n d**2, which is nearly flat, from SciPy's exact law."""
+    """A table of log P(D > d) + 2 n d**2, which is nearly flat, from SciPy's exact distribution."""
     from scipy.stats import kstwo  # slow to import
 
     end = min(1, 3 / math.sqrt(n))
@@ -91,13 +94,14 @@ def _kolmogorov_smirnov(below: Array, above: Array) -> TestResult:
 @public_entry
 @keeping_precision
 def ks_test(x: Numbers, dist: Reference) -> TestResult:
-    """The two-sided Kolmogorov-Smirnov test that x follows `dist`, a continuous law or its CDF.
+    """The two-sided Kolmogorov-Smirnov test that x follows `dist`, a continuous distribution or its
+    CDF.
 
-    The law must not have been fitted to x.
+    The distribution must not have been fitted to x.
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy law or a CDF function.
+        dist: a distribution, a SciPy distribution or a CDF function.
 
     Returns:
         The statistic and its p-value.
@@ -112,7 +116,9 @@ def ks_test(x: Numbers, dist: Reference) -> TestResult:
 
 
 def _anderson_darling_tail(z: Array, n: int) -> Array:
-    """P(A**2 > z): the limit law and its correction for n, by Marsaglia and Marsaglia (2004)."""
+    """P(A**2 > z): the limit distribution and its correction for n, by Marsaglia and Marsaglia
+    (2004).
+    """
     low = (
         jnp.exp(-1.2337141 / z)
         / jnp.sqrt(z)
@@ -121,7 +127,8 @@ def _anderson_darling_tail(z: Array, n: int) -> Array:
     middle = -jnp.expm1(
         -jnp.exp(polynomial(z, [1.0776, -2.30695, 0.43424, -0.082433, 0.008056, -0.0003146]))
     )
-    # Their fit holds in absolute terms. Far out, the largest term of the limit law takes over.
+    # Their fit holds in absolute terms. Far out, the largest term of the limit distribution takes
+    # over.
     far = math.sqrt(3) * lax.erfc(jnp.sqrt(z)) * (1 + 11 / (36 * z))
     tail = jnp.where(z < 2, 1 - low, jnp.where(z < 6, middle, far))
 
@@ -152,13 +159,14 @@ def _anderson_darling(below: Array, above: Array) -> TestResult:
 @public_entry
 @keeping_precision
 def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
-    """The Anderson-Darling test that x follows `dist`, a continuous law or its CDF.
+    """The Anderson-Darling test that x follows `dist`, a continuous distribution or its CDF.
 
-    It sees errors in the tails better than `ks_test`. The law must not have been fitted to x.
+    It sees errors in the tails better than `ks_test`. The distribution must not have been fitted to
+    x.
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy law or a CDF function.
+        dist: a distribution, a SciPy distribution or a CDF function.
 
     Returns:
         The statistic and its p-value.

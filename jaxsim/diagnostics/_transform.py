@@ -1,4 +1,6 @@
-"""Data and laws as the tests take them, and the probability integral transform."""
+"""Data and distributions as the tests take them, and the probability integral transform."""
+
+from __future__ import annotations
 
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -37,8 +39,8 @@ class TestResult(NamedTuple):
     """The outcome of a test of fit.
 
     Attributes:
-        statistic: the distance between the data and the law.
-        pvalue: the probability of one at least as large, if the data follow the law.
+        statistic: the distance between the data and the distribution.
+        pvalue: the probability of one at least as large, if the data follow the distribution.
     """
 
     statistic: Array
@@ -96,7 +98,9 @@ class Law:
         return probes.of_numpy(given, dtype).values(x)
 
     def _at_full_precision(self, x: Array | np.ndarray) -> Array | np.ndarray:
-        """Host data as a float64 array, if x64 is on. Otherwise a float32 law would round them."""
+        """Host data as a float64 array, if x64 is on. Otherwise a float32 distribution would round
+        them.
+        """
         if self.discrete or isinstance(x, Array) or checks.default_float() != np.float64:
             return x
         assert self.dist
@@ -117,12 +121,12 @@ def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
     """F(x), which is uniform on (0, 1) if and only if x follows `dist`.
 
     `dist` is a distribution or a CDF function. With a key, each value is drawn uniformly across
-    the jump of F at x, which a discrete law requires.
+    the jump of F at x, which a discrete distribution requires.
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy law or a CDF function.
-        key: a JAX key, which a discrete law needs.
+        dist: a distribution, a SciPy distribution or a CDF function.
+        key: a JAX key, which a discrete distribution needs.
 
     Returns:
         A number in [0, 1] for each datum.
@@ -136,7 +140,7 @@ def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
     upper = law.tails(x)[0]
     if key is None:
         if law.discrete:
-            raise ValueError("the transform of a discrete law is randomised, so pass key=")
+            raise ValueError("the transform of a discrete distribution is randomised, so pass key=")
         return upper
     whole = (
         law.discrete

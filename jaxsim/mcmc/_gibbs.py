@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from jaxsim.mcmc._kernel import (
 )
 
 
-def _restricted(kernel: Targeted, name: str, position: dict[str, Any]) -> Targeted:
+def _restricted(kernel: Targeted, name: str, position: dict[str, PyTree]) -> Targeted:
     return kernel._replace(_logdensity=lambda value: kernel._logdensity({**position, name: value}))
 
 
@@ -56,7 +55,9 @@ class _Gibbs(Kernel):
     def _log_densities(self, state: State) -> list[Array]:
         return [b._at(state.position) for b in self._blocks.values() if isinstance(b, Targeted)]
 
-    def _update(self, name: str, source: Source, warm: Any, state: State) -> tuple[State, Info]:
+    def _update(
+        self, name: str, source: Source, warm: tuple[Array, int] | None, state: State
+    ) -> tuple[State, Info]:
         """Update one block, given the others."""
         block = self._blocks[name]
         position = state.position
@@ -78,7 +79,9 @@ class _Gibbs(Kernel):
         value = jax.tree.map(lambda new, old: jnp.where(broken, old, new), value, position[name])
         return State({**position, name: value}, None, tuning), Info.of(~broken, ~broken, broken)
 
-    def _sweep(self, key: Array, state: State, warm: Any) -> tuple[State, Info]:
+    def _sweep(
+        self, key: Array, state: State, warm: tuple[Array, int] | None
+    ) -> tuple[State, Info]:
         """Update every block in order, or with a random scan one of them."""
         source = step_source(key)
         updates = [
@@ -107,8 +110,8 @@ def gibbs(blocks: Mapping[str, Update | Kernel], *, scan: str = "fixed") -> Kern
 
     Args:
         blocks: for each name, `update(key, position)`, which draws that block from its conditional
-            law. Or another kernel of this module, whose `logdensity` takes the whole position and
-            which moves that block alone. Entries with no block stay fixed.
+            distribution. Or another kernel of this module, whose `logdensity` takes the whole
+            position and which moves that block alone. Entries with no block stay fixed.
         scan: "fixed" updates every block in order at each step; "random" updates one.
 
     Returns:

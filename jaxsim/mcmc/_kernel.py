@@ -1,5 +1,7 @@
 """What all kernels share."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -10,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
-from jaxsim._checks.types import PyTree
+from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source
 from jaxsim._functions.traced import written_in_jax
 from jaxsim._jax.pytree import Pytree
@@ -54,7 +56,7 @@ class Info(NamedTuple):
     @classmethod
     def of(
         cls, rate: ArrayLike, accepted: ArrayLike, invalid: ArrayLike = 0, capped: ArrayLike = 0
-    ) -> "Info":
+    ) -> Info:
         """The record of a step, in the dtypes that a loop needs to stay the same."""
         counts = (jnp.asarray(v).astype(np.int32) for v in (invalid, capped))
         return cls(jnp.asarray(rate).astype(checks.default_float()), jnp.asarray(accepted), *counts)
@@ -130,7 +132,7 @@ class Targeted(Kernel):
             )
         return value.reshape(()).astype(checks.default_float())
 
-    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[PyTree, PyTree]:
         """The position in the dtypes that steps will give it, and the first tuning."""
         raise NotImplementedError
 
@@ -146,21 +148,21 @@ def step_source(key: Array) -> Source:
     return Source.create(checks.as_key(key), (), checks.default_float())
 
 
-def as_position(position: PyTree) -> Any:
+def as_position(position: PyTree) -> PyTree:
     """A pytree of arrays. A list of numbers is one array."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: Numbers) -> Array:
         array = jnp.asarray(checks.as_array("the position", leaf))
         return array.astype(array.dtype)  # not weakly typed, which a loop's state cannot be
 
     return jax.tree.map(convert, position, is_leaf=checks.is_number_list)
 
 
-def as_floats(position: PyTree) -> Any:
+def as_floats(position: PyTree) -> PyTree:
     return jax.tree.map(lambda v: v.astype(checks.working_dtype(checks.common_float(v))), position)
 
 
-def like(name: str, new: PyTree, old: PyTree) -> Any:
+def like(name: str, new: PyTree, old: PyTree) -> PyTree:
     """`new` in the dtypes of `old`, whose structure and shapes it must have."""
     new = as_position(new)
     before, after = (jax.tree.map(jnp.shape, v) for v in (old, new))
@@ -171,7 +173,9 @@ def like(name: str, new: PyTree, old: PyTree) -> Any:
     return jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
 
 
-def widened(position: PyTree, update: Callable[[Array, Any], Any], argument: PyTree) -> Any:
+def widened(
+    position: PyTree, update: Callable[[Array, PyTree], PyTree], argument: PyTree
+) -> PyTree:
     """The position, with an integer start made a float where `update(key, argument)` gives floats."""
     with written_in_jax("a proposal or update"):
         result = jax.eval_shape(lambda: as_position(update(jax.random.key(0), argument)))
@@ -180,10 +184,10 @@ def widened(position: PyTree, update: Callable[[Array, Any], Any], argument: PyT
     return jax.tree.map(lambda v, r: as_floats(v) if r.dtype.kind == "f" else v, position, result)
 
 
-def positive(name: str, sizes: PyTree) -> Any:
+def positive(name: str, sizes: PyTree) -> PyTree:
     """A scale or width, checked now if it is known. A bad traced one is NaN."""
 
-    def one(size: Any) -> Any:
+    def one(size: Numbers) -> Any:
         size = checks.POSITIVE.convert(name, checks.to_host(size), checks.default_float())
         return (
             checks.mask_invalid(checks.POSITIVE.check(name, size), as_floats(size))
@@ -196,7 +200,7 @@ def positive(name: str, sizes: PyTree) -> Any:
     )
 
 
-def spread_over(name: str, sizes: PyTree, position: PyTree) -> Any:
+def spread_over(name: str, sizes: PyTree, position: PyTree) -> PyTree:
     """One size for each coordinate, from a number, an array or a pytree like the position."""
     try:
         return jax.tree.map(

@@ -1,8 +1,9 @@
 """Metropolis-Hastings kernels."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ def _noise(source: Source, leaf: Array) -> Array:
 
 
 def _decide(
-    source: Source, state: State, proposed: PyTree, logdensity: Array, hastings: Any = 0
+    source: Source, state: State, proposed: PyTree, logdensity: Array, hastings: ArrayLike = 0
 ) -> tuple[State, Info]:
     """The Metropolis-Hastings accept step. `hastings` is log q(old | new) - log q(new | old)."""
     log_ratio = jnp.where(logdensity == -np.inf, -np.inf, logdensity - state.logdensity + hastings)
@@ -64,14 +65,14 @@ class _Hastings(Targeted):
     _propose: Update
     _log_proposal: Callable[[PyTree, PyTree], ArrayLike] | None
 
-    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[PyTree, PyTree]:
         return widened(position, self._propose, position), None
 
     def step(self, rng_key: Array, state: State) -> tuple[State, Info]:
         source = step_source(rng_key)
         x = state.position
         y = like("the proposal", self._propose(source.fork("propose").keys(), x), x)
-        hastings: Any = 0
+        hastings: ArrayLike = 0
         if self._log_proposal is not None:
             back, forth = (
                 jnp.sum(self._log_proposal(*pair)).astype(source.dtype) for pair in ((x, y), (y, x))
@@ -106,7 +107,7 @@ class _RandomWalk(Targeted):
 
     _scale: PyTree
 
-    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[PyTree, PyTree]:
         position = as_floats(position)
         return position, spread_over("scale", self._scale, position)
 
@@ -216,7 +217,7 @@ def independence(logdensity: LogDensity, proposal: AnyProposal) -> Kernel:
 
     Args:
         logdensity: the unnormalised log target at one position.
-        proposal: the law of the candidates.
+        proposal: the distribution of the candidates.
 
     Returns:
         A kernel for `run`.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import Check, require_all, warn
@@ -76,23 +77,23 @@ def _keys(key: Array, plan: _Plan, phase: str, t: Array) -> Array:
     return source.at(source.index, t.astype(np.uint32)).keys()
 
 
-def _init(kernel: AnyKernel, key: Array, position: PyTree) -> Any:
+def _init(kernel: AnyKernel, key: Array, position: PyTree) -> PyTree:
     """A kernel's first state. Some of BlackJAX's kernels also take a key."""
     keyed = "rng_key" in inspect.signature(kernel.init).parameters
     with written_in_jax("logdensity"):
         return kernel.init(position, key) if keyed else kernel.init(position)
 
 
-def _start(plan: _Plan, key: Array, positions: PyTree) -> Any:
+def _start(plan: _Plan, key: Array, positions: PyTree) -> PyTree:
     """The first state of every chain."""
     keys = _keys(key, plan, "start", jnp.zeros(()))
     return jax.vmap(functools.partial(_init, plan.kernel))(keys, positions)
 
 
-def _warm_up(plan: _Plan, key: Array, state: PyTree, start: Any, stop: Any) -> Any:
+def _warm_up(plan: _Plan, key: Array, state: PyTree, start: ArrayLike, stop: ArrayLike) -> Any:
     """The warm-up steps from `start` to `stop`, with adaptation if the kernel has any."""
 
-    def step(t: Array, state: PyTree) -> Any:
+    def step(t: Array, state: PyTree) -> PyTree:
         keys = _keys(key, plan, "warm-up", t)
         if isinstance(native_kernel := plan.kernel, Kernel):
             return jax.vmap(lambda k, s: native_kernel._warm(k, s, t, plan.warmup))(keys, state)
@@ -101,7 +102,7 @@ def _warm_up(plan: _Plan, key: Array, state: PyTree, start: Any, stop: Any) -> A
     return for_each(start, stop, step, state)
 
 
-def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> _Record:
+def _sample(plan: _Plan, key: Array, record: _Record, start: ArrayLike, stop: ArrayLike) -> _Record:
     """Draws `start` to `stop` of every chain, written into the record."""
 
     def step(t: Array, carry: Any) -> Any:
@@ -132,7 +133,7 @@ def _sample(plan: _Plan, key: Array, record: _Record, start: Any, stop: Any) -> 
 def _works(kernel: AnyKernel, position: PyTree) -> bool:
     """Whether the kernel can be traced at this position, with a scalar log density."""
 
-    def attempt(position: PyTree) -> Any:
+    def attempt(position: PyTree) -> PyTree:
         state = _init(kernel, jax.random.key(0), position)
         return kernel.step(jax.random.key(1), state)[0], getattr(state, "logdensity", None)
 

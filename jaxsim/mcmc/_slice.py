@@ -101,7 +101,7 @@ class _Slice(Targeted):
 
     _width: PyTree
 
-    def _prepared(self, position: PyTree) -> tuple[Any, Any]:
+    def _prepared(self, position: PyTree) -> tuple[PyTree, PyTree]:
         position = as_floats(position)
         return position, spread_over("width", self._width, position)
 

@@ -1,5 +1,7 @@
 """Choosing among classes or items, with or without replacement."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, cast
@@ -11,7 +13,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
-from jaxsim._checks.types import Numbers, Shape, Sharding
+from jaxsim._checks.types import Numbers, PyTree, Shape, Sharding
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import public_entry
 from jaxsim._math import weights
@@ -26,7 +28,7 @@ from jaxsim.random._top_k import Limits, likeliest
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _draw(
-    name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: Any
+    name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: PyTree
 ) -> Array:
     """The compiled body of `_indices`. Its arguments are the key, the weights or logits, and any
     `Limits`.
@@ -107,8 +109,8 @@ def categorical(
     """Draw classes with the probabilities softmax(logits, axis). Logits may be -inf.
 
     Draws search exact cumulative sums, in memory of order classes + draws. One or two from each row
-    of over 16 classes take the largest logit after Gumbel noise. Without replacement, the draws along
-    the leading axes of `shape` are distinct.
+    of over 16 classes take the largest logit after Gumbel noise. Without replacement, the draws
+    along the leading axes of `shape` are distinct.
 
     `top_k` and `top_p` may have a value for each row. Of equal logits, the first classes are kept.
 

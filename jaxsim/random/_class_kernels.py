@@ -21,7 +21,8 @@ TOO_FEW = "cannot draw {} items without replacement: only {} have a positive wei
 _GUMBEL_UP_TO = 2
 # From this many draws, and two a class, a table with a guide repays its set-up.
 _GUIDE_FROM = 2**15
-# Without replacement, this many classes beyond those wanted are kept, in case they tie with the last.
+# Without replacement, this many classes beyond those wanted are kept, in case they tie with the
+# last.
 _SPARE = 8
 
 

@@ -1,4 +1,6 @@
-"""Laws on the whole numbers."""
+"""Distributions on the whole numbers."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +66,7 @@ def poisson(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the Poisson law with finite mean lam >= 0.
+    """Draw from the Poisson distribution with finite mean lam >= 0.
 
     By a table or by inversion, exact to rounding out to a tail of 3e-20. With x64 on, means from 10
     use transformed rejection (Hörmann 1993).

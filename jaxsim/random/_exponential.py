@@ -1,4 +1,6 @@
-"""The exponential law and its transforms."""
+"""The exponential distribution and its transforms."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +19,7 @@ _exponential = Sampler(standard.exponential)
 def exponential(
     key: Array, shape: Shape = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """Draw from the exponential law with rate 1.
+    """Draw from the exponential distribution with rate 1.
 
     Inversion from the nearer tail of 64 bits: draws run from 3e-20 to 45, within 3 ulp.
 
@@ -127,7 +129,7 @@ _rayleigh = Sampler(
 def laplace(
     key: Array, shape: Shape = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """Draw from the standard Laplace law by inversion, out to 44 on each side.
+    """Draw from the standard Laplace distribution by inversion, out to 44 on each side.
 
     Args:
         key: a JAX key.
@@ -148,7 +150,7 @@ def laplace(
 def logistic(
     key: Array, shape: Shape = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """Draw from the standard logistic law by inversion, out to 45 on each side.
+    """Draw from the standard logistic distribution by inversion, out to 45 on each side.
 
     Args:
         key: a JAX key.
@@ -174,7 +176,7 @@ def gumbel(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the standard Gumbel law by inversion, out to 45 in either mode.
+    """Draw from the standard Gumbel distribution by inversion, out to 45 in either mode.
 
     Args:
         key: a JAX key.
@@ -229,7 +231,7 @@ def rayleigh(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the Rayleigh law by inversion, for scale >= 0.
+    """Draw from the Rayleigh distribution by inversion, for scale >= 0.
 
     Args:
         key: a JAX key.

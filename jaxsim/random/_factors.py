@@ -42,7 +42,8 @@ def factor_of(
 ) -> Array:
     """A with A A^T = `given`. A bad host matrix raises, and a bad JAX one gives NaN.
 
-    With a remedy for a singular matrix, A is its lower triangular factor. With none, it may be singular.
+    With a remedy for a singular matrix, A is its lower triangular factor. With none, it may be
+    singular.
     """
     matrix = checks.as_array(name, given)
     side = size or max(matrix.shape[-1:], default=1) or 1

@@ -1,4 +1,6 @@
-"""The gamma law and its relatives."""
+"""The gamma distribution and its relatives."""
+
+from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +44,7 @@ def gamma(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the gamma law with shape a >= 0 and rate 1.
+    """Draw from the gamma distribution with shape a >= 0 and rate 1.
 
     Rejection by Marsaglia and Tsang (2000), exact for every `a`. Draws are differentiable in `a`.
     Below a = 0.1 some float32 draws underflow to 0; `loggamma` keeps them.
@@ -105,7 +107,8 @@ def chisquare(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the chi-square law with df >= 0 degrees of freedom, as twice a gamma variate.
+    """Draw from the chi-square distribution with df >= 0 degrees of freedom, as twice a gamma
+    variate.
 
     Args:
         key: a JAX key.
@@ -166,7 +169,8 @@ def beta(
     method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the beta law for a, b >= 0 and not both 0, as one gamma variate's share of two.
+    """Draw from the beta distribution for a, b >= 0 and not both 0, as one gamma variate's share of
+    two.
 
     Args:
         key: a JAX key.

@@ -87,9 +87,9 @@ def from_gammas(
 
     Pass the `largest` shape if only the draws' ratios matter. Where even that is so small that
     the logs would overflow, one draw dwarfs the others with odds set by the shapes' ratios, and
-    scaling all shapes up leaves the law as it is. Where it is at least 1 the draws' sum cannot
-    underflow, and `without_logs` of their values may stand in for `finish`. Where every shape is
-    at least 1, `from_values` may.
+    scaling all shapes up leaves the distribution as it is. Where it is at least 1 the draws' sum
+    cannot underflow, and `without_logs` of their values may stand in for `finish`. Where every
+    shape is at least 1, `from_values` may.
     """
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
     raised: list[Array] = []

@@ -1,4 +1,6 @@
-"""Laws made of several gamma variates, or of one raised to a power."""
+"""Distributions made of several gamma variates, or of one raised to a power."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,7 @@ def f(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the F law with positive degrees of freedom, as a ratio of gamma variates.
+    """Draw from the F distribution with positive degrees of freedom, as a ratio of gamma variates.
 
     Args:
         key: a JAX key.
@@ -98,7 +100,7 @@ def dirichlet(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the Dirichlet law along the last axis, for alpha >= 0 and not all zero.
+    """Draw from the Dirichlet distribution along the last axis, for alpha >= 0 and not all zero.
 
     Gamma variates are normalised in logs, so tiny concentrations work. A zero one gives 0.
 
@@ -191,7 +193,7 @@ def ball(
         True
     """
     if p_shape := checks.as_array("p", p).shape:
-        raise ValueError(f"p must be one number, got shape {own}")
+        raise ValueError(f"p must be one number, got shape {p_shape}")
     return _ball(key, (*checks.as_shape(shape), checks.as_count("d", d, 1)), dtype, out_sharding, p)
 
 
@@ -256,7 +258,7 @@ def noncentral_chisquare(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the noncentral chi-square law, for df > 0 and nonc >= 0.
+    """Draw from the noncentral chi-square distribution, for df > 0 and nonc >= 0.
 
     The derivative in `nonc` is NaN where df < 1, and that in `df` is NaN at 1.
 
@@ -288,7 +290,7 @@ def noncentral_f(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the noncentral F law, for positive degrees of freedom and nonc >= 0.
+    """Draw from the noncentral F distribution, for positive degrees of freedom and nonc >= 0.
 
     The derivative in `nonc` is NaN where dfnum < 1, and that in `dfnum` is NaN at 1.
 

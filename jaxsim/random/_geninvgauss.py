@@ -1,4 +1,6 @@
-"""The generalised inverse Gaussian law, through its log, whose density is log-concave."""
+"""The generalised inverse Gaussian distribution, through its log, whose density is log-concave."""
+
+from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -27,13 +29,15 @@ def _arccosh(log_excess: Array) -> Array:
 
 
 class _Shape(NamedTuple):
-    """At y from its peak, the log density has fallen by a (cosh y - 1) + p (exp y - 1 - y), for p >= 0."""
+    """At y from its peak, the log density has fallen by a (cosh y - 1) + p (exp y - 1 - y), for p
+    >= 0.
+    """
 
     p: Array
     log_a: Array
 
     @classmethod
-    def of(cls, p: Array, b: Array) -> tuple["_Shape", Array]:
+    def of(cls, p: Array, b: Array) -> tuple[_Shape, Array]:
         """The shape, and the log of the draw at its peak."""
         small = p < b
         ratio = jnp.where(small, p, b) / jnp.where(small, b, p)

@@ -1,6 +1,6 @@
 """Counts in a sample drawn without replacement."""
 
-from typing import Any
+from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class _Urn:
         self.good, self.bad, self.sample = (counts.split(v, dtype) for v in (good, bad, sample))
         good, bad, sample = (v.astype(dtype) for v in (good, bad, sample))
         size = jnp.maximum(good + bad, 2 - (good + bad > 0).astype(dtype))
-        # Kept off 0 and 1. Any p gives the same law, and this one centres both counts.
+        # Kept off 0 and 1. Any p gives the same distribution, and this one centres both counts.
         self.p = jnp.clip(quotient(sample, size), 1e-20, 1 - float(np.finfo(dtype).epsneg))
         self.whole, self.fraction = counts.split_product(self.good, self.p)
         self.other = counts.split_product(self.bad, self.p)
@@ -52,7 +52,8 @@ class _Urn:
             0,
         )
         self.variance = (good / size) * (bad / size) * sample * (left / jnp.maximum(size - 1, 1))
-        # Since p is rounded, the two means miss the sample's size a little. They share what is left.
+        # Since p is rounded, the two means miss the sample's size a little. They share what is
+        # left.
         self.rest = (self.sample[0] - self.whole - self.other[0]) + self.sample[1]
         self.mean = self.fraction + (self.rest - self.fraction - self.other[1]) * (good / size)
         self.mode = jnp.floor(
@@ -114,7 +115,7 @@ _ITEMS = Range(
 )
 
 
-def _enough(good: Any, bad: Any, sample: Any) -> Any:
+def _enough(good: Array, bad: Array, sample: Array) -> Array:
     """Whether the urn holds the sample."""
     good, bad, sample = (v.astype(np.int32) for v in (good, bad, sample))
     return sample <= good + bad
@@ -178,7 +179,7 @@ def _multivariate_kernel(source: Source, colors: Array, sample: Array, dtype: np
     return share_out(source, sample, take, (colors, later), dtype)
 
 
-def _fits(colors: Any, sample: Any) -> Any:
+def _fits(colors: Array, sample: Array) -> Array:
     """Whether the urn holds the sample, and at most 10**9 items."""
     size = colors.astype(np.int32).sum(axis=-1, keepdims=True, dtype=np.int32)
     small = colors.astype(np.float32).sum(axis=-1, keepdims=True) < 2e9

@@ -1,5 +1,7 @@
 """Uniform integers."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE
-from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._checks.types import DType, Numbers, PyTree, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
@@ -51,7 +53,7 @@ def _bound(value: Any, dtype: np.dtype) -> _Bound:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _randint(
-    shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Any
+    shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: PyTree
 ) -> Array:
     """The compiled body of `randint`. Its arguments are the key and the two bounds."""
 

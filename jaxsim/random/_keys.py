@@ -1,5 +1,7 @@
 """JAX's own derived keys, bit for bit, from one kernel. On a CPU, JAX's are a loop of small ones."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence

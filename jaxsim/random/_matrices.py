@@ -1,5 +1,7 @@
 """Random covariance and correlation matrices, both from Bartlett's triangular factor."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,8 +23,9 @@ from jaxsim.random._sampler import Sampler
 
 
 def _bartlett(source: Source, last: Array) -> Array:
-    """Normals below the diagonal, and on it the roots of chi-squares with one degree of freedom fewer
-    in each row, down to `2 * last`."""
+    """Normals below the diagonal, and on it the roots of chi-squares with one degree of freedom
+    fewer in each row, down to `2 * last`.
+    """
     *batch, d, _ = source.shape
     shapes = last + jnp.expand_dims(
         np.arange(d - 1, -1, -1, dtype=source.dtype) / 2, (*range(len(batch)), -1)
@@ -70,7 +73,7 @@ def wishart(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw matrices from the Wishart law, whose mean is `df * scale`.
+    """Draw matrices from the Wishart distribution, whose mean is `df * scale`.
 
     By Bartlett's decomposition. Draws are differentiable in both parameters. With df near dim - 1
     they are often singular to rounding.
@@ -111,7 +114,8 @@ def lkj_cholesky(
     """Draw the Cholesky factors of correlation matrices C with a density in proportion to
     `det(C) ** (concentration - 1)`.
 
-    Draws are differentiable in the concentration. A diagonal entry is never below the least normal float.
+    Draws are differentiable in the concentration. A diagonal entry is never below the least normal
+    float.
 
     Args:
         key: a JAX key.

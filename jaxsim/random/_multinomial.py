@@ -1,5 +1,7 @@
 """Sharing a count among classes, one class at a time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +13,7 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.ranges import NON_NEGATIVE, TRIALS
-from jaxsim._checks.types import DType, Numbers, Shape, Sharding
+from jaxsim._checks.types import DType, Numbers, PyTree, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import scan
 from jaxsim._math import counts, weights
@@ -24,7 +26,7 @@ def share_out(
     source: Source,
     total: Array,
     take: Callable[[Source, Array, Any], Array],
-    classes: Any,
+    classes: PyTree,
     dtype: np.dtype,
 ) -> Array:
     """Each class but the last takes `take(source, left, its slice of classes)`; the last, the rest."""

@@ -1,4 +1,6 @@
-"""The multivariate normal law."""
+"""The multivariate normal distribution."""
+
+from __future__ import annotations
 
 import math
 

@@ -1,4 +1,6 @@
-"""The normal law and its transforms."""
+"""The normal distribution and its transforms."""
+
+from __future__ import annotations
 
 import math
 
@@ -38,7 +40,7 @@ def normal(
     mode: str | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the standard normal law, real or complex.
+    """Draw from the standard normal distribution, real or complex.
 
     Box and Muller's pairs, with a radius from 64 bits: draws reach 9.4 on each side, within a few
     ulp. A call for one float32 uses inversion, and reaches 9.1.
@@ -193,7 +195,8 @@ def wald(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the inverse Gaussian law with mean > 0 and shape 1 (Michael, Schucany and Haas 1976).
+    """Draw from the inverse Gaussian distribution with mean > 0 and shape 1 (Michael, Schucany and
+    Haas 1976).
 
     Args:
         key: a JAX key.

@@ -1,5 +1,7 @@
 """Shuffles, and unweighted samples without replacement."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any

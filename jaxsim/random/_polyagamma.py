@@ -1,4 +1,6 @@
-"""The Polya-Gamma law."""
+"""The Polya-Gamma distribution."""
+
+from __future__ import annotations
 
 import math
 
@@ -103,7 +105,7 @@ def polyagamma(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the Polya-Gamma law PG(b, c), as a sum of b exact draws from PG(1, c).
+    """Draw from the Polya-Gamma distribution PG(b, c), as a sum of b exact draws from PG(1, c).
 
     The time grows with the largest b. There is no gradient.
 

@@ -1,5 +1,7 @@
 """Resampling weighted particles."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Literal

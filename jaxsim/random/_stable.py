@@ -1,4 +1,6 @@
-"""The stable laws."""
+"""The stable distributions."""
+
+from __future__ import annotations
 
 import math
 
@@ -19,8 +21,9 @@ _NEAR_ONE = 0.125
 
 
 def _kernel(source: Source, beta: Array, alpha: Array, e: Array) -> Array:
-    """Chambers, Mallows and Stuck (1976), in e = 1 - alpha and the angle d from the nearer end of its
-    range, so that neither a tail nor a small e cancels."""
+    """Chambers, Mallows and Stuck (1976), in e = 1 - alpha and the angle d from the nearer end of
+    its range, so that neither a tail nor a small e cancels.
+    """
     p, upper = standard.tail(source)
     w = standard.exponential(source.fork("exponential"))
     half = _RIGHT_ANGLE * jnp.where(e > 0, alpha, 1 + e)
@@ -49,7 +52,8 @@ def _kernel(source: Source, beta: Array, alpha: Array, e: Array) -> Array:
     apart = k * (logs * exprel(jnp.where(near, e * logs, 0)) - loss * power) - spread * power
     x = jnp.where(near, shift + apart, (shift - k * loss - spread) * power)
     x = jnp.where(upper, -x, x)
-    # At alpha = 1 a skewed law jumps. Just below 2 it grows a tail that no path from 2 shows.
+    # At alpha = 1 a skewed distribution jumps. Just below 2 it grows a tail that no path from 2
+    # shows.
     lost = ((e == 0) & (beta != 0)) | (e == -1)
     return with_derivative_of(x, x + alpha * jnp.where(lost, np.nan, 0).astype(x.dtype))
 
@@ -71,15 +75,15 @@ def stable(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the stable law with unit scale, in the S1 form of SciPy's `levy_stable`.
+    """Draw from the stable distribution with unit scale, in the S1 form of SciPy's `levy_stable`.
 
     By a formula in an angle and an exponential, which is differentiable in both parameters, except
-    in alpha at 2, and at 1 if skewed. In this form a skewed law is centred near `beta * tan(pi * alpha / 2)`,
-    which runs off as alpha nears 1.
+    in alpha at 2, and at 1 if skewed. In this form a skewed distribution is centred near `beta *
+    tan(pi * alpha / 2)`, which runs off as alpha nears 1.
 
     Args:
         key: a JAX key.
-        alpha: the tail index, in (0, 2]. At 2 the law is normal with variance 2.
+        alpha: the tail index, in (0, 2]. At 2 the distribution is normal with variance 2.
         beta: the skewness, in [-1, 1].
         shape: the shape of the draws. By default, that of the parameters.
         dtype: the dtype of the draws.

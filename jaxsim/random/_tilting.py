@@ -1,4 +1,4 @@
-"""Minimax tilting (Botev 2017): an envelope for a normal law in a box.
+"""Minimax tilting (Botev 2017): an envelope for a normal distribution in a box.
 
 The coordinates are drawn in turn, each from a normal that is cut to what the earlier ones leave of
 the box. Shifting those normals leaves a weight that is a product of log-concave factors, and each

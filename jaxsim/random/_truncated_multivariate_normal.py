@@ -1,4 +1,6 @@
-"""The multivariate normal law in a box."""
+"""The multivariate normal distribution in a box."""
+
+from __future__ import annotations
 
 import functools
 import math
@@ -139,9 +141,9 @@ def truncated_multivariate_normal(
 ) -> Array:
     """Draw independent normal vectors, given that they lie in a box, however unlikely it is.
 
-    By rejection from a minimax tilting (Botev 2017). The acceptance falls with the number of strongly
-    correlated coordinates. A vector with no success in 16,384 proposals is NaN: `checkify` reports that,
-    and an eager call warns. There is no gradient.
+    By rejection from a minimax tilting (Botev 2017). The acceptance falls with the number of
+    strongly correlated coordinates. A vector with no success in 16,384 proposals is NaN: `checkify`
+    reports that, and an eager call warns. There is no gradient.
 
     Args:
         key: a JAX key.

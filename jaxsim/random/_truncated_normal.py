@@ -1,4 +1,6 @@
-"""The normal law between two bounds."""
+"""The normal distribution between two bounds."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 

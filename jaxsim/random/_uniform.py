@@ -1,4 +1,6 @@
-"""Laws that are a step or two from a uniform variate."""
+"""Distributions that are a step or two from a uniform variate."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +102,8 @@ def bernoulli(
     """Draw booleans that are true with probability `p` in [0, 1].
 
     Both modes compare `p` with 64 random bits, so a rate of 1e-15 is still right. In a JAX array
-    a `p` above 1 gives True, as in JAX. A negative one or NaN gives False, and `checkify` reports it.
+    a `p` above 1 gives True, as in JAX. A negative one or NaN gives False, and `checkify` reports
+    it.
 
     Args:
         key: a JAX key.
@@ -181,7 +184,7 @@ def triangular(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from the triangular law on finite left <= mode <= right, by inversion.
+    """Draw from the triangular distribution on finite left <= mode <= right, by inversion.
 
     Args:
         key: a JAX key.
@@ -208,7 +211,7 @@ _cauchy = Sampler(lambda source: standard.by_inversion(variates.cauchy_from_tail
 def cauchy(
     key: Array, shape: Shape = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """Draw from the standard Cauchy law by inversion, out to 1e19 on each side.
+    """Draw from the standard Cauchy distribution by inversion, out to 1e19 on each side.
 
     Args:
         key: a JAX key.

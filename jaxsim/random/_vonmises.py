@@ -1,4 +1,6 @@
-"""The von Mises law."""
+"""The von Mises distribution."""
+
+from __future__ import annotations
 
 import functools
 
@@ -75,9 +77,9 @@ def vonmises(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw angles in [-pi, pi] from the von Mises law, with finite mu and kappa >= 0.
+    """Draw angles in [-pi, pi] from the von Mises distribution, with finite mu and kappa >= 0.
 
-    By rejection from a wrapped Cauchy law, with no normal approximation at large kappa.
+    By rejection from a wrapped Cauchy distribution, with no normal approximation at large kappa.
 
     Args:
         key: a JAX key.

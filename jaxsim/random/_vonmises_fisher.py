@@ -1,4 +1,6 @@
-"""The von Mises-Fisher law of directions."""
+"""The von Mises-Fisher distribution of directions."""
+
+from __future__ import annotations
 
 import functools
 
@@ -117,7 +119,8 @@ def vonmises_fisher(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw unit vectors x with a density in proportion to `exp(concentration * x @ mean_direction)`.
+    """Draw unit vectors x with a density in proportion to `exp(concentration * x @
+    mean_direction)`.
 
     The angle from the mean is drawn by rejection, or in 3 dimensions by inversion.
     Draws are differentiable in both parameters.

@@ -59,11 +59,10 @@ def test_imports_point_down():
 
 @pytest.mark.quick
 def test_the_laws_import_in_no_circle():
-    """The one exception is arithmetic: `Distribution` has the operators, and they build a law."""
     needs = collections.defaultdict(set)
     for path, name in imports():
         own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        if own.startswith("jaxsim._laws") and name != "jaxsim._laws.derived.affine.affine":
+        if own.startswith("jaxsim._laws"):
             needs[own].add(name.rpartition(".")[0])
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) > 40
 

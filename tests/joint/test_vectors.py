@@ -138,10 +138,10 @@ def test_rare_events(name):
 def test_what_has_no_meaning_says_so():
     law = js.MultivariateNormal([0, 0], COV)
     for method in "ppf", "isf", "cdf", "sf", "log_cdf", "log_sf", "expectation":
-        with pytest.raises(ValueError, match=f"{method} is for a law of one number"):
+        with pytest.raises(ValueError, match=f"{method} is for a distribution of one number"):
             getattr(law, method)(0.5)
     for build in js.truncate, js.clip, lambda d: 2 * d, lambda d: js.joint([d, d]):
-        with pytest.raises(ValueError, match="must be a law of one number"):
+        with pytest.raises(ValueError, match="must be a distribution of one number"):
             build(law)
     for call, message in (
         (lambda: law.log_prob([1, 2, 3]), "event_shape"),

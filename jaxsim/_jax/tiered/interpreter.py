@@ -1,7 +1,7 @@
 """An interpreter that evaluates a jaxpr in NumPy, within a budget of work.
 
-Calls are inlined and dead code is dropped first, so that what is left is a list of NumPy operations.
-Subnormal floats are flushed to zero, as XLA flushes them.
+Calls are inlined and dead code is dropped first, so that what is left is a list of NumPy
+operations. Subnormal floats are flushed to zero, as XLA flushes them.
 
 Relies on: the fields of jaxprs, and the parameters of the primitives for calls and control flow.
 A break shows in `tests/jax/test_primitives.py`.
@@ -21,7 +21,8 @@ from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported, Value
 from jaxsim._jax.walker import CALLS
 
 # Rough seconds for NumPy to start an operation, and for each element. They were measured, but only
-# their ratios to the compiler's times matter. No clock is read, so a call always takes the same path.
+# their ratios to the compiler's times matter. No clock is read, so a call always takes the same
+# path.
 _PER_OPERATION, _PER_ELEMENT = 1.5e-6, 1.5e-9
 # The same for XLA to compile a program, and each operation in it.
 _TO_COMPILE, _TO_COMPILE_EACH = 0.05, 4e-4

@@ -1,6 +1,7 @@
 """JAX's first-order primitives in NumPy, with XLA's results where the two libraries differ.
 
-A rule takes a primitive's operands and then its parameters by keyword, and never writes to an operand.
+A rule takes a primitive's operands and then its parameters by keyword, and never writes to an
+operand.
 
 Relies on: the names and parameters of the primitives. A break shows in
 `tests/jax/test_primitives.py`.

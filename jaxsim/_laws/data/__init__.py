@@ -1,1 +1,1 @@
-"""Laws from tables, histograms, grids and samples."""
+"""Distributions from tables, histograms, grids and samples."""

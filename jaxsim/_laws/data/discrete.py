@@ -1,4 +1,6 @@
-"""Discrete laws given by a table of weights."""
+"""Discrete distributions given by a table of weights."""
+
+from __future__ import annotations
 
 import functools
 import numbers
@@ -88,7 +90,7 @@ def _is_exact_in_fixed_point(p: Array) -> bool:
 
 
 class Discrete(Distribution):
-    """A law on finitely many numbers. Build one with `discrete`."""
+    """A distribution on finitely many numbers. Build one with `discrete`."""
 
     _table: table.Table
     _log_p: Array
@@ -272,7 +274,7 @@ def _as_values(given: Numbers, cells: int) -> Array | np.ndarray:
 
 
 def _with_values(masses: Masses, values: Array | np.ndarray) -> Discrete:
-    """The law of values in any order, with repeats."""
+    """The distribution of values in any order, with repeats."""
     p, log_p, valid = masses
     shape = checks.broadcast_shape({"weights": p.shape, "values": values.shape})
     rising = not isinstance(values, Array) and np.all(values[..., 1:] > values[..., :-1])
@@ -299,7 +301,7 @@ def _with_values(masses: Masses, values: Array | np.ndarray) -> Discrete:
 def discrete(
     weights: Weights | None = None, *, logits: Weights | None = None, values: Numbers | None = None
 ) -> Discrete:
-    """The law that gives `values[i]` a probability in proportion to `weights[i]`.
+    """The distribution that gives `values[i]` a probability in proportion to `weights[i]`.
 
     Draws invert a cumulative table in fixed point, through a guide table (Chen and Asau 1974).
     Each cell keeps its mass within 1e-6 relative or 2**-48 absolute, and a zero weight is never
@@ -312,7 +314,7 @@ def discrete(
         values: numbers in any order, repeats allowed. By default 0, 1, 2, ...
 
     Returns:
-        The law on those values.
+        The distribution on those values.
 
     Example:
         >>> die = js.discrete([1] * 6, values=range(1, 7))

@@ -1,4 +1,6 @@
-"""`from_histogram` and `from_grid`: from the user's table to a law."""
+"""`from_histogram` and `from_grid`: from the user's table to a distribution."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
@@ -183,16 +185,17 @@ def _several_variables(
 def from_histogram(
     counts: Numbers, edges: Numbers | Sequence[Numbers], *, density: bool = False
 ) -> Distribution:
-    """The law that is uniform within each bin, as in `from_histogram(*np.histogram(data))`.
+    """The distribution that is uniform within each bin, as in
+    `from_histogram(*np.histogram(data))`.
 
     Args:
         counts: the non-negative weight of each bin. Leading axes are batch axes.
-        edges: one more than the bins, rising or falling, at any spacing. For a law of vectors, a
-            list or tuple with the edges of each axis, as `np.histogramdd` returns.
+        edges: one more than the bins, rising or falling, at any spacing. For a distribution of
+            vectors, a list or tuple with the edges of each axis, as `np.histogramdd` returns.
         density: whether `counts` are heights, so that a bin's weight is its height times its size.
 
     Returns:
-        The law, which never draws from an empty bin.
+        The distribution, which never draws from an empty bin.
 
     Example:
         >>> round(float(js.from_histogram([1, 0, 3], [0, 1, 2, 4]).ppf(0.5)), 4)
@@ -210,15 +213,16 @@ def from_histogram(
 
 @public_entry
 def from_grid(x: Numbers | Sequence[Numbers], density: Numbers) -> Distribution:
-    """The law whose density runs in straight lines between tabulated values, and is 0 outside.
+    """The distribution whose density runs in straight lines between tabulated values, and is 0
+    outside.
 
     Args:
-        x: the points, rising or falling, at any spacing. For a law of vectors, a tuple with the
-            points of each axis of `density`, which is then multilinear between them.
+        x: the points, rising or falling, at any spacing. For a distribution of vectors, a tuple
+            with the points of each axis of `density`, which is then multilinear between them.
         density: the unnormalised density at each. Leading axes are batch axes.
 
     Returns:
-        The law, whose draws are exact for that density.
+        The distribution, whose draws are exact for that density.
 
     Example:
         >>> round(float(js.from_grid([0, 1, 3], [0, 2, 0]).mean()), 4)

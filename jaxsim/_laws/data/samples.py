@@ -1,4 +1,6 @@
-"""`from_samples`: the law of observations, as they are or smoothed."""
+"""`from_samples`: the distribution of observations, as they are or smoothed."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Literal, Self
@@ -122,7 +124,8 @@ class Smoothed(Distribution):
 def _scott(data: Discrete, weights: Array | np.ndarray) -> Array:
     """Scott's rule as SciPy has it, with Kish's effective number of observations."""
     share = weights / weights.max(-1, keepdims=True)
-    # That number less 1 comes from the products of pairs, which do not cancel as the difference does.
+    # That number less 1 comes from the products of pairs, which do not cancel as the difference
+    # does.
     pairs = (share[..., 1:] * share.cumsum(-1)[..., :-1]).sum(-1)
     excess = jnp.asarray(2 * pairs / (share * share).sum(-1), data._float)
     spread = jax.jit(Discrete.std)(data)  # always compiled, since draws depend on its last bits
@@ -136,7 +139,8 @@ def from_samples(
     weights: Numbers | None = None,
     bandwidth: Numbers | Literal["scott"] | None = None,
 ) -> Distribution:
-    """The empirical law of some observations, or a Gaussian kernel estimate of their density.
+    """The empirical distribution of some observations, or a Gaussian kernel estimate of their
+    density.
 
     Args:
         data: finite numbers in any order, ties allowed. Leading axes are batch axes.
@@ -145,7 +149,7 @@ def from_samples(
             is no kernel, and draws are the observations themselves.
 
     Returns:
-        The law, which is discrete unless it has a bandwidth.
+        The distribution, which is discrete unless it has a bandwidth.
 
     Example:
         >>> js.from_samples([3, 1, 3, 7]).cdf([1, 3]).tolist()

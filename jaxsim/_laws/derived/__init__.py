@@ -1,1 +1,1 @@
-"""Laws from laws: a file for each operator."""
+"""Distributions from distributions: a file for each operator."""

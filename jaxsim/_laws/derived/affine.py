@@ -16,7 +16,7 @@ from jaxsim._jax.tracing import outside_any_trace, to_device
 from jaxsim._laws.derived.derived import Derived
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.named.count_distribution import CountDistribution
-from jaxsim._laws.protocol.distribution import Distribution, as_distribution
+from jaxsim._laws.protocol.distribution import OPERATORS, Distribution, as_distribution
 from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.counts import is_integer, previous_value, saturating_add, saturating_cast
 from jaxsim._math.elementary import clamp, log
@@ -173,3 +173,6 @@ def affine(dist: Distribution, factor: Numbers, shift: Numbers) -> Distribution:
         _shift=b,
         _direction=direction * int(signs.pop()) if len(signs) == 1 else 0,
     )
+
+
+OPERATORS["affine"] = affine

@@ -1,4 +1,6 @@
-"""A law whose mass outside two bounds moves onto them."""
+"""A distribution whose mass outside two bounds moves onto them."""
+
+from __future__ import annotations
 
 from typing import Self
 
@@ -98,8 +100,8 @@ class Clipped(Bounded):
     def _log_prob(self, x: Array) -> Array:
         if not self.is_discrete:
             raise Unavailable(
-                "a clipped law has atoms on its bounds, so it has neither a density nor a mass "
-                "function; use log_prob of the law inside them, and its log_cdf and log_sf on them"
+                "a clipped distribution has atoms on its bounds, so it has neither a density nor a mass "
+                "function; use log_prob of the distribution inside them, and its log_cdf and log_sf on them"
             )
         lowest, highest = (jnp.equal(*promote(x, end)) for end in self._parameters_of_operator())
         logs = jnp.where(highest, log_tails_before(self._base, x)[1], log_prob(self._base, x))
@@ -133,17 +135,17 @@ class Clipped(Bounded):
 def clip(
     dist: Distribution | SciPyLaw, lower: Numbers | None = -np.inf, upper: Numbers | None = np.inf
 ) -> Distribution:
-    """The law of X held between two bounds, such as a loss under a cap.
+    """The distribution of X held between two bounds, such as a loss under a cap.
 
     Where `truncate` drops the mass outside, this puts it on the bounds.
 
     Args:
-        dist: the law of X.
+        dist: the distribution of X.
         lower: what every lower value becomes. With None or an infinity, that side is left alone.
         upper: what every higher value becomes.
 
     Returns:
-        The law. It has no `log_prob` unless `dist` is discrete.
+        The distribution. It has no `log_prob` unless `dist` is discrete.
 
     Example:
         >>> round(float(js.clip(js.Exponential(), 1, 4).mean()), 4)

@@ -4,6 +4,8 @@ While many slots still need terms, every slot gets a few in each round. The term
 then laid end to end in packets, and a search gives each packet its slot.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
@@ -31,7 +33,8 @@ T = TypeVar("T")
 # From the severity, a key and a shape to a term for each place.
 _Terms = Callable[[Distribution, Array, tuple[int, ...]], Array]
 
-# Terms for each slot in a round, and in a packet. Rounds go on while this share of slots needs them.
+# Terms for each slot in a round, and in a packet. Rounds go on while this share of slots needs
+# them.
 _ROUND, _PACKET, _BUSY = 2, 8, 0.25
 # A step takes one packet for this many slots.
 _SLOTS_A_PACKET = 16
@@ -215,7 +218,7 @@ class Compound(Distribution):
 
     def _refuse(self, _: Array | TailProb) -> NoReturn:
         raise Unavailable(
-            "a compound law has only sample, mean, variance and std; for its tails and quantiles "
+            "a compound distribution has only sample, mean, variance and std; for its tails and quantiles "
             "use estimate with method='iid', or from_samples of its draws"
         )
 
@@ -232,11 +235,12 @@ def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) 
     The time of a call follows its total number of terms, and its memory follows its output.
 
     Args:
-        count: a law on the whole numbers from 0.
-        severity: the law of each term. Draws have a reverse-mode gradient in its parameters.
+        count: a distribution on the whole numbers from 0.
+        severity: the distribution of each term. Draws have a reverse-mode gradient in its
+            parameters.
 
     Returns:
-        A law with `sample`, `mean`, `variance` and `std`.
+        A distribution with `sample`, `mean`, `variance` and `std`.
 
     Example:
         >>> float(js.compound(js.Poisson(3), js.Exponential()).variance())
@@ -244,7 +248,9 @@ def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) 
     """
     count, severity = as_distribution("count", count), as_distribution("severity", severity)
     if not is_integer(count):
-        raise TypeError(f"count must be a law on the whole numbers, such as Poisson; got {count!r}")
+        raise TypeError(
+            f"count must be a distribution on the whole numbers, such as Poisson; got {count!r}"
+        )
     if not checks.is_traced(lowest := count.support[0]):
         checks.require(
             np.asarray(lowest) >= 0,

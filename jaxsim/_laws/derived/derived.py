@@ -1,4 +1,4 @@
-"""The base of the laws that are made from one other law."""
+"""The base of the distributions that are made from one other distribution."""
 
 from typing import ClassVar, Self
 
@@ -64,7 +64,7 @@ class Derived(Distribution):
 
 
 class Bounded(Derived):
-    """A law kept between two bounds, both included."""
+    """A distribution kept between two bounds, both included."""
 
     _static: ClassVar[tuple[str, ...]] = ("_cut",)
     _cut: tuple[bool, bool]  # whether each bound is finite
@@ -111,7 +111,9 @@ def given_bounds(lower: Numbers | None, upper: Numbers | None) -> list[Array | n
 
 
 def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) -> list[Array]:
-    """Checked bounds. Those of counts are integers if they can be, since a float32 would round them."""
+    """Checked bounds. Those of counts are integers if they can be, since a float32 would round
+    them.
+    """
 
     def one(name: str, value: Array | np.ndarray) -> Array:
         if isinstance(value, Array):

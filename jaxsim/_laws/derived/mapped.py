@@ -1,4 +1,4 @@
-"""The base of the laws that are a monotone function of another."""
+"""The base of the distributions that are a monotone function of another."""
 
 import functools
 
@@ -209,7 +209,7 @@ class Mapped(Derived):
 
 
 def rounding_map(law: Distribution) -> Mapped | None:
-    """The last function to have rounded this law's values, if one has."""
+    """The last function to have rounded this distribution's values, if one has."""
     while isinstance(law, Derived) and not isinstance(law, Mapped):
         law = law._base
     return law if isinstance(law, Mapped) and not is_integer(law) else None

@@ -1,4 +1,6 @@
-"""Finite mixtures, of laws of numbers or of vectors."""
+"""Finite mixtures, of distributions of numbers or of vectors."""
+
+from __future__ import annotations
 
 import functools
 import math
@@ -227,7 +229,7 @@ class Mixture(Distribution):
         if self._traits.atoms and not self.is_discrete:
             raise Unavailable(
                 "a mixture of discrete and continuous parts has neither a density nor a mass "
-                "function; for a law of one number use cdf, or else log_prob of each component"
+                "function; for a distribution of one number use cdf, or else log_prob of each component"
             )
         shape = x.shape[: x.ndim - len(self.event_shape)]
         logs, zeros = self._each_of(lambda law: (log_prob(law, x), law._edge_mass(x)), shape)
@@ -446,7 +448,7 @@ class VectorMixture(Vector, Mixture):
 
 
 def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> Distribution:
-    """The law of a draw from `components[i]`, chosen in proportion to `weights[i]`.
+    """The distribution of a draw from `components[i]`, chosen in proportion to `weights[i]`.
 
     Components may be of any kind, and their batch shapes broadcast with the weights' leading
     axes. Components of one family are computed as one batch. A draw costs one draw from every

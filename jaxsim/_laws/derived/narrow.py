@@ -1,8 +1,8 @@
 """The mass of a short interval beside a bound, for a named distribution.
 
-A difference of two tails would lose its digits. The density hardly changes over such an interval, so
-a few Gauss-Legendre nodes integrate it, as a ratio to the density at the bound. The masses of counts
-are added up in the same way.
+A difference of two tails would lose its digits. The density hardly changes over such an interval,
+so a few Gauss-Legendre nodes integrate it, as a ratio to the density at the bound. The masses of
+counts are added up in the same way.
 """
 
 import functools
@@ -28,7 +28,8 @@ LOG_NARROW = math.log(1 / 16)
 _MILD = 1.0
 # Newton's method needs five steps at most where it does.
 _MOST_STEPS = 8
-# Up to this many masses of counts are added. For more, as many nodes of the midpoint rule stand for all.
+# Up to this many masses of counts are added. For more, as many nodes of the midpoint rule stand for
+# all.
 _TERMS = 16
 # That rule is off by about c**2 / 6000 if the log mass changes by c. For each size of float, the
 # largest c and share of the tail at which it beats a difference of tails.
@@ -129,9 +130,9 @@ def invert_mass(
 ) -> Array:
     """Where `narrow`, the point up to which the mass is |reach| times the density at the bound.
 
-    It lies on the side of the bound that the sign of `reach` gives. It has no derivative. `reach` is
-    so near the answer that plain Newton steps serve, where the brackets of `find_root` would add a
-    dozen kernels.
+    It lies on the side of the bound that the sign of `reach` gives. It has no derivative. `reach`
+    is so near the answer that plain Newton steps serve, where the brackets of `find_root` would add
+    a dozen kernels.
     """
     used = narrow & _is_short(law, bound, reach)
     close = math.sqrt(np.finfo(reach.dtype).eps)

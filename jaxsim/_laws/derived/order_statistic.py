@@ -1,5 +1,7 @@
 """The k-th smallest of n draws, whose CDF value is Beta(k, n - k + 1)."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import jax
@@ -26,7 +28,7 @@ from jaxsim._laws.protocol.sums import over_counts
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import zero_safe_product
 
-# Below this log of a probability u, the beta law's tail is a power of u to rounding.
+# Below this log of a probability u, the beta distribution's tail is a power of u to rounding.
 _LOG_LEAST = -70.0
 
 
@@ -68,7 +70,7 @@ class OrderStatistic(Derived):
         return safe, valid & self._valid
 
     def _beta(self, upper: Array) -> Beta:
-        """The law of the base's tail at the statistic, from above or from below."""
+        """The distribution of the base's tail at the statistic, from above or from below."""
         a, b = self._parameters_of_operator()
         return Beta(1.0, 1.0)._replace(a=jnp.where(upper, b, a), b=jnp.where(upper, a, b))
 
@@ -138,15 +140,16 @@ class OrderStatistic(Derived):
 
 @public_entry
 def order_statistic(dist: Distribution | SciPyLaw, n: Numbers, k: Numbers) -> Distribution:
-    """The law of the k-th smallest of n independent draws. A draw costs the same for any n.
+    """The distribution of the k-th smallest of n independent draws. A draw costs the same for any
+    n.
 
     Args:
-        dist: the law of each draw.
+        dist: the distribution of each draw.
         n: how many are drawn.
         k: the rank, from 1 for the smallest to n for the largest.
 
     Returns:
-        The law of that one.
+        The distribution of that one.
 
     Example:
         >>> round(float(js.order_statistic(js.Normal(), 10, 10).ppf(0.5)), 4)

@@ -1,4 +1,6 @@
-"""`transform`: a law through the user's own monotone function."""
+"""`transform`: a distribution through the user's own monotone function."""
+
+from __future__ import annotations
 
 import functools
 from collections.abc import Callable
@@ -36,10 +38,10 @@ _FLAT = 16
 
 _NOT_MONOTONE = (
     "fn is not monotone: it gives {} at {} and {} at {}, against its direction elsewhere. For the "
-    "mean or quantiles of any function of a law, use estimate"
+    "mean or quantiles of any function of a distribution, use estimate"
 )
-_NAN = "fn is NaN at {}, where the law has mass; truncate the law first"
-_LEVEL = "fn is level near {}, which would put an atom in a continuous law; use clip, or estimate"
+_NAN = "fn is NaN at {}, where the distribution has mass; truncate the distribution first"
+_LEVEL = "fn is level near {}, which would put an atom in a continuous distribution; use clip, or estimate"
 _NOT_INVERSE = "inverse does not undo fn: fn({}) is {}, but inverse of that is {}"
 
 
@@ -170,7 +172,8 @@ def _check_on_quantiles(law: Transformed) -> tuple[_Fields, list[tuple[Array, ..
 def _support(law: Transformed, survey: Array) -> Pair:
     """The images of the base's ends. Where one is not usable, the survey's furthest value stands.
 
-    `survey` holds the function at the lowest quantile, the base's median, and the function at the highest.
+    `survey` holds the function at the lowest quantile, the base's median, and the function at the
+    highest.
     """
     first, median, last = survey
     dtype = law._float
@@ -202,15 +205,16 @@ def transform(
     fn: Callable[[Array], ArrayLike],
     inverse: Callable[[Array], ArrayLike] | None = None,
 ) -> Distribution:
-    """The law of fn(X), for a function that only rises or only falls where X has mass.
+    """The distribution of fn(X), for a function that only rises or only falls where X has mass.
 
     Args:
-        dist: the law of X.
+        dist: the distribution of X.
         fn: a function of one number, written with `jax.numpy`. It is tested at 1,280 quantiles.
-        inverse: its inverse. Without it, `cdf` and `log_prob` search for the point, which is slower.
+        inverse: its inverse. Without it, `cdf` and `log_prob` search for the point, which is
+            slower.
 
     Returns:
-        The law, with the density that the change of variable gives.
+        The distribution, with the density that the change of variable gives.
 
     Example:
         >>> round(float(js.transform(js.Normal(), jnp.exp).ppf(0.99)), 3)

@@ -1,5 +1,7 @@
 """A distribution restricted to an interval."""
 
+from __future__ import annotations
+
 import functools
 import math
 import operator
@@ -124,7 +126,9 @@ class Truncated(Bounded):
         )
 
     def _edges(self, *inner: Array) -> list[Array]:
-        """The bounds, around these points. For a count each is the last whole number that it passes."""
+        """The bounds, around these points. For a count each is the last whole number that it
+        passes.
+        """
         if not isinstance(self._base, CountDistribution):
             return [self._lower, *inner, self._upper]
         lower, *rest = lax.stop_gradient((self._lower, *inner, self._upper))
@@ -201,7 +205,8 @@ class Truncated(Bounded):
         tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
         if isinstance(base, CountDistribution):
             count = jnp.where(view.far, saturating_cast(far, self.dtype), base._guess(inner))
-            # A difference of tails magnifies their rounding, until it is so small that masses are added.
+            # A difference of tails magnifies their rounding, until it is so small that masses are
+            # added.
             ties = jnp.where(share > tail + LOG_NARROW, 1 + jnp.exp(tail - share), 1)
             return count_quantile(self, level, count, base._moments()[1] > 0, ties)
         assert isinstance(base, Parametric) and heights is not None
@@ -299,8 +304,8 @@ def _ends_of_named(dist: Truncated, base: Parametric, seen: list[TailValues]) ->
     both = jax.tree.map(lambda *pair: jnp.stack(promote(*pair)), *seen)
     tails = barrier_tree(view.log_tails(base, both))
     start, end = zip(*tails, strict=True)
-    # The value is the tail over its Mills ratio, which needs no more code. The derivative is that of
-    # `log_prob`, since the smaller tail has a kink at the median.
+    # The value is the tail over its Mills ratio, which needs no more code. The derivative is that
+    # of `log_prob`, since the smaller tail has a kink at the median.
     heights = with_derivative_of(
         jnp.minimum(*tails) - both.log_mills, view.log_prob(base, both.point)
     )
@@ -347,12 +352,12 @@ def truncate(
     probability itself underflows.
 
     Args:
-        dist: the law to cut.
+        dist: the distribution to cut.
         lower: the lowest value to keep. With None or an infinity, that side is not cut.
         upper: the highest.
 
     Returns:
-        The conditional law.
+        The conditional distribution.
 
     Example:
         >>> round(float(js.truncate(js.Normal(), 38).sample(random.key(0), 10**5).mean()), 3)

@@ -1,1 +1,1 @@
-"""Named laws: a file for each, or for a close family."""
+"""Named distributions: a file for each, or for a close family."""

@@ -1,4 +1,6 @@
-"""The beta law."""
+"""The beta distribution."""
+
+from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,8 @@ from jaxsim._math.quantiles import beta_logit_guess, beta_logit_quantile
 
 
 class Beta(Parametric):
-    """The beta law with density in proportion to x**(a - 1) (1 - x)**(b - 1), for a, b > 0.
+    """The beta distribution with density in proportion to x**(a - 1) (1 - x)**(b - 1), for a, b >
+    0.
 
     Args:
         a: the shape at 0, above 0.

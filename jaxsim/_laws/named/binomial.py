@@ -1,4 +1,6 @@
-"""The binomial and Bernoulli laws."""
+"""The binomial and Bernoulli distributions."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -1,4 +1,6 @@
-"""The Cauchy law."""
+"""The Cauchy distribution."""
+
+from __future__ import annotations
 
 import math
 
@@ -13,7 +15,7 @@ from jaxsim._math.elementary import log, log1p
 
 
 class Cauchy(LocationScale):
-    """The law with density 1 / (pi scale (1 + ((x - loc) / scale)**2)). It has no mean.
+    """The distribution with density 1 / (pi scale (1 + ((x - loc) / scale)**2)). It has no mean.
 
     Args:
         loc: the median.

@@ -23,7 +23,8 @@ from jaxsim._math.search import bisect
 
 # For each size of float, minus the log of the tail at which a list of atoms ends.
 _REACH = {4: 90.0, 8: 200.0}
-# From this variance, in units of the squared third cumulant over the variance, two terms give the entropy to rounding.
+# From this variance, in units of the squared third cumulant over the variance, two terms give the
+# entropy to rounding.
 _NEARLY_NORMAL = 1e6
 
 
@@ -159,7 +160,7 @@ class CountDistribution(Parametric):
         return self._moments()[1]
 
     def _entropy(self) -> Array:
-        """A sum, or for a wide law that is nearly normal the series in 1 / variance."""
+        """A sum, or for a wide distribution that is nearly normal the series in 1 / variance."""
         _, variance, skew = self._moments()
         wide = variance > _NEARLY_NORMAL * jnp.maximum(skew * skew, 1)
         variance = jnp.where(wide, variance, 1)

@@ -1,4 +1,6 @@
-"""The exponential law."""
+"""The exponential distribution."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ from jaxsim._math.elementary import log, log1mexp, log1p
 
 
 class Exponential(Scaled):
-    """The exponential law, with a positive rate or scale. The default is 1.
+    """The exponential distribution, with a positive rate or scale. The default is 1.
 
     Args:
         rate: the rate, above 0. By default 1.

@@ -1,4 +1,6 @@
-"""The generalised extreme value law."""
+"""The generalised extreme value distribution."""
+
+from __future__ import annotations
 
 import math
 
@@ -16,11 +18,11 @@ from jaxsim._math.ratios import expm1_over, log1p_over
 
 
 class GeneralizedExtremeValue(Parametric):
-    """The law of maxima, F(x) = exp(-(1 + c z)**(-1 / c)) for z = (x - loc) / scale.
+    """The distribution of maxima, F(x) = exp(-(1 + c z)**(-1 / c)) for z = (x - loc) / scale.
 
     Args:
-        concentration: c, which is minus the shape of SciPy's `genextreme`. Above 0 the upper tail is
-            heavy, at 0 the law is Gumbel's, and below 0 it ends above.
+        concentration: c, which is minus the shape of SciPy's `genextreme`. Above 0 the upper tail
+            is heavy, at 0 the distribution is Gumbel's, and below 0 it ends above.
         loc: the point at which F is exp(-1).
         scale: the scale, above 0.
 

@@ -1,4 +1,6 @@
-"""The gamma and chi-square laws."""
+"""The gamma and chi-square distributions."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,9 @@ def log_power_less_tangent(
 
 
 def entropy_term(a: Array) -> Array:
-    """What a gamma law's entropy has beyond the log of its standard deviation and a constant."""
+    """What a gamma distribution's entropy has beyond the log of its standard deviation and a
+    constant.
+    """
     return stirling.remainder(a) + (1 - a) * stirling.digamma_excess(a)
 
 
@@ -96,7 +100,7 @@ class _GammaLaw(Parametric):
 
 
 class Gamma(Scaled, _GammaLaw):
-    """The gamma law with a positive shape `concentration`, and a positive rate or scale.
+    """The gamma distribution with a positive shape `concentration`, and a positive rate or scale.
 
     Args:
         concentration: the shape, above 0.
@@ -122,7 +126,7 @@ class Gamma(Scaled, _GammaLaw):
 
 
 class ChiSquare(_GammaLaw):
-    """The chi-square law with df > 0 degrees of freedom.
+    """The chi-square distribution with df > 0 degrees of freedom.
 
     Args:
         df: the degrees of freedom, above 0.

@@ -1,4 +1,6 @@
-"""The geometric law."""
+"""The geometric distribution."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,6 @@
-"""The Gumbel law."""
+"""The Gumbel distribution."""
+
+from __future__ import annotations
 
 import math
 
@@ -14,7 +16,7 @@ from jaxsim._math.elementary import log, log1mexp, log1p
 
 
 class Gumbel(LocationScale):
-    """The law of maxima, F(x) = exp(-exp(-(x - loc) / scale)).
+    """The distribution of maxima, F(x) = exp(-exp(-(x - loc) / scale)).
 
     Args:
         loc: the mode.

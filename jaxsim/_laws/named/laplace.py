@@ -1,4 +1,6 @@
-"""The Laplace law."""
+"""The Laplace distribution."""
+
+from __future__ import annotations
 
 import math
 
@@ -13,7 +15,7 @@ from jaxsim._math.elementary import both_tails, log, log1p
 
 
 class Laplace(LocationScale):
-    """The two-sided exponential law, with density exp(-abs(x - loc) / scale) / (2 scale).
+    """The two-sided exponential distribution, with density exp(-abs(x - loc) / scale) / (2 scale).
 
     Args:
         loc: the median.

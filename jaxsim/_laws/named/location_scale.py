@@ -1,4 +1,4 @@
-"""The base of the laws on the whole line that a location and a scale alone describe."""
+"""The base of the distributions on the whole line that a location and a scale alone describe."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ def distance(z: Array) -> Array:
 
 
 class LocationScale(Parametric):
-    """loc + scale Z, where the standard law Z has these moments."""
+    """loc + scale Z, where the standard distribution Z has these moments."""
 
     loc: Array
     scale: Array

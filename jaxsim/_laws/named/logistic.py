@@ -1,4 +1,6 @@
-"""The logistic law."""
+"""The logistic distribution."""
+
+from __future__ import annotations
 
 import math
 

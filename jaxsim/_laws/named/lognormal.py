@@ -1,4 +1,6 @@
-"""The lognormal law."""
+"""The lognormal distribution."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ from jaxsim._math.stirling import HALF_LOG_2PI
 
 
 class LogNormal(Parametric):
-    """The law whose logarithm is normal.
+    """The distribution whose logarithm is normal.
 
     Args:
         loc: the mean of the logarithm.

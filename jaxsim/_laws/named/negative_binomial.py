@@ -1,4 +1,6 @@
-"""The negative binomial law."""
+"""The negative binomial distribution."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array

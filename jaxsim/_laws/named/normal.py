@@ -1,4 +1,6 @@
-"""The normal law."""
+"""The normal distribution."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +26,7 @@ def level_of_z(z: Array) -> TailProb:
 
 
 class Normal(LocationScale):
-    """The normal law with a finite mean `loc` and a positive standard deviation `scale`.
+    """The normal distribution with a finite mean `loc` and a positive standard deviation `scale`.
 
     Args:
         loc: the mean.

@@ -1,4 +1,6 @@
-"""The Pareto law and the generalised one."""
+"""The Pareto distribution and the generalised one."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -93,7 +95,7 @@ class GeneralizedPareto(Parametric):
     """P(X > x) = (1 + c z)**(-1 / c) for z = (x - loc) / scale >= 0, as SciPy's `genpareto`.
 
     Args:
-        concentration: c. At 0 the law is exponential, and below 0 it ends at z = -1 / c.
+        concentration: c. At 0 the distribution is exponential, and below 0 it ends at z = -1 / c.
         loc: the lowest value.
         scale: the scale, above 0.
 
@@ -139,7 +141,7 @@ class GeneralizedPareto(Parametric):
         return self.loc + self.scale * z
 
     def _local_scale(self, x: Array) -> Array:
-        """Beyond x the law is of the same kind, with this scale."""
+        """Beyond x the distribution is of the same kind, with this scale."""
         return jnp.maximum(self.scale + self.concentration * (x - self.loc), np.finfo(x.dtype).tiny)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

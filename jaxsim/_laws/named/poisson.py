@@ -1,4 +1,6 @@
-"""The Poisson law."""
+"""The Poisson distribution."""
+
+from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +17,7 @@ from jaxsim._math.incomplete import gamma_tail
 
 
 class Poisson(CountDistribution):
-    """The Poisson law with finite mean lam >= 0.
+    """The Poisson distribution with finite mean lam >= 0.
 
     Args:
         lam: the mean.

@@ -1,5 +1,7 @@
 """The power law on the unit interval."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,5 +1,7 @@
 """Student's t."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -27,7 +29,7 @@ from jaxsim._math.quantiles import (
 
 T = TypeVar("T")
 
-# For each size of float, the degrees of freedom from which the law is normal to rounding.
+# For each size of float, the degrees of freedom from which the distribution is normal to rounding.
 _NORMAL_FROM = {4: 1e20, 8: 1e40}
 
 
@@ -35,7 +37,7 @@ class StudentT(Parametric):
     """Student's t with df > 0 degrees of freedom, a finite `loc` and a positive `scale`.
 
     Args:
-        df: the degrees of freedom, above 0. With inf the law is normal.
+        df: the degrees of freedom, above 0. With inf the distribution is normal.
         loc: the median.
         scale: the scale, above 0.
 
@@ -61,7 +63,7 @@ class StudentT(Parametric):
 
     @property
     def _df(self) -> Array:
-        """The degrees of freedom, with a stand-in where the normal law is used."""
+        """The degrees of freedom, with a stand-in where the normal distribution is used."""
         return jnp.where(self._is_normal, 3, self.df)
 
     def _or_normal(self, of_student: T, hook: Callable[[Normal], T]) -> T:

@@ -1,4 +1,4 @@
-"""The base of the laws that count trials with a probability p of success."""
+"""The base of the distributions that count trials with a probability p of success."""
 
 from typing import Self
 
@@ -35,7 +35,9 @@ class Trials(CountDistribution):
 
     @property
     def _rounding(self) -> Array:
-        """It is held to the size of a rounding, whatever has been mapped over the law's leaves."""
+        """It is held to the size of a rounding, whatever has been mapped over the distribution's
+        leaves.
+        """
         added = lax.stop_gradient(self._p_rounding).astype(self.p.dtype)
         valid = (self.p > 0.5) & (abs(added) <= _HALF_UNIT) & (added >= self.p - 1)
         return jnp.where(valid, added, 0)

@@ -1,4 +1,6 @@
-"""The triangular law."""
+"""The triangular distribution."""
+
+from __future__ import annotations
 
 from typing import Self
 
@@ -18,7 +20,7 @@ _ORDER = "need left <= mode <= right and left < right, got {}, {} and {}"
 
 
 class Triangular(Parametric):
-    """The law whose density rises in a straight line to its mode, and falls in another.
+    """The distribution whose density rises in a straight line to its mode, and falls in another.
 
     Args:
         left: the lower end.
@@ -57,7 +59,9 @@ class Triangular(Parametric):
         return random.triangular(key, self.left, self.mode, self.right, shape, self._float)
 
     def _side(self, x: Array) -> tuple[Array, Array, Array]:
-        """Whether x is on the rising side, its height as a share of the peak's, and that side's width."""
+        """Whether x is on the rising side, its height as a share of the peak's, and that side's
+        width.
+        """
         rising = (x < self.mode) | (self.mode == self.right)
         width = jnp.where(rising, self.mode - self.left, self.right - self.mode)
         return rising, jnp.where(rising, x - self.left, self.right - x) / width, width

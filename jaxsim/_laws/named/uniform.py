@@ -1,4 +1,6 @@
-"""The uniform law."""
+"""The uniform distribution."""
+
+from __future__ import annotations
 
 import math
 from typing import Self
@@ -19,7 +21,7 @@ _ORDER = "low must be below high, got {} and {}"
 
 
 class Uniform(Parametric):
-    """The uniform law between finite low < high.
+    """The uniform distribution between finite low < high.
 
     Args:
         low: the lower end.

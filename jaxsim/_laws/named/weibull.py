@@ -1,4 +1,6 @@
-"""The Weibull law."""
+"""The Weibull distribution."""
+
+from __future__ import annotations
 
 import math
 

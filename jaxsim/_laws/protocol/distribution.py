@@ -4,6 +4,8 @@ A subclass implements the hooks of `hooks.py`. `extended.py` extends those to po
 support, and the public methods add the checks.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
@@ -48,7 +50,7 @@ from jaxsim._math.implicit import implicit_reparam
 
 _JUMP_MOVES = (
     "fn jumps at {}, and expectation cannot follow a value that fn closes over as it moves that jump; "
-    "shift or scale the law instead, or use cdf, estimate or sensitivity"
+    "shift or scale the distribution instead, or use cdf, estimate or sensitivity"
 )
 _TOO_NARROW = (
     "the distribution spans too few floats for its variance to be found; subtract an offset, or turn "
@@ -85,7 +87,7 @@ class Distribution(Hooks):
 
         Args:
             key: a JAX key.
-            shape: how many draws to make of each law in the batch.
+            shape: how many draws to make of each distribution in the batch.
 
         Returns:
             An array of shape `shape + batch_shape + event_shape`.
@@ -219,7 +221,7 @@ class Distribution(Hooks):
         return _evaluate(log_tails, self._require_scalar("log_sf"), self._point(x))[1]
 
     def from_uniform(self, u: Numbers) -> Array:
-        """The draw that uniforms map to. For a law of one number this is `ppf`.
+        """The draw that uniforms map to. For a distribution of one number this is `ppf`.
 
         For a vector it is each coordinate's quantile, given the coordinates before it.
 
@@ -239,7 +241,8 @@ class Distribution(Hooks):
         """E[X].
 
         Returns:
-            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or NaN.
+            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or
+            NaN.
 
         Example:
             >>> float(js.Gamma(3, scale=2).mean())
@@ -251,7 +254,8 @@ class Distribution(Hooks):
         """E[(X - mean)**2].
 
         Returns:
-            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or NaN.
+            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or
+            NaN.
 
         Example:
             >>> float(js.StudentT(2).variance())
@@ -263,7 +267,8 @@ class Distribution(Hooks):
         """The standard deviation.
 
         Returns:
-            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or NaN.
+            An array of `batch_shape + event_shape`. Where the moment does not exist it is inf or
+            NaN.
 
         Example:
             >>> float(js.Poisson(9).std())
@@ -307,34 +312,32 @@ class Distribution(Hooks):
         given = function, checks.without_derivative(self)
         return plus_zero(means, refusing_jumps(_at_quantiles, given, (True,), _JUMP_MOVES))
 
-    # Arithmetic with numbers gives a law. NumPy leaves its own operators to these.
+    # Arithmetic with numbers gives a distribution. NumPy leaves its own operators to these.
 
     __array_ufunc__ = None
     __pandas_priority__ = 5000
 
-    def _affine(self, factor: Numbers = 1, shift: Numbers = 0) -> "Distribution":
+    def _affine(self, factor: Numbers = 1, shift: Numbers = 0) -> Distribution:
         """factor * X + shift."""
-        from jaxsim._laws.derived.affine import affine  # which is built on this class
+        return OPERATORS["affine"](self, factor, shift)
 
-        return affine(self, factor, shift)
-
-    def __add__(self, other: Numbers) -> "Distribution":
+    def __add__(self, other: Numbers) -> Distribution:
         return self._affine(shift=_operand(other))
 
-    def __sub__(self, other: Numbers) -> "Distribution":
+    def __sub__(self, other: Numbers) -> Distribution:
         return self._affine(shift=-1 * _operand(other))
 
-    def __rsub__(self, other: Numbers) -> "Distribution":
+    def __rsub__(self, other: Numbers) -> Distribution:
         return self._affine(-1, _operand(other))
 
-    def __mul__(self, other: Numbers) -> "Distribution":
+    def __mul__(self, other: Numbers) -> Distribution:
         return self._affine(_operand(other))
 
-    def __truediv__(self, other: Numbers) -> "Distribution":
+    def __truediv__(self, other: Numbers) -> Distribution:
         with np.errstate(divide="ignore"):
             return self._affine(1 / _operand(other))
 
-    def __neg__(self) -> "Distribution":
+    def __neg__(self) -> Distribution:
         return self._affine(-1)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -351,9 +354,9 @@ class Distribution(Hooks):
         """Itself, if it is scalar. For a distribution of vectors, raise with the method's name."""
         if self.event_shape:
             raise Unavailable(
-                f"{method} is for a law of one number, and this one draws vectors of shape "
+                f"{method} is for a distribution of one number, and this one draws vectors of shape "
                 f"{self.event_shape}; use from_uniform to map uniforms to draws, estimate for a mean "
-                "or a probability, or the marginals of a joint law"
+                "or a probability, or the marginals of a joint distribution"
             )
         return self
 
@@ -363,7 +366,7 @@ class Distribution(Hooks):
         outer = max(array.ndim - len(self.event_shape), 0)
         if array.shape[outer:] != self.event_shape:
             raise ValueError(
-                f"{name} must end with the law's event_shape, {self.event_shape}; got shape {array.shape}"
+                f"{name} must end with the distribution's event_shape, {self.event_shape}; got shape {array.shape}"
             )
         checks.broadcast_shape({name: array.shape[:outer], "batch_shape": self.batch_shape})
         return array
@@ -397,7 +400,7 @@ class Distribution(Hooks):
             )
         return invert(self, level, False)  # the level has its side, so one compilation serves both
 
-    # These follow from the hooks. A law writes one if it has a faster or more exact way.
+    # These follow from the hooks. A distribution writes one if it has a faster or more exact way.
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws of the whole `shape`, batch axes included. By default, by inverse transform."""
@@ -458,12 +461,17 @@ class Distribution(Hooks):
         return below, above, jnp.where(below | above | (x != x), interior(self), x)
 
 
-# Each turns another library's law into ours, or gives None. A layer above this one fills it.
+# Each turns another library's distribution into ours, or gives None. A layer above this one fills
+# it.
 CONVERTERS: list[Callable[[object], Distribution | None]] = []
 
 
+# The functions behind the arithmetic operators. `derived/` builds on this class, and fills it.
+OPERATORS: dict[str, Callable[..., Distribution]] = {}
+
+
 def converted(value: object) -> Any:
-    """A SciPy law as one of ours, and anything else as it is."""
+    """A SciPy distribution as one of ours, and anything else as it is."""
     return next((law for convert in CONVERTERS if (law := convert(value)) is not None), value)
 
 
@@ -471,10 +479,10 @@ def _operand(value: Numbers) -> Array:
     """The other operand of an arithmetic operator, as an array."""
     if isinstance(converted(value), Distribution):
         raise TypeError(
-            "arithmetic on two laws has no formula; for a mean or quantiles use "
+            "arithmetic on two distributions has no formula; for a mean or quantiles use "
             "estimate(key, lambda x, y: x + y, [X, Y], n), or add their draws"
         )
-    return checks.as_array("a number that is combined with a law", value)
+    return checks.as_array("a number that is combined with a distribution", value)
 
 
 def mask_invalid_draws(dist: Distribution, valid: Array, draws: Array) -> Array:
@@ -494,7 +502,7 @@ def as_distribution(name: str, value: object, *, vectors: bool = False) -> Distr
         )
     if value.event_shape and not vectors:
         raise ValueError(
-            f"{name} must be a law of one number, got one of vectors of shape {value.event_shape}; "
+            f"{name} must be a distribution of one number, got one of vectors of shape {value.event_shape}; "
             "work on each marginal before joint ties them, or on the draws"
         )
     return value

@@ -22,8 +22,8 @@ T = TypeVar("T")
 
 # A member that holds a longer array is not worth copying, and its table is searched faster alone.
 _STACKED_UP_TO = 2**18
-# From this many numbers for each member, a family is scanned and not mapped. Each step then has scalar
-# parameters and real branches, which made Poisson draws four times faster.
+# From this many numbers for each member, a family is scanned and not mapped. Each step then has
+# scalar parameters and real branches, which made Poisson draws four times faster.
 _SCANNED_FROM = 2**11
 
 
@@ -86,7 +86,9 @@ class Families(Pytree, Generic[D]):
         return sum(map(len, self.positions))
 
     def representatives(self) -> list[D]:
-        """The first member of each group, whose shapes, dtypes and static fields all its members have."""
+        """The first member of each group, whose shapes, dtypes and static fields all its members
+        have.
+        """
         return [
             jax.tree.map(lambda v: v[0], group) if len(indices) > 1 else group
             for group, indices in zip(self.groups, self.positions, strict=True)
@@ -104,8 +106,8 @@ class Families(Pytree, Generic[D]):
     ) -> list[T]:
         """For each group, `method(member, *its rows)`, mapped over its members if it is stacked.
 
-        Each of `rows` is a pytree with a first axis along the list. `size` is about how many numbers
-        the method computes. `call(function, *arguments)` makes each group's call.
+        Each of `rows` is a pytree with a first axis along the list. `size` is about how many
+        numbers the method computes. `call(function, *arguments)` makes each group's call.
         """
         results = []
         for group, indices in zip(self.groups, self.positions, strict=True):

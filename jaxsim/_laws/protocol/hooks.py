@@ -34,23 +34,29 @@ class Traits(NamedTuple):
     # Minus the log of the least probability at which each tail's quantile can be trusted. None
     # leaves that to the resolution.
     neg_log_limits: Callable[[], tuple[ArrayLike, ArrayLike]] | None
-    gaps: Callable[[], ArrayLike]  # the law is not discrete, and its quantile is known to jump
+    gaps: Callable[
+        [], ArrayLike
+    ]  # the distribution is not discrete, and its quantile is known to jump
 
     @classmethod
     def plain(cls, bounded: tuple[bool, bool], *, discrete: bool = False) -> "Traits":
-        """Those of a law with a density or a mass function, known to the ends of its tails."""
+        """Those of a distribution with a density or a mass function, known to the ends of its
+        tails.
+        """
         return cls(discrete, not discrete, True, bounded, lambda: 0.0, None, lambda: False)
 
 
 class Hooks(Pytree):
+    """The base of `Distribution`: what each subclass implements."""
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The shape of the batch of laws that this object holds."""
+        """The shape of the batch of distributions that this object holds."""
         raise NotImplementedError
 
     @property
     def event_shape(self) -> tuple[int, ...]:
-        """The shape of one draw of one law: () for a number."""
+        """The shape of one draw of one distribution: () for a number."""
         return ()
 
     @property
@@ -75,6 +81,7 @@ class Hooks(Pytree):
 
     @property
     def _traits(self) -> Traits:
+        """What kind of distribution this is."""
         raise NotImplementedError
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
@@ -104,7 +111,7 @@ class Hooks(Pytree):
         return log_or_minus_inf(below), log_or_minus_inf(above)
 
     def _log_tails_before(self, x: Array) -> Pair:
-        """The logs of P(X < x) and P(X >= x) at any x. Only a law with atoms is asked."""
+        """The logs of P(X < x) and P(X >= x) at any x. Only a distribution with atoms is asked."""
         raise NotImplementedError
 
     def _quantile(self, level: TailProb) -> Array:
@@ -112,7 +119,8 @@ class Hooks(Pytree):
         raise NotImplementedError
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
-        """Points along a new first axis that hold all of a discrete law's mass between two bounds.
+        """Points along a new first axis that hold all of a discrete distribution's mass between two
+        bounds.
 
         They may repeat, and have no mass. Very many are thinned. None if they cannot be listed.
         """

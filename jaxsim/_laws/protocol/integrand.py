@@ -13,7 +13,7 @@ from jaxsim import _checks as checks
 _MOST_ERROR = 3e-3
 _NOT_CONVERGED = (
     "an expectation did not converge: it may not exist, or come from a pole or from too far in a "
-    "tail; truncate the law, or use estimate"
+    "tail; truncate the distribution, or use estimate"
 )
 
 

@@ -41,8 +41,8 @@ _TURNING = 0.05
 _POLE_PANELS = 10
 # In a panel this narrow, a change of the values at this many times their usual rate is a jump.
 _JUMP_WIDTH, _JUMP_RATE = 1e-3, 100.0
-# Depths far beyond the nodes, at which the values' growth is looked at. Their log accelerates if its
-# rate rises by this factor from one to the next, once it is above this.
+# Depths far beyond the nodes, at which the values' growth is looked at. Their log accelerates if
+# its rate rises by this factor from one to the next, once it is above this.
 _PROBES = 8 * 1.2 ** np.arange(44)
 _ACCELERATING = 1.005
 _LOG_LARGE = 10.0
@@ -162,11 +162,11 @@ def _outgrows_every_power(values: Integrand, x: Array) -> Array:
 
 
 def _refined(law: Hooks, values: Integrand) -> tuple[Array, Array, Array]:
-    """The edges of panels, with more where the values bend or jump; the quantiles at their `_levels`;
-    and those at `_PROBES` in each tail.
+    """The edges of panels, with more where the values bend or jump; the quantiles at their
+    `_levels`; and those at `_PROBES` in each tail.
 
-    Unused edges repeat the last. The final round only finds the quantiles, so that the program holds
-    one copy of the quantile function.
+    Unused edges repeat the last. The final round only finds the quantiles, so that the program
+    holds one copy of the quantile function.
     """
     edges = _first_edges(law)
     used = len(edges)
@@ -287,7 +287,7 @@ def _at_a_pole(law: Hooks, found: _Nodes) -> Array:
 
 
 def over_quantiles(law: Hooks, values: Integrand) -> Array:
-    """The mean of `values(X)` for any law with a quantile function."""
+    """The mean of `values(X)` for any distribution with a quantile function."""
     edges, x, probed = _refined(lax.stop_gradient(law), values)
     ends = jnp.stack([edges[0], edges[-1]])
     level = _levels(edges)

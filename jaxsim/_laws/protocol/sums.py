@@ -1,4 +1,4 @@
-"""Expectations of discrete laws, as sums over their atoms."""
+"""Expectations of discrete distributions, as sums over their atoms."""
 
 import math
 
@@ -42,7 +42,9 @@ def _share(part: Array, weights: Array, v: Array) -> Array:
 
 
 def over_counts(law: Hooks, values: Integrand) -> Array:
-    """The mean of `values(X)` for a law on whole numbers with one smooth bump and light tails."""
+    """The mean of `values(X)` for a distribution on whole numbers with one smooth bump and light
+    tails.
+    """
     dtype = law._float
     blank = jnp.zeros(law.batch_shape, law._float)
     depth = column(np.array([-1.0, 1.0]), blank) * (max_neg_log_prob(dtype) + blank[None])
@@ -68,7 +70,7 @@ def over_counts(law: Hooks, values: Integrand) -> Array:
 
 
 def over_atoms(law: Hooks, atoms: Array, values: Integrand) -> Array:
-    """The mean of `values(X)` for a discrete law, given its `_atoms`.
+    """The mean of `values(X)` for a discrete distribution, given its `_atoms`.
 
     Weights are steps of the CDF, so a repeated point counts once. Mass between two points, where
     they were thinned, goes half to each.

@@ -1,4 +1,6 @@
-"""What laws of vectors share. Their hooks take points and levels with the coordinates on a last axis."""
+"""What distributions of vectors share. Their hooks take points and levels with the coordinates on a
+last axis.
+"""
 
 from typing import NoReturn, TypeVar
 
@@ -10,7 +12,9 @@ T = TypeVar("T")
 
 
 class Vector(Distribution):
-    """A law whose `support` is the two corners of a box. Its `_quantile` is `from_uniform`."""
+    """A distribution whose `support` is the two corners of a box. Its `_quantile` is
+    `from_uniform`.
+    """
 
     @property
     def _bounded_axes(self) -> tuple[tuple[bool, bool], ...]:

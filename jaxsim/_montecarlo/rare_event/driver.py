@@ -2,6 +2,8 @@
 sampling.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn, cast
@@ -41,7 +43,8 @@ _SCOUTING = 25
 _ENOUGH_HITS, _FEW_DIMENSIONS = 15, 4
 # ...or a few hits that give this many times the pilot's probability.
 _FEW_HITS, _MUCH_MORE = 2, 10
-# In more dimensions, one call in this many goes to finding design points, and as many to sampling around them.
+# In more dimensions, one call in this many goes to finding design points, and as many to sampling
+# around them.
 _FOR_DESIGN_POINTS = 40
 
 _NAN = "fn gave NaN, or a variable is invalid"

@@ -237,8 +237,8 @@ def simulate(
 ) -> tuple[Ladder, Array]:
     """The ladder after some runs, and the log of each run's estimate, padded with zeros.
 
-    On an empty ladder the one run is the pilot, which sets the events as it goes. Points of the last
-    event that lie in one of `half_spaces` are left out, since they are counted apart.
+    On an empty ladder the one run is the pilot, which sets the events as it goes. Points of the
+    last event that lie in one of `half_spaces` are left out, since they are counted apart.
     """
     walk = _Walk(
         Source.create(key, (), threshold.dtype), limit_state, len(ladder.population.z) // LENGTH

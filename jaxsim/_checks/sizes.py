@@ -48,7 +48,7 @@ def as_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> i
     return number
 
 
-def as_shape(shape: Shape | None) -> tuple[int, ...]:
+def as_shape(shape: Any) -> tuple[int, ...]:
     """A shape as a tuple of whole numbers. None is the shape of one draw."""
     if shape is None:
         return ()

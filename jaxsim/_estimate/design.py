@@ -111,7 +111,7 @@ class Design(NamedTuple):
             block < extent.whole, self.columns, jnp.where(block == extent.whole, extent.rest, 0)
         )
 
-    def positions(self, extent: "Extent") -> tuple[Array, Array]:
+    def checkpoint_positions(self, extent: "Extent") -> tuple[Array, Array]:
         """The step of each checkpoint, and its position among that step's cells or columns."""
         step, place = divmod(
             extent.checkpoint_slices, U32(self.columns if self.replicated else self.rows)

@@ -91,7 +91,9 @@ class Backend(abc.ABC):
 
 
 class _NumPy(Backend):
-    xp = np
+    """For concrete inputs."""
+
+    xp: ModuleType = np
     dense_counts = 2**20
     table_cells = 2**24
 
@@ -146,6 +148,8 @@ class _NumPy(Backend):
 
 
 class _Jax(Backend):
+    """For traced inputs."""
+
     xp = jnp
     dense_counts = 2**14
     table_cells = 2**16

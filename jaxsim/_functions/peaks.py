@@ -36,7 +36,9 @@ class Features(NamedTuple):
     seeds: Array  # grid points at features
     peaks: Array  # the highest float near each seed
     heights: Array  # the log there, -inf for an unused seed
-    crowding: Array  # the log mass, roughly, of the least feature if no seed was left unused
+    crowding: (
+        Array | float
+    )  # the log mass, roughly, of the least feature if no seed was left unused
     x: Array  # all grid points
     values: Array  # what the function returned there
 
@@ -98,7 +100,7 @@ def refine_peak(
     xp = probe.backend.xp
     stencil = np.linspace(-1, 1, _ZOOM_POINTS, dtype=probe.dtype)[:, None]
 
-    def step(state: Array) -> tuple[Array, Array]:
+    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         low, middle, high, _ = state
         x = (
             middle[None]
@@ -117,7 +119,8 @@ def refine_peak(
         open_ = (x[-1] - x[0] > 6 * probe.spacing(middle)) & (y.max(axis=0) > y.min(axis=0))
         return (low, middle, high, y.max(axis=0)), open_
 
-    _, middle, _, height = probe.backend.loop(step, (low, middle, high, xp.zeros_like(low)), steps)
+    start: tuple[Array, ...] = low, middle, high, xp.zeros_like(low)
+    _, middle, _, height = probe.backend.loop(step, start, steps)
     return middle, height
 
 
@@ -137,14 +140,18 @@ def coarse_scan(
     def grid(i: Array) -> Array:
         return xp.clip(xp.concatenate([wide * shifts[i], others]), lower, upper)
 
-    def look(state: Array) -> tuple[Array, Array]:
+    def look(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         # A member of a batch that has found something stays where it is.
         i = xp.where(state[2], state[0] + 1, state[0])
         values = probe.values(grid(i))
         nothing = ~xp.any(xp.isfinite(values) & (probe.in_logs | (values != 0)))
         return (i, values, nothing), nothing
 
-    start = (xp.int32(-1), xp.zeros(wide.size + others.size, probe.dtype), xp.asarray(True))
+    start: tuple[Array, ...] = (
+        xp.int32(-1),
+        xp.zeros(wide.size + others.size, probe.dtype),
+        xp.asarray(True),
+    )
     i, values, _ = probe.backend.loop(look, start, 2**bits)
     return grid(i), values
 

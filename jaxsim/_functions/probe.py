@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class Probe(NamedTuple):
     """A user's function, vectorised for set-up, with the backend and dtypes to compute in."""
 
     backend: Backend
-    values: Callable[[Array], Array]
+    values: Callable[..., Array]  # of an array of the backend
     dtype: np.dtype  # of the arithmetic: float64 for a NumPy function, whatever is drawn
     drawn: np.dtype
     in_logs: bool = True
@@ -89,7 +89,7 @@ def _chunked(
             parts = [_compiled(function, tree, chunk) for chunk in chunks]
         return np.concatenate(parts)[: flat.size].reshape(np.shape(x))
 
-    return values
+    return cast(Callable[[Array], Array], values)
 
 
 def of_jax(
@@ -124,7 +124,7 @@ def of_density(density: Density, dtype: np.dtype, also: PyTree = ()) -> Probe:
     return of_jax(_value, density, dtype, density.in_logs, also)
 
 
-def _one_by_one(function: Callable[[float], Array], points: np.ndarray) -> np.ndarray:
+def _one_by_one(function: Callable[[float], object], points: np.ndarray) -> np.ndarray:
     """A scalar Python function at each point, with NaN where it raises an arithmetic error."""
 
     def at(x: float) -> float:
@@ -182,7 +182,7 @@ class _OneCountAtATime:
 def of_numpy(given: UserFunction, drawn: np.dtype, *, whole: bool = False) -> Probe:
     """A probe of a NumPy or SciPy function, or of a plain Python function of one float."""
     name, in_logs = given.name, given.in_logs
-    function: Callable[..., Array] = given.function
+    function: Callable[..., Any] = given.function
     counted = _OneCountAtATime(given)
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -226,7 +226,7 @@ def of_numpy(given: UserFunction, drawn: np.dtype, *, whole: bool = False) -> Pr
     density = name in ("pdf", "logpdf")
     return Probe(
         HOST,
-        without_plateau if density else values,
+        cast(Callable[..., Array], without_plateau if density else values),
         np.dtype(np.float64),
         drawn,
         in_logs,

@@ -36,7 +36,7 @@ _INACCURATE = (
 )
 
 
-def _tolerance(u_error: Array, dtype: np.dtype) -> float:
+def _tolerance(u_error: float | None, dtype: np.dtype) -> float:
     """The checked `u_error`, or its default for this dtype."""
     if u_error is None:
         return _DEFAULT_ERROR[dtype.name]

@@ -49,7 +49,7 @@ def _polynomial(bend: list[Array], t: Array) -> tuple[Array, Array]:
     """
     s = 2 * t - 1
     value = bend[-1]
-    slope = 0
+    slope: Array | int = 0
     for coefficient in bend[-2::-1]:
         value, slope = value * s + coefficient, slope * s + value
     return t * (1 - t) * value, 1 - s * value + 2 * t * (1 - t) * slope

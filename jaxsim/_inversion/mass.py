@@ -168,7 +168,7 @@ def _window(
     return k[first], k[last], left_out, (cells[i] < room // 2 - 1) & (left_out <= _LEFT_OUT[-1])
 
 
-def _trace(given: UserFunction, dtype: np.dtype, ends: Array) -> Density | None:
+def _trace(given: UserFunction, dtype: np.dtype, ends: Pair) -> Density | None:
     """Counts are passed as floats, in which 1 / k**2 cannot wrap, unless it needs integers."""
     for kind in dtype, checks.default_int():
         with contextlib.suppress(TypeError, IndexError, promotion_error()):
@@ -189,11 +189,9 @@ def _whole_ends(ends: tuple[Array, Array], xp: ModuleType) -> tuple[Array, Array
             *ends,
         )
         return tuple(xp.asarray(np.clip(v, -most, most).astype(whole)) for v in (lower, upper))
-    lower, upper = (
-        jnp.clip(saturating_cast(v, whole), -most, most)
-        for v in (jnp.ceil(ends[0]), jnp.floor(ends[1]))
-    )
-    return lower, upper
+    rounded = jnp.ceil(ends[0]), jnp.floor(ends[1])
+    first, last = (jnp.clip(saturating_cast(v, whole), -most, most) for v in rounded)
+    return first, last
 
 
 @public_entry

@@ -103,8 +103,8 @@ def first_edges(
     upper: Array,
     sites: Array,
     capacity: int,
-    peaks: Array = None,
-    seeds: Array = None,
+    peaks: Array | None = None,
+    seeds: Array | None = None,
 ) -> Array:
     """Edges at the known sites, at the features found, and at 0 and the powers of two."""
     xp = probe.backend.xp

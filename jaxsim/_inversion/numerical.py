@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim import _checks as checks
 from jaxsim._checks.messages import show
-from jaxsim._checks.types import Shape
+from jaxsim._checks.types import Numbers, Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import with_fast_path
@@ -86,7 +87,7 @@ class Numerical(Distribution):
         # Without the user's function, all tables share one compiled sampler.
         return Distribution.sample(self._replace(_density=None, _logs=None), key, shape)
 
-    def _inverse(self, u: Array, from_above: bool) -> Array:
+    def _inverse(self, u: Numbers, from_above: bool) -> Array:
         return Distribution._inverse(self._replace(_density=None, _logs=None), u, from_above)
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
@@ -191,7 +192,7 @@ class Numerical(Distribution):
             return self._replace(_density=None)
         probe = probes.of_density(self._density, self._float)
         with np.errstate(all="ignore"):
-            logs = probe.logs(nodes_of(probe, np.asarray(self._curve.edges))) - np.asarray(
+            logs = probe.logs(nodes_of(probe, checks.to_host(self._curve.edges))) - np.asarray(
                 self._log_total
             )
         return self._replace(

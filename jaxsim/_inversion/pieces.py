@@ -95,7 +95,7 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Array) -> tuple[Piece
     good = (error <= allowed) & (gentle | (total <= 4 * rounding))
     good &= (rise == 0) | (abs(rise) > 2**24 * float(np.finfo(dtype).tiny))  # nothing subnormal
 
-    def laid_out(middle: Array, first: Array) -> Array:
+    def laid_out(middle: Array, first: float) -> Array:
         pad = xp.full((2, 1), first, dtype)
         return xp.concatenate([pad, middle, pad], axis=1).ravel()
 

@@ -167,9 +167,9 @@ def _inverse_of(probe: probes.Probe) -> Callable[[np.ndarray], np.ndarray]:
         u = np.where(i == 0, 0.0, 1.0)
         if inner.any():
             steps = 24 if probe.drawn == np.float32 else 44
-            bracket = grid[i[inner] - 1], grid[i[inner]]
+            bracket = probe.backend.xp.stack([grid[i[inner] - 1], grid[i[inner]]])
             u[inner] = probe.backend.bisect(
-                lambda v: probe.values(v) <= new[inner], *bracket, steps
+                lambda v: probe.values(v) <= new[inner], bracket[0], bracket[1], steps
             )[0]
         known.update(zip(new.tolist(), u.tolist(), strict=True))
         return np.array([known[v] for v in points])

@@ -1,5 +1,7 @@
 """Finding c = sup f / g in one dimension, or the reason why there is none."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,9 @@ from jaxsim._functions.peaks import count_grid, scan_for_features
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._rejection.proposals import Box, Drawn
 from jaxsim._rejection.sampler import Rejection
+
+# From any position to the nearest point that the proposal can draw.
+_Rounding = Callable[[Array], Array]
 
 # Above the scan's maximum, in logs: it covers a smooth peak between grid points, and rounding.
 _MARGIN = 1e-3
@@ -80,7 +85,7 @@ class _Ratio:
 
 
 def _tail_growth(
-    ratio: _Ratio, x: Array, log_f: Array, best: Array, at: Array
+    ratio: _Ratio, x: Array, log_f: Array, best: Array, at: _Rounding
 ) -> tuple[Array, Array]:
     """Whether the ratio is unbounded in the tail past `best`, and if not how much its log may still
     rise.
@@ -120,7 +125,7 @@ def _is_pole(ratio: _Ratio, best: Array) -> Array:
     return ((inner > _FLAT / 4) & (inner > _SHRINKING * outer) & (inner < 1.5 * outer)).any()
 
 
-def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, Array]:
+def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, _Rounding]:
     """For a continuous proposal: the points at which to evaluate f / g, and a function that clips a
     position to the support.
     """
@@ -143,7 +148,7 @@ def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, Array]:
     return x, lambda v: xp.clip(v, lower, upper)
 
 
-def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, Array, Array]:
+def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, _Rounding, Array]:
     """The same for a proposal on the integers, and at which of the points the proposal must have
     mass.
     """
@@ -191,7 +196,7 @@ def find_log_bound(sampler: Rejection) -> Array:
     ratio = _Ratio(sampler)
     xp = ratio.xp
     at = None
-    counted = True
+    counted: Array | bool = True
     with np.errstate(all="ignore"):
         if whole:
             x, at, counted = _integer_grid(ratio, sampler)

@@ -98,7 +98,7 @@ class _Walk(NamedTuple):
         shift = barrier(jnp.where(jnp.isfinite(shift), shift, 0))
         stepped = jnp.sqrt(1 - step * step) * z + step * noise
         tried = jnp.where(fresh, noise, jnp.where(slide, z + shift[:, None] * heading, stepped))
-        found = self.margin.at(tried)
+        found = self.limit_state.at(tried)
         edge = along + shift - (found - level) / slope  # of the slide back
         kept = fresh | (found > level) & (
             ~slide | (edge < along) & (v * gaussian.sf(edge) < beyond)
@@ -132,7 +132,7 @@ class _Walk(NamedTuple):
 
         Both kinds take the same steps, so that the user's function is compiled once.
         """
-        shape = (LENGTH, self.chains, self.margin.dimensions)
+        shape = (LENGTH, self.chains, self.limit_state.dimensions)
         noise = standard.normal(self.source.fork("steps").round(number, shape))
         uniforms = standard.uniform(
             self.source.fork("slides").round(number, (LENGTH, 2, self.chains))

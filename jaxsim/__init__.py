@@ -52,7 +52,7 @@ from jaxsim._rejection.sampler import Rejection, RejectionInfo
 
 _migrations.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bernoulli",

@@ -29,11 +29,11 @@ from jaxsim._estimate.design import (
     Design,
     Method,
 )
-from jaxsim._estimate.inputs import Layout, Passes, PassInputs, evaluate
 from jaxsim._estimate.moments import Sum
 from jaxsim._estimate.ranks import order_statistics
 from jaxsim._estimate.report import report
 from jaxsim._estimate.result import Estimate
+from jaxsim._estimate.run_plan import Layout, Passes, PassInputs, evaluate
 from jaxsim._estimate.sums import Sums, Tolerance, terms_about
 from jaxsim._estimate.variables import prepared
 from jaxsim._functions.foreign import AnyVariable

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._estimate.design import RUN, Design, Extent
-from jaxsim._estimate.inputs import Batch
+from jaxsim._estimate.run_plan import Batch
 from jaxsim._jax.tracing import zeros
 from jaxsim._math.elementary import floor_power_of_two, safe_sqrt, with_derivative_of
 

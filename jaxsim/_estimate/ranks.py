@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._estimate.design import REPLICATES, Design, Extent
-from jaxsim._estimate.inputs import Batch, Passes
 from jaxsim._estimate.moments import Sum
+from jaxsim._estimate.run_plan import Batch, Passes
 from jaxsim._functions.backend import DEVICE, HOST
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered

@@ -13,8 +13,8 @@ from jaxsim._checks.messages import warn
 from jaxsim._core.words import Words
 from jaxsim._estimate.accumulators import Accumulators
 from jaxsim._estimate.counts import as_counts
-from jaxsim._estimate.inputs import Passes
 from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
+from jaxsim._estimate.run_plan import Passes
 from jaxsim._estimate.sums import Sums
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import to_device

@@ -11,8 +11,8 @@ from scipy import special
 from jaxsim import _checks as checks
 from jaxsim._estimate.accumulators import Accumulators
 from jaxsim._estimate.design import Design, Extent
-from jaxsim._estimate.inputs import Batch
 from jaxsim._estimate.moments import Step, Sum
+from jaxsim._estimate.run_plan import Batch
 from jaxsim._jax.pytree import Pytree
 
 # The half-width that a tolerance bounds is that of a 95 % interval.

@@ -73,7 +73,7 @@ FAULTS = {
     ),
     "programs: constants are not compared": Fault(
         "_jax/programs.py",
-        "return closed, (identity, *map(_contents, constants))",
+        "return closed, (identity, *map(_digest, constants))",
         "return closed, identity",
         "jax/test_programs.py",
     ),
@@ -130,7 +130,7 @@ FAULTS = {
     ),
     "truncate: a far cut's Mills ratio": Fault(
         "_laws/derived/far_tails.py",
-        "ratio + (seen.log_mills - self.log_mills)",
+        "ratio + (values.log_mills - self.log_mills)",
         "ratio",
         "laws/test_far_cuts.py -k continuous",
     ),
@@ -220,8 +220,8 @@ FAULTS = {
     ),
     "NumPyro: the CDF is the survival function": Fault(
         "_numpyro.py",
-        "self.source.cdf(value)",
-        "self.source.sf(value)",
+        "Distribution.cdf, value",
+        "Distribution.sf, value",
         "test_interop.py laws/test_contract.py -k 'numpyro or moments'",
     ),
 }

@@ -1,5 +1,7 @@
 """Two functions share compiled code only if they are the same, and a built object never changes."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,5 +188,9 @@ def test_no_tracer_leaks(entry):
     def mean(key, a):
         return entry(key, lambda x: jax.jit(lambda y: a * y ** (a - 1))(x))
 
-    with jax.checking_leaks():
-        assert abs(jax.jit(mean)(random.key(0), 3.0) - 3 / 4) < 0.06
+    gc.freeze()  # the checker collects after each trace, and need not walk earlier tests' objects
+    try:
+        with jax.checking_leaks():
+            assert abs(jax.jit(mean)(random.key(0), 3.0) - 3 / 4) < 0.06
+    finally:
+        gc.unfreeze()

@@ -26,6 +26,7 @@ from jaxsim._functions.jump_search import Edge, Jump, Line
 from jaxsim._gradients.model import Model, Statistics, Term, key_of
 from jaxsim._gradients.pathwise import inputs_at, is_reparameterised, normal_counts
 from jaxsim._jax.control import counted_loop, if_any, where_needed
+from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._jax.override_jvp import Perturbed
 from jaxsim._jax.walker import Places
 from jaxsim._laws.protocol.distribution import Distribution
@@ -94,14 +95,16 @@ class _RandomLine(NamedTuple):
     ) -> _Crossing:
         """The weight of that jump, and how fast the discontinuity moves with each parameter."""
 
+        def inputs(side: tuple[Array, list[Array]]) -> list[Array]:
+            # The derivative of `max` compares each element with the largest. If XLA recomputed them
+            # in each kernel, they could round differently and none would be equal to it.
+            found = inputs_at(model.at(side[1]), self.key, side[0])
+            count = len(model.tree.function.constants)
+            return found[:count] + list(map(barrier, found[count:]))
+
         def margins(sides: tuple[Array, list[Array]]) -> tuple[Array, Array]:
-            both = jump_search.margins_of(
-                model.tree.function.program,
-                switches,
-                jump.flip,
-                lambda side: inputs_at(model.at(side[1]), self.key, side[0]),
-                sides,
-            )
+            program = model.tree.function.program
+            both = jump_search.margins_of(program, switches, jump.flip, inputs, sides)
             return both.sum(), both
 
         ends = jump.ends + np.array([-_STEP_BACK, _STEP_BACK], jump.ends.dtype)

@@ -74,7 +74,7 @@ def test_arguments_are_typed_and_described_with_an_example(text, function):
     parameters = [p for p in signature.parameters.values() if p.name != "self"]
     described = re.findall(r"^    (\w+): ", text.partition("\nArgs:\n")[2].split("\n\n")[0], re.M)
     assert described == [p.name for p in parameters]
-    assert ">>>" in text and ("\nReturns:\n" in text or signature.return_annotation is None)
+    assert ">>>" in text and ("\nReturns:\n" in text or signature.return_annotation == "None")
     hints = typing.get_type_hints(function, localns={"Axes": Axes, "NumPyroDistribution": object})
     assert set(hints) == {*described, "return"}
     assert not re.search(

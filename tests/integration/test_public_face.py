@@ -74,12 +74,18 @@ def test_arguments_are_typed_and_described_with_an_example(text, function):
     parameters = [p for p in signature.parameters.values() if p.name != "self"]
     described = re.findall(r"^    (\w+): ", text.partition("\nArgs:\n")[2].split("\n\n")[0], re.M)
     assert described == [p.name for p in parameters]
-    assert ">>>" in text and ("\nReturns:\n" in text or signature.return_annotation == "None")
+    assert len(str(signature)) < 60 * (len(parameters) + 1)  # `help` shows no alias expanded
     hints = typing.get_type_hints(function, localns={"Axes": Axes, "NumPyroDistribution": object})
     assert set(hints) == {*described, "return"}
+    assert ">>>" in text and ("\nReturns:\n" in text or hints["return"] is type(None))
     assert not re.search(
         r"(:|->) Any\b", inspect.getsource(function).partition('"""')[0].partition(":\n")[0]
     )
+
+
+def test_the_api_reference_lists_every_public_name():
+    pages = "".join(p.read_text() for p in (Path(__file__).parents[2] / "docs/api").iterdir())
+    assert set(re.findall(r"auto\w+:: (?:jaxsim\.)?(\w+)", pages)) == set(js.__all__)
 
 
 def test_every_type_that_is_handed_out_can_be_imported():

@@ -1,5 +1,7 @@
 """Our distributions inside other libraries."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 from jaxsim._laws.protocol.distribution import Distribution, as_distribution
@@ -10,7 +12,7 @@ if TYPE_CHECKING:
 __all__ = ["to_numpyro"]
 
 
-def to_numpyro(dist: Distribution) -> "NumPyroDistribution":
+def to_numpyro(dist: Distribution) -> NumPyroDistribution:
     """`dist` as a NumPyro distribution with the same support. It needs NumPyro, which is optional.
 
     Args:

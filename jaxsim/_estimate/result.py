@@ -1,5 +1,7 @@
 """What an estimate returns."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import ClassVar, NamedTuple

@@ -32,7 +32,7 @@ _BISECTIONS, _LAST_FEW = 14, 6
 # The uniforms that one search takes.
 UNIFORMS = _BISECTIONS + 2
 # The chance of a step that ignores where the switches flip. It halves at every second step.
-_EXPLORATION = 0.04
+EXPLORATION = 0.04
 # The weight of a cell in which a switch flips, beside that of its share of the function's change.
 _FLIP_ALONE = 0.02
 # Two compilations of a function round differently, and so put an edge in different cells. A cell in
@@ -141,6 +141,7 @@ class Edge(NamedTuple):
     ends: Array
     flips: Array  # whether any switch does there
     chance: Array  # of having chosen it
+    change: Array  # of each value across it
     persists: Array  # whether each value's change kept its size over the last few steps
     scale: Array  # each value's change over the first cell
     # The width of the last cell that held it, had no net flip, and lay beside one that had; else
@@ -149,15 +150,22 @@ class Edge(NamedTuple):
     pair_width: Array
 
 
-def locate_edge(line: Line, grid: Array, density: Callable[[Array], Array], u: Array) -> Edge:
+def locate_edge(
+    line: Line,
+    grid: Array,
+    density: Callable[[Array], Array],
+    u: Array,
+    exploration: float = EXPLORATION,
+) -> Edge:
     """One narrow cell of a line, from a rising grid on it and `UNIFORMS` uniforms.
 
-    `density` says how much each coordinate matters, and peaks at 0.
+    `density` says how much each coordinate matters, and peaks at 0. `exploration` is the chance of
+    choosing the first cell by that alone, which is how a switch that flips there and back is found.
     """
     seen = scan(lambda _, t: (None, line.at(t)), None, grid)[1]
     points = [Point(*(v[i] for v in seen)) for i in range(len(grid))]
     no = jnp.zeros((), bool)
-    first = _choose_cell(points, (no, no), density, u[1], jnp.asarray(_EXPLORATION, u.dtype))
+    first = _choose_cell(points, (no, no), density, u[1], jnp.asarray(exploration, u.dtype))
 
     def bisect(
         state: tuple[_Cell, Array, Array], given: tuple[Array, Array]
@@ -168,7 +176,7 @@ def locate_edge(line: Line, grid: Array, density: Callable[[Array], Array], u: A
         is_pair = (before.outcomes == after.outcomes) & (beside[0] | beside[1])
         pair_width = jnp.where(is_pair, after.t - before.t, pair_width)
         points = [before, line.at((before.t + after.t) / 2), after]
-        kept = _choose_cell(points, beside, density, u, _EXPLORATION * jnp.exp2(-step / 2))
+        kept = _choose_cell(points, beside, density, u, EXPLORATION * jnp.exp2(-step / 2))
         return (kept._replace(chance=chance * kept.chance), earlier_change, pair_width), None
 
     start = first, first.change, jnp.full((), np.inf, u.dtype)
@@ -178,6 +186,7 @@ def locate_edge(line: Line, grid: Array, density: Callable[[Array], Array], u: A
         jnp.stack([last.before.t, last.after.t]),
         last.before.outcomes != last.after.outcomes,
         last.chance,
+        last.change,
         last.change > earlier_change / 4,
         first.change,
         pair_width,
@@ -287,6 +296,19 @@ class Jump(NamedTuple):
     before: Array  # the values just before the chosen flip
     after: Array
     size: Array  # of each value's jump across all the flips, or 0 if it is continuous there
+    share: Array  # of each value's jump that lay in the cell when it was located
+
+
+def _share_located(edge: Edge, jump: Array, total: Array) -> Array:
+    """The change across a cell when it was located, over the `total` change when it was measured.
+
+    Rounding can split a jump between cells, as `sign` does by taking the value 0, and the two
+    compilations may split it differently. Only the located parts add up to the whole. The ratio is
+    used where the change is mostly a jump and the two clearly differ, and elsewhere the share is 1.
+    """
+    ratio = edge.change / jnp.where(total > 0, total, np.inf)
+    differs = (ratio > 0.1) & (ratio < 0.75) | (ratio > 1 / 0.75) & (ratio < 10)
+    return jnp.where(edge.persists & (abs(total - jump) < jump / 4) & differs, ratio, 1)
 
 
 def measure_jump(line: Line, edge: Edge, u: Array) -> Jump:
@@ -308,7 +330,8 @@ def measure_jump(line: Line, edge: Edge, u: Array) -> Jump:
         rounding = 2 * float(np.finfo(size.dtype).eps) * abs(after)
         jumps = (abs(near - far) < 0.1 * abs(near)) | edge.persists
         jumps &= (count > 0) & (size > jnp.maximum(rounding, _NEGLIGIBLE * edge.scale))
-        first = Jump(jump.ends, flip, count, lanes[0], after, jnp.where(jumps, size, 0))
+        located = _share_located(edge, size, change(lanes[0], lanes[1]))
+        first = Jump(jump.ends, flip, count, lanes[0], after, jnp.where(jumps, size, 0), located)
         wider = jump.ends + (jump.ends - jump.ends[::-1])
         first = first._replace(ends=jnp.where(count == 0, wider, jump.ends))
         # Where a part is not finite, an equal share of the whole stands in for it.
@@ -328,7 +351,7 @@ def measure_jump(line: Line, edge: Edge, u: Array) -> Jump:
 
     zero = jnp.int32(0)
     blank = jnp.zeros_like(edge.scale)
-    none = Jump(edge.ends, Flip(zero, zero, zero, 0 * edge.chance), zero, blank, blank, blank)
+    none = Jump(edge.ends, Flip(zero, zero, zero, 0 * edge.chance), zero, *[blank] * 4)
     return loop(step, (none, zero, edge.flips), _WIDENINGS + 2, edge.flips)[0]
 
 

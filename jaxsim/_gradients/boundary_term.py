@@ -42,6 +42,9 @@ _GRID = np.array([-8, -4, -2.4, -1.4, -0.7, 0, 0.7, 1.4, 2.4, 4, 8])
 _SHIFT = 0.7
 # The share of lines along the diagonal, which crosses the edge of a sum or a path squarely.
 _DIAGONAL = 0.5
+# In several dimensions a line often cuts a corner of a region, as of min(x) > c, within one cell. If
+# such cells were seldom chosen, their large weights would make the standard error unreliable.
+_EXPLORATION = 0.25
 # Lines are taken in batches of up to this many, which make up to about this many numbers.
 _BATCH, _WORK = 2**11, 2**23
 # Until a jump has been found, one batch in this many is taken, and counts for the rest.
@@ -87,7 +90,8 @@ class _RandomLine(NamedTuple):
 
         line = Line(model.function.program, switches, inputs)
         grid = _GRID.astype(u.dtype) + (u[0] - 0.5) * _SHIFT
-        edge = jump_search.locate_edge(line, grid, lambda t: jnp.exp(-t * t / 2), u[1:])
+        explore = _EXPLORATION if len(self.origin) > 1 else jump_search.EXPLORATION
+        edge = jump_search.locate_edge(line, grid, lambda t: jnp.exp(-t * t / 2), u[1:], explore)
         return edge, jump_search.measure_jump(line, edge, u[1:])
 
     def crossing(
@@ -165,7 +169,7 @@ def _batch(
             jumped & used[:, None], statistics(jumps.after) - statistics(jumps.before), 0
         )
         rates = [jnp.where(used[:, None], found.weight[:, None] * v, 0) for v in found.speeds]
-        return Term.of_products(rises, rates)
+        return Term.of_products(rises * jumps.share, rates)
 
     return if_any(jumped, sums, lambda: Term.zero(statistics, model.active)), jumped.any(axis=0)
 

@@ -1,5 +1,7 @@
 """`from_ppf`: a distribution given by its quantile function."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Self

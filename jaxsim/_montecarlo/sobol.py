@@ -1,5 +1,7 @@
 """Scrambled Sobol points."""
 
+from __future__ import annotations
+
 import functools
 
 import jax

@@ -1,5 +1,7 @@
 """R-hat, effective sample size and Monte Carlo error (Vehtari et al. 2021)."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable

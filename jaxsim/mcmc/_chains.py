@@ -1,5 +1,7 @@
 """What a run returns."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

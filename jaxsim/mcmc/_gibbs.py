@@ -1,5 +1,7 @@
 """Gibbs sampling over named blocks."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
 

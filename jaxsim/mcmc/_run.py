@@ -1,5 +1,7 @@
 """`run`: map a kernel over chains and loop it over steps."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 from collections.abc import Callable
@@ -56,7 +58,7 @@ class _Plan(Pytree):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Plan) and self._identity() == other._identity()
 
-    def traced(self, method: Callable[..., object], chains: object) -> "_Plan":
+    def traced(self, method: Callable[..., object], chains: object) -> _Plan:
         """The plan for calls of `method(key, x)`, where x is one chain's part of `chains`."""
         one = jax.eval_shape(lambda: (jax.random.key(0), jax.tree.map(lambda v: v[0], chains)))
         program = type(self.kernel), fingerprint(method, one, self.kernel)

@@ -1,5 +1,7 @@
 """Slice sampling by stepping out and shrinking (Neal 2003)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

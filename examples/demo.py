@@ -1,4 +1,4 @@
-"""Draw millions of values in several ways, check each law against SciPy and print the rates."""
+"""Draw millions of values in several ways, check each distribution against SciPy and print the rates."""
 
 import time
 

@@ -117,7 +117,12 @@ def histogram(
         at = np.linspace(low, high, 600)
     if dist is not None:
         ax.plot(
-            at, np.exp(dist.log_prob(at)), "o" if discrete else "-", color=_LAW, ms=3, label="law"
+            at,
+            np.exp(dist.log_prob(at)),
+            "o" if discrete else "-",
+            color=_LAW,
+            ms=3,
+            label="distribution",
         )
     ax.legend()
     return ax
@@ -135,7 +140,7 @@ def pit(
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy distribution or a CDF function.
+        dist: a jaxsim distribution, a SciPy one or a CDF function.
         key: a JAX key, which a discrete distribution needs.
         bins: the number of bins.
         ax: the axes to draw on. By default a new figure's.
@@ -365,7 +370,7 @@ def pairs(
         >>> grid = js.plot.pairs(js.copula.clayton(2).sample(random.key(0), 1000), ["u", "v"])
     """
     if isinstance(x, Distribution):
-        raise TypeError("x must be draws, such as law.sample(key, 10**5), and not a distribution")
+        raise TypeError("x must be draws, such as dist.sample(key, 10**5), and not a distribution")
     data = np.asarray(as_data(x)[0])
     if data.ndim < 2 or not 2 <= data.shape[-1] <= _MOST_PAIRED:
         raise ValueError(

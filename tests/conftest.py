@@ -22,8 +22,10 @@ gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Applies the `thinned` marker. Functions that share a list take turns, by their `start`."""
+    if any("[" in argument for argument in config.args):  # a case that is named always runs
+        return
     seen = collections.Counter()
     for item in items:
         if (mark := item.get_closest_marker("thinned")) and not item.get_closest_marker("slow"):

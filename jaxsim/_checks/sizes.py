@@ -67,9 +67,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 def refuse_oversize(
     shape: tuple[int, ...], arguments: PyTree, out_sharding: Sharding = None
 ) -> None:
-    """Raise for an eager call of over 2**31 - 1 draws on one device, which is nearly always a
-    mistake.
-    """
+    """Raise for an eager call of over 2**31 - 1 draws on one device, which is nearly always a mistake."""
     if math.prod(shape) <= MAX_DRAWS or out_sharding is not None or under_trace(arguments):
         return
     placed = (v for v in jax.tree.leaves(arguments) if isinstance(v, Array))

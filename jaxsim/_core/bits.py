@@ -23,9 +23,7 @@ _LATTICE = (U32(0x9E3779B9), U32(0x6A09E667))
 
 
 class NeighbourBits(NamedTuple):
-    """The bits of two variates that two neighbouring slots both read, and which of the two a slot
-    is.
-    """
+    """The bits of two variates that two neighbouring slots both read, and which of the two a slot is."""
 
     first: Words
     second: Words
@@ -188,9 +186,8 @@ class Source(Pytree):
         """Words that no other slot reads: two in float32, and four in float64."""
         if self.precomputed:
             return self.precomputed
-        if (
-            self.use_threefry
-        ):  # the name goes in the key, which keeps it apart from JAX's own Threefry
+        # The name goes in the key, which keeps it apart from JAX's own Threefry.
+        if self.use_threefry:
             key = Words(
                 *(word ^ tag for word, tag in zip(self.key, _stream_hash(self.stream), strict=True))
             )
@@ -266,9 +263,7 @@ class Source(Pytree):
 
 
 def subkey_words(key: Array, count: int) -> Words:
-    """The words of `subkeys`, for `to_key`. A gather or a scan of keys would count as using them
-    all.
-    """
+    """The words of `subkeys`, for `to_key`. A gather or a scan of keys would count as using them all."""
     return Source.create(key, (count,), np.float32).fork("subkeys").bits()
 
 

@@ -43,9 +43,7 @@ def is_saving(goal: Goal) -> bool:
 
 
 def worth_grouping(source: Source, parameters: Sequence[Array]) -> bool:
-    """Whether drawing in groups is worth its compile time and memory. It copies each array of
-    parameters.
-    """
+    """Whether drawing in groups is worth its compile time and memory. It copies each array of parameters."""
     return (
         source.size >= LARGE
         and hints_enabled()
@@ -107,9 +105,7 @@ def in_groups(draw: Callable[..., Array], source: Source, group: int, *parameter
 
 
 def as_kernel(draw: Callable[..., Array], source: Source, *parameters: Array) -> Array:
-    """`draw(source, *parameters)` as one fused kernel, computed two slots at a time if that is
-    worthwhile.
-    """
+    """`draw(source, *parameters)` as one fused kernel, computed two slots at a time if that is worthwhile."""
     parameters = lax.stop_gradient(parameters)
     if source.chosen is not None or worth_grouping(source, parameters):
         return in_groups(draw, source, 2, *parameters)

@@ -61,9 +61,7 @@ class _RowState(NamedTuple):
 
 
 def _unhoisted_source(source: Source, count: Array) -> Source:
-    """The source, made to depend on a loop's count, so that XLA does not hoist its bits out of the
-    loop.
-    """
+    """The source, made to depend on a loop's count, so that XLA does not hoist its bits out of the loop."""
     return source._replace(key=Words(*(prevent_hoisting(word, count) for word in source.key)))
 
 
@@ -234,9 +232,8 @@ def refill(
         return values[:size].reshape(shape)
 
     given = [p.reshape(()) if p.size == 1 else flatten(p) for p in parameters]
-    slots = source.with_shape((padded,))._replace(
-        use_threefry=source.use_threefry
-    )  # padding changes no bits
+    # Padding changes no bits.
+    slots = source.with_shape((padded,))._replace(use_threefry=source.use_threefry)
     loop = _RejectionLoop(trial, is_open, slots, given, max_attempts)
     start = flatten(initial)
 
@@ -298,9 +295,7 @@ def with_fast_path(
     is_open: Callable[[Array], Array],
     settle: Callable[[Source], Array],
 ) -> Array:
-    """`settle(source)`. On a CPU a cheap `guess` fills most slots, and `settle` runs only where
-    `is_open`.
-    """
+    """`settle(source)`. On a CPU a cheap `guess` fills most slots, and `settle` runs only where `is_open`."""
 
     def trial(source: Source) -> Array:
         return settle(source.at(source.index, jnp.uint32(0)))

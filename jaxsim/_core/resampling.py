@@ -53,9 +53,7 @@ def _cumsum(counts: Array) -> Array:
 
 
 def _ancestors(ends: Array, n: int) -> Array:
-    """For each of n positions, the particle whose copies cover it, given where each one's copies
-    end.
-    """
+    """For each of n positions, the particle whose copies cover it, given where each one's copies end."""
     passed = jnp.zeros(n, np.int32).at[barrier(ends)].add(1, mode="drop", indices_are_sorted=True)
     return _cumsum(passed)
 

@@ -73,12 +73,10 @@ def coordinate_bits(
         x ^= of_part
     stream = replicate * MAX_DIMENSIONS + axis
     seeds = [word for name in "ab" for word in source.fork(name).at(stream, U32(0)).bits()]  # type: ignore[arg-type]
-    shift = (
-        source.fork("shift").at(stream, jnp.zeros((), U32)).bits().high
-    )  # makes each point uniform
-    if isinstance(
-        axes, Array
-    ):  # they are then not constants, and XLA would repeat them for each point
+    # Makes each point uniform.
+    shift = source.fork("shift").at(stream, jnp.zeros((), U32)).bits().high
+    # They are then not constants, and XLA would repeat them for each point.
+    if isinstance(axes, Array):
         x, shift, *seeds = map(barrier, (x, shift, *seeds))
     for seed, mixer in zip(seeds, _MIXERS, strict=True):
         x = (x + seed) * (seed >> 15 | 1)

@@ -70,9 +70,8 @@ def by_inversion(
 
 def exponential(source: Source) -> Array:
     """Standard exponentials, by inversion."""
-    if (
-        is_saving("memory") and source.size >= LARGE
-    ):  # left to fuse into its user, it takes no memory
+    # Left to fuse into its user, it takes no memory.
+    if is_saving("memory") and source.size >= LARGE:
         return variates.exponential(source.single(), source.dtype)
     return by_inversion(variates.exponential_from_tail, source)
 

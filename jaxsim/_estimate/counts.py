@@ -63,9 +63,7 @@ def as_counts(count: Words, n: int) -> Array | np.ndarray:
 
 
 def plus_nonfinite(total: Words, step: Step, scaled: Scaled) -> Words:
-    """The count of NaN and infinite values, with a step added. A step whose sums are finite is
-    skipped.
-    """
+    """The count of NaN and infinite values, with a step added. A step whose sums are finite is skipped."""
 
     def count() -> Array:
         bad = sum((step.used & ~jnp.isfinite(v)).astype(U32) for v in step.sets)

@@ -56,6 +56,10 @@ class Settings(NamedTuple):
     by_inversion: Callable[[Model], Estimate] | None
 
 
+def _flattened(tree: PyTree) -> Array:
+    return concatenated(jax.tree.leaves(tree))
+
+
 def _unflattened(function: Traced, row: Array) -> PyTree:
     """Values along a last axis, in the structure of the function's."""
     shapes = [v.shape for v in function.program.results]
@@ -115,25 +119,40 @@ def _plus_term(
 ) -> Estimate:
     """The tangent of each figure of the result, with a term's share. `names` are the term's causes."""
     first, second = (_product([m[i] for m in term.jacobians], tangents) for i in (0, 1))
-    stderr, variance = (concatenated(jax.tree.leaves(v)) for v in (result.stderr, result.variance))
-    quantiles = tangent.quantiles
-    if result.quantiles and quantiles:
+    if result.quantiles and tangent.quantiles:
         quantiles = _quantiles_plus_term(
-            function, result.quantiles, quantiles, term, tangents, names
+            function, result.quantiles, tangent.quantiles, term, tangents, names
         )
+        tangent = tangent._replace(quantiles=quantiles)
+    return _plus_moments(function, result, tangent, first, second)
+
+
+def _plus_moments(
+    function: Traced, result: Estimate, tangent: Estimate, of_mean: Array, of_variance: Array
+) -> Estimate:
+    """The tangent, with flat changes in the mean and the variance added to all that follows from them."""
+    stderr, variance = map(_flattened, (result.stderr, result.variance))
+    of_stderr = jnp.where(variance > 0, stderr / (2 * variance), 0) * of_variance
     return tangent._replace(
-        mean=_plus(function, tangent.mean, first),
-        trace=_plus(function, tangent.trace, first[None]),
-        variance=_plus(function, tangent.variance, second),
-        stderr=_plus(
-            function, tangent.stderr, jnp.where(variance > 0, stderr / (2 * variance), 0) * second
-        ),
-        quantiles=quantiles,
+        mean=_plus(function, tangent.mean, of_mean),
+        trace=_plus(function, tangent.trace, of_mean[None]),
+        variance=_plus(function, tangent.variance, of_variance),
+        stderr=_plus(function, tangent.stderr, of_stderr),
     )
+
+
+def _plus_zero(result: Estimate, zero: Array) -> Estimate:
+    """Add the zero of a refusal to every figure that has a derivative."""
+    if found := result.quantiles:
+        value, tail_mean = plus_zero((found.value, found.tail_mean), zero)
+        result = result._replace(quantiles=found._replace(value=value, tail_mean=tail_mean))
+    names = "mean", "stderr", "variance", "trace"
+    return result._replace(**{name: plus_zero(getattr(result, name), zero) for name in names})
 
 
 def _on_the_quantile_path(
     settings: Settings,
+    result: Estimate,
     tangent: Estimate,
     model: Perturbed[Model],
     tangents: list[Array],
@@ -150,18 +169,19 @@ def _on_the_quantile_path(
     if run and all(map(has_quantiles, model.tree.variables)) and not tangent.quantiles:
 
         def moments(active: list[Array]) -> tuple[PyTree, PyTree]:
-            result = run(model.at(active))
-            return result.mean, result.variance
+            inverted = run(model.at(active))
+            return inverted.mean, inverted.variance
 
         mean, variance = jax.jvp(moments, (model.active,), (tangents,))[1]
-        chosen = functools.partial(jax.tree.map, jnp.where, _unflattened(function, jumped))
-        tangent = tangent._replace(
-            mean=chosen(mean, tangent.mean), variance=chosen(variance, tangent.variance)
+        first, second = (
+            jnp.where(jumped, _flattened(new) - _flattened(old), 0)
+            for new, old in ((mean, tangent.mean), (variance, tangent.variance))
         )
+        tangent = _plus_moments(function, result, tangent, first, second)
     elif run:
         biased = jnp.asarray(True)
     zero = refusal(biased & jumped.any(), _TWO_PATHS.format(names), tangents)
-    return tangent._replace(mean=plus_zero(tangent.mean, zero))
+    return _plus_zero(tangent, zero)
 
 
 def _check(
@@ -211,7 +231,7 @@ def _estimate_jvp(
     terms = []
 
     def statistics() -> Statistics:
-        mean = concatenated(jax.tree.leaves(result.mean))
+        mean = _flattened(result.mean)
         return Statistics(
             mean, _by_level(result.quantiles.value) if result.quantiles else mean[None][:0]
         )
@@ -224,7 +244,9 @@ def _estimate_jvp(
             term, jumped = boundary_term(
                 paths.detached(), found.switches, settings.n, draws, statistics()
             )
-            tangent = _on_the_quantile_path(settings, tangent, paths, of_paths, jumped, found.names)
+            tangent = _on_the_quantile_path(
+                settings, result, tangent, paths, of_paths, jumped, found.names
+            )
             tangent = _plus_term(function, result, tangent, term, of_paths, found.names)
             terms.append((term, paths.is_active))
         zero_mass.warn_of_nested_zero_mass(fixed)
@@ -239,20 +261,12 @@ def _estimate_jvp(
 
 
 def with_derivative(result: Estimate, model: Model, settings: Settings) -> Estimate:
-    """The same estimate, with a derivative that is unbiased or refused."""
+    """The same estimate, with a derivative that is unbiased, refused or warned of, unless
+    `gradient="path"`.
+    """
     scored = model.variables if settings.gradient == "score" else []
     paths = model._replace(variables=_detach_densities(scored)) if scored else model
     result = override_jvp(functools.partial(_estimate_jvp, settings), result, (paths, model))
     if settings.gradient == "path" or not (zeros := refusals(paths, scored)):
         return result
-    zero = functools.reduce(jnp.add, zeros)
-    found = result.quantiles
-    if found:
-        found = found._replace(
-            value=plus_zero(found.value, zero), tail_mean=plus_zero(found.tail_mean, zero)
-        )
-    figures = {
-        name: plus_zero(getattr(result, name), zero)
-        for name in ("mean", "stderr", "variance", "trace")
-    }
-    return result._replace(quantiles=found, **figures)
+    return _plus_zero(result, functools.reduce(jnp.add, zeros))

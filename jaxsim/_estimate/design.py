@@ -28,8 +28,8 @@ BATCH, ACCELERATOR_BATCH = 2**18, 2**24
 # A step is summed in runs of this many points.
 RUN = 64
 _TRACE_POINTS = 128
-# The least size of an eager step, below which a call costs the same. Each other is four times the
-# last.
+# The least size of an eager step, below which a call costs the same. Each other is four
+# times the last.
 _LEAST_STEP = 2**8
 
 

@@ -173,9 +173,8 @@ def _designs(plan: Plan, model: Model, may_stop: bool) -> list[Design]:
         model.variables, is_leaf=lambda node: isinstance(node, CountDistribution)
     )
     if n < _BLOCK and any(isinstance(part, CountDistribution) for part in parts):
-        block = power_of_two(
-            _BLOCK // 2 // inputs
-        )  # so that a part of a block draws as the whole does
+        # So that a part of a block draws as the whole does.
+        block = power_of_two(_BLOCK // 2 // inputs)
     block = min(block, _STOPPING_BLOCK) if may_stop else block
     designs = []
     for usual in BATCH, ACCELERATOR_BATCH:

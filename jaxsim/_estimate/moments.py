@@ -57,9 +57,7 @@ class Step(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """A step's values as `Moments` has centred and scaled them, for the accumulators that build on
-    it.
-    """
+    """A step's values as `Moments` has centred and scaled them, for the accumulators that build on it."""
 
     d: Array
     runs: Array  # the sum of d over each run of cells
@@ -169,8 +167,8 @@ class Moments(NamedTuple):
             error = (apart * apart).sum(0) * (len(cells) / (len(cells) - 1))
         else:
             error = spread / (total - 1)
-        # The values' spread about their own mean falls short of the variance by the mean's
-        # variance.
+        # The values' spread about their own mean falls short of the variance by
+        # the mean's variance.
         variance = spread + self.within_pairs.value / total + error
         # Replicates or pairs that agree to rounding may yet differ by one value in a few more.
         least = 4 * float(np.finfo(mean.dtype).eps) * (abs(mean) + jnp.sqrt(variance))

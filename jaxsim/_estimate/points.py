@@ -27,8 +27,8 @@ from jaxsim._laws.scores import Scored
 # Steps of the walk that brings a Feistel network's value into range. Each fails at most 3 in 4,
 # or 63 in 64 for the smallest sizes.
 _MOST_WALKS = 4096
-# All variables share these streams, and differ by a counter. A new name would change every
-# estimate.
+# All variables share these streams, and differ by a counter. A new name would
+# change every estimate.
 _IID_STREAM, _PAIRS_STREAM = "variable 0", "axes 0"
 
 

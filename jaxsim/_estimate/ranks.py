@@ -165,15 +165,15 @@ class Ranks(Pytree):
         if len(by_group) > 1:
             group_counts = jnp.cumsum(by_group, axis=1)[:, cell[1]]
             gaps = group_counts - by_group.sum(1, keepdims=True) * (group_counts.sum(0) / n)[None]
-            # The gap between neighbouring values is random too, which counts where pairs cancel all
-            # else.
+            # The gap between neighbouring values is random too, which counts where pairs
+            # cancel all else.
             spread = jnp.maximum(
                 jnp.sqrt((gaps**2).sum(0) * len(group_counts) / (len(group_counts) - 1) + 1 / 4),
                 1.5,
             )
         spread = independent if spread is None else spread
-        # A bin is fine enough if it holds few values, and is narrow beside the error that it
-        # serves.
+        # A bin is fine enough if it holds few values, and is narrow beside the error
+        # that it serves.
         error = (value[2] - value[0]) / (2 * REACH) * spread / independent
         coarse = (inside > jnp.maximum(spread / 2, 1)[None]) | ~(last - first <= error[None] / 2)
         again = Ranks.between(self.shares, first, last, False, len(by_group))

@@ -134,9 +134,7 @@ def _figures(
 
 
 def _warn(result: Estimate, accumulators: list[Accumulators]) -> None:
-    """Warn of non-finite or constant values, a heavy tail, an unmet tolerance or too extreme a
-    quantile.
-    """
+    """Warn of non-finite or constant values, a heavy tail, an unmet tolerance or too extreme a quantile."""
     n = int(result.n)
     if most := max(np.max(np.asarray(c), initial=0) for c in jax.tree.leaves(result.nonfinite)):
         warn(

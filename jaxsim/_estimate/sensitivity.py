@@ -45,6 +45,7 @@ class _Spread(NamedTuple):
     length: Array
 
     def plus(self, x: Array, count: Array) -> _Spread:
+        """Welford's update, for the value number `count`."""
         step = x - self.mean
         share = 1 / count.astype(x.dtype)
         return _Spread(
@@ -53,9 +54,7 @@ class _Spread(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """The user's function and variables, each as a function that starts with the leaves of the
-    parameters.
-    """
+    """The user's function and variables, each as a function that starts with the leaves of the parameters."""
 
     key: Words
     function: Traced
@@ -72,7 +71,7 @@ class _Problem(NamedTuple):
         return self._replace(key=key_words(source.at(index.astype(U32), jnp.zeros((), U32)).keys()))
 
     def perturbed(self, model: Model) -> Perturbed[Model]:
-        """A model of this problem, whose active leaves are those that depend on the parameters."""
+        """The model, with a flag on each leaf that depends on the parameters."""
         program = self.variables.program
         fixed = len(self.variables.constants)
         flags = [False] * len(jax.tree.leaves((self.key, self.function)))
@@ -83,7 +82,7 @@ class _Problem(NamedTuple):
         return Perturbed(tree=model, is_active=tuple(flags))
 
 
-def _replicate(plan: Plan, problem: _Problem, leaves: list[Array]) -> tuple[PyTree, PyTree]:
+def _one_replicate(plan: Plan, problem: _Problem, leaves: list[Array]) -> tuple[PyTree, PyTree]:
     """One mean, and its derivative in each leaf of the parameters."""
 
     def mean(leaves: list[Array]) -> tuple[PyTree, PyTree]:
@@ -92,17 +91,17 @@ def _replicate(plan: Plan, problem: _Problem, leaves: list[Array]) -> tuple[PyTr
 
     model = problem.at(leaves)
     wide = sum(v.size for v in model.function.program.results) > sum(v.size for v in leaves)
-    forward = model.uses("while") or (wide and not model.has_custom_vjp)
+    forward = model.has_while_loop or (wide and not model.has_custom_vjp)
     slopes, value = (jax.jacfwd if forward else jax.jacrev)(mean, has_aux=True)(leaves)
     by_leaf = jax.tree.transpose(problem.function.structure, jax.tree.structure(leaves), slopes)
     return value, by_leaf
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _replicated(
+def _mean_over_replicates(
     plan: Plan, problem: _Problem, leaves: list[Array], count: int
 ) -> tuple[PyTree, PyTree]:
-    """The means of `_replicate`, and their standard errors."""
+    """The means of `_one_replicate`, and their standard errors."""
     shapes = [v.shape for v in problem.function.program.results]
     dtype = checks.default_float()
     tree = problem.function.structure.unflatten
@@ -113,7 +112,7 @@ def _replicated(
     zeros, structure = jax.tree.flatten(blank)
 
     def step(i: Array, spreads: list[_Spread]) -> list[_Spread]:
-        found = jax.tree.leaves(_replicate(plan, problem.replicate(i), leaves))
+        found = jax.tree.leaves(_one_replicate(plan, problem.replicate(i), leaves))
         return [s.plus(v.astype(dtype), i + 1) for s, v in zip(spreads, found, strict=True)]
 
     spreads = for_each(0, count, step, [_Spread(v, v) for v in zeros])
@@ -124,28 +123,30 @@ def _replicated(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _verdict(
+def _check_by_difference(
     plan: Plan, n: int, problem: _Problem, leaves: list[Array], means: PyTree, errors: PyTree
 ) -> Verdict | None:
-    """That of a central difference on the gradient, or None if it cannot give one."""
+    """Compare the gradient with a central difference. None if it cannot be checked."""
     model = problem.at(leaves)
     if not is_checkable(problem.perturbed(model)):
         return None
 
-    def matrix(by_leaf: list[PyTree]) -> Array:
+    def as_jacobian(by_leaf: list[PyTree]) -> Array:
         pairs = zip(by_leaf, leaves, strict=True)
         columns = (
             concatenated(jax.tree.leaves(of_leaf)).reshape(-1, leaf.size) for of_leaf, leaf in pairs
         )
         return jnp.concatenate(list(columns), 1)
 
-    gradient, stderr = matrix(means), matrix(errors)
+    gradient, stderr = as_jacobian(means), as_jacobian(errors)
     claim = Claim(gradient, stderr, jnp.ones(gradient.shape[1], bool))
     return check_gradient(problem, leaves, claim, True, plan.gradient, n)
 
 
-def _replicates(plan: Plan) -> tuple[int, int]:
-    """How many, and the draws in each. They make n if it has a divisor near the least number."""
+def _split_draws(plan: Plan) -> tuple[int, int]:
+    """Split n: the number of replicates, and the draws in each. They make n if it has a divisor
+    near the least number.
+    """
     unit = 2 if plan.method == "antithetic" else 1
     cells = plan.n // unit
     if cells < 4:
@@ -207,7 +208,7 @@ def sensitivity(
         True
     """
     plan = Plan(n, method, gradient).checked()
-    count, size = _replicates(plan)
+    count, size = _split_draws(plan)
     plan = plan._replace(n=size, replicates=1)
     leaves, structure = _as_floats(params)
     moves = (
@@ -233,11 +234,11 @@ def sensitivity(
             *types,
         ),
     )
-    means, errors = _replicated(plan, problem, leaves, count)
+    means, errors = _mean_over_replicates(plan, problem, leaves, count)
     verdict = None
     if check and gradient != "path":
         given = checks.without_derivative((problem, leaves, means[1], errors[1]))
-        verdict = _verdict(plan, count * size, *given)
+        verdict = _check_by_difference(plan, count * size, *given)
     if not checks.is_traced(means):
         _report(plan, problem, leaves, means, errors, moves)
         if moves:
@@ -256,7 +257,7 @@ def sensitivity(
     )
 
 
-def _unmoved(function: Traced, errors: list[PyTree], moves: bool) -> Iterator[bool]:
+def _suspect_zero_errors(function: Traced, errors: list[PyTree], moves: bool) -> Iterator[bool]:
     """For each leaf of the parameters, whether a derivative never varied, though it might have."""
     kinked = inputs_reaching_a_kink(function.program)[len(function.constants) :]
     by_draws = moves and any(kinked[len(errors) :])
@@ -274,7 +275,7 @@ def _report(
 ) -> None:
     """Raise or warn of what a compiled run could only mark."""
     if not all(np.isfinite(v).all() for v in jax.tree.leaves(means)):
-        _replicate(plan, problem.replicate(jnp.zeros((), U32)), leaves)
+        _one_replicate(plan, problem.replicate(jnp.zeros((), U32)), leaves)
         warn(
             "the value or its gradient is NaN or infinite at some draws, and so is its mean",
             RuntimeWarning,
@@ -284,7 +285,7 @@ def _report(
             "a value was the same in every replicate, so its error of 0 means nothing; raise n, or for a small probability use rare_event",
             RuntimeWarning,
         )
-    elif plan.gradient != "path" and any(_unmoved(problem.function, errors[1], moves)):
+    elif plan.gradient != "path" and any(_suspect_zero_errors(problem.function, errors[1], moves)):
         warn(
             "a derivative was the same in every replicate, though fn has a kink or a jump that its parameter moves; if no draw came near that, its error of 0 means nothing, so raise n",
             RuntimeWarning,

@@ -55,9 +55,8 @@ class Sums(Pytree):
     """The accumulators of every leaf, and the state of the stopping rule."""
 
     is_exact: ClassVar[bool] = False
-    accumulators: list[
-        Accumulators
-    ]  # of each leaf, and then of what `about_quantiles` makes of each
+    # Of each leaf, and then of what `about_quantiles` makes of each.
+    accumulators: list[Accumulators]
     cells: Sum  # in use so far, in each replicate
     steps: Array  # taken so far
     edges: Array | None
@@ -90,9 +89,8 @@ class Sums(Pytree):
             return new._replace(finished=new.steps >= self.last_step)
         if self.tolerance is None:
             return new
-        balanced = (
-            new.steps & self.steps == 0 if design.method == "sobol" else True
-        )  # a power of two
+        # A power of two.
+        balanced = new.steps & self.steps == 0 if design.method == "sobol" else True
         enough = cells.value.sum() * design.per_cell >= self.tolerance.least_n
         return new._replace(finished=lax.stop_gradient(new).within_tolerance() & balanced & enough)
 
@@ -102,9 +100,7 @@ class Sums(Pytree):
         return cells.value.sum() * design.per_cell
 
     def within_tolerance(self) -> Array:
-        """Whether every mean's 95 % half-width is within the tolerance. Values that never varied
-        are not.
-        """
+        """Whether every mean's 95 % half-width is within the tolerance. Values that never varied are not."""
         cells = self.cells.value
         rtol, atol, _ = self.tolerance or (0, 0, 0)
         factor = float(

@@ -77,9 +77,7 @@ def one_draw(name: str, sampler: Variable) -> Traced:
 
 
 class Adapted(Pytree):
-    """A proposal distribution from any library, as two traced functions: one draw, and the log
-    density.
-    """
+    """A proposal distribution from any library, as two traced functions: one draw, and the log density."""
 
     draw: Traced
     density: Traced
@@ -100,9 +98,7 @@ class Adapted(Pytree):
 
 
 def is_discrete(law: object) -> bool:
-    """Whether a SciPy distribution is. One of the new style has both a `pmf` and a `pdf`, whichever
-    it is.
-    """
+    """Whether a SciPy distribution is discrete. A new-style one always has both `pmf` and `pdf`."""
     kinds = {kind.__name__ for kind in type(law).__mro__}
     return hasattr(law, "pmf") and (
         not hasattr(law, "pdf")

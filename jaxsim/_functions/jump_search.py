@@ -38,8 +38,8 @@ _FLIP_ALONE = 0.02
 # Two compilations of a function round differently, and so put an edge in different cells. A cell in
 # which the edge is not found again is made three times as wide, up to this many times.
 _WIDENINGS = 7
-# Under this share of the function's change along the line, a jump is a rounding error of a smooth
-# join.
+# Under this share of the function's change along the line, a jump is a rounding error of
+# a smooth join.
 _NEGLIGIBLE = 1e-6
 _ALL = np.iinfo(np.int32).max
 _LANES = "jaxsim_lanes"
@@ -145,8 +145,8 @@ class Edge(NamedTuple):
     persists: Array  # whether each value's change kept its size over the last few steps
     scale: Array  # each value's change over the first cell
     # The width of the last cell that held it, had no net flip, and lay beside one that had; else
-    # inf. Rounding makes such pairs of flips near an edge. They cancel, but each would have a huge
-    # weight.
+    # inf. Rounding makes such pairs of flips near an edge. They cancel, but each would have
+    # a huge weight.
     pair_width: Array
 
 
@@ -228,7 +228,8 @@ class _Forcing(NamedTuple):
 
     Lane 1 is the far end of the cell. Lanes 0 and 2 are the near end, with the first `limit` flips
     forced to their outcome in lane 1. A flip that an earlier one causes is then no longer seen.
-    Lane 3 is the far end, forced to the outcomes of lane 0.
+    Lane 3 is the far end, forced to the outcomes of lane 0. So lane 2 less lane 0 is the jump seen
+    from the near end, and lane 1 less lane 3 from the far end. At a kink they have opposite signs.
     """
 
     limit: Array
@@ -312,16 +313,18 @@ def _share_located(edge: Edge, jump: Array, total: Array) -> Array:
 
 
 def measure_jump(line: Line, edge: Edge, u: Array) -> Jump:
-    """The jump in a cell, from the uniforms that located it.
+    """The jump in a cell. `u[0]`, which `locate_edge` leaves unused, picks one of several flips.
 
-    One loop holds every evaluation, so that they all round alike.
+    Each step of the loop does one of three things: widen the cell if no flip is seen in it; measure
+    all its flips together; or, if there are several, measure the chosen one. One loop holds every
+    evaluation, so that they all round alike.
     """
 
     def step(state: tuple[Jump, Array, Array]) -> tuple[tuple[Jump, Array, Array], Array]:
         jump, rank, going = state
-        whole = jump.flips == 0
+        measures_all = jump.flips == 0
         lanes, count, flip = _evaluate_forced(
-            line, jump.ends, rank, jnp.where(whole, _ALL, rank + 1)
+            line, jump.ends, rank, jnp.where(measures_all, _ALL, rank + 1)
         )
         near, far = lanes[2] - lanes[0], lanes[1] - lanes[3]
         usable = jnp.isfinite(near)  # the other side's formula may be NaN on this one
@@ -331,19 +334,19 @@ def measure_jump(line: Line, edge: Edge, u: Array) -> Jump:
         jumps = (abs(near - far) < 0.1 * abs(near)) | edge.persists
         jumps &= (count > 0) & (size > jnp.maximum(rounding, _NEGLIGIBLE * edge.scale))
         located = _share_located(edge, size, change(lanes[0], lanes[1]))
-        first = Jump(jump.ends, flip, count, lanes[0], after, jnp.where(jumps, size, 0), located)
+        of_all = Jump(jump.ends, flip, count, lanes[0], after, jnp.where(jumps, size, 0), located)
         wider = jump.ends + (jump.ends - jump.ends[::-1])
-        first = first._replace(ends=jnp.where(count == 0, wider, jump.ends))
+        of_all = of_all._replace(ends=jnp.where(count == 0, wider, jump.ends))
         # Where a part is not finite, an equal share of the whole stands in for it.
         share = jump.before + (jump.after - jump.before) / jump.flips.astype(size.dtype)
-        second = jump._replace(
+        of_one = jump._replace(
             flip=flip,
             before=jnp.where(usable, lanes[0], jump.before),
             after=jnp.where(usable, lanes[2], share),
         )
-        new = jax.tree.map(functools.partial(jnp.where, whole), first, second)
+        new = jax.tree.map(functools.partial(jnp.where, measures_all), of_all, of_one)
         jump = jax.tree.map(functools.partial(jnp.where, going), new, jump)
-        going &= whole & ((count == 0) | ((count > 1) & jumps.any()))
+        going &= measures_all & ((count == 0) | ((count > 1) & jumps.any()))
         rank = jnp.clip(
             (u[0] * count.astype(u.dtype)).astype(np.int32), 0, jnp.maximum(count - 1, 0)
         )

@@ -1,6 +1,6 @@
 """Refusing a derivative that would miss a jump, where nothing can put that jump's share back.
 
-A program cannot tell a jump from a continuous `where`, so jumps are looked for between draws.
+The jaxpr alone does not show whether a `where` jumps, so jumps are looked for between draws.
 """
 
 import functools
@@ -188,4 +188,5 @@ def may_jump(function: Traced, continuous: tuple[bool, ...]) -> bool:
 
 
 def plus_zero(tree: T, zero: Array) -> T:
+    """Add to each leaf a scalar 0 that carries a derivative, such as the NaN of a refusal."""
     return jax.tree.map(lambda v: v + zero.astype(v.dtype), tree)

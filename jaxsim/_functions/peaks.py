@@ -36,9 +36,8 @@ class Features(NamedTuple):
     seeds: Array  # grid points at features
     peaks: Array  # the highest float near each seed
     heights: Array  # the log there, -inf for an unused seed
-    crowding: (
-        Array | float
-    )  # the log mass, roughly, of the least feature if no seed was left unused
+    # The log mass, roughly, of the least feature if no seed was left unused.
+    crowding: Array | float
     x: Array  # all grid points
     values: Array  # what the function returned there
 
@@ -94,9 +93,7 @@ def _features(probe: Probe, x: Array, y: Array, count: int, by_mass: bool) -> tu
 def refine_peak(
     probe: Probe, low: Array, middle: Array, high: Array, steps: int = _ZOOM_STEPS
 ) -> tuple[Array, Array]:
-    """The local maximum between `low` and `high`, and the log there, by grid refinement around
-    `middle`.
-    """
+    """The local maximum between `low` and `high`, and the log there, by grid refinement around `middle`."""
     xp = probe.backend.xp
     stencil = np.linspace(-1, 1, _ZOOM_POINTS, dtype=probe.dtype)[:, None]
 

@@ -86,9 +86,7 @@ class Traced(Pytree):
         ]
 
     def _samples(self) -> list[np.ndarray]:
-        """The function's values at a few fixed points, by which a pickle can tell that it has
-        changed.
-        """
+        """The function's values at a few fixed points, by which a pickle can tell that it has changed."""
         if any(dtype is None for _, dtype in self._points()):
             return []  # the draws from a key may change between releases
         points = (

@@ -1,1 +1,1 @@
-"""The estimators of a mean's gradient, one in each file, and the check on their result."""
+"""The gradient estimators of a Monte Carlo mean, the refusals of biased gradients, and the check."""

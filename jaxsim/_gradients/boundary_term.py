@@ -20,7 +20,6 @@ from jaxsim import _checks as checks
 from jaxsim._checks.sizes import power_of_two
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.words import U32
 from jaxsim._functions import jump_search
 from jaxsim._functions.jump_search import Edge, Jump, Line
 from jaxsim._gradients.model import Model, Statistics, Term, key_of
@@ -47,15 +46,15 @@ _DIAGONAL = 0.5
 _EXPLORATION = 0.25
 # Lines are taken in batches of up to this many, which make up to about this many numbers.
 _BATCH, _WORK = 2**11, 2**23
-# Until a jump has been found, one batch in this many is taken, and counts for the rest.
+# Until a jump has been found, a batch is taken with a chance of 1 in this many, and weighted up.
 _THINNING = 16
 # The margin is differentiated this far to each side of an edge, in standard deviations. That is
 # outside the rounding of values near 10^4, and off the edge of a square root's domain.
 _STEP_BACK = 2e-3
-# A margin that is this many standard deviations off its tangent has jumped with a variable.
+# A margin this many standard deviations from linear marks a gap in a variable, not an edge of fn.
 _GAP = 0.05
-# Two flips in a cell of up to this many rounding errors of the edge, or of this width, are
-# rounding.
+# Rounding makes a switch flip there and back near its edge. Such a pair is dropped if its cell is
+# under this many times the margin's rounding error, or under this many standard deviations wide.
 _RAGGED, _NARROWEST_PAIR = 16, 1e-3
 
 
@@ -97,7 +96,11 @@ class _RandomLine(NamedTuple):
     def crossing(
         self, model: Perturbed[Model], switches: Places, edge: Edge, jump: Jump
     ) -> _Crossing:
-        """The weight of that jump, and how fast the discontinuity moves with each parameter."""
+        """The weight of that jump, and how fast the discontinuity moves with each parameter.
+
+        The weight is φ(t) flips / (chance E|n · d|), for the normal density φ, the chance of having
+        found this cell, and the unit normal n of the discontinuity.
+        """
 
         def inputs(side: tuple[Array, list[Array]]) -> list[Array]:
             # The derivative of `max` compares each element with the largest. If XLA recomputed them
@@ -113,7 +116,7 @@ class _RandomLine(NamedTuple):
 
         ends = jump.ends + np.array([-_STEP_BACK, _STEP_BACK], jump.ends.dtype)
         sides = jax.vmap(self.z)(ends), [jnp.stack([v, v]) for v in model.active]
-        derivative = jax.jacfwd if model.tree.uses("while") else jax.grad
+        derivative = jax.jacfwd if model.tree.has_while_loop else jax.grad
         slopes, values = derivative(margins, has_aux=True)(sides)
         # One side may lie where the margin has no derivative, as under a square root.
         finite = jnp.isfinite(slopes[0]).all(axis=1)
@@ -132,7 +135,7 @@ class _RandomLine(NamedTuple):
         weight = jnp.exp(-t * t / 2) / (math.sqrt(2 * math.pi) * edge.chance * rate)
         # On an edge that rounding has made ragged, the flip that was measured may run backwards.
         weight *= jnp.sign(jnp.where(abs(jump.flip.rise) > 0, jump.flip.rise, cosine))
-        rise = 2 * (values[1] - values[0]) / length
+        rise = 2 * (values[1] - values[0]) / length  # `length` adds the gradients of both sides
         residual = jnp.where(abs(rise) > 0, abs(rise - cosine * (ends[1] - ends[0])), 0)
         weight = jnp.where(length > 0, weight * jump.flips.astype(weight.dtype), 0)
         return _Crossing(weight, [v / length for v in rates], cosine, residual)
@@ -158,9 +161,9 @@ def _batch(
             lambda line, *found_on_line: line.crossing(model, switches, *found_on_line)
         )(lines, edges, jumps)
         used = jumped.any(axis=1) & (found.weight != 0)
-        moving = (v for v in variables if is_reparameterised(v))
-        if not all(isinstance(v, Distribution) and is_named(v) for v in moving):
-            used &= found.residual < _GAP
+        continuous = (v for v in variables if is_reparameterised(v))
+        if not all(isinstance(v, Distribution) and is_named(v) for v in continuous):
+            used &= found.residual < _GAP  # a gap in a variable is not a jump of the function
         rounding = jnp.where(used, jnp.minimum(found.residual, _GAP), 0).sum()
         rounding /= jnp.maximum(used.sum(dtype=rounding.dtype), 1)
         used &= edges.pair_width > _NARROWEST_PAIR
@@ -180,18 +183,18 @@ def boundary_term(
 ) -> tuple[Term, Array]:
     """The term for an estimate of this many draws, and whether each value was seen to jump."""
     dtype = checks.default_float()
-    most = max(most_draws // _DRAWS_PER_LINE, min(most_draws, _LEAST_LINES))
+    most = max(-(-most_draws // _DRAWS_PER_LINE), min(most_draws, _LEAST_LINES))
     numbers = model.tree.function.program.cost() + sum(v.size for v in model.active)
     size = power_of_two(min(most, _BATCH, _WORK // max(numbers, 1)))
     batches = jnp.ceil(
         jnp.maximum(draws / _DRAWS_PER_LINE, jnp.minimum(draws, _LEAST_LINES)) / size
     )
     source = model.tree.source("lines", dtype)
-    phase = (standard.uniform(source.fork("phase")) * _THINNING).astype(U32) % _THINNING
 
     def step(state: tuple[Term, Array], i: Array) -> tuple[tuple[Term, Array], Array]:
         total, jumped = state
-        thinned = jnp.where(i % _THINNING == phase, _THINNING, 0)
+        coin = standard.uniform(source.fork("thinning").round(i, ()))
+        thinned = jnp.where(coin < 1 / _THINNING, _THINNING, 0)
         stands_for = jnp.where(jumped.any() | (i == 0), 1, thinned).astype(dtype)
         weight = jnp.where(i.astype(dtype) < batches, stands_for / (batches * size), 0)
 

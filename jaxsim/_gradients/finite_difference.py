@@ -58,6 +58,9 @@ _SHRINK = 0.618
 # The chances that noise alone passes the first and the second test. Both allow this relative error.
 _LEVELS = (1e-2, 2e-5)
 _TOLERANCE = 0.03
+# Halving the step may change a difference by this many standard errors, plus this share of the
+# disagreement.
+_DRIFT_ERRORS, _DRIFT = 2.5, 0.02
 # Hill's estimate of the tail's shape uses this many of the largest terms. A shape above 1/2 means
 # an infinite variance. The estimate must pass the first of these, or the second if the terms'
 # variance is this many times that of the differences.
@@ -164,7 +167,7 @@ class _Experiment(NamedTuple):
 
         zero = jnp.zeros((), step.dtype)
         model = self.problem.at(self.parameters)
-        if model.uses("while") or not model.has_custom_vjp:
+        if model.has_while_loop or not model.has_custom_vjp:
             return jax.jacfwd(surrogate)(zero)
         return jnp.tile(jax.jacrev(lambda t: surrogate(t).mean(0))(zero), (self.size, 1))
 
@@ -223,7 +226,7 @@ class _Comparison(NamedTuple):
 
 
 def _compare(
-    experiment: _Experiment, step: Array, source: Source, batches: Array, values: int
+    experiment: _Experiment, step: Array, source: Source, batches: Array, value_count: int
 ) -> _Comparison:
     """The means of the central difference and of the gradient's terms along a step, over some
     batches of draws.
@@ -246,7 +249,7 @@ def _compare(
             lax.top_k(jnp.concatenate([largest, abs(terms).T], 1), _TAIL + 1)[0],
         ]
 
-    shapes = (3, 4, values), (3, values), (values, _TAIL + 1)
+    shapes = (3, 4, value_count), (3, value_count), (value_count, _TAIL + 1)
     moments, sizes, largest = for_each(0, batches, add, [jnp.zeros(s, step.dtype) for s in shapes])
     count = batches.astype(step.dtype)
     (mean, square, within), (of_values, of_coarse, of_fine) = moments / count, sizes / count
@@ -266,25 +269,25 @@ def check_gradient(
     problem: Problem,
     parameters: list[Array],
     claim: Claim,
-    is_whole: bool,
+    claim_includes_terms: bool,
     gradient: Gradient,
     n: int,
 ) -> Verdict:
     """The verdict on the gradient of a mean of n draws.
 
-    Unless it `is_whole`, the claim leaves out the pathwise and score-function terms. Those are then
+    Unless `claim_includes_terms`, the claim leaves out the pathwise and score-function terms. Those are then
     taken from the draws of the check.
     """
     dtype = checks.default_float()
     model = problem.at(parameters)
     cost = max(model.function.program.cost(), 1)
-    values = len(claim.gradient)
+    value_count = len(claim.gradient)
     few = min(max(n // _THRIFT, _FEWEST), _MOST)
     size = max(power_of_two(min(few // 8, 2**21 // cost)), 32)
     many = max(min(_MANY, _MOST_WORK // cost), few)
     experiment = _Experiment(problem, parameters, gradient, size)
     flat = ravel_pytree(parameters)[0].astype(dtype)
-    limits = jnp.asarray(-special.ndtri(np.array(_LEVELS) / (2 * values)), dtype)
+    limits = jnp.asarray(-special.ndtri(np.array(_LEVELS) / (2 * value_count)), dtype)
 
     def stage(
         state: tuple[Verdict, Array, Array], i: Array
@@ -293,20 +296,26 @@ def check_gradient(
         half = direction / 2 * _SHRINK ** jnp.maximum(i.astype(dtype) - 1, 0)
         step = 2 * (lax.optimization_barrier(abs(flat) + half) - abs(flat))  # which floats can take
         source = Source.create(key_of(model.source("check"), i), (), dtype)
-        found = _compare(experiment, step, source, jnp.where(i == 0, few, many) // size, values)
+        found = _compare(
+            experiment, step, source, jnp.where(i == 0, few, many) // size, value_count
+        )
         difference, terms, unexplained, drift = found.mean
-        claimed = (claim.gradient * step).sum(1) + (0 if is_whole else terms)
+        claimed = (claim.gradient * step).sum(1) + (0 if claim_includes_terms else terms)
         # The errors of the gradient's elements may be correlated, so they are added.
-        stderr = jnp.hypot((claim.stderr * abs(step)).sum(1), found.stderr[0 if is_whole else 2])
+        stderr = jnp.hypot(
+            (claim.stderr * abs(step)).sum(1), found.stderr[0 if claim_includes_terms else 2]
+        )
         error = abs(difference - claimed)
         bias = 2 * abs(drift) + found.rounding  # a bound on that of the difference
         slack = bias + _TOLERANCE * jnp.maximum(abs(claimed), abs(difference))
+        # A disagreement is `suspect` at the first level and `significant` at the second.
         # If it adds nothing to the terms, the difference may just not have crossed a rare jump.
         suspect, significant = (
             (error > limit * stderr + slack) & (abs(unexplained) > limit * found.stderr[2] + bias)
             for limit in limits
         )
-        settled = found.linear & (abs(drift) < 2.5 * found.stderr[3] + 0.02 * error)
+        # The difference has `settled` if halving the step changes it by no more than noise.
+        settled = found.linear & (abs(drift) < _DRIFT_ERRORS * found.stderr[3] + _DRIFT * error)
         wrong = settled & significant & (i > 0)
         confirmed = wrong & was_wrong
         worst = jnp.argmax(jnp.where(confirmed, error / (stderr + slack), 0))
@@ -323,6 +332,10 @@ def check_gradient(
         direction = _pilot(experiment, claim.free, model.source("pilot", dtype))
         yes = jnp.ones((), bool)
         zero = jnp.zeros((), dtype)
-        start = Verdict(yes, ~yes, zero, zero, zero), jnp.zeros(values, bool), yes
+        start = Verdict(yes, ~yes, zero, zero, zero), jnp.zeros(value_count, bool), yes
         verdict = counted_loop(stage, start, _MOST_STEPS + 1)[0][0]
-    return verdict._replace(consistent=verdict.consistent & jnp.isfinite(claim.gradient).all())
+    is_finite = jnp.isfinite(claim.gradient).all()
+    return verdict._replace(
+        consistent=verdict.consistent & is_finite,
+        gradient=checks.mask_invalid(is_finite, verdict.gradient),
+    )

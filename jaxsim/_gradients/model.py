@@ -13,7 +13,7 @@ from jaxsim._core.words import U32, Words
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.dependence import Discontinuities, discontinuities_of
 from jaxsim._jax.override_jvp import Perturbed
-from jaxsim._jax.walker import equations
+from jaxsim._jax.walker import equations, has_custom_derivative
 from jaxsim._laws import reparameterisation
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._rejection.sampler import Rejection
@@ -34,13 +34,17 @@ class Model(NamedTuple):
         """Random bits that are independent of the estimate's own draws."""
         return Source.create(self.key, (), dtype).fork(stream)
 
-    def uses(self, *primitives: str) -> bool:
-        """Whether the function holds any of these primitives."""
-        return any(e.primitive.name in primitives for e in equations(self.function.program.jaxpr))
+    @property
+    def has_while_loop(self) -> bool:
+        """Whether it lacks a reverse mode. A loop under a custom derivative does not count."""
+        found = equations(self.function.program.jaxpr, skip=has_custom_derivative)
+        return any(eqn.primitive.name == "while" for eqn in found)
 
     @property
     def has_custom_vjp(self) -> bool:
-        """Whether it may lack a forward mode. The draws of a `compound` have a custom VJP."""
+        """Whether it may lack a forward mode. A `compound`, the one distribution with no quantiles,
+        has a custom VJP.
+        """
         functions = (v for v in (self.function, *self.variables) if isinstance(v, Traced))
         laws = (v for v in self.variables if isinstance(v, Distribution))
         in_functions = any("custom_vjp_call" in dict(v.program.operations()) for v in functions)
@@ -109,7 +113,7 @@ class Term(NamedTuple):
     """An estimated part of the gradient. Each list has an entry for each active leaf."""
 
     jacobians: list[Array]  # with the axes (statistic, value, element of the leaf)
-    variances: list[Array]  # of the first statistic's entries
+    variances: list[Array]  # upper bounds, for the first statistic's entries
 
     @classmethod
     def zero(cls, statistics: Statistics, active: Sequence[Array]) -> "Term":

@@ -35,9 +35,7 @@ def normal_counts(variables: Sequence[Variable]) -> list[int]:
 
 
 def inputs_at(model: Model, key: Array, z: Array) -> list[Array]:
-    """The function's constants and arguments. A variable that takes no normals is drawn from the
-    key.
-    """
+    """The function's constants and arguments. A variable that takes no normals is drawn from the key."""
     source = Source.create(key, (), z.dtype)
     families = Families.of(model.variables)
 

@@ -85,7 +85,10 @@ def _sample_of_derivative(is_active: tuple[bool, ...], model: Model) -> Sample:
 def _second_order(
     _: Array, tangent: Array, model: Perturbed[Model], tangents: list[Array]
 ) -> Array:
-    """A JVP rule that changes nothing, and whose own derivative is refused if it would miss a jump."""
+    """A JVP rule that adds 0, in order to refuse a second derivative that would miss a jump.
+
+    The JVP of that 0 runs only when this rule is itself differentiated.
+    """
     continuous = tuple(map(is_continuous, model.tree.variables))
     sample = functools.partial(_sample_of_derivative, model.is_active)
     zero = refusing_jumps(sample, model.tree, continuous, _SECOND)

@@ -42,9 +42,7 @@ class Chart(Pytree):
         return end + (1, -1)[side] * jnp.maximum(distance, gap)
 
     def _on_a_half_line(self, d: Array) -> Pair:
-        """The point at an unbounded displacement d from the centre, and log dx/dd, if one end is
-        finite.
-        """
+        """The point at an unbounded displacement d from the centre, and log dx/dd, if one end is finite."""
         side = self.finite.index(True)
         room = self.centre - (self.lower, self.upper)[side]
         # Away from the end the map grows as an exponential, which is held short of overflow.

@@ -34,9 +34,7 @@ def _filled(probe: Probe, values: Array) -> Array:
 
 
 def _intervals(probe: Probe, edges: Array, cdf: Array, u_error: float) -> Intervals:
-    """Fit a polynomial to the CDF's values in each interval, estimate its error, and flag those to
-    split.
-    """
+    """Fit a polynomial to the CDF's values in each interval, estimate its error, and flag those to split."""
     xp = probe.backend.xp
     eps = float(np.finfo(probe.dtype).eps)
     at_edges = xp.concatenate([cdf[0], cdf[-1, -1:]])

@@ -44,9 +44,7 @@ def basis(t: np.ndarray, terms: int) -> np.ndarray:
 
 
 def _polynomial(bend: list[Array], t: Array) -> tuple[Array, Array]:
-    """At the fraction t of an interval: the share of its mass below t, less t; and that share's
-    slope.
-    """
+    """At the fraction t of an interval: the share of its mass below t, less t; and that share's slope."""
     s = 2 * t - 1
     value = bend[-1]
     slope: Array | int = 0

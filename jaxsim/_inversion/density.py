@@ -1,6 +1,4 @@
-"""Fitting an adaptive mesh to a user's density: the search for its mass, the refinement, and the
-checks.
-"""
+"""Fitting an adaptive mesh to a user's density: the search for its mass, the refinement, and the checks."""
 
 import numpy as np
 from jax import Array

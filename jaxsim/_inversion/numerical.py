@@ -113,9 +113,7 @@ class Numerical(Distribution):
         return implicit_quantile(self, jnp.zeros_like(x), x)
 
     def _search(self, level: TailProb) -> Array:
-        """The quantile, with no derivative: from the fast pieces, or where those do not hold from
-        the CDF.
-        """
+        """The quantile, with no derivative: from the fast pieces, or where those do not hold from the CDF."""
         p = level.p.astype(self._float)
         x = look_up(self._pieces, p, level.upper)
         return where_needed(

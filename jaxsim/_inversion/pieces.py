@@ -43,8 +43,8 @@ def fit(ops: Backend, curve: Curve, u_error: float, noise: Array) -> tuple[Piece
     """
     xp = ops.xp
     dtype = curve.edges.dtype
-    # Fewer terms mean fewer look-ups a draw. These sizes leave smooth distributions well inside
-    # tolerance.
+    # Fewer terms mean fewer look-ups a draw. These sizes leave smooth distributions
+    # well inside tolerance.
     terms, bits = (1, 6) if u_error >= 1e-7 else (2, 7) if u_error >= 1e-11 else (2, 9)
     t = np.array([[0, 0.25, 0.5, 0.75], [0, 0.125, 0.375, 0.625, 0.875]][terms - 1])
     starts = np.outer(2.0 ** np.arange(-_OCTAVES - 1, -1), 1 + np.arange(2**bits) / 2**bits).ravel()

@@ -102,9 +102,7 @@ class FromQuantiles(Distribution):
 
 
 def _checks(probe: probes.Probe) -> list[Check]:
-    """The checks that the quantile function is a number and never falls, on a grid of
-    probabilities.
-    """
+    """The checks that the quantile function is a number and never falls, on a grid of probabilities."""
     xp = probe.backend.xp
     eps = float(np.finfo(probe.dtype).eps)
     tail = np.geomspace(1e-7, 1e-3, 64, endpoint=False)

@@ -233,7 +233,7 @@ def _is_scipy(value: object) -> bool:
 
 
 def from_scipy(law: SciPyLaw) -> Distribution:
-    """A SciPy distribution as a distribution here. Wherever one is needed, this is done for you.
+    """Convert a SciPy distribution. Wherever a distribution is needed, this is done for you.
 
     A distribution with a named twin becomes that twin. Any other is tabled from its density or
     mass.

@@ -235,9 +235,7 @@ def _find_mode(density: Density, hint: Chart) -> tuple[Chart, Array]:
 
 
 def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array, Array]:
-    """How far the mesh reaches down and up in t, the peak log weight, and whether no second mode
-    was seen.
-    """
+    """How far the mesh reaches down and up in t, the peak log weight, and whether no second mode was seen."""
     ladder = jnp.asarray(_LADDER, chart.centre.dtype)
     sides = np.array([-1, 1], chart.centre.dtype)
     logs = _finite_or_minus_inf(_log_weights(density, chart, sides[:, None] * ladder))

@@ -17,6 +17,8 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from jaxsim._jax.custom_rules import library_of_call
+
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -30,7 +32,9 @@ KINKS = _names(
 # These turn ordinary numbers into NaN or infinity, from some edge on.
 PARTIAL = _names("acos acosh asin atanh erf_inv exp exp2 log log1p log2 pow rsqrt sqrt")
 # These map both infinities to finite numbers, or one of them, so a pole before them is a jump.
-SATURATING = _names("atan atanpi clamp erf erfc logistic max min reduce_max reduce_min tanh")
+SATURATING = _names(
+    "atan atanpi clamp erf erfc exp exp2 expm1 logistic max min reduce_max reduce_min tanh"
+)
 # Of complex numbers these have a branch cut.
 _BRANCHED = _names("acos acosh asin asinh atan atanh cbrt log log1p log2 pow rsqrt sqrt")
 # Continuous in their float operands, wherever they are finite.
@@ -85,7 +89,7 @@ def step_function(value: Array, margin: Array) -> Array:
 def name_of(eqn: JaxprEqn) -> str:
     """The name of an equation's primitive. `step_function` counts as one."""
     is_step = eqn.primitive.name == "jit" and eqn.params["name"] == "step_function"
-    return "step_function" if is_step and len(eqn.invars) == 2 else eqn.primitive.name
+    return "step_function" if is_step and library_of_call(eqn) == "jaxsim" else eqn.primitive.name
 
 
 def _aval(atom: Var | Literal) -> ShapedArray:
@@ -163,12 +167,13 @@ def _as_outcome(x: Array) -> Array:
     return lax.bitcast_convert_type(jnp.where(x == 0, 0, x).astype(np.float32), np.int32)
 
 
-def _ordering(eqn: JaxprEqn, x: Array, results: list[Array]) -> Switch:
+def _ordering(eqn: JaxprEqn, keys: list[Array], results: list[Array]) -> Switch:
     """A sort or an argmax, whose margin is the gap between the two elements that change places."""
     name = eqn.primitive.name
+    x = next(v for v in keys if jnp.issubdtype(jnp.result_type(v), jnp.floating))
     if name == "sort":
         axis = eqn.params["dimension"]
-        outcome = jnp.argsort(lax.stop_gradient(x), axis)
+        outcome = jnp.lexsort(lax.stop_gradient(keys[::-1]), axis)
     else:
         axis = eqn.params.get("axes", (eqn.params.get("axis", -1),))[0]
         outcome = results[-1]
@@ -186,8 +191,7 @@ def switch_of(eqn: JaxprEqn, inputs: list[Array], results: list[Array]) -> Switc
     x = jnp.asarray(inputs[0])
     y = jnp.asarray(inputs[-1])
     if name in _ORDERINGS:
-        keys = zip(inputs, deciding_operands(eqn), strict=False)
-        return _ordering(eqn, next(v for v, key in keys if has_dtype(key, jnp.floating)), results)
+        return _ordering(eqn, inputs[: len(deciding_operands(eqn))], results)
 
     def switch(outcome: Array, margin: Array) -> Switch:
         shape = results[0].shape

@@ -36,9 +36,7 @@ def _(size: int, mapped: list[bool], mask: Array) -> tuple[Array, bool]:
 
 
 def inline_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """An inlined `jit`, so that the function is traced once even if its result type is needed
-    first.
-    """
+    """An inlined `jit`, so that the function is traced once even if its result type is needed first."""
     return jax.jit(function, inline=True)
 
 

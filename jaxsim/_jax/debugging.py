@@ -22,9 +22,7 @@ T = TypeVar("T")
 
 
 def _holds_nan(result: object) -> bool:
-    """Whether a result has a NaN in a concrete array. Distributions and other objects are not
-    searched.
-    """
+    """Whether a result has a NaN in a concrete array. Distributions and other objects are not searched."""
     arrays = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Pytree))
     known = (v for v in arrays if isinstance(v, Array) and not is_traced(v))
     return any(jnp.issubdtype(v.dtype, jnp.inexact) and jnp.isnan(v).any() for v in known)

@@ -8,9 +8,10 @@ Relies on: `walker.py` and `continuity.py`. A break shows in `tests/jax/test_con
 import collections
 import functools
 from collections.abc import Container, Hashable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsim._jax import continuity, custom_rules, walker
@@ -45,9 +46,9 @@ def _is_ours(eqn: JaxprEqn) -> bool:
 
 def _is_known_continuous_call(eqn: JaxprEqn) -> bool:
     """Our own custom derivatives are those of identities and elementary functions."""
-    return walker.function_name(eqn) in _CONTINUOUS_FUNCTIONS or (
-        eqn.primitive.name == "custom_jvp_call" and _is_ours(eqn)
-    )
+    if walker.function_name(eqn) in _CONTINUOUS_FUNCTIONS:
+        return eqn.primitive.name != "jit" or custom_rules.library_of_call(eqn) == "jax"
+    return eqn.primitive.name == "custom_jvp_call" and _is_ours(eqn)
 
 
 class _Graph:
@@ -114,7 +115,8 @@ class _Graph:
                     self._link(values[:count], arguments[fixed : fixed + count], True)
             else:
                 self.equations.append(here)
-                if name == "step_function":  # the search that found its value is not looked into
+                # Forward only: randomness flows through, but the search that found the value is unused.
+                if name == "step_function":
                     self.later[inputs.pop(0)] += results
                 if name != "stop_gradient":
                     self._link(inputs, results, False)
@@ -128,9 +130,7 @@ class _Graph:
     def reached(
         self, starts: Iterable[_Node], *, backwards: bool = False, floats: bool = False
     ) -> set[_Node]:
-        """The nodes that these reach, or with `backwards` depend on; with `floats`, through floats
-        only.
-        """
+        """The nodes that these reach, or with `backwards` depend on; with `floats`, through floats only."""
         links = self.earlier if backwards else self.later
         pending = list(starts)
         seen = set(pending)
@@ -166,9 +166,10 @@ class Discontinuities(NamedTuple):
 def _reads_only_the_sign(graph: _Graph, bitcast: _Equation) -> bool:
     """Whether all that is done with a float's bits is a shift that leaves its sign."""
     users = [e.eqn for e in graph.equations if bitcast.eqn.outvars[0] in e.eqn.invars]
+    sign_bit = 8 * cast(ShapedArray, bitcast.eqn.outvars[0].aval).dtype.itemsize - 1
     return bool(users) and all(
         eqn.primitive.name.startswith("shift_right")
-        and getattr(eqn.invars[1], "val", 0) in (15, 31, 63)
+        and getattr(eqn.invars[1], "val", 0) == sign_bit
         for eqn in users
     )
 
@@ -267,7 +268,9 @@ def discontinuities_of(
 def inputs_reaching_a_kink(program: Program) -> list[bool]:
     """For each constant and then each argument, whether it reaches an operation that is not smooth."""
     graph = _graph_of(program)
-    rough = graph.results_of(continuity.KINKS | set(continuity.SWITCHES))
+    rough = graph.results_of(continuity.KINKS)
+    for e in graph.equations:
+        rough += graph.nodes(e.place[:-1], continuity.jumping_results(e.eqn))
     earlier = graph.reached(rough, backwards=True)
     return [v in earlier for v in graph.inputs]
 

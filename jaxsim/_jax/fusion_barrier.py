@@ -92,7 +92,5 @@ def barrier(x: Array, inner: int = 0, least: int = 1) -> Array:
 
 
 def input_barrier(x: Array) -> Array:
-    """`barrier` on the input of a kernel, if the input is large enough for that to help
-    vectorisation.
-    """
+    """`barrier` on the input of a kernel, if the input is large enough for that to help vectorisation."""
     return barrier(x, least=_MIN_INPUT_SIZE) if BARRIERS_HOLD else x

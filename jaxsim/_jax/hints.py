@@ -1,7 +1,7 @@
-"""The switch that turns off every compiler hint, to test that no hint changes a draw.
+"""The flag that turns compiler hints off, to test that no hint changes a draw.
 
-A hint is a function of `fusion.py`, `fusion_barrier.py` or `threads.py`, or a layout of
-`_core/layout.py`.
+A hint is a function of `fusion.py`, `fusion_barrier.py` or `threads.py`, or a layout of `_core/layout.py`.
+Only `partial_sums`, which is an exact sum of integers, stays as it is.
 
 Relies on: `jax.clear_caches` dropping every trace. A break shows in `tests/jax/test_hints.py`.
 """

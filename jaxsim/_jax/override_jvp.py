@@ -63,8 +63,8 @@ class Perturbed(Pytree, Generic[T]):
         return lax.stop_gradient(self)
 
 
-# From the result, its plain tangent, the inputs and their active leaves' tangents, to a new
-# tangent.
+# From the result, its plain tangent, the inputs and their active leaves' tangents, to
+# a new tangent.
 Rule = Callable[[V, V, Perturbed[T], list[Array]], V]
 
 

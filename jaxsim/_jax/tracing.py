@@ -43,9 +43,7 @@ def eager_batch_size() -> int | None:
 
 
 def is_eager() -> bool:
-    """Whether operations run at once, outside any `jit`, loop or mesh. `grad` and `vmap` may be
-    under way.
-    """
+    """Whether operations run at once, outside any `jit`, loop or mesh. `grad` and `vmap` may be under way."""
     return eager_batch_size() is not None
 
 
@@ -64,9 +62,7 @@ def to_device(x: ArrayLike, dtype: DTypeLike | None = None) -> Array:
 
 
 def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
-    """`jnp.zeros` for the argument of a jitted call. Eagerly they are NumPy's, which compile
-    nothing.
-    """
+    """`jnp.zeros` for the argument of a jitted call. Eagerly they are NumPy's, which compile nothing."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     return cast(Array, np.zeros(shape, dtype)) if is_eager() else jnp.zeros(shape, dtype)
 

@@ -23,8 +23,8 @@ Body: TypeAlias = Jaxpr | ClosedJaxpr
 # The path to an equation: its index in each jaxpr around it, with that jaxpr's index between.
 Place: TypeAlias = tuple[int, ...]
 Places: TypeAlias = frozenset[Place]
-# From its state, a switch and the operation's results, to a new state and the results to go on
-# with.
+# From its state, a switch and the operation's results, to a new state and the results to
+# go on with.
 Observer = Callable[[S, Switch, list[Array]], tuple[S, list[Array]]]
 
 # Each primitive that calls one jaxpr on its operands, and the parameter that holds it.
@@ -59,12 +59,12 @@ def inner_jaxprs(eqn: JaxprEqn) -> list[Body]:
     return bodies(eqn) or [v for v in jax.tree.leaves(eqn.params) if isinstance(v, Body)]
 
 
-def equations(body: Body) -> Iterator[JaxprEqn]:
-    """Every equation, at any depth."""
+def equations(body: Body, skip: Callable[[JaxprEqn], bool] = lambda _: False) -> Iterator[JaxprEqn]:
+    """Every equation at any depth, without entering the calls for which `skip` holds."""
     for eqn in body.eqns:
         yield eqn
-        for inner in inner_jaxprs(eqn):
-            yield from equations(inner)
+        for inner in () if skip(eqn) else inner_jaxprs(eqn):
+            yield from equations(inner, skip)
 
 
 def function_name(eqn: JaxprEqn) -> str:

@@ -148,9 +148,7 @@ class Frailty(Archimedean):
         return log_add(logs + log(jnp.where(logs > -np.inf, stay, 1)), lower)
 
     def _coefficients(self, like: Array) -> Array:
-        """The logs of the coefficients of x, x**2, ..., with a row for each derivative from the
-        first.
-        """
+        """The logs of the coefficients of x, x**2, ..., with a row for each derivative from the first."""
         theta = jnp.expand_dims(self._theta, range(like.ndim - self._theta.ndim))
         first = jnp.where(self._coordinate_index(like) == 0, jnp.zeros_like(theta), -np.inf)
         orders = jnp.arange(1, self._dim + 1, dtype=self._float)

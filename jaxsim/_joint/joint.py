@@ -34,9 +34,7 @@ T = TypeVar("T")
 
 
 def _call_unfused(function: Callable[..., T], *given: object) -> T:
-    """`function(*given)` in a kernel of its own, since one that also stacks its results is not
-    vectorised.
-    """
+    """`function(*given)` in a kernel of its own, since one that also stacks its results is not vectorised."""
     last = jax.tree.leaves(given)[-1]
     if np.size(last) < LARGE:
         return function(*given)

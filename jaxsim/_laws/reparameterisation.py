@@ -59,9 +59,7 @@ def draws_follow_quantiles(law: Distribution) -> bool:
 
 
 def normals_shape(law: Distribution) -> tuple[int, ...]:
-    """A mixture of vectors has one more for its choice, or else small moves would keep changing
-    that.
-    """
+    """A mixture of vectors has one more for its choice, or else small moves would keep changing that."""
     if isinstance(law, VectorMixture):
         return (*law.batch_shape, law.event_shape[0] + 1)
     return law.batch_shape + law.event_shape
@@ -99,9 +97,7 @@ def clipped_as(law: Distribution, x: Array) -> Array:
 
 
 def _across_gaps(empty: Array, below: Array, above: Array) -> Array:
-    """0, with a NaN derivative in the cumulative masses at any empty cell that has mass on both
-    sides.
-    """
+    """0, with a NaN derivative in the cumulative masses at any empty cell that has mass on both sides."""
     poison = jnp.where(gaps_among(empty, below, above), np.nan, 0).astype(below.dtype)
     return only_derivative((below * poison).sum())
 

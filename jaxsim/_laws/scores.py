@@ -203,8 +203,8 @@ def _(law: HistogramND, level: TailProb) -> Scored:
 
 
 # A value whose probability is exactly 0 is never drawn, though that probability may have a
-# derivative: 1 at a rate of 0, say, or a class of weight 0. The rest of this file draws such
-# values.
+# derivative: 1 at a rate of 0, say, or a class of weight 0. The rest of this file
+# draws such values.
 
 
 def discrete_source(law: Distribution) -> Distribution:

@@ -93,9 +93,7 @@ def saturating_cast(x: Array, dtype: np.dtype) -> Array:
 
 
 def tighter(bound: Array, other: Array, upper: bool) -> Array:
-    """The tighter of two bounds on whole numbers. It is an integer if either is, to keep its
-    digits.
-    """
+    """The tighter of two bounds on whole numbers. It is an integer if either is, to keep its digits."""
     whole = [v.dtype for v in (bound, other) if is_integer(v)]
     rounded = [
         v if is_integer(v) else jnp.floor(v) if upper else jnp.ceil(v) for v in (bound, other)

@@ -172,16 +172,12 @@ def zero_safe_product(a: Array, log_x: Array) -> Array:
 
 
 def clamp(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """Clip x to bounds that only rounding can take it past. Unlike `jnp.clip`, its derivative is
-    x's.
-    """
+    """Clip x to bounds that only rounding can take it past. Unlike `jnp.clip`, its derivative is x's."""
     return with_derivative_of(jnp.clip(x, lower, upper), x)
 
 
 def without_subnormals(x: Array) -> Array:
-    """x with 0 for each subnormal. XLA's arithmetic reads one as 0, but some of its comparisons do
-    not.
-    """
+    """x with 0 for each subnormal. XLA's arithmetic reads one as 0, but some of its comparisons do not."""
     return with_derivative_of(jnp.where(abs(x) < np.finfo(x.dtype).tiny, 0, x), x)
 
 

@@ -52,9 +52,7 @@ def cholesky(name: str, matrix: Array, if_singular: str) -> tuple[Array, Array]:
 
 
 def _eigen_root(values: Array, vectors: Array) -> Array:
-    """The symmetric square root, from eigenvalues and eigenvectors. Negative eigenvalues count as
-    0.
-    """
+    """The symmetric square root, from eigenvalues and eigenvectors. Negative eigenvalues count as 0."""
     xp = jnp if isinstance(values, Array) else np
     with jax.default_matmul_precision("highest"):
         return (vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]) @ vectors.mT
@@ -62,9 +60,7 @@ def _eigen_root(values: Array, vectors: Array) -> Array:
 
 @jax.custom_jvp
 def _device_root(matrix: Array) -> tuple[Array, Array]:
-    """The symmetric root, whose derivative is finite at equal eigenvalues too, and those
-    eigenvalues.
-    """
+    """The symmetric root, whose derivative is finite at equal eigenvalues too, and those eigenvalues."""
     values, vectors = jnp.linalg.eigh(matrix)
     return _eigen_root(values, vectors), values
 
@@ -102,9 +98,7 @@ def _eigenvalue_tolerance(matrix: Array, precision: np.dtype) -> float:
 
 
 def _cancellation_error(scales: Array, precision: np.dtype) -> Array:
-    """The rounding error left in a posterior covariance by subtraction from a prior of about unit
-    size.
-    """
+    """The rounding error left in a posterior covariance by subtraction from a prior of about unit size."""
     xp = jnp if isinstance(scales, Array) else np
     return xp.minimum(32 * float(np.finfo(precision).eps), scales.max(-1) ** 2 / 20)
 
@@ -152,9 +146,7 @@ class Factored(NamedTuple):
 
 
 def factored(name: str, given: Numbers, dtype: np.dtype, *, correlation: bool = False) -> Factored:
-    """Check and factor a matrix: in float64 on the host, so that nearly singular ones keep their
-    digits.
-    """
+    """Check and factor a matrix: in float64 on the host, so that nearly singular ones keep their digits."""
     matrix = checks.to_host(checks.as_array(name, given))
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")

@@ -34,9 +34,7 @@ _LAST_W = 9.2
 
 
 def _variables(xp: ModuleType, mean: A, w: A) -> tuple[A, A, A]:
-    """The leading term; a transform of w / sqrt(mean) in which polynomials converge fast; and about
-    1 / x.
-    """
+    """The leading term; a transform of w / sqrt(mean) in which polynomials converge fast; and about 1 / x."""
     spread = xp.sqrt(mean)
     # At 0 the count is 0, and the terms have a branch point. The fitted counts lie above 0.1.
     root = xp.sqrt(xp.sqrt(xp.maximum(1 + w / spread * 0.5**0.5, 0.05)))
@@ -45,9 +43,7 @@ def _variables(xp: ModuleType, mean: A, w: A) -> tuple[A, A, A]:
 
 @functools.cache
 def _coefficients() -> list[list[float]]:
-    """The four polynomials of the expansion, by least squares against SciPy's incomplete gamma
-    function.
-    """
+    """The four polynomials of the expansion, by least squares against SciPy's incomplete gamma function."""
     # Below the least of these means no draw passes the first counts.
     mean = np.r_[np.geomspace(1e-4, 100, 80), np.geomspace(110, 3e4, 20)][:, None]
     low = np.maximum(_FIRST_FITTED, mean - _LAST_W * mean**0.5)

@@ -29,9 +29,7 @@ TailAt = Callable[[Array], tuple[LogTail, Array, Array]]
 def _solve(
     tail_at: TailAt, log_p: Array, upper: Array, start: Array, low: Array, high: Array
 ) -> Array:
-    """The t in [low, high] at which the tail is p, by Halley's method. `tail_at` evaluates the tail
-    at t.
-    """
+    """The t in [low, high] at which the tail is p, by Halley's method. `tail_at` evaluates the tail at t."""
     eps = float(np.finfo(log_p.dtype).eps)
     low = low - 1e-3 * (1 + abs(low))
     high = high + 1e-3 * (1 + abs(high))
@@ -107,9 +105,8 @@ def _gamma_start(a: Array, log_p: Array, upper: Array) -> tuple[Array, Array, Ar
     log_unit = jnp.maximum(log_a, 0)
     low = jnp.maximum((below + log_factorial) / a - log_unit, -float(info.max) / 8)
     high = log(a / unit + jnp.sqrt(-2 * above / unit * (a / unit)) - above / unit + 1 / unit)
-    cube = (
-        1 - 1 / (9 * a) + approximate_normal_quantile(log_p, upper) / (3 * jnp.sqrt(a))
-    )  # Wilson and Hilferty
+    # Wilson and Hilferty.
+    cube = 1 - 1 / (9 * a) + approximate_normal_quantile(log_p, upper) / (3 * jnp.sqrt(a))
     start = jnp.where(cube > 0, 3 * log(jnp.maximum(cube, 1e-30)) + (log_a - log_unit), low)
     depth = -above - log_factorial + log_a  # Q is near x**(a - 1) exp(-x) / Gamma(a) far out
     far = (a < 2) & (depth > 3)

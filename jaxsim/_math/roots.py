@@ -52,7 +52,7 @@ def find_root(
         start: the first point. It is moved off the ends of the bracket.
         bracket: bounds on the root, which may be infinite.
         wanted: where it is false, `start` is returned.
-        round_up: if bisection ends between two floats, whether to return the upper one.
+        round_up: if bisection closes the bracket, return its upper end. Otherwise it may be either.
     """
     dtype = start.dtype
     newton_steps = 16 * dtype.itemsize  # twice the bits of a float
@@ -89,7 +89,9 @@ def _root_jvp(
     primals: tuple[P, Array],
     tangents: tuple[P, Array],
 ) -> Array:
-    """dx = (d target - ∂f/∂θ dθ) / (∂f/∂x), or 0 where that slope is 0 or not finite."""
+    """dx = (d target - ∂f/∂θ dθ) / (∂f/∂x). Where that slope is 0 or not finite, 1 / slope counts
+    as 0.
+    """
     slope = jax.jvp(lambda x: function(x, primals[0]), (x,), (jnp.ones_like(x),))[1]
     change = jax.jvp(functools.partial(function, x), primals[:1], tangents[:1])[1]
     usable = jnp.isfinite(slope) & (slope != 0)

@@ -36,9 +36,7 @@ def _series(x: Array) -> Array:
 
 
 def remainder(x: Array) -> Array:
-    """The error of Stirling's formula: log(x!) - (x + 1/2) log x + x - log(2 pi) / 2, for real x >
-    0.
-    """
+    """The error of Stirling's formula: log(x!) - (x + 1/2) log x + x - log(2 pi) / 2, for real x > 0."""
     shift = _series_from(x)
     near = x < shift
     small = jnp.where(near, x, 1)

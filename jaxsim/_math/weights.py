@@ -133,9 +133,7 @@ def relative(name: str, given: Array) -> tuple[Array, Array]:
 
 
 def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
-    """`relative`, as one array for each of a few cells. It has no reduction, so it fuses into one
-    kernel.
-    """
+    """`relative`, as one array for each of a few cells. It has no reduction, so it fuses into one kernel."""
     marked = input_barrier(_or_infinite(name, given))
     columns = [lax.index_in_dim(marked, i, -1, False) for i in range(given.shape[-1])]
     top = functools.reduce(jnp.maximum, columns)

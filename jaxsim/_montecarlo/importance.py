@@ -184,9 +184,7 @@ class Weighted(Pytree):
         return result if zero is None else plus_zero(result, zero)
 
     def _refusing_jumps(self, fn: Callable[[Array], PyTree]) -> Array | None:
-        """A zero that refuses a derivative which would miss a jump of fn, or None if fn cannot
-        jump.
-        """
+        """A zero that refuses a derivative which would miss a jump of fn, or None if fn cannot jump."""
         point = jax.ShapeDtypeStruct(self.samples.shape[1:], self.samples.dtype)
         if not jnp.issubdtype(point.dtype, jnp.floating):
             return None
@@ -227,9 +225,8 @@ def _weighted_mean(log_weights: Array, values: Array, self_normalized: bool) -> 
     """The importance-sampling estimate of a mean, and its standard error."""
     n = log_weights.size
     logs = jnp.broadcast_to(jnp.expand_dims(log_weights, range(1, values.ndim)), values.shape)
-    values = jnp.where(
-        logs == -np.inf, 0, values.astype(logs.dtype)
-    )  # fn may be NaN off the support
+    # Fn may be NaN off the support.
+    values = jnp.where(logs == -np.inf, 0, values.astype(logs.dtype))
     valid = ~(jnp.isnan(logs) | jnp.isnan(values)).any(axis=0)
     # For a rare event, the weights that count may be far below the largest.
     counted = logs if self_normalized else jnp.where(values == 0, -np.inf, logs)

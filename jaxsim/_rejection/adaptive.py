@@ -1,6 +1,4 @@
-"""`adaptive_rejection`: find the mode and scale of a T-concave density, and build its hat and
-squeeze.
-"""
+"""`adaptive_rejection`: find the mode and scale of a T-concave density, and build its hat and squeeze."""
 
 from __future__ import annotations
 
@@ -165,9 +163,7 @@ def _log_hat(xp: ModuleType, cells: _Cells, i: Array, x: Array) -> Array:
 def _build(
     probe: Probe, slopes: Probe, lower: Array, upper: Array
 ) -> tuple[dict[str, Array], Array, list[Check]]:
-    """The fields of the `Envelope`, the log of its area, and the checks that the density is
-    T-concave.
-    """
+    """The fields of the `Envelope`, the log of its area, and the checks that the density is T-concave."""
     ops = probe.backend
     xp = probe.backend.xp
     dtype = probe.dtype

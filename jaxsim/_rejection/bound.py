@@ -149,9 +149,7 @@ def _continuous_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, _Roundin
 
 
 def _integer_grid(ratio: _Ratio, sampler: Rejection) -> tuple[Array, _Rounding, Array]:
-    """The same for a proposal on the integers, and at which of the points the proposal must have
-    mass.
-    """
+    """The same for a proposal on the integers, and at which of the points the proposal must have mass."""
     xp = ratio.xp
     whole = checks.default_int()
     proposal = getattr(sampler._proposal, "own", None)

@@ -69,9 +69,7 @@ class _Tree(NamedTuple):
 
 
 def _kronecker_points(index: Array, size: int, dtype: np.dtype) -> Array:
-    """Evenly spread points of the unit cube, along a new first axis, by the generalised golden
-    ratio.
-    """
+    """Evenly spread points of the unit cube, along a new first axis, by the generalised golden ratio."""
     ratio = max(np.roots([1, *[0] * (size - 1), -1, -1]).real)
     steps = (2**32 / ratio ** np.arange(1, size + 1)).astype(U32)
     return (steps.reshape(-1, *[1] * index.ndim) * (index.astype(U32) + 1)).astype(dtype) * 2.0**-32
@@ -90,9 +88,7 @@ class Search(NamedTuple):
         return round(_FIRST ** (1 / len(self.lower)))
 
     def best(self, x: Array, witness: Array, top: Array) -> tuple[Array, Array, Array]:
-        """For points with the axes (coordinate, point, cell): a better witness and top, and all
-        values.
-        """
+        """For points with the axes (coordinate, point, cell): a better witness and top, and all values."""
         x = jnp.clip(x, self.lower[..., None], self.upper[..., None])
         raw = self.density.log(jnp.moveaxis(x, 0, -1), x.dtype)
         logs = jnp.where(raw == raw, raw, -np.inf)  # as sin(r) / r is at one point
@@ -255,9 +251,8 @@ def refined(search: Search) -> tuple[_CellState, Array]:
         used = lax.iota(np.int32, CELLS) < _FIRST + done
         old = lax.top_k(jnp.where(used, jnp.where(found.in_doubt(floor), 2, waste), -1), _HALVED)[1]
         order = lax.iota(np.int32, _HALVED)
-        old = jnp.where(
-            done < _FIRST, done + order, old
-        )  # each cell of the grid is halved, to be climbed
+        # Each cell of the grid is halved, to be climbed.
+        old = jnp.where(done < _FIRST, done + order, old)
         halved = jax.tree.map(lambda v: v[..., old], found)
         along = halved.axis == np.arange(size, dtype=np.int32)[:, None]
         middle = (halved.lower + halved.upper) / 2

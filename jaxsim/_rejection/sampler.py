@@ -298,9 +298,7 @@ def _fill(sampler: Rejection, source: Source, count_trials: bool) -> tuple[Array
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials: bool) -> Any:
-    """The draws; with `count_trials`, a `RejectionInfo` and the records; and whether every draw is
-    valid.
-    """
+    """The draws; with `count_trials`, a `RejectionInfo` and the records; and whether every draw is valid."""
 
     def draw(sampler: Rejection, key: Array) -> Any:
         dtype = sampler.log_bound.dtype
@@ -318,8 +316,8 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
         accepted = float(size) - (above + invalid + exhausted).astype(dtype)
         rate = accepted / jnp.sum(trials.astype(dtype))
 
-        # Without `checkify` the reports below compile to nothing, and only this line reads the
-        # records.
+        # Without `checkify` the reports below compile to nothing, and only this line
+        # reads the records.
         valid = ~jnp.any((outcome == _ABOVE) | (outcome == _INVALID))
         if size > checks.MAX_DRAWS:
             valid = report_to_checkify(valid, _UNSOUND_TEXT)

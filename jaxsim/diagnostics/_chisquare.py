@@ -24,8 +24,8 @@ from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
 # The usual rule for the chi-square approximation to hold.
 _LEAST_EXPECTED = 5
-# A discrete distribution is cut at this many evenly spaced quantiles at most, and at more in its
-# tails.
+# A discrete distribution is cut at this many evenly spaced quantiles at most, and at more
+# in its tails.
 _MOST_CELLS = 2048
 _TOO_FEW = "too few data for a chi-square test: they do not fill two cells with 5 expected in each"
 
@@ -82,7 +82,7 @@ def chisquare_test(x: Numbers, dist: Reference, *, bins: Numbers | None = None) 
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy distribution or a CDF function.
+        dist: a jaxsim distribution, a SciPy one or a CDF function.
         bins: rising values that end the cells.
 
     Returns:

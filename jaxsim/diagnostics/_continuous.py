@@ -21,8 +21,8 @@ from jaxsim._math.stirling import deviance
 from jaxsim.diagnostics._precision import keeping_precision
 from jaxsim.diagnostics._transform import Law, Reference, TestResult, as_data
 
-# Above this n, the corrected limit distribution of the KS statistic is within 1e-5 of the exact
-# one.
+# Above this n, the corrected limit distribution of the KS statistic is within 1e-5 of
+# the exact one.
 _EXACT_UP_TO = 1000
 
 
@@ -101,7 +101,7 @@ def ks_test(x: Numbers, dist: Reference) -> TestResult:
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy distribution or a CDF function.
+        dist: a jaxsim distribution, a SciPy one or a CDF function.
 
     Returns:
         The statistic and its p-value.
@@ -116,9 +116,7 @@ def ks_test(x: Numbers, dist: Reference) -> TestResult:
 
 
 def _anderson_darling_tail(z: Array, n: int) -> Array:
-    """P(A**2 > z): the limit distribution and its correction for n, by Marsaglia and Marsaglia
-    (2004).
-    """
+    """P(A**2 > z): the limit distribution and its correction for n, by Marsaglia and Marsaglia (2004)."""
     low = (
         jnp.exp(-1.2337141 / z)
         / jnp.sqrt(z)
@@ -127,8 +125,8 @@ def _anderson_darling_tail(z: Array, n: int) -> Array:
     middle = -jnp.expm1(
         -jnp.exp(polynomial(z, [1.0776, -2.30695, 0.43424, -0.082433, 0.008056, -0.0003146]))
     )
-    # Their fit holds in absolute terms. Far out, the largest term of the limit distribution takes
-    # over.
+    # Their fit holds in absolute terms. Far out, the largest term of the limit
+    # distribution takes over.
     far = math.sqrt(3) * lax.erfc(jnp.sqrt(z)) * (1 + 11 / (36 * z))
     tail = jnp.where(z < 2, 1 - low, jnp.where(z < 6, middle, far))
 
@@ -166,7 +164,7 @@ def anderson_darling_test(x: Numbers, dist: Reference) -> TestResult:
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy distribution or a CDF function.
+        dist: a jaxsim distribution, a SciPy one or a CDF function.
 
     Returns:
         The statistic and its p-value.

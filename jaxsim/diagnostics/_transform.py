@@ -98,9 +98,7 @@ class Law:
         return probes.of_numpy(given, dtype).values(x)
 
     def _at_full_precision(self, x: Array | np.ndarray) -> Array | np.ndarray:
-        """Host data as a float64 array, if x64 is on. Otherwise a float32 distribution would round
-        them.
-        """
+        """Host data as a float64 array, if x64 is on. Otherwise a float32 distribution would round them."""
         if self.discrete or isinstance(x, Array) or checks.default_float() != np.float64:
             return x
         assert self.dist
@@ -125,7 +123,7 @@ def pit(x: Numbers, dist: Reference, key: Array | None = None) -> Array:
 
     Args:
         x: the data.
-        dist: a distribution, a SciPy distribution or a CDF function.
+        dist: a jaxsim distribution, a SciPy one or a CDF function.
         key: a JAX key, which a discrete distribution needs.
 
     Returns:

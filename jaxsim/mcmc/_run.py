@@ -147,7 +147,7 @@ def _works(kernel: AnyKernel, position: PyTree) -> bool:
 
 
 def _has_a_point_each(kernel: AnyKernel, position: PyTree, chains: int) -> bool:
-    """Whether `initial` holds one position for each chain, and not one for them all."""
+    """Whether `position` holds one position for each chain, and not one for them all."""
     leaves = jax.tree.leaves(position)
     if not all(v.shape[:1] == (chains,) for v in leaves):
         return False

@@ -30,9 +30,7 @@ from jaxsim.random._top_k import Limits, likeliest
 def _draw(
     name: str, shape: tuple[int, ...], replace: bool, out_sharding: Sharding, *arguments: PyTree
 ) -> Array:
-    """The compiled body of `_indices`. Its arguments are the key, the weights or logits, and any
-    `Limits`.
-    """
+    """The compiled body of `_indices`. Its arguments are the key, the weights or logits, and any `Limits`."""
 
     def compute(key: Array, given: Array | Masses, limits: Limits | None) -> Array:
         if not isinstance(given, Masses):

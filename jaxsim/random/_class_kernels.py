@@ -21,8 +21,8 @@ TOO_FEW = "cannot draw {} items without replacement: only {} have a positive wei
 _GUMBEL_UP_TO = 2
 # From this many draws, and two a class, a table with a guide repays its set-up.
 _GUIDE_FROM = 2**15
-# Without replacement, this many classes beyond those wanted are kept, in case they tie with the
-# last.
+# Without replacement, this many classes beyond those wanted are kept, in case they tie
+# with the last.
 _SPARE = 8
 
 
@@ -49,9 +49,8 @@ def _gumbel_max(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
     def in_one_pass() -> Array:
         marked = jnp.broadcast_to(weights.checked_logits(logits), noise.shape)
         index = lax.broadcasted_iota(np.int32, noise.shape, len(shape))
-        index = checks.mask_invalid(
-            abs(marked) < np.inf, index
-        )  # these win only in a row that is bad
+        # These win only in a row that is bad.
+        index = checks.mask_invalid(abs(marked) < np.inf, index)
         start = (noise.dtype.type(-np.inf), noise.dtype.type(0), np.int32(-1))
         return lax.reduce((marked, noise, index), start, better, [len(shape)])[2]
 
@@ -90,14 +89,13 @@ def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:
 def without_replacement(
     name: str, key: Array, given: Array | Masses, shape: tuple[int, ...]
 ) -> Array:
-    """Gumbel-top-k: the k largest logits after Gumbel noise, in order (Kool, van Hoof and Welling
-    2019).
-    """
+    """Gumbel-top-k: the k largest logits after Gumbel noise, in order (Kool, van Hoof and Welling 2019)."""
     if name == "logits" and not isinstance(given, Masses):
+        # Lowering would round the small ones.
         log_p, valid = (
             given,
             weights.shifted_logits(given)[1],
-        )  # lowering would round the small ones
+        )
     else:
         _, log_p, valid = _masses(name, given)
     lead = len(shape) - valid.ndim

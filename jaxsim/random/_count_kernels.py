@@ -191,9 +191,7 @@ def binomial_hat(spread: Array, p: Array) -> tuple[Array, Array, float, Array]:
 
 
 def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
-    """One trial of BTRS (Hörmann 1993), for p <= 1/2: the count less floor(n p), or NaN for a
-    rejection.
-    """
+    """One trial of BTRS (Hörmann 1993), for p <= 1/2: the count less floor(n p), or NaN for a rejection."""
     n_high, n_low = counts.split(n, source.dtype)
     whole, fraction = counts.split_product((n_high, n_low), p)
     a, b, shift, scale = binomial_hat(sqrt((whole + fraction) * (1 - p)), p)

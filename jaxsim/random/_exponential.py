@@ -108,10 +108,12 @@ def power(
 
 
 def _laplace_quantile(p: Array, upper: Array) -> Array:
+    """The standard Laplace quantile at the nearer tail's probability p."""
     return jnp.where(upper, -log_positive(2 * p), log_positive(2 * p))
 
 
 def _logistic_quantile(p: Array, upper: Array) -> Array:
+    """The standard logistic quantile at the nearer tail's probability p."""
     excess = quotient(1 - 2 * p, p)
     size = log_positive(1 + excess, excess)
     return jnp.where(upper, size, -size)

@@ -36,8 +36,9 @@ class Gamma(NamedTuple):
 
 
 def _trial(source: Source, a: Array) -> Array:
-    """One trial of Marsaglia and Tsang (2000), or NaN for a rejection. Where a < 1 it draws Gamma(a
-    + 1).
+    """One trial of the Marsaglia-Tsang method (2000), or NaN for a rejection.
+
+    Where a < 1 it draws Gamma(a + 1).
     """
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
     pair, second = source.pair_and_single()
@@ -63,9 +64,7 @@ def _boosted_down(source: Source, a: Array, raised: Array) -> Gamma:
 
 
 def _gamma_jvp(draw: Gamma, a: Array, step: Array) -> Gamma:
-    """The implicit reparameterisation tangent of a draw and of its log: dx = -∂P(a, x)/∂a da /
-    density.
-    """
+    """The implicit reparameterisation tangent of a draw and of its log: dx = -∂P(a, x)/∂a da / density."""
     x, log_x = draw
     near, change = jax.jvp(lambda a: gamma_tail(a, x, log_x, a - x), (a,), (jnp.ones_like(a),))
     rate = jnp.where(near.is_upper, change.log_tail, -change.log_tail)
@@ -94,9 +93,8 @@ def from_gammas(
     sources = [source.fork(f"gamma {i}") for i in range(len(shapes))]
     raised: list[Array] = []
     for stream, a in zip(sources, lax.stop_gradient(list(shapes)), strict=True):
-        if raised and is_saving(
-            "memory"
-        ):  # wait for the last draws, so that both loops share a buffer
+        # Wait for the last draws, so that both loops share a buffer.
+        if raised and is_saving("memory"):
             a = jnp.where(jnp.isnan(raised[-1]), 1, a)
         raised.append(gamma_from_one(stream, a))
     if largest is not None:

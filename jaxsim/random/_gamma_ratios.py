@@ -75,9 +75,8 @@ def _dirichlet_kernel(source: Source, alpha: Array) -> Array:
         return values / values.sum(axis=-1, keepdims=True)
 
     largest = alpha.max(axis=-1, keepdims=True)
-    unit = jnp.where(largest > 2.0**64, 2.0**-64, 1).astype(
-        source.dtype
-    )  # so that no sum overflows
+    # So that no sum overflows.
+    unit = jnp.where(largest > 2.0**64, 2.0**-64, 1).astype(source.dtype)
     return from_gammas(source, [jnp.where(alpha > 0, alpha, 1)], finish, largest, without_logs)
 
 

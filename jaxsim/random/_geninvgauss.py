@@ -29,8 +29,9 @@ def _arccosh(log_excess: Array) -> Array:
 
 
 class _Shape(NamedTuple):
-    """At y from its peak, the log density has fallen by a (cosh y - 1) + p (exp y - 1 - y), for p
-    >= 0.
+    """The log density of log x, for p >= 0.
+
+    At y from its peak it has fallen by a (cosh y - 1) + p (exp y - 1 - y).
     """
 
     p: Array

@@ -52,8 +52,8 @@ class _Urn:
             0,
         )
         self.variance = (good / size) * (bad / size) * sample * (left / jnp.maximum(size - 1, 1))
-        # Since p is rounded, the two means miss the sample's size a little. They share what is
-        # left.
+        # Since p is rounded, the two means miss the sample's size a little. They share
+        # what is left.
         self.rest = (self.sample[0] - self.whole - self.other[0]) + self.sample[1]
         self.mean = self.fraction + (self.rest - self.fraction - self.other[1]) * (good / size)
         self.mode = jnp.floor(
@@ -78,9 +78,7 @@ class _Urn:
 
 
 def _trial(source: Source, good: Array, bad: Array, sample: Array, peak: Array) -> Array:
-    """One ratio-of-uniforms trial (Stadlober 1989): an offset, or NaN. `peak` is the log mass at
-    the mode.
-    """
+    """One ratio-of-uniforms trial (Stadlober 1989): an offset, or NaN. `peak` is the log mass at the mode."""
     urn = _Urn(good, bad, sample, source.dtype)
     u, v = (variates.uniform(bits, source.dtype) for bits in source.two())
     width = _WIDENING * (_SLOPE * jnp.sqrt(urn.variance + 0.5) + _BASE)

@@ -57,16 +57,18 @@ def _randint(
 ) -> Array:
     """The compiled body of `randint`. Its arguments are the key and the two bounds."""
 
-    def compute(key: Array, *bounds: Any) -> Array:
-        (low, _, first), (high, past, last) = jax.tree.map(
+    def draw_in_range(key: Array, *bounds: Any) -> Array:
+        (low, _, min_float), (high, max_overflows, max_float) = jax.tree.map(
             lambda v: jnp.expand_dims(v, range(len(shape) - v.ndim)),
             [v if isinstance(v, _Bound) else _bound(v, dtype) for v in bounds],
         )
-        valid = FINITE.check("minval", first) & FINITE.check("maxval", last)
-        valid &= checks.require((low <= high) & ~(first > last), _ORDER, first, last)
+        valid = FINITE.check("minval", min_float) & FINITE.check("maxval", max_float)
+        valid &= checks.require(
+            (low <= high) & ~(min_float > max_float), _ORDER, min_float, max_float
+        )
         unsigned = np.uint64 if dtype.itemsize == 8 else np.uint32
-        span = high.astype(unsigned) - low.astype(unsigned) + past.astype(unsigned)
-        span = jnp.where((span == 0) & ~past, 1, span)
+        span = high.astype(unsigned) - low.astype(unsigned) + max_overflows.astype(unsigned)
+        span = jnp.where((span == 0) & ~max_overflows, 1, span)
         offset = in_blocks(
             lambda key, shape, span: standard.integers_below(
                 Source.create(key, shape, np.float32), span
@@ -77,7 +79,7 @@ def _randint(
         )
         return checks.mask_invalid(valid, (low.astype(unsigned) + offset).astype(dtype))
 
-    return sharded(compute, arguments, shape, out_sharding)
+    return sharded(draw_in_range, arguments, shape, out_sharding)
 
 
 @public_entry
@@ -111,9 +113,8 @@ def randint(
     """
     dtype = checks.default_int() if dtype is None else checks.requested(dtype)
     usual = type(minval) is int and type(maxval) is int and -(2**31) <= minval <= maxval < 2**31
-    if (
-        usual and dtype == checks.default_int()
-    ):  # no check below can fail, and they would take most of the time
+    # No check below can fail, and they would take most of the time.
+    if usual and dtype == checks.default_int():
         shape = checks.as_shape(shape)
         checks.refuse_oversize(shape, key, out_sharding)
         return _randint(shape, dtype, out_sharding, checks.as_key(key), minval, maxval)

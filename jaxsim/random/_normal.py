@@ -163,7 +163,9 @@ def double_sided_maxwell(
 
 
 def _wald_jvp(x: Array, mean: Array, change: Array) -> Array:
-    """The choice between two roots has no derivative, so this holds the CDF fixed."""
+    """The implicit reparameterisation tangent of a draw, in `mean`. A draw jumps between the two
+    roots, so its own derivative would be biased.
+    """
     ratio = x / mean
     mills = exp(gaussian.log_mills((ratio + 1) * lax.rsqrt(x)))
     return 2 * ratio * ratio * mills * lax.rsqrt(x) * change

@@ -68,8 +68,10 @@ def _kernel(source: Source, b: Array, c: Array) -> Array:
     b = b.astype(np.int32)
     mean = exprel(-2 * jnp.minimum(z, 1e30)) * 2 / (1 + exp(-2 * z))  # tanh(z) / z
 
-    def terms(start: int, stop: int, width: int, centre: Array, total: Array) -> Array:
-        """The total, with the terms in this range that each slot needs, less a centre each."""
+    def add_centred_draws(start: int, stop: int, width: int, centre: Array, total: Array) -> Array:
+        """Add each slot's PG(1, c) draws number `start` to min(stop, b), each less `centre`,
+        `width` at a time.
+        """
         each = source.fork(f"from {start}").with_shape((width, *source.shape))
 
         def step(total: Array, count: Array) -> tuple[Array, Array]:
@@ -81,10 +83,10 @@ def _kernel(source: Source, b: Array, c: Array) -> Array:
 
         return counted_loop(step, total, -(-(stop - start) // width), b > start)[0]
 
-    total = terms(0, _ONE_AT_A_TIME, 1, 0 * z, jnp.zeros(source.shape, z.dtype))
+    total = add_centred_draws(0, _ONE_AT_A_TIME, 1, 0 * z, jnp.zeros(source.shape, z.dtype))
     # A long sum of distances from the mean rounds far less than one of the terms.
     width = max(_AT_ONCE // max(source.size, 1), 1)
-    later = terms(_ONE_AT_A_TIME, 2**31 - 1, width, mean, jnp.zeros_like(total))
+    later = add_centred_draws(_ONE_AT_A_TIME, 2**31 - 1, width, mean, jnp.zeros_like(total))
     return (total + later + jnp.maximum(b - _ONE_AT_A_TIME, 0).astype(z.dtype) * mean) / 4
 
 

@@ -171,9 +171,7 @@ class Sampler:
     def _draw(
         self, shape: tuple[int, ...], dtype: np.dtype, out_sharding: Sharding, *arguments: Array
     ) -> Array:
-        """The compiled body: broadcast the parameters, split an oversize output into blocks, and
-        shard it.
-        """
+        """The compiled body: broadcast the parameters, split an oversize output into blocks, and shard it."""
 
         def compute(key: Array, *values: Array) -> Array:
             pairs = zip(values, self.own_axes, strict=False)
@@ -189,9 +187,7 @@ class Sampler:
     def _checked(
         self, dtype: np.dtype, key: Array, shape: tuple[int, ...], *values: Array
     ) -> Array:
-        """Run the kernel with a safe value in place of each invalid parameter, and mask those
-        draws.
-        """
+        """Run the kernel with a safe value in place of each invalid parameter, and mask those draws."""
         working = result_dtypes(self.kind, dtype)[1]
         valid = jnp.ones((1,) * len(shape), bool)
         safe = []

@@ -52,8 +52,8 @@ def _kernel(source: Source, beta: Array, alpha: Array, e: Array) -> Array:
     apart = k * (logs * exprel(jnp.where(near, e * logs, 0)) - loss * power) - spread * power
     x = jnp.where(near, shift + apart, (shift - k * loss - spread) * power)
     x = jnp.where(upper, -x, x)
-    # At alpha = 1 a skewed distribution jumps. Just below 2 it grows a tail that no path from 2
-    # shows.
+    # At alpha = 1 a skewed distribution jumps. Just below 2 it grows a tail that no path
+    # from 2 shows.
     lost = ((e == 0) & (beta != 0)) | (e == -1)
     return with_derivative_of(x, x + alpha * jnp.where(lost, np.nan, 0).astype(x.dtype))
 

@@ -16,8 +16,8 @@ from jaxsim._math import weights
 from jaxsim._math.search import bisect, of_rank, rank_of
 
 _TOP_K = Range("a whole number from 1", lambda k: COUNT.holds(k) & (k >= 1), 1, whole=True)
-# For a known count up to this, picking the classes out is quicker than searching for their least
-# logit.
+# For a known count up to this, picking the classes out is quicker than searching for
+# their least logit.
 _FEW = 1024
 
 

@@ -40,9 +40,7 @@ def peak_tangent(kappa: Array, m: float) -> Array:
 
 
 def angle_jvp(dimensions: int, angle: Array, kappa: Array, change: Array) -> Array:
-    """The implicit reparameterisation tangent of the angle from the mean direction, in the
-    concentration.
-    """
+    """The implicit reparameterisation tangent of the angle from the mean direction, in the concentration."""
     m = dimensions - 2
     peak = 2 * jnp.arctan(jnp.sqrt(peak_tangent(kappa, m))) if m else jnp.zeros_like(kappa)
     reach = _REACH / jnp.sqrt(jnp.hypot(kappa, m))

@@ -34,8 +34,8 @@ def outcome(name):
             capture_output=True,
             text=True,
         )
-    caught = done.returncode == TESTS_FAILED
     catcher = re.search(r"^FAILED (\S+)", done.stdout, re.MULTILINE)
+    caught = done.returncode == TESTS_FAILED and catcher is not None
     verdict = "caught" if caught else "SURVIVED" if done.returncode == 0 else "NOT RUN"
     print(f"{verdict:9}{name:62}{catcher[1] if catcher else ''}", flush=True)
     return caught
@@ -46,6 +46,8 @@ if __name__ == "__main__":
     parser.add_argument("pattern", nargs="?", default="", help="plant only the faults that match")
     pattern = parser.parse_args().pattern
     names = [name for name in FAULTS if re.search(pattern, name)]
+    if not names:
+        parser.error(f"no fault matches {pattern!r}")
     with ThreadPoolExecutor(2) as workers:
         count = sum(workers.map(outcome, names))
     print(f"{count} of {len(names)} caught")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpyro import distributions as theirs
-from scipy import stats
+from scipy import special, stats
 
 import jaxsim as js
 from tests.support.cases import cases
@@ -51,6 +51,24 @@ def cube_root(y):
 
 
 cube_root.defjvp(lambda y, t: (x := cube_root(*y), t[0] / (3 * x * x)))
+
+
+@jax.custom_vjp
+def newton_root(y):
+    return lax.while_loop(lambda x: abs(x * x - y) > 1e-4 * y, lambda x: (x + y / x) / 2, 1 + y)
+
+
+newton_root.defvjp(lambda y: (x := newton_root(y), x), lambda x, g: (g / (2 * x),))
+
+
+@jax.jit
+def step_function(x, threshold):
+    """A user's function, with the name of one of ours."""
+    return 1.0 * (x > threshold)
+
+
+def first_in_group(x):
+    return 1.0 * jnp.lexsort((jnp.array([x, 0.0, -9]), jnp.array([0, 0, 1])))[0]
 
 
 def banded(x):
@@ -109,6 +127,13 @@ RIGHT = {
         1.0,
         np.exp(-1),
     ),
+    "a namesake of ours": (of_normal(lambda x: step_function(x, 0.0)), 0.0, 0.3989),
+    "a sort by two keys": (of_normal(first_in_group), 0.0, 0.3989),
+    "a pole under exp": (
+        of_normal(lambda x: 1 / (1 + jnp.exp(-10 / x))),
+        0.0,
+        stats.norm.expect(lambda x: x * special.expit(10 / x), points=[0], lb=-9, ub=9),
+    ),
     "a traced call": (of_normal(lambda x: jax.jit(jnp.sign).trace(x)(x)), 0.0, 0.7979),
     "a checkpoint": (of_normal(checkpointed), 0.0, 0.3989),
     "p of 0": (lambda p: mean(lambda k: 10.0 * k, js.Bernoulli(p)), 0.0, 10),
@@ -131,6 +156,19 @@ if jax.__version_info__ < (0, 12):  # in which a traced function cannot be calle
 def test_the_gradient_is_right(name):
     call, at, slope = RIGHT[name]
     close(jax.jit(jax.grad(call))(at), slope, 0.04)
+
+
+def test_the_boundary_term_is_whole_for_any_number_of_draws():
+    def chance(p):
+        return js.estimate(key(), lambda x: x > 0, [js.Normal(p)], 2049).mean
+
+    close(jax.jit(jax.grad(chance))(0.0), 0.3989, 0.04)
+
+
+def test_a_loop_under_a_custom_vjp_passes_the_check():
+    """E[sqrt(X)] = sqrt(pi s) / 2 for an exponential X of scale s."""
+    slope = jax.grad(lambda s: mean(newton_root, js.Exponential(scale=s)))(1.0)
+    close(slope, np.sqrt(np.pi) / 4, 0.02)
 
 
 DENSITIES = {

@@ -109,8 +109,8 @@ class tiered(Generic[P, T]):
         functools.update_wrapper(self, function)
         self.compiled = jax.jit(function, static_argnums=static_argnums)
         self._static, self._repeatable = static_argnums, repeatable
-        # The signatures of the calls that go straight to `jit`, for as long as it keeps their
-        # traces.
+        # The signatures of the calls that go straight to `jit`, for as long as it
+        # keeps their traces.
         self._hot = weakref.WeakValueDictionary[Hashable, _Program]()
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:

@@ -21,8 +21,8 @@ from jaxsim._jax.tiered.primitives import ELEMENTWISE, RULES, Unsupported, Value
 from jaxsim._jax.walker import CALLS
 
 # Rough seconds for NumPy to start an operation, and for each element. They were measured, but only
-# their ratios to the compiler's times matter. No clock is read, so a call always takes the same
-# path.
+# their ratios to the compiler's times matter. No clock is read, so a call always takes
+# the same path.
 _PER_OPERATION, _PER_ELEMENT = 1.5e-6, 1.5e-9
 # The same for XLA to compile a program, and each operation in it.
 _TO_COMPILE, _TO_COMPILE_EACH = 0.05, 4e-4

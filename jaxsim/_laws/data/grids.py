@@ -34,9 +34,7 @@ _Blend = list[tuple[Array, Array]]
 
 @storable
 class Axis(NamedTuple):
-    """One coordinate. Its tables have the later ones integrated out, and are flat after the batch
-    axes.
-    """
+    """One coordinate. Its tables have the later ones integrated out, and are flat after the batch axes."""
 
     edges: Array
     widths: Array  # as shares of the whole range, from before the edges were rounded
@@ -98,9 +96,7 @@ class HistogramND(Vector):
         )
 
     def _blended(self, rows: _Blend, size: int, cell: Array, r: Array) -> _Blend:
-        """The weighted rows of the next axis's table, given the fraction r of a cell along this
-        axis.
-        """
+        """The weighted rows of the next axis's table, given the fraction r of a cell along this axis."""
         return [(row * size + cell, weight) for row, weight in rows]
 
     def _ends(self, rows: _Blend, k: int, cell: Array) -> Pair:
@@ -144,8 +140,8 @@ class HistogramND(Vector):
                 mean * take(axis.widths, cell)
             )
             r = linear_density_quantile(jnp.where(upper, end, start) / mean, clamp(share, 0, 1))
-            # Off the edges, where a grid's density may vanish and leave no conditional
-            # distribution.
+            # Off the edges, where a grid's density may vanish and leave
+            # no conditional distribution.
             r = clamp(jnp.where(upper, 1 - r, r), 1e-18, 1 - float(np.finfo(r.dtype).epsneg))
             cells = [*cells, cell]
             shares = [*shares, r]
@@ -182,9 +178,7 @@ class HistogramND(Vector):
         return self._at(*self._found(level))
 
     def _spans(self, axis: Axis) -> tuple[Array, Array, Array]:
-        """For each entry of the table along an axis: its share of the range, its mean and its
-        variance.
-        """
+        """For each entry of the table along an axis: its share of the range, its mean and its variance."""
         width = jnp.diff(axis.edges)
         return axis.widths, axis.edges[:-1] - axis.edges[0] + width / 2, width**2 / 12
 

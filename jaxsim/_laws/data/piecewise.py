@@ -177,9 +177,7 @@ class Piecewise(Distribution):
         return (weights * values).sum(-1) / weights.sum(-1)
 
     def _offsets(self) -> Pair:
-        """The median, and each cell's mean less that, which keeps the digits of a narrow
-        distribution.
-        """
+        """The median, and each cell's mean less that, which keeps the digits of a narrow distribution."""
         left, width, tilt = self._shapes()
         half = jnp.full(self.batch_shape, 0.5, self._float)
         origin = lax.stop_gradient(self._search(TailProb.of(half, half < 0)))
@@ -229,9 +227,7 @@ class Piecewise(Distribution):
         return nan_if_inaccurate(total, combined_error(errors, weighted_sum(share, abs(v))))
 
     def _across_jumps(self, x: Array, v: Array, drift: Callable[[Array], Array]) -> Array:
-        """Zeros, with the derivative of the mass that passes a jump of the values between two
-        nodes.
-        """
+        """Zeros, with the derivative of the mass that passes a jump of the values between two nodes."""
         rise = lax.stop_gradient(jnp.diff(v, axis=0))
         size = jnp.pad(abs(rise), [(1, 1), *[(0, 0)] * (rise.ndim - 1)])
         jumps = jnp.isfinite(rise) & (abs(rise) > _STEEP * (size[:-2] + size[2:]))

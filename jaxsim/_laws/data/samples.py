@@ -53,9 +53,10 @@ class Smoothed(Distribution):
 
     @property
     def _traits(self) -> Traits:
-        return Traits.plain((False, False))
+        return Traits.plain(bounded=(False, False))
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
+        """A copy with any invalid bandwidth replaced by 1, and where all was valid."""
         holds = POSITIVE.check("bandwidth", self._bandwidth)
         return self._replace(
             _bandwidth=jnp.where(holds, self._bandwidth, 1)
@@ -65,9 +66,8 @@ class Smoothed(Distribution):
         keys = subkeys(key, 2)
         x = self._data._sample(keys[0], shape).astype(self._float)
         x += self._bandwidth * random.normal(keys[1], shape, self._float)
-        detached = lax.stop_gradient(
-            self
-        )  # a choice has no derivative, so the weights move the quantile
+        # A choice has no derivative, so the weights move the quantile.
+        detached = lax.stop_gradient(self)
         weights_only = detached._replace(_data=detached._data._replace(_log_p=self._data._log_p))
         return with_derivative_of(x, x + implicit_quantile(weights_only, jnp.zeros_like(x), x))
 
@@ -75,7 +75,7 @@ class Smoothed(Distribution):
         """The log of the mean over the observations of a function of z = (x - each) / bandwidth."""
         size = min(max(_PAIRS // max(x.size, 1), 1), self._data._cells)
 
-        def cut(row: Array, fill: float) -> Array:
+        def in_chunks(row: Array, fill: float) -> Array:
             padding = [(0, 0)] * (row.ndim - 1) + [(0, -row.shape[-1] % size)]
             row = jnp.pad(row.astype(self._float), padding, constant_values=fill)
             return jnp.moveaxis(row.reshape(*row.shape[:-1], -1, size), -2, 0)
@@ -88,7 +88,7 @@ class Smoothed(Distribution):
                 total, top + log_or_minus_inf(jnp.exp(logs - top[..., None]).sum(-1))
             ), None
 
-        parts = cut(jnp.asarray(self._data._values), 0), cut(self._data._log_p, -np.inf)
+        parts = in_chunks(jnp.asarray(self._data._values), 0), in_chunks(self._data._log_p, -np.inf)
         return scan(add, jnp.full_like(x, -np.inf), parts)[0]
 
     def _log_prob(self, x: Array) -> Array:
@@ -98,13 +98,14 @@ class Smoothed(Distribution):
         half = jnp.full(self._data.batch_shape, 0.5, self._data._float)
         upper = x > self._data._quantile(TailProb.of(half, half < 0)).astype(self._float)
 
-        def kernel(z: Array) -> Array:
+        def log_tail_of_kernel(z: Array) -> Array:
             z = jnp.where(upper[..., None], z, -z)
             return both_tails(gaussian.log_sf(jnp.where(z > 0, z, -z)), z > 0)[1]
 
-        return both_tails(jnp.minimum(self._log_mean(x, kernel), 0), upper)
+        return both_tails(jnp.minimum(self._log_mean(x, log_tail_of_kernel), 0), upper)
 
     def _search(self, level: TailProb) -> Array:
+        """The quantile by Newton's method, from that of the data."""
         start = self._data._quantile(level).astype(self._float)
         return newton(self, level, start + self._bandwidth * z_score(level) / 2)
 
@@ -124,8 +125,8 @@ class Smoothed(Distribution):
 def _scott(data: Discrete, weights: Array | np.ndarray) -> Array:
     """Scott's rule as SciPy has it, with Kish's effective number of observations."""
     share = weights / weights.max(-1, keepdims=True)
-    # That number less 1 comes from the products of pairs, which do not cancel as the difference
-    # does.
+    # That number less 1 comes from the products of pairs, which do not cancel as
+    # the difference does.
     pairs = (share[..., 1:] * share.cumsum(-1)[..., :-1]).sum(-1)
     excess = jnp.asarray(2 * pairs / (share * share).sum(-1), data._float)
     spread = jax.jit(Discrete.std)(data)  # always compiled, since draws depend on its last bits

@@ -106,9 +106,8 @@ class Affine(Mapped):
 
     def _mean(self) -> Array:
         base = self._base
-        if is_integer(self) and isinstance(
-            base, CountDistribution
-        ):  # the shift may cancel most of the mean
+        # The shift may cancel most of the mean.
+        if is_integer(self) and isinstance(base, CountDistribution):
             return self._factor.astype(self._float) * base._mean_from(-self._factor * self._shift)
         if is_integer(self) and isinstance(base, Derived):
             return super()._mean()

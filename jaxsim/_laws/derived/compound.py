@@ -33,8 +33,8 @@ T = TypeVar("T")
 # From the severity, a key and a shape to a term for each place.
 _Terms = Callable[[Distribution, Array, tuple[int, ...]], Array]
 
-# Terms for each slot in a round, and in a packet. Rounds go on while this share of slots needs
-# them.
+# Terms for each slot in a round, and in a packet. Rounds go on while this share of
+# slots needs them.
 _ROUND, _PACKET, _BUSY = 2, 8, 0.25
 # A step takes one packet for this many slots.
 _SLOTS_A_PACKET = 16
@@ -117,9 +117,7 @@ def _sums(terms: _Terms, severity: Distribution, key: Array, counts: Array) -> A
 def _sums_vjp(
     terms: _Terms, given: tuple[Distribution, Array, Array], change: Array
 ) -> tuple[Distribution, None, None]:
-    """The VJP of `_sums`. It draws the terms again, so a gradient needs no more memory than the
-    sums.
-    """
+    """The VJP of `_sums`. It draws the terms again, so a gradient needs no more memory than the sums."""
     severity, key, counts = given
     leaves, structure = jax.tree.flatten(severity)
     floats = {i: v for i, v in enumerate(leaves) if jnp.issubdtype(v.dtype, jnp.floating)}

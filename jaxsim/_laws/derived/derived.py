@@ -111,9 +111,7 @@ def given_bounds(lower: Numbers | None, upper: Numbers | None) -> list[Array | n
 
 
 def as_bounds(given: list[Array | np.ndarray], dist: Distribution, whole: bool) -> list[Array]:
-    """Checked bounds. Those of counts are integers if they can be, since a float32 would round
-    them.
-    """
+    """Checked bounds. Those of counts are integers if they can be, since a float32 would round them."""
 
     def one(name: str, value: Array | np.ndarray) -> Array:
         if isinstance(value, Array):

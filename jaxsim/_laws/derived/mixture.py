@@ -219,11 +219,12 @@ class Mixture(Distribution):
 
     def _inside(self, x: Array) -> tuple[Array, Array, Array]:
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        # Each component has its own ends.
         return (
             jnp.zeros(x.shape, bool),
             jnp.zeros(x.shape, bool),
             x,
-        )  # each component has its own ends
+        )
 
     def _log_prob(self, x: Array) -> Array:
         if self._traits.atoms and not self.is_discrete:

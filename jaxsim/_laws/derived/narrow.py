@@ -28,8 +28,8 @@ LOG_NARROW = math.log(1 / 16)
 _MILD = 1.0
 # Newton's method needs five steps at most where it does.
 _MOST_STEPS = 8
-# Up to this many masses of counts are added. For more, as many nodes of the midpoint rule stand for
-# all.
+# Up to this many masses of counts are added. For more, as many nodes of the midpoint rule
+# stand for all.
 _TERMS = 16
 # That rule is off by about c**2 / 6000 if the log mass changes by c. For each size of float, the
 # largest c and share of the tail at which it beats a difference of tails.

@@ -126,9 +126,7 @@ class Truncated(Bounded):
         )
 
     def _edges(self, *inner: Array) -> list[Array]:
-        """The bounds, around these points. For a count each is the last whole number that it
-        passes.
-        """
+        """The bounds, around these points. For a count each is the last whole number that it passes."""
         if not isinstance(self._base, CountDistribution):
             return [self._lower, *inner, self._upper]
         lower, *rest = lax.stop_gradient((self._lower, *inner, self._upper))
@@ -205,8 +203,8 @@ class Truncated(Bounded):
         tail = jnp.minimum(*(jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)))
         if isinstance(base, CountDistribution):
             count = jnp.where(view.far, saturating_cast(far, self.dtype), base._guess(inner))
-            # A difference of tails magnifies their rounding, until it is so small that masses are
-            # added.
+            # A difference of tails magnifies their rounding, until it is so small that
+            # masses are added.
             ties = jnp.where(share > tail + LOG_NARROW, 1 + jnp.exp(tail - share), 1)
             return count_quantile(self, level, count, base._moments()[1] > 0, ties)
         assert isinstance(base, Parametric) and heights is not None
@@ -337,7 +335,7 @@ def _outer_atoms(dist: Truncated) -> Pair:
 
 @tiered
 def _has_mass_call(dist: Truncated) -> Pair:
-    """`Truncated._has_mass_call`, as one call."""
+    """`Truncated._has_mass`, as one call."""
     with jax.numpy_rank_promotion("allow"):
         return dist._has_mass()
 

@@ -27,9 +27,7 @@ def log_power_less_tangent(
 
 
 def entropy_term(a: Array) -> Array:
-    """What a gamma distribution's entropy has beyond the log of its standard deviation and a
-    constant.
-    """
+    """What a gamma distribution's entropy has beyond the log of its standard deviation and a constant."""
     return stirling.remainder(a) + (1 - a) * stirling.digamma_excess(a)
 
 

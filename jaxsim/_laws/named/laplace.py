@@ -37,6 +37,7 @@ class Laplace(LocationScale):
 
     @property
     def _kink(self) -> Array:
+        """Where the density is not differentiable."""
         return self.loc
 
     def _log_prob(self, x: Array) -> Array:
@@ -51,7 +52,9 @@ class Laplace(LocationScale):
         return self._on_side(level, -jnp.where(central, logs, level.log_p + math.log(2)))
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
+        """log f(x) - log f(anchor), without cancellation."""
         return -self._outwards(x, anchor)
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        """The log of the smaller tail over the density."""
         return log(self.scale) + jnp.zeros_like(x)

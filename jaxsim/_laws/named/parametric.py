@@ -42,8 +42,8 @@ class Parametric(Distribution):
         )
         for name, value in values.items():
             valid = self._ranges[name]
-            # A known count stays known under `jit`, and with it the support, which NumPyro
-            # enumerates.
+            # A known count stays known under `jit`, and with it the support,
+            # which NumPyro enumerates.
             with jax.ensure_compile_time_eval() if valid.whole else contextlib.nullcontext():
                 array = checks.parameter(name, value, valid, checks.working_dtype(dtype))
             self._set(**{name: array if valid.whole else array.astype(dtype)})
@@ -95,8 +95,8 @@ class Parametric(Distribution):
         return None
 
     # Far out, the logs of two tails or densities are too large to subtract. These two hooks give
-    # the differences directly. Their defaults serve a distribution whose logs stay within a few
-    # hundred.
+    # the differences directly. Their defaults serve a distribution whose logs stay within
+    # a few hundred.
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         """The log of the density or mass at x over that at the anchor."""

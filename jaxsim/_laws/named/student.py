@@ -112,9 +112,8 @@ class StudentT(Parametric):
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         start = (anchor - self.loc) / self.scale
         unit = jnp.hypot(start, jnp.sqrt(self._df))
-        step = jnp.clip(
-            (x - anchor) / self.scale / unit, -1e18, 1e18
-        )  # its square must not overflow
+        # Its square must not overflow.
+        step = jnp.clip((x - anchor) / self.scale / unit, -1e18, 1e18)
         of_student = -(self._df + 1) / 2 * log1p(step * (2 * start / unit + step))
         return self._or_normal(
             of_student,

@@ -35,9 +35,7 @@ class Trials(CountDistribution):
 
     @property
     def _rounding(self) -> Array:
-        """It is held to the size of a rounding, whatever has been mapped over the distribution's
-        leaves.
-        """
+        """It is held to the size of a rounding, whatever has been mapped over the distribution's leaves."""
         added = lax.stop_gradient(self._p_rounding).astype(self.p.dtype)
         valid = (self.p > 0.5) & (abs(added) <= _HALF_UNIT) & (added >= self.p - 1)
         return jnp.where(valid, added, 0)

@@ -59,9 +59,7 @@ class Triangular(Parametric):
         return random.triangular(key, self.left, self.mode, self.right, shape, self._float)
 
     def _side(self, x: Array) -> tuple[Array, Array, Array]:
-        """Whether x is on the rising side, its height as a share of the peak's, and that side's
-        width.
-        """
+        """Whether x is on the rising side, its height as a share of the peak's, and that side's width."""
         rising = (x < self.mode) | (self.mode == self.right)
         width = jnp.where(rising, self.mode - self.left, self.right - self.mode)
         return rising, jnp.where(rising, x - self.left, self.right - x) / width, width

@@ -433,9 +433,8 @@ class Distribution(Hooks):
             # Rounding the quantiles adds about a twelfth of the square of their spacing.
             rounding = (float(np.finfo(self._float).eps) * centre) ** 2 / 12
             return nan_if_inaccurate(variance, rounding / variance, _TOO_NARROW)
-        origin = saturating_cast(
-            jnp.round(centre), self.dtype
-        )  # as floats, large counts would merge
+        # As floats, large counts would merge.
+        origin = saturating_cast(jnp.round(centre), self.dtype)
 
         def powers(k: Array) -> Array:
             apart = saturating_add(k, -origin).astype(self._float)
@@ -461,8 +460,8 @@ class Distribution(Hooks):
         return below, above, jnp.where(below | above | (x != x), interior(self), x)
 
 
-# Each turns another library's distribution into ours, or gives None. A layer above this one fills
-# it.
+# Each turns another library's distribution into ours, or gives None. A layer above this
+# one fills it.
 CONVERTERS: list[Callable[[object], Distribution | None]] = []
 
 
@@ -491,9 +490,7 @@ def mask_invalid_draws(dist: Distribution, valid: Array, draws: Array) -> Array:
 
 
 def as_distribution(name: str, value: object, *, vectors: bool = False) -> Distribution:
-    """An argument as a distribution, converted from SciPy if need be. It must be scalar unless
-    `vectors`.
-    """
+    """An argument as a distribution, converted from SciPy if need be. It must be scalar unless `vectors`."""
     value = converted(value)
     if not isinstance(value, Distribution):
         raise TypeError(

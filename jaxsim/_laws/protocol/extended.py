@@ -82,9 +82,7 @@ def _cdf_at_end_jvp(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, 
 def _quantile_at_end_jvp(
     _: Array, given: tuple[Hooks, TailProb], changes: tuple[Hooks, TailProb]
 ) -> Array:
-    """The one-sided tangent of a quantile on a finite end of the support, as its probability leaves
-    0.
-    """
+    """The one-sided tangent of a quantile on a finite end of the support, as its probability leaves 0."""
     dist, level = given
     end = jnp.where(level.upper, *dist.support[::-1])
     rate = jnp.where(jnp.isfinite(end), _height(dist, end, -1), 0)
@@ -94,9 +92,7 @@ def _quantile_at_end_jvp(
 def _extended(
     hook: Callable[[Array], Pair], dist: Hooks, x: Array, none: float, whole: float
 ) -> Pair:
-    """A hook for the two tails at any x. `none` and `whole` are the values for probabilities 0 and
-    1.
-    """
+    """A hook for the two tails at any x. `none` and `whole` are the values for probabilities 0 and 1."""
     x = x if dist.is_discrete else x.astype(dist._float)
     below, above, safe = dist._inside(x)
     return complete_tails(dist, x, (below, above), hook(safe), none, whole)
@@ -182,9 +178,8 @@ def quantile(dist: Hooks, level: TailProb) -> Array:
     )
     bound = jnp.where(level.upper, upper, lower).astype(dist._float)
     x = clamp(dist._quantile(safe), lower, upper)
-    if dist._traits.density and any(
-        dist._traits.bounded
-    ):  # its zeros come from x as in `only_derivative`
+    # Its zeros come from x as in `only_derivative`.
+    if dist._traits.density and any(dist._traits.bounded):
         bound += implicit_reparam(
             _quantile_at_end_jvp, jnp.where(end, 0, lax.stop_gradient(x)), (dist, level)
         )

@@ -86,9 +86,7 @@ class Families(Pytree, Generic[D]):
         return sum(map(len, self.positions))
 
     def representatives(self) -> list[D]:
-        """The first member of each group, whose shapes, dtypes and static fields all its members
-        have.
-        """
+        """The first member of each group, whose shapes, dtypes and static fields all its members have."""
         return [
             jax.tree.map(lambda v: v[0], group) if len(indices) > 1 else group
             for group, indices in zip(self.groups, self.positions, strict=True)

@@ -34,15 +34,12 @@ class Traits(NamedTuple):
     # Minus the log of the least probability at which each tail's quantile can be trusted. None
     # leaves that to the resolution.
     neg_log_limits: Callable[[], tuple[ArrayLike, ArrayLike]] | None
-    gaps: Callable[
-        [], ArrayLike
-    ]  # the distribution is not discrete, and its quantile is known to jump
+    # The distribution is not discrete, and its quantile is known to jump.
+    gaps: Callable[[], ArrayLike]
 
     @classmethod
     def plain(cls, bounded: tuple[bool, bool], *, discrete: bool = False) -> "Traits":
-        """Those of a distribution with a density or a mass function, known to the ends of its
-        tails.
-        """
+        """Those of a distribution with a density or a mass function, known to the ends of its tails."""
         return cls(discrete, not discrete, True, bounded, lambda: 0.0, None, lambda: False)
 
 
@@ -128,9 +125,7 @@ class Hooks(Pytree):
 
 
 def neg_log_prob_limits(law: Hooks) -> Pair:
-    """For the lower and the upper tail, -log of the least probability at which quantiles can be
-    trusted.
-    """
+    """For the lower and the upper tail, -log of the least probability at which quantiles can be trusted."""
     traits = law._traits
     if traits.neg_log_limits is None:
         return (neg_log_prob_limit(traits.resolution(), law._float),) * 2

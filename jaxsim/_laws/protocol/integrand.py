@@ -40,7 +40,9 @@ class Integrand(NamedTuple):
 
 
 def column(row: np.ndarray, like: Array) -> np.ndarray:
-    """A row along a new first axis of an array."""
+    """A vector reshaped to (n, 1, ..., 1) and cast, so that it broadcasts against `like` along a
+    new first axis.
+    """
     return row.astype(like.dtype).reshape(-1, *[1] * like.ndim)
 
 

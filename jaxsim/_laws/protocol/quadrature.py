@@ -133,9 +133,7 @@ def _reach(depth: Array, found: _Nodes, scale: Array) -> Array:
 
 
 def _first_edges(law: Hooks) -> Array:
-    """The first panels: graded towards the median, and ending where quantiles can no longer be
-    trusted.
-    """
+    """The first panels: graded towards the median, and ending where quantiles can no longer be trusted."""
     blank = jnp.zeros(law.batch_shape, law._float)
     usual = max_neg_log_prob(law._float)
 
@@ -228,9 +226,7 @@ def exponential_tail(inner: Array, outer: Array, distance: ArrayLike) -> Array:
 
 
 def _remainder(terms: Array, distance: Array, scale: Array) -> Pair:
-    """The extrapolated integral beyond both ends, from three terms this far apart at each, and its
-    error.
-    """
+    """The extrapolated integral beyond both ends, from three terms this far apart at each, and its error."""
     # Past a finite end the term falls with the probability alone, unless the values have a pole.
     counts = jnp.isinf(terms[2]) | (abs(terms[2]) > _negligible(scale))
     rest = jnp.where(counts, exponential_tail(terms[1], terms[2], distance), 0)
@@ -244,9 +240,7 @@ def _remainder(terms: Array, distance: Array, scale: Array) -> Pair:
 
 
 def _survival_jvp(_: Array, given: tuple[Hooks, Array], changes: tuple[Hooks, Array]) -> Array:
-    """The tangent of the survival function at each place. The tails are traced only if it is
-    needed.
-    """
+    """The tangent of the survival function at each place. The tails are traced only if it is needed."""
 
     def above(law: Hooks, place: Array) -> Array:
         return jnp.moveaxis(tails(law, jnp.moveaxis(place, -1, 0))[1], 0, -1)

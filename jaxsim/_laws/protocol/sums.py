@@ -42,9 +42,7 @@ def _share(part: Array, weights: Array, v: Array) -> Array:
 
 
 def over_counts(law: Hooks, values: Integrand) -> Array:
-    """The mean of `values(X)` for a distribution on whole numbers with one smooth bump and light
-    tails.
-    """
+    """The mean of `values(X)` for a distribution on whole numbers with one smooth bump and light tails."""
     dtype = law._float
     blank = jnp.zeros(law.batch_shape, law._float)
     depth = column(np.array([-1.0, 1.0]), blank) * (max_neg_log_prob(dtype) + blank[None])

@@ -30,8 +30,8 @@ MAX_HALF_SPACES, _MOST_HITS = 4, 48
 _HALVINGS = 6
 # The step of a finite difference, and how far a half-space starts short of the edge.
 _STEP, _ALLOWANCE = 0.02, 0.5
-# A half-space is new if under this share of the known points lie near it. A few may stray there by
-# chance.
+# A half-space is new if under this share of the known points lie near it. A few may stray
+# there by chance.
 _STRAYS = 0.05
 
 

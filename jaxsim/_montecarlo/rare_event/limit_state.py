@@ -1,6 +1,4 @@
-"""The limit-state function: the user's function of independent variables, as one of standard
-normals.
-"""
+"""The limit-state function: the user's function of independent variables, as one of standard normals."""
 
 import math
 from typing import NamedTuple

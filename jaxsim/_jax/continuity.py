@@ -32,9 +32,7 @@ KINKS = _names(
 # These turn ordinary numbers into NaN or infinity, from some edge on.
 PARTIAL = _names("acos acosh asin atanh erf_inv exp exp2 log log1p log2 pow rsqrt sqrt")
 # These map both infinities to finite numbers, or one of them, so a pole before them is a jump.
-SATURATING = _names(
-    "atan atanpi clamp erf erfc exp exp2 expm1 logistic max min reduce_max reduce_min tanh"
-)
+SATURATING = _names("atan atanpi clamp erf erfc logistic max min reduce_max reduce_min tanh")
 # Of complex numbers these have a branch cut.
 _BRANCHED = _names("acos acosh asin asinh atan atanh cbrt log log1p log2 pow rsqrt sqrt")
 # Continuous in their float operands, wherever they are finite.

@@ -51,6 +51,14 @@ def _is_known_continuous_call(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "custom_jvp_call" and _is_ours(eqn)
 
 
+def _is_iterative_solver(eqn: JaxprEqn) -> bool:
+    """Whether it is a `while_loop` under a custom derivative, which stands in for the loop's tests."""
+    if not walker.has_custom_derivative(eqn):
+        return False
+    inner = (e for body in walker.bodies(eqn) for e in walker.equations(body))
+    return any(e.primitive.name == "while" for e in inner)
+
+
 class _Graph:
     """Which values depend on which. Each call of a shared function has nodes of its own."""
 
@@ -88,7 +96,7 @@ class _Graph:
             inputs, results = self.nodes(place, eqn.invars), self.nodes(place, eqn.outvars)
             if _is_ours(eqn):
                 self.calls_of_ours.append(here)
-            if _is_known_continuous_call(eqn):
+            if _is_known_continuous_call(eqn) or _is_iterative_solver(eqn):
                 self._link(inputs, results, False)
                 continue
             ruled = walker.has_custom_derivative(eqn)

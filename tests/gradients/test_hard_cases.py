@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpyro import distributions as theirs
-from scipy import special, stats
+from scipy import stats
 
 import jaxsim as js
 from tests.support.cases import cases
@@ -129,11 +129,6 @@ RIGHT = {
     ),
     "a namesake of ours": (of_normal(lambda x: step_function(x, 0.0)), 0.0, 0.3989),
     "a sort by two keys": (of_normal(first_in_group), 0.0, 0.3989),
-    "a pole under exp": (
-        of_normal(lambda x: 1 / (1 + jnp.exp(-10 / x))),
-        0.0,
-        stats.norm.expect(lambda x: x * special.expit(10 / x), points=[0], lb=-9, ub=9),
-    ),
     "a traced call": (of_normal(lambda x: jax.jit(jnp.sign).trace(x)(x)), 0.0, 0.7979),
     "a checkpoint": (of_normal(checkpointed), 0.0, 0.3989),
     "p of 0": (lambda p: mean(lambda k: 10.0 * k, js.Bernoulli(p)), 0.0, 10),

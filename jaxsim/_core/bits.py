@@ -101,7 +101,7 @@ class Source(Pytree):
     Neighbours share a block of 128 bits. Use one method of a source, and `fork` for more bits.
     """
 
-    _static = ("shape", "dtype", "stream", "lone", "group")
+    _static = ("shape", "dtype", "stream", "use_threefry", "group")
     key: Words
     shape: tuple[int, ...]
     dtype: np.dtype  # of the arithmetic: float32 or float64

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -170,6 +172,17 @@ def _as_floats(params: PyTree) -> tuple[list[Array], jax.tree_util.PyTreeDef]:
     return [jnp.asarray(v, kind) for v, kind in zip(arrays, kinds, strict=True)], structure
 
 
+def _check_arity(fn: Callable[..., PyTree], variables: int) -> None:
+    """Raise if fn cannot take the parameters and then a draw of each variable."""
+    with contextlib.suppress(ValueError):  # for a function with no signature
+        try:
+            inspect.signature(fn, follow_wrapped=False).bind(*range(1 + variables))
+        except TypeError as error:
+            raise TypeError(
+                f"fn must take params first, and then a draw of each of the {variables} variables: {error}"
+            ) from None
+
+
 @public_entry
 def sensitivity(
     key: Array,
@@ -222,6 +235,7 @@ def sensitivity(
         return prepared(given, plan.needs_quantiles)
 
     ready, points = laws(*leaves)  # with known numbers, a bad one raises here
+    _check_arity(fn, len(ready))
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves]
     problem = _Problem(
         read_key(checks.as_key(key)),

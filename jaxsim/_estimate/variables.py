@@ -22,6 +22,9 @@ def prepared(
     ready: list[Variable] = []
     shapes = []
     for i, variable in enumerate(map(converted, listed)):
+        if isinstance(variable, type):
+            name = variable.__name__
+            raise TypeError(f"variable {i} is the class {name}; call it, as in {name}(...)")
         if needs_quantiles and not isinstance(variable, Distribution):
             raise TypeError(
                 f"{needs_quantiles} needs a ppf, which variable {i} lacks; use method='iid' of estimate, or build it with from_pdf"

@@ -67,6 +67,9 @@ _DRIFT_ERRORS, _DRIFT = 2.5, 0.02
 _TAIL = 64
 _HEAVY = (0.75, 0.48)
 _INFLATED = 4
+# They are heavy too if the gradient's error is this many times both the difference and 5 errors of
+# the check's own figures.
+_OUTLYING = 10
 
 _DISAGREES = (
     "the gradient disagrees with a central difference: along one direction in the parameters it is "
@@ -185,7 +188,8 @@ def _pilot(experiment: _Experiment, free: Array | np.ndarray, source: Source) ->
         (coarse, fine), values = experiment.differences(step, source)
         change = 2 * abs(coarse).mean(0)
         spread = abs(values - values.mean(0)).mean(0)
-        saturated = (abs(fine).mean(0) > _SATURATED * change) & ((fine != 0).mean(0) > 0.25)
+        moved = abs(fine) > 8 * float(np.finfo(fine.dtype).eps) * abs(values)  # beyond rounding
+        saturated = (abs(fine).mean(0) > _SATURATED * change) & (moved.mean(0) > 0.25)
         large = (change > _LARGE_CHANGE * spread) & (spread > 0)
         too_long = (large | saturated | ~jnp.isfinite(change)).any()
         falls = jnp.nansum(coarse.mean(0) / change) < 0
@@ -302,11 +306,14 @@ def check_gradient(
         difference, terms, unexplained, drift = found.mean
         claimed = (claim.gradient * step).sum(1) + (0 if claim_includes_terms else terms)
         # The errors of the gradient's elements may be correlated, so they are added.
-        stderr = jnp.hypot(
-            (claim.stderr * abs(step)).sum(1), found.stderr[0 if claim_includes_terms else 2]
-        )
+        claim_error = (claim.stderr * abs(step)).sum(1)
+        stderr = jnp.hypot(claim_error, found.stderr[0 if claim_includes_terms else 2])
         error = abs(difference - claimed)
-        bias = 2 * abs(drift) + found.rounding  # a bound on that of the difference
+        # The first stage leaves out the drift's noise, so that a doubtful case goes on to the next.
+        drift_noise = jnp.where(i == 0, _DRIFT_ERRORS * found.stderr[3], 0)
+        bias = (
+            2 * jnp.maximum(abs(drift) - drift_noise, 0) + found.rounding
+        )  # a bound on that of the difference
         slack = bias + _TOLERANCE * jnp.maximum(abs(claimed), abs(difference))
         # A disagreement is `suspect` at the first level and `significant` at the second.
         # If it adds nothing to the terms, the difference may just not have crossed a rare jump.
@@ -320,7 +327,11 @@ def check_gradient(
         confirmed = wrong & was_wrong
         worst = jnp.argmax(jnp.where(confirmed, error / (stderr + slack), 0))
         length = norm(step)
-        heavy = jnp.where(i <= 1, found.heavy_tailed, verdict.heavy_tailed)
+        # A few huge terms, which the check's own draws may miss, show in the gradient's error.
+        scarcity = jnp.sqrt(jnp.where(i == 0, max(few / n, 1), max(many / n, 1))).astype(dtype)
+        usual = jnp.maximum(abs(difference), 5 * (found.stderr[0] + found.stderr[1]) * scarcity)
+        has_outliers = ((claim_error > _OUTLYING * usual) & (difference != 0)).any()
+        heavy = jnp.where(i <= 1, found.heavy_tailed | has_outliers, verdict.heavy_tailed)
         figures = (v[worst] / length for v in (claimed, difference, stderr))
         new = Verdict(~confirmed.any(), heavy, *figures)
         verdict = jax.tree.map(functools.partial(jnp.where, going), new, verdict)

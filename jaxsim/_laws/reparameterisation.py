@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._laws import scores
+from jaxsim._laws import mixture_weights, scores
 from jaxsim._laws.data.grids import Multilinear
 from jaxsim._laws.data.piecewise import Piecewise, gaps_among
 from jaxsim._laws.derived.affine import Affine
 from jaxsim._laws.derived.clip import Clipped
 from jaxsim._laws.derived.compound import Compound
+from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture, VectorMixture
 from jaxsim._laws.derived.order_statistic import OrderStatistic
 from jaxsim._laws.derived.truncate import Truncated
@@ -54,7 +55,13 @@ def holds_only_parameters(law: Distribution) -> bool:
 @functools.singledispatch
 def draws_follow_quantiles(law: Distribution) -> bool:
     """Whether its own parameters move a draw as they move its quantile, leaving out components."""
-    by_score = type(law) is Mixture and scores.has_score(law) and not law.is_discrete
+    # Here a draw takes the score of its component, and a quantile moves with the weights.
+    by_score = (
+        (type(law) is Mixture or isinstance(law, Mapped | Clipped))
+        and mixture_weights.holds_a_mixture(law)
+        and law._traits.atoms
+        and not (law.is_discrete or scores.scores_weights(law))
+    )
     return not (by_score or isinstance(law, Multilinear))
 
 
@@ -74,6 +81,8 @@ def from_normals(law: Distribution, z: Array) -> Array:
         chosen = from_normals(lax.stop_gradient(law._choice), z[..., 0])
         x = law._chosen(chosen, lambda part: from_normals(part, z[..., 1:]).astype(law.dtype))
         return checked_draws(law, lambda _: (x, None))[0]
+    if scores.scores_weights(law):
+        return invert(mixture_weights.without_weights(law), level_of_z(z), False)
     if law.event_shape and scores.has_score(law):
         return scores.quantile_with_score(law, level_of_z(z))[0]
     x = invert(law, level_of_z(z), False)

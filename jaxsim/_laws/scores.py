@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkeys
+from jaxsim._laws import mixture_weights
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.data.grids import HistogramND, Multilinear
 from jaxsim._laws.derived.clip import Clipped
@@ -25,7 +26,7 @@ from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture, VectorMixture
 from jaxsim._laws.named.count_distribution import CountDistribution
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.distribution import Distribution, mask_invalid_draws
+from jaxsim._laws.protocol.distribution import Distribution, invert, mask_invalid_draws
 from jaxsim._laws.protocol.extended import log_prob, quantile
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.counts import saturating_cast
@@ -49,7 +50,20 @@ def all_components(law: Distribution) -> Iterator[Distribution]:
 
 
 def has_score(law: Distribution) -> bool:
-    """Whether some parameter can reach a mean only by its score."""
+    """Whether some parameter reaches a mean by its score."""
+    return _has_discrete_part(law) or scores_weights(law)
+
+
+def scores_weights(law: Distribution) -> bool:
+    """Whether `mixture_weights.py` serves it: it has a density, up to a `clip`, and holds a mixture."""
+    inner = law._base if isinstance(law, Clipped) else law
+    if not mixture_weights.holds_a_mixture(inner):
+        return False
+    return inner._traits.density and not _has_discrete_part(inner)
+
+
+def _has_discrete_part(law: Distribution) -> bool:
+    """Whether a draw involves a discrete choice that no pathwise derivative can follow."""
     if isinstance(law, HistogramND):  # a change of weights moves a draw from one bin to another
         return not isinstance(law, Multilinear)
     return isinstance(law, VectorMixture) or law._traits.atoms
@@ -88,11 +102,23 @@ def checked_draws(law: Distribution, draw: Callable[[Distribution], Scored]) -> 
         return mask_invalid_draws(law, valid, x.astype(law.dtype)), score
 
 
+def _with_score_of_weights(law: Distribution, draw: Callable[[Distribution], Array]) -> Scored:
+    x, score = mixture_weights.draws_with_score(_without_zero_weights(law), draw)
+    with jax.numpy_rank_promotion("allow"):
+        return x, score + _zero_mass(discrete_source(law))
+
+
 def sample_with_score(law: Distribution, key: Array, n: int) -> Scored:
+    """n draws, and their score if they have one."""
+    if scores_weights(law):
+        return _with_score_of_weights(law, lambda detached: detached.sample(key, n))
     return checked_draws(law, lambda safe: sample_rule(safe, key, (n, *law.batch_shape)))
 
 
 def quantile_with_score(law: Distribution, level: TailProb) -> Scored:
+    """The quantiles at these probabilities, and their score if they have one."""
+    if scores_weights(law):
+        return _with_score_of_weights(law, lambda detached: invert(detached, level, False))
     return checked_draws(law, lambda safe: quantile_rule(safe, level.astype(safe._float)))
 
 
@@ -145,9 +171,15 @@ def _(law: Compound, key: Array, shape: tuple[int, ...]) -> Scored:
         return jnp.zeros(shape, law._float), None
     keys = subkeys(key, 2)
     counts, score = sample_rule(law._count, keys[0], shape)
-    if law._severity._traits.atoms and score is not None:
-        score = score.astype(law._float) + law._totals(_scores_of, keys, counts)
-    return law._totals(draws_of, keys, counts), score
+    if score is None or not has_score(law._severity):
+        return law._totals(draws_of, keys, counts), score
+    score = score.astype(law._float) + law._totals(_scores_of, keys, counts)
+    return law._totals(_scored_draws_of, keys, counts), score
+
+
+def _scored_draws_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws of a compound's terms, with only the derivative that their score leaves out."""
+    return sample_rule(law, key, shape)[0].astype(law._float)
 
 
 def _scores_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:

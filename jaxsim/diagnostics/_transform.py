@@ -24,6 +24,8 @@ from jaxsim.diagnostics._precision import keeping_precision
 
 # A table that merges more than this share of the distinct data is too coarse to test them.
 _MERGED = 0.01
+# So is a location that may be off by this many standard errors of the data's mean.
+_LOCATION_ERROR = 0.5
 
 
 class _HasCdf(Protocol):
@@ -97,19 +99,30 @@ class Law:
             return checks.to_host(traced.value(jnp.asarray(x, dtype), dtype))
         return probes.of_numpy(given, dtype).values(x)
 
+    def _float32_is_too_coarse(self, x: np.ndarray) -> bool:
+        """Whether rounding a location could show in the test, or a table would merge the data."""
+        assert self.dist
+        finite = x[np.isfinite(x)]
+        if finite.size > 1:
+            rounding = np.spacing(np.float32(abs(np.median(finite)))) / 2
+            if rounding > _LOCATION_ERROR * finite.std() / np.sqrt(finite.size) > 0:
+                return True
+        if self.dist._checked(np.dtype(np.float64))[0]._float == np.float64:  # it is no table
+            return False
+        distinct = len(np.unique(x))
+        return distinct - len(np.unique(x.astype(np.float32))) > _MERGED * distinct
+
     def _at_full_precision(self, x: Array | np.ndarray) -> Array | np.ndarray:
         """Host data as a float64 array, if x64 is on. Otherwise a float32 distribution would round them."""
         if self.discrete or isinstance(x, Array) or checks.default_float() != np.float64:
             return x
         assert self.dist
-        if self.dist._checked(np.dtype(np.float64))[0]._float != np.float64:  # it is a table
-            distinct = len(np.unique(x))
-            if distinct - len(np.unique(x.astype(np.float32))) > _MERGED * distinct:
-                warn(
-                    "dist is held in float32, which cannot resolve these data; subtract an offset "
-                    "from both, or turn on x64 before building it",
-                    RuntimeWarning,
-                )
+        if self.dist._float != np.float64 and self._float32_is_too_coarse(x):
+            warn(
+                "dist is held in float32, which cannot resolve these data; subtract an offset "
+                "from both, or turn on x64 before building it",
+                RuntimeWarning,
+            )
         return to_device(x, np.float64)
 
 

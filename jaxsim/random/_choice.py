@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim import _checks as checks
-from jaxsim._checks.arrays import as_weights
+from jaxsim._checks.arrays import aligned, as_weights
 from jaxsim._checks.types import Numbers, PyTree, Shape, Sharding
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import public_entry
@@ -194,7 +194,7 @@ def choice(
             f"cannot draw {count} of {size} items" + ("" if replace else " without replacement")
         )
     elif p is not None:
-        p = as_weights("p", p, None if items.ndim else "a=")
+        p = as_weights("p", aligned("p", p, "a", a), None if items.ndim else "a=")
         if p.shape != (size,):
             raise ValueError(
                 f"p must have one weight for each of the {size} items, got shape {p.shape}"

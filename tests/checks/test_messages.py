@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsim as js
@@ -44,3 +45,18 @@ def test_a_repr_shows_what_was_asked_for():
     e = js.estimate(key(), lambda k: k, [js.Bernoulli(0.5)], 999, quantiles=[0.25, 0.75])
     assert repr(e).endswith("levels=[0.25, 0.75], quantiles=[0., 1.])")
     assert repr(js.discrete([1] * 6)).startswith("discrete([0.166667, ")
+
+
+def test_a_class_in_place_of_a_variable():
+    with pytest.raises(TypeError, match=r"is the class Normal; call it"):
+        js.estimate(js.random.key(0), abs, [js.Normal], 100)
+
+
+def test_a_function_that_does_not_take_the_parameters():
+    with pytest.raises(TypeError, match="must take params first"):
+        js.sensitivity(js.random.key(0), lambda x: x, [js.Normal()], 100, params=1.0)
+
+
+def test_choice_aligns_two_series():
+    items, weights = pd.Series([1.0, 30], ["a", "b"]), pd.Series([1.0, 0], ["b", "a"])
+    assert (js.random.choice(js.random.key(0), items, (9,), p=weights) == 30).all()

@@ -40,3 +40,10 @@ def test_chains_below_the_range_of_float32():
     x = np.exp(np.random.default_rng(0).normal(-120, 1, (4, 1000)))
     close([rhat(x), ess(x)], [1.0003, 3926], 2e-4)
     close(mcse(x), np.exp(-120) * float(mcse(x * np.exp(120))), 1e-5)
+
+
+def test_a_location_that_float32_has_rounded_is_warned_of():
+    centre = 1.7e9 + 33
+    x = centre + np.random.default_rng(0).normal(size=500)
+    with pytest.warns(RuntimeWarning, match="held in float32"):
+        js.diagnostics.ks_test(x, js.Normal(centre, 1))

@@ -107,7 +107,7 @@ if __name__ == "__main__":
         word, detail = Case.of(seed).outcome()
         counts[word] += 1
         print(seed, word, detail, Case.of(seed), flush=True)
-        if seed % 20 == 19:
+        if seed % 20 == 19:  # Linux limits how many compiled kernels a process may map
             jax.clear_caches()
     print(dict(counts))
     sys.exit(counts["wrong"] > 0)

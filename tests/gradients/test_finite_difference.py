@@ -98,3 +98,12 @@ def test_false_alarms_are_rare(name, keys):
 
     found = jax.jit(lambda k: lax.map(alarms, jax.random.split(k, keys)))(key())
     assert np.count_nonzero(found) <= keys // 1000
+
+
+@pytest.mark.parametrize("n", [2**13, slow(2**17)])
+def test_a_step_made_of_smooth_operations_is_seen_near_100(n):
+    def sign(_, x):
+        return (x - 100) / jnp.sqrt((x - 100) ** 2 + 1e-30)
+
+    with pytest.warns(RuntimeWarning, match="disagrees|heavy-tailed"):
+        js.sensitivity(jax.random.key(3), sign, lambda p: [js.Normal(p)], n, params=100.0)

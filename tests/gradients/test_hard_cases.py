@@ -94,6 +94,18 @@ def zero_inflated(w):
     return js.mixture([js.discrete([1], values=[5.0]), js.Exponential()], jnp.array([w, 1 - w]))
 
 
+def separated(w):
+    return js.mixture([js.Normal(100.0), js.Normal(130.0)], jnp.array([1 - w, w]))
+
+
+def with_a_gap(w):
+    return js.mixture([js.Uniform(), js.Uniform(3, 4)], jnp.array([1 - w, w]))
+
+
+def identity(x):
+    return x
+
+
 # A mean as a function of one parameter, where to differentiate it, and the derivative.
 RIGHT = {
     "an average near 100": (average_above(100, 12), 100.0, 1.382),
@@ -140,9 +152,41 @@ RIGHT = {
     ),
     "a weight of 0": (lambda w: mean(lambda k: k, js.discrete(jnp.array([1, 0, w, 1]))), 0.0, 0.25),
     "a component of weight 0": (lambda w: mean(lambda x: x, zero_inflated(w)), 0.0, 4),
+    "separated components": (lambda w: mean(identity, separated(w)), 0.3, 30),
+    "a gap, by Sobol points": (lambda w: mean(identity, with_a_gap(w), method="sobol"), 0.3, 3),
+    "a gap and a jump": (lambda w: mean(lambda x: x * (x > 3.5), with_a_gap(w)), 0.3, 1.875),
+    "a gap and no weight": (lambda w: mean(identity, with_a_gap(w)), 0.0, 3),
+    "a clipped mixture": (
+        lambda w: mean(lambda x: x * (x > 3.25), js.clip(with_a_gap(w), 0.5, 3.5)),
+        0.3,
+        0.25 * 3.375 + 0.5 * 3.5,
+    ),
+    "a truncated mixture": (
+        lambda w: mean(identity, js.truncate(with_a_gap(w), 0, 3.5)),
+        0.5,
+        2.75 * 0.5 / 0.75**2,
+    ),
+    "a mixture in a copula": (
+        lambda w: mean(lambda x: x[0], js.joint([with_a_gap(w), Z], js.copula.gaussian(0.3))),
+        0.3,
+        3,
+    ),
+    "mixed claims": (
+        lambda w: mean(identity, js.compound(js.Poisson(1), js.clip(with_a_gap(w), 0, 9))),
+        0.3,
+        3,
+    ),
+    "a mixture by its score": (lambda w: mean(identity, separated(w), gradient="score"), 0.3, 30),
     "no claims yet": (lambda r: mean(lambda x: x, js.compound(js.Poisson(r), js.Gamma(3))), 0.0, 3),
 }
-IN_CI = ["an average near 100", "searchsorted", "whole dollars", "inside a custom JVP", "p of 0"]
+IN_CI = [
+    "an average near 100",
+    "searchsorted",
+    "whole dollars",
+    "inside a custom JVP",
+    "p of 0",
+    "separated components",
+]
 if jax.__version_info__ < (0, 12):  # in which a traced function cannot be called
     del RIGHT["a traced call"]
 

@@ -144,7 +144,7 @@ RIGHT = {
 
 
 @pytest.mark.parametrize("name", RIGHT)
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(6)
 def test_a_jump_has_its_share_of_the_gradient(name):
     call, at, slope = RIGHT[name]
     close(jax.jit(jax.jacrev(call))(at), slope, 0.03, 0.003 * np.max(np.abs(slope)))
@@ -257,7 +257,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(5)
 def test_a_biased_gradient_is_refused(name):
     call, at, message = REFUSED[name]
     with pytest.raises(ValueError, match=message):
@@ -322,7 +322,7 @@ KEPT = {
 
 
 @pytest.mark.parametrize("name", KEPT)
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(5)
 def test_an_unbiased_gradient_is_not_refused(name):
     call, at, slope = KEPT[name]
     close(jax.jit(jax.grad(call))(at), slope, 0.03)

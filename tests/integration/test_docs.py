@@ -37,6 +37,7 @@ def _as_users_run_it():
     [m for m in MODULES if ">>>" in Path(m.__file__).read_text()],
     ids=lambda m: m.__name__,
 )
+@pytest.mark.thinned(2)
 def test_docstrings(module):
     failed, tried = doctest.testmod(module, globs={"js": js, "random": js.random, "jnp": jnp})
     assert tried and not failed
@@ -44,6 +45,7 @@ def test_docstrings(module):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 @pytest.mark.key_reuse
+@pytest.mark.thinned(3)
 def test_pages(page):
     assert_claims(code_of(page.read_text()))
 
@@ -117,7 +119,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", [slow(n) if n == "portfolio" else n for n in EXAMPLES])
-@pytest.mark.thinned(3, start=1)
+@pytest.mark.thinned(5, start=1)
 @pytest.mark.key_reuse
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))

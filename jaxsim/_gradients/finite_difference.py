@@ -336,7 +336,7 @@ def check_gradient(
         new = Verdict(~confirmed.any(), heavy, *figures)
         verdict = jax.tree.map(functools.partial(jnp.where, going), new, verdict)
         undecided = (suspect & (wrong | ~settled)).any() & ~confirmed.any()
-        going &= jnp.where(i == 0, suspect.any() | heavy, undecided)
+        going &= jnp.where(i == 0, suspect.any() | heavy, undecided) & ~has_outliers
         return (verdict, wrong, going), going
 
     with jax.numpy_rank_promotion("allow"):

@@ -22,6 +22,7 @@ from benchmarks import (
     grid,
     inversion,
     laws,
+    libraries,
     montecarlo,
     programs,
     rejection,
@@ -34,6 +35,7 @@ from benchmarks.harness import APART, Result, bits_alone, measure
 GROUPS = {
     "samplers": samplers,
     "programs": programs,
+    "libraries": libraries,
     "drop_in": drop_in,
     "special": special,
     "calls": calls,

@@ -193,7 +193,80 @@ def prior_predictive(random: ModuleType) -> Program:
     return _for_each_key(random, model, 4000)
 
 
-def cases(n: int, dtype: DTypeLike) -> Iterator[Case]:
-    for name, build in PROGRAMS.items():
+@_listed
+def markov_chains(random: ModuleType) -> Program:
+    transition = jax.nn.softmax(jnp.sin(jnp.arange(256.0)).reshape(16, 16))
+
+    def step(state: Array, key: Array) -> tuple[Array, None]:
+        return random.choice(key, 16, p=transition[state]), None
+
+    def chain(key: Array) -> Array:
+        return lax.scan(step, jnp.zeros((), int), random.split(key, 200))[0]
+
+    return _for_each_key(random, chain, 1024)
+
+
+@_listed
+def probit_gibbs(random: ModuleType) -> Program:
+    positive = jnp.arange(2000) % 3 == 0
+
+    def sweep(mean: Array, key: Array) -> tuple[Array, None]:
+        a, b = random.split(key)
+        lower = jnp.where(positive, -mean, -jnp.inf)
+        upper = jnp.where(positive, jnp.inf, -mean)
+        latent = mean + random.truncated_normal(a, lower, upper)
+        return latent.mean() + random.normal(b) / 45, None
+
+    return lambda key: lax.scan(sweep, jnp.zeros(()), random.split(key, 200))[0]
+
+
+@_listed
+def replay_buffer(random: ModuleType) -> Program:
+    def step(priority: Array, key: Array) -> tuple[Array, None]:
+        batch = random.choice(key, priority.size, (256,), p=priority / priority.sum())
+        return priority.at[batch].multiply(0.9), None
+
+    return lambda key: lax.scan(step, jnp.ones(50_000), random.split(key, 30))[0]
+
+
+@_listed
+def ising(random: ModuleType) -> Program:
+    colour = (jnp.arange(96)[:, None] + jnp.arange(96)) % 2
+
+    def run(key: Array) -> Array:
+        def sweep(spins: Array, i: Array) -> tuple[Array, None]:
+            field = sum(jnp.roll(spins, step, axis) for step in (1, -1) for axis in (0, 1))
+            u = random.uniform(random.fold_in(key, i), spins.shape)
+            flip = (u < jnp.exp(-0.8 * spins * field)) & (colour == i % 2)
+            return jnp.where(flip, -spins, spins), None
+
+        return lax.scan(sweep, jnp.ones((96, 96)), jnp.arange(200))[0]
+
+    return run
+
+
+def rare_arrivals(random: ModuleType) -> Program:
+    def step(total: Array, key: Array) -> tuple[Array, None]:
+        return total + random.poisson(key, 0.02, total.shape), None
+
+    return lambda key: lax.scan(step, jnp.zeros(3001, int), random.split(key, 300))[0]
+
+
+def scalar_metropolis(random: ModuleType) -> Program:
+    def step(x: Array, key: Array) -> Pair:
+        a, b = random.split(key)
+        proposal = x + 2 * random.normal(a)
+        accept = jnp.log(random.uniform(b)) < (x * x - proposal * proposal) / 2
+        return jnp.where(accept, proposal, x), x
+
+    return lambda key: lax.scan(step, jnp.zeros(()), random.split(key, 20_000))[1]
+
+
+def _cases(*builds: Callable[[ModuleType], Program]) -> Iterator[Case]:
+    for build in builds:
         ours, theirs = (Jitted(build(m), jax.random.key(0)) for m in (js.random, jax.random))
-        yield Case(name, 1, ours, {"jax": theirs}, 1.1)
+        yield Case(build.__name__, 1, ours, {"jax": theirs}, 2)
+
+
+def cases(n: int, dtype: DTypeLike) -> Iterator[Case]:
+    return _cases(*PROGRAMS.values(), rare_arrivals, scalar_metropolis)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import on_cpu
 from jaxsim._jax.fusion_barrier import barrier, input_barrier
-from jaxsim._jax.groups import interleaved, repeated
+from jaxsim._jax.groups import interleaved, opaque_broadcast
 from jaxsim._jax.hints import hints_enabled
 
 # From this many slots, sharing blocks repays compiling a long kernel once for each member.
@@ -55,7 +55,9 @@ def worth_grouping(source: Source, parameters: Sequence[Array]) -> bool:
 def _members(source: Source, group: int, length: int) -> list[Source]:
     """A source for each place in groups of neighbours, repeated along a last axis of `length`."""
     *outer, last = source.shape
-    number = repeated(source.with_shape((*outer, -(-last // group))).index, length, source.key.high)
+    number = opaque_broadcast(
+        source.with_shape((*outer, -(-last // group))).index, length, source.key.high
+    )
     return source.members(number, group)[:last]
 
 
@@ -69,7 +71,9 @@ def grouped(draw: Callable[..., Array], source: Source, group: int, *parameters:
 
     def column(p: Array, place: int) -> Array:
         padded = jnp.pad(p, [(0, 0)] * len(outer) + [(0, -last % length)])
-        return repeated(padded.reshape(*outer, -1, length)[..., place], length, source.key.high)
+        return opaque_broadcast(
+            padded.reshape(*outer, -1, length)[..., place], length, source.key.high
+        )
 
     return interleaved(
         [

@@ -87,7 +87,7 @@ def normal(bits: Words, dtype: np.dtype) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _polar(first: Words, second: Words, dtype: np.dtype) -> tuple[Array, Array, Array]:
+def _radius_cos_sin(first: Words, second: Words, dtype: np.dtype) -> tuple[Array, Array, Array]:
     """A radius, and the cosine and sine of an angle under pi / 4 from the low 61 bits of `second`."""
     within = lax.bitcast_convert_type(second.high & U32(2**29 - 1), np.int32)
     angle = _midpoint(Words(within, second.low), dtype) * (2 * math.pi)
@@ -98,12 +98,12 @@ def _polar(first: Words, second: Words, dtype: np.dtype) -> tuple[Array, Array, 
 
 
 def paired_normal(pair: NeighbourBits, dtype: np.dtype) -> Array:
-    """A slot's side of two independent standard normals (Box and Muller 1958), out to 9.4.
+    """A slot's side of two independent standard normals by the Box-Muller transform, out to 9.4.
 
     Three bits choose an eighth of the circle. The rest give the angle from its axis, so that a draw
     near 0 keeps its digits.
     """
-    radius, cosine, sine = _polar(pair.first, pair.second, dtype)
+    radius, cosine, sine = _radius_cos_sin(pair.first, pair.second, dtype)
     high = pair.second.high
     size = radius * jnp.where((high >> 29) & 1 == pair.side, cosine, sine)
     return jnp.where((high << pair.side) >> 31, -size, size)

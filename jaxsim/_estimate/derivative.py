@@ -78,7 +78,7 @@ def _by_level(tree: PyTree) -> Array:
     return jnp.concatenate([v.reshape(len(v), -1) for v in jax.tree.leaves(tree)], 1)
 
 
-def _product(jacobians: list[Array], tangents: list[Array]) -> Array:
+def _jvp(jacobians: list[Array], tangents: list[Array]) -> Array:
     """The Jacobian-vector product, summed over the active leaves."""
     pairs = zip(jacobians, tangents, strict=True)
     products = (jnp.dot(m, t.astype(m.dtype).ravel(), precision="highest") for m, t in pairs)
@@ -93,16 +93,18 @@ def _quantiles_plus_term(
     tangents: list[Array],
     names: str,
 ) -> Quantiles:
-    """The quantiles' tangent with a term added. A quantile that a jump crosses gets NaN."""
-    count = len(found.levels)
+    """Add the term's derivative of E[max(f - q, 0)] / (1 - level) to the tangent of `tail_mean`. A
+    quantile q off an atom gets NaN where the term changes P(f > q).
+    """
+    of_excess, of_exceedance = zip(*map(Statistics.of_quantiles, term.jacobians), strict=True)
     value = _by_level(found.value)
-    excess = _product([m[2 : 2 + count] for m in term.jacobians], tangents)
+    excess = _jvp(list(of_excess), tangents)
     # A quantile on an atom stays there, whatever mass crosses it.
     off_atom = (_by_level(found.stderr) > np.finfo(value.dtype).eps * abs(value))[..., None]
-    crossed = [off_atom & (m[2 + count :] != 0) for m in term.jacobians]
+    crossed = [off_atom & (m != 0) for m in of_exceedance]
     if not checks.is_traced(crossed) and any(np.any(v) for v in crossed):
         warn(_QUANTILE.format(names), RuntimeWarning)
-    nans = _product([jnp.where(v, np.nan, 0).astype(value.dtype) for v in crossed], tangents)
+    nans = _jvp([jnp.where(v, np.nan, 0).astype(value.dtype) for v in crossed], tangents)
     return tangent._replace(
         value=_plus(function, tangent.value, nans),
         tail_mean=_plus(function, tangent.tail_mean, excess / (1 - found.levels[:, None])),
@@ -117,8 +119,8 @@ def _plus_term(
     tangents: list[Array],
     names: str,
 ) -> Estimate:
-    """The tangent of each figure of the result, with a term's share. `names` are the term's causes."""
-    first, second = (_product([m[i] for m in term.jacobians], tangents) for i in (0, 1))
+    """The tangent of each field of the result, with a term's share. `names` are the term's causes."""
+    first, second = (_jvp([m[i] for m in term.jacobians], tangents) for i in (0, 1))
     if result.quantiles and tangent.quantiles:
         quantiles = _quantiles_plus_term(
             function, result.quantiles, tangent.quantiles, term, tangents, names
@@ -141,8 +143,10 @@ def _plus_moments(
     )
 
 
-def _plus_zero(result: Estimate, zero: Array) -> Estimate:
-    """Add the zero of a refusal to every figure that has a derivative."""
+def _with_gradient_guard(result: Estimate, zero: Array) -> Estimate:
+    """Add to each differentiable field a scalar 0 whose derivative is NaN where the gradient would
+    be biased.
+    """
     if found := result.quantiles:
         value, tail_mean = plus_zero((found.value, found.tail_mean), zero)
         result = result._replace(quantiles=found._replace(value=value, tail_mean=tail_mean))
@@ -150,7 +154,7 @@ def _plus_zero(result: Estimate, zero: Array) -> Estimate:
     return result._replace(**{name: plus_zero(getattr(result, name), zero) for name in names})
 
 
-def _on_the_quantile_path(
+def _use_inversion_tangent(
     settings: Settings,
     result: Estimate,
     tangent: Estimate,
@@ -159,7 +163,12 @@ def _on_the_quantile_path(
     jumped: Array,
     names: str,
 ) -> Estimate:
-    """For values that jump, the inverse-CDF estimator's tangent, which the boundary term assumes."""
+    """The tangent that the boundary term assumes, which is that of draws x = F^-1(u).
+
+    If a variable is drawn otherwise, the outputs that `jumped` take their tangents from the
+    estimate by inversion. If that is impossible, or the support has a gap, this raises, or gives
+    NaN under a trace.
+    """
     if not (others := off_the_quantile_path(model)):
         return tangent
     function = model.tree.function
@@ -181,10 +190,10 @@ def _on_the_quantile_path(
     elif run:
         biased = jnp.asarray(True)
     zero = refusal(biased & jumped.any(), _TWO_PATHS.format(names), tangents)
-    return _plus_zero(tangent, zero)
+    return _with_gradient_guard(tangent, zero)
 
 
-def _check(
+def _check_by_finite_difference(
     settings: Settings, model: Perturbed[Model], terms: list[tuple[Term, tuple[bool, ...]]]
 ) -> None:
     """Warn if a central difference disagrees. Each added term comes with the leaves that it is for."""
@@ -244,7 +253,7 @@ def _estimate_jvp(
             term, jumped = boundary_term(
                 paths.detached(), found.switches, settings.n, draws, statistics()
             )
-            tangent = _on_the_quantile_path(
+            tangent = _use_inversion_tangent(
                 settings, result, tangent, paths, of_paths, jumped, found.names
             )
             tangent = _plus_term(function, result, tangent, term, of_paths, found.names)
@@ -256,7 +265,7 @@ def _estimate_jvp(
         terms.append((term, model.is_active))
     if settings.check and settings.gradient != "path" and not checks.is_traced((fixed, result)):
         with outside_any_trace():
-            _check(settings, fixed, terms)
+            _check_by_finite_difference(settings, fixed, terms)
     return tangent
 
 
@@ -269,4 +278,4 @@ def with_derivative(result: Estimate, model: Model, settings: Settings) -> Estim
     result = override_jvp(functools.partial(_estimate_jvp, settings), result, (paths, model))
     if settings.gradient == "path" or not (zeros := refusals(paths, scored)):
         return result
-    return _plus_zero(result, functools.reduce(jnp.add, zeros))
+    return _with_gradient_guard(result, functools.reduce(jnp.add, zeros))

@@ -65,7 +65,7 @@ class _Problem(NamedTuple):
     def at(self, leaves: list[Array]) -> Model:
         """The model at these parameters."""
         variables = self.variables.structure.unflatten(self.variables.leaves_at(*leaves))[1]
-        return Model(self.key, self.function.with_first(leaves), variables)
+        return Model(self.key, self.function.partial(leaves), variables)
 
     def replicate(self, index: Array) -> _Problem:
         """The same problem, with the key of this replicate."""
@@ -256,7 +256,7 @@ def sensitivity(
     if not checks.is_traced(means):
         _report(plan, problem, leaves, means, errors, moves)
         if moves:
-            model = Model(problem.key, problem.function.with_first(leaves), ready)
+            model = Model(problem.key, problem.function.partial(leaves), ready)
             warn_of_nested_zero_mass(problem.perturbed(model))
         if verdict:
             verdict.warn()

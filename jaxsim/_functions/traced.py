@@ -74,23 +74,23 @@ class Traced(Pytree):
             raise TypeError(f"{name} returned nothing")
         self._set(program=program, structure=structure, constants=constants, _exact=exact)
 
-    def _again(self) -> "Traced":
+    def _retrace(self) -> "Traced":
         """A fresh trace of the same Python function."""
-        return self._traced(self.program.source, self._points(), self._exact)
+        return self._traced(self.program.source, self._argument_types(), self._exact)
 
-    def _points(self) -> list[tuple[tuple[int, ...], np.dtype | None]]:
+    def _argument_types(self) -> list[tuple[tuple[int, ...], np.dtype | None]]:
         """The shape and dtype of each argument, with None for a key."""
         return [
             (v.shape, v.dtype if isinstance(v.dtype, np.dtype) else None)
             for v in self.program.arguments
         ]
 
-    def _samples(self) -> list[np.ndarray]:
+    def _fingerprint(self) -> list[np.ndarray]:
         """The function's values at a few fixed points, by which a pickle can tell that it has changed."""
-        if any(dtype is None for _, dtype in self._points()):
+        if any(dtype is None for _, dtype in self._argument_types()):
             return []  # the draws from a key may change between releases
         points = (
-            [jnp.full(shape, x).astype(dtype) for shape, dtype in self._points()]
+            [jnp.full(shape, x).astype(dtype) for shape, dtype in self._argument_types()]
             for x in _SAMPLE_POINTS
         )
         return [np.asarray(v, np.float64) for point in points for v in self.leaves_at(*point)]
@@ -98,7 +98,7 @@ class Traced(Pytree):
     def __reduce__(self) -> tuple[object, ...]:
         source = self.program.source
         with outside_any_trace():
-            again = self._again()
+            again = self._retrace()
             count = self.program.floats
             floats, arrays = self.constants[:count], self.constants[count:]
             same = (np.all(np.equal(a, b)) for a, b in zip(floats, again.constants, strict=False))
@@ -107,9 +107,9 @@ class Traced(Pytree):
                     f"{source!r} has changed since this object was built from it; build it again"
                 )
             # The floats are in the function's code. They have a shape if `vmap` built the object.
-            samples = self._replace(constants=[*again.constants[:count], *arrays])._samples()
+            samples = self._replace(constants=[*again.constants[:count], *arrays])._fingerprint()
             batch = floats[0].shape if floats else ()
-            stored = (self._points(), self._exact, to_stored(arrays), samples, batch)
+            stored = (self._argument_types(), self._exact, to_stored(arrays), samples, batch)
         return _trace_again, (FORMAT, with_advice(by_public_name(source)), *stored)
 
     @classmethod
@@ -119,7 +119,7 @@ class Traced(Pytree):
         points: Sequence[tuple[tuple[int, ...], np.dtype | None]],
         exact: bool,
     ) -> "Traced":
-        """Trace a function at arguments described as in `_points`."""
+        """Trace a function at arguments described as in `_argument_types`."""
         shapes = (
             key_type() if dtype is None else jax.ShapeDtypeStruct(shape, dtype)
             for shape, dtype in points
@@ -139,7 +139,7 @@ class Traced(Pytree):
         """The leaves of the value at one point."""
         return [jnp.asarray(v) for v in self.program(*self.constants, *point)]
 
-    def with_first(self, values: Sequence[Array]) -> "Traced":
+    def partial(self, values: Sequence[Array]) -> "Traced":
         """The function of its later arguments, given these."""
         program = self.program.with_constants(len(self.constants) + len(values))
         return self._replace(program=program, constants=[*self.constants, *values])
@@ -182,7 +182,7 @@ def _trace_again(
         traced = fresh._replace(constants=constants) if fits else fresh
         if not all(
             np.allclose(a, b, 1e-3, 0, True)
-            for a, b in zip(traced._samples(), samples, strict=True)
+            for a, b in zip(traced._fingerprint(), samples, strict=True)
         ):
             raise pickle.UnpicklingError(
                 f"{source[1]!r} no longer gives the values that it had when this object was stored"
@@ -198,7 +198,7 @@ class UserFunction(NamedTuple):
     name: str  # of the argument
     function: Callable[..., object]
     in_logs: bool = False
-    smooth: bool = False  # known to hide no features
+    smooth: bool = False  # known to have no narrow peaks or jumps
 
 
 def plain_or_logs(

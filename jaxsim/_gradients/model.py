@@ -104,6 +104,11 @@ class Statistics(NamedTuple):
         moments = jnp.stack([values, (values - self.mean) ** 2])
         return jnp.concatenate([moments, jnp.maximum(excess, 0), (excess > 0).astype(values.dtype)])
 
+    @staticmethod
+    def of_quantiles(rows: Array) -> list[Array]:
+        """Of rows in that order, those of the excesses and those of the exceedances."""
+        return jnp.split(rows[2:], 2)
+
     @property
     def shape(self) -> tuple[int, int]:
         return 2 + 2 * len(self.quantiles), len(self.mean)

@@ -1,4 +1,4 @@
-"""The score-function (likelihood-ratio) estimator: which variables use it, and their draws.
+"""The score-function (likelihood-ratio, REINFORCE) estimator: its variables and their draws.
 
 It weighs a value by the derivative of its draw's log probability, with the draw detached. That is
 unbiased for any function, as long as the parameter moves no end of the support.

@@ -57,14 +57,16 @@ def warn_of_nested_zero_mass(model: Perturbed[Model]) -> None:
 
 
 def variables_with_zero_mass(model: Perturbed[Model]) -> tuple[int, ...]:
-    """The indices of the active variables that have such a value, or under a trace may have."""
+    """The indices of the active variables that have a value of probability 0, or under a trace may have."""
     found = []
     for i, (law, active) in enumerate(
         zip(model.tree.variables, active_variables(model), strict=True)
     ):
         if active and isinstance(law, Distribution):
-            empty = scores.has_zero_mass(scores.discrete_source(law))
-            if empty is not None and (checks.is_traced(empty) or np.any(empty)):
+            has_zero_mass = scores.has_zero_mass(scores.discrete_source(law))
+            if has_zero_mass is not None and (
+                checks.is_traced(has_zero_mass) or np.any(has_zero_mass)
+            ):
                 found.append(i)
     return tuple(found)
 
@@ -77,15 +79,20 @@ def _laws(model: Model, indices: tuple[int, ...]) -> list[Distribution]:
 def _batch(
     model: Perturbed[Model],
     indices: tuple[int, ...],
-    empty: Array,
+    has_zero_mass: Array,
     source: Source,
     statistics: Statistics,
     size: int,
 ) -> Term:
-    """The sums over a batch of draws. In each, one element of one variable takes a value of mass 0."""
+    """The sum over `size` draws of a difference times a derivative: the statistics with one element
+    forced to a value of probability 0, less those without; times the derivative of that value's
+    mass.
+
+    The element is picked uniformly among those that `has_zero_mass` flags.
+    """
     laws = _laws(model.tree, indices)
     picked = random.categorical(
-        source.fork("element").keys(), jnp.where(empty, 0, -np.inf), shape=(size,)
+        source.fork("element").keys(), jnp.where(has_zero_mass, 0, -np.inf), shape=(size,)
     )
     sizes = [math.prod(law.batch_shape) for law in laws]
     masks = [
@@ -96,6 +103,9 @@ def _batch(
     ]
 
     def weights(active: list[Array]) -> tuple[Array, list[Array]]:
+        """Zeros whose derivative is that of the forced value's mass, over the chance of picking it;
+        and the forced values.
+        """
         families = Families.of(_laws(model.at(active), indices))
         drawn = families.by_group(
             lambda law, i: scores.sample_zero_mass(law, key_of(source.fork("zero"), i), size),
@@ -106,23 +116,23 @@ def _batch(
             jnp.where(mask, v, 0).reshape(size, -1).sum(1)
             for mask, v in zip(masks, masses, strict=True)
         )
-        return sum(v.astype(source.dtype) for v in used) * empty.sum(dtype=source.dtype), x
+        return sum(v.astype(source.dtype) for v in used) * has_zero_mass.sum(dtype=source.dtype), x
 
-    _, pull_back, others = jax.vjp(weights, model.active, has_aux=True)
+    _, pull_back, forced_values = jax.vjp(weights, model.active, has_aux=True)
     draws = sample_variables(model.tree.variables, source, size)[0]
     replaced = list(draws)
-    for i, mask, x in zip(indices, masks, others, strict=True):
+    for i, mask, x in zip(indices, masks, forced_values, strict=True):
         replaced[i] = jnp.where(jnp.expand_dims(mask, range(mask.ndim, x.ndim)), x, draws[i])
     values = jax.vmap(lambda x: concatenated(model.tree.function.leaves_at(*x)))
-    rises = statistics(values(replaced)) - statistics(values(draws))
+    differences = statistics(values(replaced)) - statistics(values(draws))
     # The function need not be defined at a value that was left out on purpose.
-    rises = jnp.where(jnp.isfinite(rises), rises, 0).transpose(0, 2, 1)
+    differences = jnp.where(jnp.isfinite(differences), differences, 0).transpose(0, 2, 1)
 
-    def summed(rises: Array) -> list[Array]:
-        return [v.ravel().astype(source.dtype) for v in pull_back(rises)[0]]
+    def summed(differences: Array) -> list[Array]:
+        return [v.ravel().astype(source.dtype) for v in pull_back(differences)[0]]
 
-    jacobians = jax.vmap(jax.vmap(summed))(rises)
-    halves = jax.vmap(summed)(rises[0] * (-1) ** jnp.arange(size).astype(source.dtype))
+    jacobians = jax.vmap(jax.vmap(summed))(differences)
+    halves = jax.vmap(summed)(differences[0] * (-1) ** jnp.arange(size).astype(source.dtype))
     return Term(jacobians, [v**2 for v in halves])  # a rough variance, from two halves of the draws
 
 
@@ -135,7 +145,7 @@ def zero_mass_term(
     size = power_of_two(min(draws, _BATCH, _WORK // max(model.tree.function.program.cost(), 1)))
     batches = min(-(-draws // size), checks.MAX_DRAWS)
     source = model.tree.source("zero mass", dtype)
-    empty = jnp.concatenate(
+    has_zero_mass = jnp.concatenate(
         [
             jnp.broadcast_to(mask, law.batch_shape).ravel()
             for law in _laws(model.tree, indices)
@@ -145,8 +155,12 @@ def zero_mass_term(
 
     def step(total: Term, i: Array) -> tuple[Term, Array]:
         batch_source = Source.create(key_of(source, i), (), dtype)
-        term = _batch(model, indices, empty | ~empty.any(), batch_source, statistics, size)
+        term = _batch(
+            model, indices, has_zero_mass | ~has_zero_mass.any(), batch_source, statistics, size
+        )
         return total.plus(term, 1 / (batches * size)), jnp.ones((), bool)
 
     with jax.numpy_rank_promotion("allow"):
-        return counted_loop(step, Term.zero(statistics, model.active), batches, empty.any())[0]
+        return counted_loop(
+            step, Term.zero(statistics, model.active), batches, has_zero_mass.any()
+        )[0]

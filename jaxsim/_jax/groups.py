@@ -23,18 +23,20 @@ def _last_index(shape: tuple[int, ...]) -> Array:
     return lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
 
 
-def repeated(x: Array, length: int, unknown: Array) -> Array:
-    """x along a new last axis, in a way that keeps XLA from computing with it before the repeat.
+def opaque_broadcast(x: Array, length: int, runtime_bits: Array) -> Array:
+    """Broadcast x along a new last axis, in a way that keeps XLA from moving later arithmetic
+    before the broadcast.
 
-    The repeat stays inside any loop in which the word `unknown` changes.
+    `runtime_bits` is any uint32 that is unknown at compile time, such as half a key. It does not
+    affect the result, and keeps the broadcast inside any loop in which it changes.
     """
-    zero = opaque_zeros(_last_index((*x.shape, length)) | unknown)
+    zero = opaque_zeros(_last_index((*x.shape, length)) | runtime_bits)
     pattern = lax.bitcast_convert_type(x, np.dtype(f"u{x.dtype.itemsize}"))[..., None]
     return lax.bitcast_convert_type(pattern | zero.astype(pattern.dtype), x.dtype)
 
 
 def interleaved(members: Sequence[Array]) -> Array:
-    """Member j at place j of the last axis, along which each of them is repeated."""
+    """Member j at index j of the last axis, along which each of them is broadcast."""
     place = _last_index(members[0].shape)
     result = members[0]
     for j, member in enumerate(members[1:], 1):

@@ -29,7 +29,7 @@ _PER_OCTAVE = 8
 # Acceptance is above 98 %, so this cap is met only if something is wrong.
 _MAX_TRIALS = 1000
 # A log this far under the peak holds no mass at any width. Near overflow it comes and goes as -inf.
-_LOG_NOTHING = -1000
+_LOG_NEGLIGIBLE = -1000
 # Noise is measured at this many points, over this share of the gap between tangents. The hat is
 # lifted by this multiple of it, and at most by the last figure.
 _NOISE_POINTS, _NOISE_SPAN, _NOISE_MARGIN, _MOST_NOISE = 12, 0.1, 2, 0.25
@@ -76,26 +76,26 @@ def _mode(probe: Probe, lower: Array, upper: Array) -> tuple[Array, Array, Array
     apart = abs(x - best) > 64 * probe.spacing(best)
     low = xp.where(apart & (x < best), x, lower).max()
     high = xp.where(apart & (x > best), x, upper).min()
-    mode, top = peaks.refine_peak(probe, low[None], best[None], high[None])
-    return mode[0], top[0], x, values
+    mode, log_f_mode = peaks.refine_peak(probe, low[None], best[None], high[None])
+    return mode[0], log_f_mode[0], x, values
 
 
 def _construction_points(
-    probe: Probe, mode: Array, top: Array, ladder: Array, logs: Array
+    probe: Probe, mode: Array, log_f_mode: Array, grid: Array, logs: Array
 ) -> tuple[Array, Array]:
     """The construction points: on each side of the mode, where log f has fallen by each of
-    `_DEPTHS`. Also the ends of the support. `ladder` is a geometric grid around the mode, and
+    `_DEPTHS`. Also the ends of the support. `grid` is a geometric grid around the mode, and
     `logs` is log f on it.
     """
     xp = probe.backend.xp
-    half = ladder.size // 2
-    levels = xp.concatenate([top - _DEPTHS.astype(probe.dtype), xp.full(1, -np.inf, probe.dtype)])[
-        None
-    ]
-    rungs, logs = (xp.stack([v[half::-1], v[half:]]) for v in (ladder, logs))
+    half = grid.size // 2
+    levels = xp.concatenate(
+        [log_f_mode - _DEPTHS.astype(probe.dtype), xp.full(1, -np.inf, probe.dtype)]
+    )[None]
+    half_grids, logs = (xp.stack([v[half::-1], v[half:]]) for v in (grid, logs))
     under = ~(logs[:, None] > levels[..., None])
     first = xp.where(under.any(axis=2), under.argmax(axis=2), half + 1)
-    inner, outer = (xp.take_along_axis(rungs, xp.clip(first + i, 0, half), 1) for i in (-1, 0))
+    inner, outer = (xp.take_along_axis(half_grids, xp.clip(first + i, 0, half), 1) for i in (-1, 0))
 
     digits = np.finfo(probe.dtype).nmant
     inner, outer = probe.backend.bisect(lambda x: probe.logs(x) > levels, inner, outer, digits)
@@ -104,10 +104,10 @@ def _construction_points(
     return xp.concatenate([points[0, ::-1], points[1]]), outer[:, -1]
 
 
-def _cells(probe: Probe, slopes: Probe, points: Array, top: Array, ends: Array) -> _Cells:
+def _cells(probe: Probe, slopes: Probe, points: Array, log_f_mode: Array, ends: Array) -> _Cells:
     """The intervals, which end where the tangents at neighbouring points cross."""
     xp = probe.backend.xp
-    log_f = probe.logs(points) - top
+    log_f = probe.logs(points) - log_f_mode
     slope = slopes.values(points)
     # A point without a usable tangent becomes a copy of its neighbour.
     usable = xp.isfinite(log_f) & xp.isfinite(slope)
@@ -142,7 +142,7 @@ def _noise(probe: Probe, cells: _Cells) -> Array:
     return xp.minimum(_NOISE_MARGIN * rough[rough.size // 2], _MOST_NOISE)
 
 
-def _slack(probe: Probe, cells: _Cells, top: Array) -> Array:
+def _rounding_margin(probe: Probe, cells: _Cells, log_f_mode: Array) -> Array:
     """How far rounding, of x and of log f, may lift the log density above each tangent."""
     slope = abs(cells.slope)
     xp = probe.backend.xp
@@ -150,7 +150,7 @@ def _slack(probe: Probe, cells: _Cells, top: Array) -> Array:
         xp.concatenate([slope[1:], slope[-1:]]), xp.concatenate([slope[:1], slope[:-1]])
     )
     eps = float(np.finfo(probe.dtype).eps)
-    noise = 4 * eps * (abs(top) + 32) + 2**10 * eps + _noise(probe, cells)
+    noise = 4 * eps * (abs(log_f_mode) + 32) + 2**10 * eps + _noise(probe, cells)
     return xp.minimum(noise + 2 * xp.minimum(nearby, 4 * slope) * probe.spacing(cells.centre), 1)
 
 
@@ -160,100 +160,130 @@ def _log_hat(xp: ModuleType, cells: _Cells, i: Array, x: Array) -> Array:
     return xp.where(factor > 0, cells.log_f[i] - 2 * xp.log(factor), np.inf)
 
 
+class _Hat(NamedTuple):
+    """The hat and squeeze of each cell. Arrays with two rows are for its outer and its inner end."""
+
+    sides: Array
+    bend: Array  # 1 - s d / 2, at the distance d from a tangent of slope s
+    area: Array  # d / bend: the signed area under the hat from the tangent's point, over f there
+    margin: Array  # added to the log of the hat, for rounding
+    log_squeeze: Array  # the least of log(f / hat) in the cell
+    mass: Array
+
+
+def _hat(probe: Probe, cells: _Cells, log_f_mode: Array) -> _Hat:
+    """The hat of each cell, by the formulas of `envelope.py`.
+
+    The squeeze is the lower of f / hat at a cell's two ends, since under a concave T(f) that ratio
+    only falls away from the tangent's point.
+    """
+    xp = probe.backend.xp
+    margin = _rounding_margin(probe, cells, log_f_mode)
+    index = xp.arange(cells.centre.size)
+    left_of_mode = index < index.size // 2
+    outer = xp.where(left_of_mode, cells.ends[:-1], cells.ends[1:])
+    inner = xp.where(left_of_mode, cells.ends[1:], cells.ends[:-1])
+    sides = xp.stack([outer, inner])
+    distance = sides - cells.centre[None]
+    bend = 1 - (cells.slope / 2)[None] * distance
+    area = xp.where(xp.isfinite(bend), distance / bend, -2 / cells.slope[None])
+    ratio = probe.logs(sides) - log_f_mode - _log_hat(xp, cells, index[None], sides)
+    log_squeeze = xp.where(xp.isnan(ratio), -np.inf, ratio).min(axis=0) - margin
+    mass = xp.exp(cells.log_f + margin) * abs(area[1] - area[0])
+    return _Hat(sides, bend, area, margin, log_squeeze, mass)
+
+
+def _envelope_fields(probe: Probe, cells: _Cells, hat: _Hat) -> tuple[dict[str, Array], Array]:
+    """The fields of the `Envelope`, and the log of its area relative to f at the mode.
+
+    Each hat is raised until its area is a whole number of units, each 2**-UNIT_BITS of the total.
+    """
+    xp = probe.backend.xp
+    sides, bend, area, margin, log_squeeze, mass = hat
+    unit = mass.sum() / (2**UNIT_BITS - mass.size)
+    counts = xp.ceil(xp.where(mass / unit < 2**UNIT_BITS, mass / unit, 0)).astype(np.int32)
+    spare = 2**UNIT_BITS - counts.sum(dtype=np.int32)
+    counts = counts + xp.where(xp.arange(mass.size) == mass.argmax(), spare, 0)
+    log_raise = margin + xp.log(counts.astype(probe.dtype) * unit / mass)
+    log_area = xp.log(unit * 2**UNIT_BITS)
+    units = xp.cumsum(counts, dtype=np.int32)
+    every_unit = xp.arange(1, 2**UNIT_BITS + 1, dtype=np.int32)
+    cell_of_unit = probe.backend.first_reaching(units, every_unit, 0, units.size)
+    fields = {
+        "units": units,
+        "guide": ~cell_of_unit.astype(np.int32),  # `Envelope` stores it with its bits inverted
+        "inner": sides[1],
+        "reach": (area[0] - area[1]) * bend[1] * bend[1],
+        "root": bend[1] / bend[0],
+        "log_top": cells.log_f + log_raise - log_area - 2 * xp.log(bend[1]),
+        "squeeze": xp.exp(log_squeeze - log_raise),
+    }
+    return fields, log_area
+
+
+def _outside_the_band(
+    probe: Probe, cells: _Cells, hat: _Hat, x: Array, log_f: Array, near: Array
+) -> Array:
+    """Which points have log f, less its value at the mode, above the hat; or, if they are `near`
+    the mode, under the squeeze.
+    """
+    xp = probe.backend.xp
+    i = probe.backend.first_reaching(cells.ends, x, 1, cells.centre.size) - 1
+    inside = (x >= cells.ends[0]) & (x <= cells.ends[-1])
+    excess = log_f - xp.where(inside, _log_hat(xp, cells, i, x), -np.inf)
+    room = hat.margin[i] + 8 * float(np.finfo(probe.dtype).eps) * abs(log_f)
+    above = (log_f > _LOG_NEGLIGIBLE) & (log_f < np.inf) & (excess > room)
+    return above | (inside & near & (excess < hat.log_squeeze[i] - room))
+
+
+def _not_concave(xp: ModuleType, cells: _Cells, hat: _Hat) -> Array:
+    """Which cells have a hat with a pole, or one that passes under f at a neighbour's tangent point."""
+    index = xp.arange(cells.centre.size)
+    beside = xp.clip(index[None] + np.array([[-1], [1]]), 0, index.size - 1)
+    excess = cells.log_f[beside] - _log_hat(xp, cells, index[None], cells.centre[beside])
+    crossed = excess > hat.margin[beside] + hat.margin[None]
+    return crossed.any(axis=0) | ~(hat.bend > 0).all(axis=0)
+
+
 def _build(
     probe: Probe, slopes: Probe, lower: Array, upper: Array
 ) -> tuple[dict[str, Array], Array, list[Check]]:
     """The fields of the `Envelope`, the log of its area, and the checks that the density is T-concave."""
-    ops = probe.backend
     xp = probe.backend.xp
-    dtype = probe.dtype
-    mode, top, seen, values = _mode(probe, lower, upper)
-    ladder = xp.clip(mode + peaks.offsets(probe, _PER_OCTAVE, whole_range=True), lower, upper)
-    on_ladder = probe.values(ladder)
-    points, ends = _construction_points(probe, mode, top, ladder, probe.to_logs(on_ladder))
-    cells = _cells(probe, slopes, points, top, ends)
-    slack = _slack(probe, cells, top)
-    index = xp.arange(points.size)
+    mode, log_f_mode, seen, values = _mode(probe, lower, upper)
+    grid = xp.clip(mode + peaks.offsets(probe, _PER_OCTAVE, whole_range=True), lower, upper)
+    on_grid = probe.values(grid)
+    points, ends = _construction_points(probe, mode, log_f_mode, grid, probe.to_logs(on_grid))
+    cells = _cells(probe, slopes, points, log_f_mode, ends)
+    hat = _hat(probe, cells, log_f_mode)
+    fields, log_area = _envelope_fields(probe, cells, hat)
 
-    # Each cell from its outer end to its inner one. The squeeze is the lower of f / hat at the
-    # two, since under a concave T(f) that ratio only falls away from the tangent's point.
-    rightward = index < points.size // 2
-    sides = xp.stack(
-        [
-            xp.where(rightward, cells.ends[:-1], cells.ends[1:]),
-            xp.where(rightward, cells.ends[1:], cells.ends[:-1]),
-        ]
-    )
-    distance = sides - cells.centre[None]
-    bend = 1 - (cells.slope / 2)[None] * distance
-    area = xp.where(xp.isfinite(bend), distance / bend, -2 / cells.slope[None])
-    ratio = probe.logs(sides) - top - _log_hat(xp, cells, index[None], sides)
-    log_squeeze = xp.where(xp.isnan(ratio), -np.inf, ratio).min(axis=0) - slack
-
-    mass = xp.exp(cells.log_f + slack) * abs(area[1] - area[0])
-    unit = mass.sum() / (2**UNIT_BITS - points.size)
-    counts = xp.ceil(xp.where(mass / unit < 2**UNIT_BITS, mass / unit, 0)).astype(np.int32)
-    spare = 2**UNIT_BITS - counts.sum(dtype=np.int32)
-    counts = counts + xp.where(index == mass.argmax(), spare, 0)
-    lift = slack + xp.log(counts.astype(dtype) * unit / mass)
-    log_area = xp.log(unit * 2**UNIT_BITS)
-    units = xp.cumsum(counts, dtype=np.int32)
-    fields = {
-        "units": units,
-        "guide": ~ops.first_reaching(
-            units, xp.arange(1, 2**UNIT_BITS + 1, dtype=np.int32), 0, units.size
-        ).astype(np.int32),
-        "inner": sides[1],
-        "reach": (area[0] - area[1]) * bend[1] * bend[1],
-        "root": bend[1] / bend[0],
-        "log_top": cells.log_f + lift - log_area - 2 * xp.log(bend[1]),
-        "squeeze": xp.exp(log_squeeze - lift),
-    }
-
-    # Every point seen must lie between the squeeze and the hat, and under its neighbours' hats.
-    x, values = xp.concatenate([seen, ladder]), xp.concatenate([values, on_ladder])
+    # The checks use every point at which the density was evaluated.
+    x = xp.concatenate([seen, grid])
+    values = xp.concatenate([values, on_grid])
     if probe.cheap:
         wide = peaks.scan_for_features(probe, lower, upper, xp.stack([lower, upper]), 64)
         x = xp.concatenate([x, wide.x, wide.peaks])
         values = xp.concatenate([values, wide.values, probe.values(wide.peaks)])
-    log_f = probe.to_logs(values) - top
-    i = ops.first_reaching(cells.ends, x, 1, points.size) - 1
-    inside = (x >= ends[0]) & (x <= ends[1])
-    excess = log_f - xp.where(inside, _log_hat(xp, cells, i, x), -np.inf)
-    room = slack[i] + 8 * float(np.finfo(dtype).eps) * abs(log_f)
     near = (x > mode - 1.5 * (mode - points[0])) & (x < mode + 1.5 * (points[-1] - mode))
-    outside_band = (log_f > _LOG_NOTHING) & (log_f < np.inf) & (excess > room) | (
-        inside & near & (excess < log_squeeze[i] - room)
-    )
-    beside = xp.clip(index[None] + np.array([[-1], [1]]), 0, points.size - 1)
-    crossed = (
-        cells.log_f[beside] - _log_hat(xp, cells, index[None], cells.centre[beside])
-        > slack[beside] + slack[None]
-    ).any(axis=0)
-    broken = (
-        (xp.isnan(values) | ((values < 0) & (not probe.in_logs))) & near & (x > lower) & (x < upper)
-    )
-    broken &= xp.minimum(x - lower, upper - x) > 1e-9 * (points[-1] - points[0])
-    reach = xp.maximum(abs(points[0]), abs(points[-1]))
+    outside = _outside_the_band(probe, cells, hat, x, probe.to_logs(values) - log_f_mode, near)
+    not_concave = _not_concave(xp, cells, hat)
+    interior = xp.minimum(x - lower, upper - x) > 1e-9 * (points[-1] - points[0])
+    interior &= near & (x > lower) & (x < upper)
+    nan_or_negative = interior & (xp.isnan(values) | ((values < 0) & (not probe.in_logs)))
+    has_mass = log_f_mode > -np.inf
+    is_a_density = ~nan_or_negative.any() & (has_mass | ~xp.isnan(values).any())
+    farthest = xp.maximum(abs(points[0]), abs(points[-1]))
+    has_area = xp.isfinite(hat.mass).all() & xp.isfinite(log_area)
     listed = [
-        Check(
-            ~broken.any() & ((top > -np.inf) | ~xp.isnan(values).any()), _NAN, (x[broken.argmax()],)
-        ),
-        Check(top > -np.inf, _ZERO),
-        Check((top == np.inf) | (slack.min() < 1), _ROUNDED, (top,)),
-        Check((top < np.inf) & (reach < probe.reach / 4), _UNBOUNDED, (mode,)),
-        Check(
-            ~crossed.any() & (bend > 0).all(),
-            _NOT_CONCAVE,
-            (cells.centre[(crossed | ~(bend > 0).all(axis=0)).argmax()],),
-        ),
-        Check(
-            ~outside_band.any() & xp.isfinite(mass).all() & xp.isfinite(log_area),
-            _NOT_CONCAVE,
-            (x[outside_band.argmax()],),
-        ),
+        Check(is_a_density, _NAN, (x[nan_or_negative.argmax()],)),
+        Check(has_mass, _ZERO),
+        Check((log_f_mode == np.inf) | (hat.margin.min() < 1), _ROUNDED, (log_f_mode,)),
+        Check((log_f_mode < np.inf) & (farthest < probe.reach / 4), _UNBOUNDED, (mode,)),
+        Check(~not_concave.any(), _NOT_CONCAVE, (cells.centre[not_concave.argmax()],)),
+        Check(~outside.any() & has_area, _NOT_CONCAVE, (x[outside.argmax()],)),
     ]
-    return fields, top + log_area, listed
+    return fields, log_f_mode + log_area, listed
 
 
 @public_entry
@@ -267,7 +297,8 @@ def adaptive_rejection(
 
     Transformed density rejection with squeezes (Hörmann 1995). The mode and scale are found,
     tangents come from autodiff, and more than 98 % of the candidates are accepted. Set-up works
-    under `jit` and `vmap`, so it can serve as a Gibbs update. The result is that of `rejection`.
+    under `jit` and `vmap`, so it can serve as a Gibbs update, as adaptive rejection sampling (Gilks
+    and Wild 1992) does. Here the envelope is fixed at set-up. The result is that of `rejection`.
 
     Args:
         pdf: the unnormalised density at one point, written with `jax.numpy`.

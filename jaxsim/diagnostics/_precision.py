@@ -26,7 +26,7 @@ def _would_round(data: object) -> bool:
     return False
 
 
-def _narrowed(result: Array) -> Array | np.ndarray:
+def _to_float32_if_in_range(result: Array) -> Array | np.ndarray:
     """In float32, unless it lies outside that range."""
     wide = np.asarray(result)
     size = abs(wide[np.isfinite(wide)])
@@ -46,6 +46,6 @@ def keeping_precision(diagnostic: Callable[P, T]) -> Callable[P, T]:
             return diagnostic(*arguments, **options)
         with jax.enable_x64():
             result = diagnostic(*arguments, **options)
-        return jax.tree.map(_narrowed, result)
+        return jax.tree.map(_to_float32_if_in_range, result)
 
     return call

@@ -35,6 +35,7 @@ from jaxsim.random._gamma_ratios import (
 )
 from jaxsim.random._geninvgauss import geninvgauss
 from jaxsim.random._hypergeometric import hypergeometric, multivariate_hypergeometric
+from jaxsim.random._install import install, installed, uninstall
 from jaxsim.random._integers import randint
 from jaxsim.random._keys import fold_in, split
 from jaxsim.random._matrices import lkj_cholesky, wishart
@@ -74,6 +75,8 @@ __all__ = [
     "geometric",
     "gumbel",
     "hypergeometric",
+    "install",
+    "installed",
     "key",
     "key_data",
     "key_impl",
@@ -108,6 +111,7 @@ __all__ = [
     "truncated_multivariate_normal",
     "truncated_normal",
     "uniform",
+    "uninstall",
     "vonmises",
     "vonmises_fisher",
     "wald",

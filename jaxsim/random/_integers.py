@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE
@@ -49,6 +50,11 @@ def _bound(value: Any, dtype: np.dtype) -> _Bound:
         value.dtype.type(v) for v in (max(info.min, its_info.min), min(info.max, its_info.max))
     )
     return _Bound(jnp.clip(value, least, most).astype(dtype), value > most, given)
+
+
+def clipped(bound: ArrayLike, dtype: np.dtype) -> Array:
+    """A bound in the dtype of the draws."""
+    return _bound(bound, dtype).clipped
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -17,6 +17,10 @@ from jaxsim._core.generators import threefry
 from jaxsim._core.words import U32, Words, side_by_side
 from jaxsim._jax.fusion_barrier import BARRIERS_HOLD, barrier
 
+# Bound here, since `install` makes the names in `jax.random` call this module.
+_jax_split = jax.random.split
+_jax_fold_in = jax.random.fold_in
+
 
 def _is_ours(key: ArrayLike, derived: Array) -> bool:
     """Whether to replace JAX's derived keys: they are being traced, and each is one Threefry block
@@ -66,7 +70,7 @@ def split(key: Array, num: int | Sequence[int] = 2) -> Array:
         >>> random.key_data(random.split(random.key(0))[1]).tolist()
         [928981903, 3453687069]
     """
-    return _in_place_of(jax.random.split(key, num), key, 0)  # type: ignore[arg-type]
+    return _in_place_of(_jax_split(key, num), key, 0)  # type: ignore[arg-type]
 
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
@@ -83,4 +87,4 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
         >>> random.key_data(random.fold_in(random.key(0), 1)).tolist()
         [928981903, 3453687069]
     """
-    return _in_place_of(jax.random.fold_in(key, data), key, data)  # type: ignore[arg-type]
+    return _in_place_of(_jax_fold_in(key, data), key, data)  # type: ignore[arg-type]

@@ -96,7 +96,7 @@ def test_counts_pass_32_bits():
     extent, last = design.extent(n), design.steps(n) - 1
     assert design.lengths(extent, jnp.int32(last)).sum() == n - last * 2**19
     start = accumulators.Accumulators.start(
-        design, extent.mark_cells.size, (), None, False
+        design, extent.checkpoint_cells.size, (), None, False
     )._replace(nonfinite=words.of(2**32 - 1))
     values, step = jnp.full((design.rows, design.columns), np.nan), jnp.int32(9000)
     batch = run_plan.Batch(step, design.lengths(extent, step), [[values]], [None])

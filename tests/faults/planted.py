@@ -140,10 +140,10 @@ FAULTS = {
         "0.99 * (offsets - rest) ** 2",
         "laws/test_composite.py -k mixture",
     ),
-    "compound: a packet's last term is lost": Fault(
+    "compound: a chunk's last term is lost": Fault(
         "_laws/derived/compound.py",
-        "(_PACKET - 1)) // _PACKET",
-        "(_PACKET - 2)) // _PACKET",
+        "(_CHUNK - 1)) // _CHUNK",
+        "(_CHUNK - 2)) // _CHUNK",
         "laws/test_derived.py -k compound",
     ),
     "families: results come back in the order of their groups": Fault(

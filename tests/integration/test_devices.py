@@ -116,7 +116,7 @@ def assert_exports(function, *arguments):
 
 def test_every_sampler_is_listed():
     ours = {n for n in random.__all__ if getattr(random, n) is not getattr(jax.random, n, None)}
-    assert ours == {*ROWS, *OTHERS, "split", "fold_in"}
+    assert ours == {*ROWS, *OTHERS, "split", "fold_in", "install", "installed", "uninstall"}
 
 
 @every

@@ -1,7 +1,7 @@
 """The sum of a random number of independent terms.
 
 While many slots still need terms, every slot gets a few in each round. The terms that are left are
-then laid end to end in packets, and a search gives each packet its slot.
+then laid end to end in chunks, and a search gives each chunk its slot.
 """
 
 from __future__ import annotations
@@ -33,32 +33,33 @@ T = TypeVar("T")
 # From the severity, a key and a shape to a term for each place.
 _Terms = Callable[[Distribution, Array, tuple[int, ...]], Array]
 
-# Terms for each slot in a round, and in a packet. Rounds go on while this share of
+# Terms for each slot in a round, and in a chunk. Rounds go on while this share of
 # slots needs them.
-_ROUND, _PACKET, _BUSY = 2, 8, 0.25
-# A step takes one packet for this many slots.
-_SLOTS_A_PACKET = 16
+_ROUND, _CHUNK, _BUSY = 2, 8, 0.25
+# A step takes one chunk for this many slots.
+_SLOTS_A_CHUNK = 16
 _MOST_STEPS = 2**31 - 1
 
 
-def _fold(
+def _fold_partial_sums(
     terms: _Terms,
     key: Array,
     counts: Array,
     add: Callable[[T, Callable[[Distribution], Array]], T],
     state: T,
 ) -> T:
-    """Draw `counts` terms for each slot, in steps, and pass each step's partial sums to `add` as a
-    function of the severity.
+    """Draw `counts` terms for each output element, in steps, and fold `state = add(state,
+    partial_sums)` over the steps.
 
-    The key comes as its data, since the same terms are drawn again for a gradient.
-    `counts` has one axis of slots, and then the batch axes.
+    `partial_sums(severity)` draws one step's terms and returns their sum for each element. It is a
+    function so that the VJP can differentiate it. The key comes as its data, since the VJP draws
+    the same terms again. `counts` has one axis of draws, and then the batch axes.
     """
     slots = len(counts)
     batch = counts.shape[1:]
     source = Source.create(jax.random.wrap_key_data(key, impl="threefry2x32"), (), np.float32)
 
-    def first_few(law: Distribution, name: str, step: Array, width: int, wanted: Array) -> Array:
+    def masked_sum(law: Distribution, name: str, step: Array, width: int, wanted: Array) -> Array:
         step_key = source.fork(name).at(step.astype(U32), jnp.zeros((), U32)).keys()
         drawn = terms(law, step_key, (width, *wanted.shape))
         return functools.reduce(jnp.add, (jnp.where(i < wanted, drawn[i], 0) for i in range(width)))
@@ -71,67 +72,69 @@ def _fold(
     ) -> tuple[tuple[T, Array, Array], Array]:
         state, left, going = carry
         wanted = jnp.where(going, jnp.minimum(left, _ROUND), 0)
-        state = add(state, lambda law: first_few(law, "rounds", step, _ROUND, wanted))
+        state = add(state, lambda law: masked_sum(law, "rounds", step, _ROUND, wanted))
         going = busy(left - wanted)
         return (state, left - wanted, going), going
 
     (state, left, _), _ = counted_loop(
         in_rounds, (state, counts, busy(counts)), _MOST_STEPS, busy(counts)
     )
-    size = max(slots // _SLOTS_A_PACKET, 1)
+    size = max(slots // _SLOTS_A_CHUNK, 1)
     left = jnp.moveaxis(left, 0, -1)
-    packets = (left.astype(U32) + (_PACKET - 1)) // _PACKET
-    ends = jnp.cumsum(packets, -1, dtype=U32)
+    chunks = (left.astype(U32) + (_CHUNK - 1)) // _CHUNK
+    ends = jnp.cumsum(chunks, -1, dtype=U32)
 
-    def in_packets(state: T, step: Array) -> tuple[T, Array]:
-        packet = step * size + lax.broadcasted_iota(U32, (size, *batch), 0)
-        slot = search(lambda read: read(ends) > packet, slots, packet.shape)
-        earlier = packet - (take(ends, slot) - take(packets, slot))
-        wanted = take(left, slot) - (earlier * _PACKET).astype(left.dtype)
-        wanted = jnp.where(packet < ends[..., -1], wanted, 0)
+    def in_chunks(state: T, step: Array) -> tuple[T, Array]:
+        chunk = step * size + lax.broadcasted_iota(U32, (size, *batch), 0)
+        slot = search(lambda read: read(ends) > chunk, slots, chunk.shape)
+        earlier = chunk - (take(ends, slot) - take(chunks, slot))
+        wanted = take(left, slot) - (earlier * _CHUNK).astype(left.dtype)
+        wanted = jnp.where(chunk < ends[..., -1], wanted, 0)
         places = (slot, *jnp.indices(slot.shape, np.int32, sparse=True)[1:])
 
-        def share(law: Distribution) -> Array:
-            sums = first_few(law, "packets", step, _PACKET, wanted)
+        def partial_sums(law: Distribution) -> Array:
+            sums = masked_sum(law, "chunks", step, _CHUNK, wanted)
             return jnp.zeros(counts.shape, sums.dtype).at[places].add(sums)
 
-        return add(state, share), packet[-1] + 1 < ends[..., -1]
+        return add(state, partial_sums), chunk[-1] + 1 < ends[..., -1]
 
-    return counted_loop(in_packets, state, _MOST_STEPS, ends[..., -1] > 0)[0]
+    return counted_loop(in_chunks, state, _MOST_STEPS, ends[..., -1] > 0)[0]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _sums(terms: _Terms, severity: Distribution, key: Array, counts: Array) -> Array:
     """The sum of `counts` terms for each slot, with Kahan's compensation."""
 
-    def add(state: Pair, share: Callable[[Distribution], Array]) -> Pair:  # Kahan's sum
-        more = share(severity) - state[1]
+    def add(state: Pair, partial_sums: Callable[[Distribution], Array]) -> Pair:  # Kahan's sum
+        more = partial_sums(severity) - state[1]
         total = state[0] + more
         return total, jnp.where(jnp.isfinite(total), (total - state[0]) - more, 0)
 
     none = jnp.zeros(counts.shape, severity._float)
     with jax.numpy_rank_promotion("allow"):
-        return _fold(terms, key, counts, add, (none, none))[0]
+        return _fold_partial_sums(terms, key, counts, add, (none, none))[0]
 
 
 def _sums_vjp(
-    terms: _Terms, given: tuple[Distribution, Array, Array], change: Array
+    terms: _Terms, given: tuple[Distribution, Array, Array], cotangent: Array
 ) -> tuple[Distribution, None, None]:
     """The VJP of `_sums`. It draws the terms again, so a gradient needs no more memory than the sums."""
     severity, key, counts = given
     leaves, structure = jax.tree.flatten(severity)
     floats = {i: v for i, v in enumerate(leaves) if jnp.issubdtype(v.dtype, jnp.floating)}
 
-    def add(total: dict[int, Array], share: Callable[[Distribution], Array]) -> dict[int, Array]:
+    def add(
+        total: dict[int, Array], partial_sums: Callable[[Distribution], Array]
+    ) -> dict[int, Array]:
         def of(floats: dict[int, Array]) -> Array:
-            return share(
+            return partial_sums(
                 jax.tree.unflatten(structure, [floats.get(i, v) for i, v in enumerate(leaves)])
             )
 
-        return jax.tree.map(jnp.add, total, jax.vjp(of, floats)[1](change)[0])
+        return jax.tree.map(jnp.add, total, jax.vjp(of, floats)[1](cotangent)[0])
 
     with jax.numpy_rank_promotion("allow"):
-        total = _fold(terms, key, counts, add, jax.tree.map(jnp.zeros_like, floats))
+        total = _fold_partial_sums(terms, key, counts, add, jax.tree.map(jnp.zeros_like, floats))
     return jax.tree.unflatten(structure, map(total.get, range(len(leaves)))), None, None
 
 
@@ -191,7 +194,7 @@ class Compound(Distribution):
         """The sums of this many terms. They use the second key, and the counts used the first."""
         counts = drawn.reshape(-1, *drawn.shape[drawn.ndim - len(self.batch_shape) :])
         # Packets are numbered in 32 bits, and a count at the largest integer has overflowed.
-        fits = counts.astype(np.float32).sum(0) < 2.0**31 * _PACKET
+        fits = counts.astype(np.float32).sum(0) < 2.0**31 * _CHUNK
         valid = (counts >= 0) & (counts < 2**31 - 1) & fits
         data = jax.random.key_data(keys)[1]
         sums = _sums(terms, self._severity, data, jnp.where(valid, counts, 0).astype(np.int32))

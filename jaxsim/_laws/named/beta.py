@@ -10,7 +10,7 @@ from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
 from jaxsim._laws.named.gamma import entropy_term, log_power_less_tangent
-from jaxsim._laws.named.parametric import Parametric, at_an_end
+from jaxsim._laws.named.parametric import Parametric, log_density_at_endpoint
 from jaxsim._laws.protocol.solve import solve_quantile
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import stirling
@@ -50,7 +50,9 @@ class Beta(Parametric):
         z = jnp.where(inside, x, 0.5)
         value = stirling.log_beta_term(a, b, z, 1 - z, a * (1 - z) - b * z) - log(z * (1 - z))
         ends = jnp.where(
-            x == 0, at_an_end(a, log(b) - (b - 1) * x), at_an_end(b, log(a) + (a - 1) * (x - 1))
+            x == 0,
+            log_density_at_endpoint(a, log(b) - (b - 1) * x),
+            log_density_at_endpoint(b, log(a) + (a - 1) * (x - 1)),
         )
         return jnp.where(inside, value, ends)
 

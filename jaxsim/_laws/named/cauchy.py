@@ -56,4 +56,4 @@ class Cauchy(LocationScale):
         small = level.log_p < -NEGLIGIBLE_EXPONENT
         slope = jnp.tan(math.pi * jnp.where(central, 0.5 - level.p, jnp.where(small, 0.1, level.p)))
         far = jnp.where(small, jnp.exp(-level.log_p) / math.pi, 1 / jnp.where(central, 1, slope))
-        return self._on_side(level, jnp.where(central, slope, far))
+        return self._from_abs_z(level, jnp.where(central, slope, far))

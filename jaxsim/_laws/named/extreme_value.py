@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Parametric, at_an_end
+from jaxsim._laws.named.parametric import Parametric, log_density_at_endpoint
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log
 from jaxsim._math.ratios import expm1_over, log1p_over
@@ -66,7 +66,7 @@ class GeneralizedExtremeValue(Parametric):
         c = self.concentration
         y = self._gumbel((x - self.loc) / self.scale)
         inner = -(1 + c) * y - jnp.exp(-y) - log(self.scale)
-        end = at_an_end(lax.stop_gradient(-1 / c), -log(self.scale))
+        end = log_density_at_endpoint(lax.stop_gradient(-1 / c), -log(self.scale))
         return jnp.where(x == self.support[1], end, jnp.where(x == self.support[0], -np.inf, inner))
 
     def _log_tails(self, x: Array) -> Pair:

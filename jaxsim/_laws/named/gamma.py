@@ -9,7 +9,12 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Parametric, Scaled, at_an_end, naming_rate_or_scale
+from jaxsim._laws.named.parametric import (
+    Parametric,
+    Scaled,
+    log_density_at_endpoint,
+    naming_rate_or_scale,
+)
 from jaxsim._laws.protocol.solve import solve_quantile
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math import stirling
@@ -58,7 +63,7 @@ class _GammaLaw(Parametric):
         z, log_z = self._standard(safe)
         lost = jnp.where(z > 1e-30, 0, log_z - log(z))
         value = stirling.log_gamma_term(a, z, a - z) + a * lost - log(safe)
-        return jnp.where(x > 0, value, at_an_end(a, -log(scale) - x / scale))
+        return jnp.where(x > 0, value, log_density_at_endpoint(a, -log(scale) - x / scale))
 
     def _log_tails(self, x: Array) -> Pair:
         return self._log_tails_and_mills(x)[:2]

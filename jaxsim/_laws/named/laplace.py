@@ -49,11 +49,11 @@ class Laplace(LocationScale):
     def _quantile(self, level: TailProb) -> Array:
         central = level.p > 0.25
         logs = log1p(2 * jnp.where(central, level.p, 0.5) - 1)
-        return self._on_side(level, -jnp.where(central, logs, level.log_p + math.log(2)))
+        return self._from_abs_z(level, -jnp.where(central, logs, level.log_p + math.log(2)))
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         """log f(x) - log f(anchor), without cancellation."""
-        return -self._outwards(x, anchor)
+        return -self._abs_z_difference(x, anchor)
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
         """The log of the smaller tail over the density."""

@@ -28,14 +28,14 @@ class LocationScale(Parametric):
     def _z(self, x: Array) -> Array:
         return (x - self.loc) / self.scale
 
-    def _outwards(self, x: Array, anchor: Array) -> Array:
+    def _abs_z_difference(self, x: Array, anchor: Array) -> Array:
         """abs(z) at x less abs(z) at the anchor, with no cancellation on one side of `loc`."""
         above = anchor > self.loc
         across = (x - self.loc) + (anchor - self.loc)
         step = jnp.where((x > self.loc) == above, x - anchor, -across)
         return jnp.where(above, step, -step) / self.scale
 
-    def _on_side(self, level: TailProb, size: Array) -> Array:
+    def _from_abs_z(self, level: TailProb, size: Array) -> Array:
         """loc ± scale * size, on the side of this tail."""
         return self.loc + self.scale * jnp.where(level.upper, size, -size)
 

@@ -51,10 +51,10 @@ class Logistic(LocationScale):
         central = level.p > 0.25
         p = jnp.where(central, level.p, 0.5)
         size = jnp.where(central, log1p((1 - 2 * p) / p), log1p(-level.p) - level.log_p)
-        return self._on_side(level, size)
+        return self._from_abs_z(level, size)
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
-        return -self._outwards(x, anchor) - 2 * (self._excess(x) - self._excess(anchor))
+        return -self._abs_z_difference(x, anchor) - 2 * (self._excess(x) - self._excess(anchor))
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
         return log(self.scale) + self._excess(x)

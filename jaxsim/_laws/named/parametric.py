@@ -22,7 +22,7 @@ from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 P = ParamSpec("P")
 
 
-def at_an_end(exponent: Array, log_height: Array) -> Array:
+def log_density_at_endpoint(exponent: Array, log_height: Array) -> Array:
     """The log density where it behaves as distance**(exponent - 1)."""
     return jnp.where(exponent == 1, log_height, jnp.where(exponent < 1, np.inf, -np.inf))
 
@@ -108,6 +108,7 @@ class Parametric(Distribution):
         return below, above, self._log_mills(x, below, above)
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        """log(min(F, 1 - F) / f) at x: the Mills ratio of the smaller tail."""
         return jnp.minimum(log_below, log_above) - self._log_prob(x)
 
     def __repr__(self) -> str:

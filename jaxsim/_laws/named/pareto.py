@@ -10,7 +10,7 @@ from jaxsim import _checks as checks
 from jaxsim import random
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Parametric, at_an_end
+from jaxsim._laws.named.parametric import Parametric, log_density_at_endpoint
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import (
     clamp,
@@ -27,12 +27,12 @@ from jaxsim._math.elementary import (
 _SMALL = 0.01
 
 
-def _hazard_at(level: TailProb) -> Array:
+def _cumulative_hazard_at(level: TailProb) -> Array:
     """Minus the log of the mass above."""
     return jnp.where(level.upper, -level.log_p, -log1p(-level.p))
 
 
-def _if_finite(exists: Array, moment: Array) -> Array:
+def _moment_or_inf(exists: Array, moment: Array) -> Array:
     return jnp.where(exists, moment, np.inf)
 
 
@@ -71,21 +71,22 @@ class Pareto(Parametric):
         return log1mexp(above), above
 
     def _quantile(self, level: TailProb) -> Array:
-        return self.scale * jnp.exp(_hazard_at(level) / self.concentration)
+        return self.scale * jnp.exp(_cumulative_hazard_at(level) / self.concentration)
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         return -(self.concentration + 1) * log_quotient(x, anchor, x - anchor)
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        """(1 - F) / f is x / concentration. The last term turns that into F / f below the median."""
         return log(x) - log(self.concentration) + jnp.minimum(log_below - log_above, 0)
 
     def _mean(self) -> Array:
         a = jnp.where(self.concentration > 1, self.concentration, 2)
-        return _if_finite(self.concentration > 1, self.scale * a / (a - 1))
+        return _moment_or_inf(self.concentration > 1, self.scale * a / (a - 1))
 
     def _variance(self) -> Array:
         a = jnp.where(self.concentration > 2, self.concentration, 3)
-        return _if_finite(self.concentration > 2, (self.scale / (a - 1)) ** 2 * a / (a - 2))
+        return _moment_or_inf(self.concentration > 2, (self.scale / (a - 1)) ** 2 * a / (a - 2))
 
     def _entropy(self) -> Array:
         return log(self.scale / self.concentration) + 1 / self.concentration + 1
@@ -125,7 +126,7 @@ class GeneralizedPareto(Parametric):
         c, loc, scale = jnp.broadcast_arrays(self.concentration, self.loc, self.scale)
         return loc, jnp.where(c < 0, loc - scale / jnp.where(c < 0, c, -1), np.inf)
 
-    def _hazard(self, z: Array) -> Array:
+    def _cumulative_hazard(self, z: Array) -> Array:
         u = self.concentration * z
         small = abs(u) < _SMALL
         ended = u <= -1
@@ -133,7 +134,7 @@ class GeneralizedPareto(Parametric):
         exact = log1p(jnp.where(small | ended, 1, u)) / jnp.where(small, 1, self.concentration)
         return jnp.where(small, series, jnp.where(ended, np.inf, exact))
 
-    def _of_hazard(self, hazard: Array) -> Array:
+    def _inverse_cumulative_hazard(self, hazard: Array) -> Array:
         u = self.concentration * hazard
         small = abs(u) < _SMALL
         series = hazard * polynomial(jnp.where(small, u, 0), (1 / np.cumprod(range(1, 8))).tolist())
@@ -145,37 +146,42 @@ class GeneralizedPareto(Parametric):
         return jnp.maximum(self.scale + self.concentration * (x - self.loc), np.finfo(x.dtype).tiny)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return clamp(self._of_hazard(random.exponential(key, shape, self._float)), *self.support)
+        return clamp(
+            self._inverse_cumulative_hazard(random.exponential(key, shape, self._float)),
+            *self.support,
+        )
 
     def _log_prob(self, x: Array) -> Array:
         c = self.concentration
-        hazard = self._hazard((x - self.loc) / self.scale)
+        hazard = self._cumulative_hazard((x - self.loc) / self.scale)
         ended = hazard == np.inf
-        end = at_an_end(lax.stop_gradient(-1 / c), -log(self.scale))
+        end = log_density_at_endpoint(lax.stop_gradient(-1 / c), -log(self.scale))
         return jnp.where(ended, end, -(1 + c) * jnp.where(ended, 0, hazard) - log(self.scale))
 
     def _log_tails(self, x: Array) -> Pair:
-        above = -self._hazard((x - self.loc) / self.scale)
+        above = -self._cumulative_hazard((x - self.loc) / self.scale)
         return log1mexp(above), above
 
     def _quantile(self, level: TailProb) -> Array:
-        return self._of_hazard(_hazard_at(level))
+        return self._inverse_cumulative_hazard(_cumulative_hazard_at(level))
 
     def _log_ratio(self, x: Array, anchor: Array) -> Array:
         return -zero_safe_product(
-            1 + self.concentration, self._hazard((x - anchor) / self._local_scale(anchor))
+            1 + self.concentration,
+            self._cumulative_hazard((x - anchor) / self._local_scale(anchor)),
         )
 
     def _log_mills(self, x: Array, log_below: Array, log_above: Array) -> Array:
+        """(1 - F) / f is the local scale. The last term turns that into F / f below the median."""
         return log(self._local_scale(x)) + jnp.minimum(log_below - log_above, 0)
 
     def _mean(self) -> Array:
         c = jnp.where(self.concentration < 1, self.concentration, 0)
-        return _if_finite(self.concentration < 1, self.loc + self.scale / (1 - c))
+        return _moment_or_inf(self.concentration < 1, self.loc + self.scale / (1 - c))
 
     def _variance(self) -> Array:
         c = jnp.where(self.concentration < 0.5, self.concentration, 0)
-        return _if_finite(self.concentration < 0.5, (self.scale / (1 - c)) ** 2 / (1 - 2 * c))
+        return _moment_or_inf(self.concentration < 0.5, (self.scale / (1 - c)) ** 2 / (1 - 2 * c))
 
     def _entropy(self) -> Array:
         return log(self.scale) + self.concentration + 1

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Parametric, at_an_end
+from jaxsim._laws.named.parametric import Parametric, log_density_at_endpoint
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log1mexp, log1p, log_quotient, zero_safe_product
 
@@ -36,7 +36,7 @@ class Power(Parametric):
 
     def _log_prob(self, x: Array) -> Array:
         value = log(self.n) + (self.n - 1) * log(jnp.where(x > 0, x, 1))
-        return jnp.where(x > 0, value, at_an_end(self.n, log(self.n)))
+        return jnp.where(x > 0, value, log_density_at_endpoint(self.n, log(self.n)))
 
     def _log_tails(self, x: Array) -> Pair:
         return self.n * log(x), log1mexp(self.n * log(x))

@@ -12,7 +12,7 @@ from scipy import special
 from jaxsim import random
 from jaxsim._checks.ranges import POSITIVE
 from jaxsim._checks.types import Numbers
-from jaxsim._laws.named.parametric import Parametric, at_an_end
+from jaxsim._laws.named.parametric import Parametric, log_density_at_endpoint
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import (
     log,
@@ -51,7 +51,9 @@ class Weibull(Parametric):
         k = self.concentration
         log_z = log(jnp.where(x > 0, x, self.scale) / self.scale)
         value = log(k) - log(self.scale) + (k - 1) * log_z - jnp.exp(k * log_z)
-        return jnp.where(x > 0, value, at_an_end(k, -log(self.scale) - x / self.scale))
+        return jnp.where(
+            x > 0, value, log_density_at_endpoint(k, -log(self.scale) - x / self.scale)
+        )
 
     def _log_tails(self, x: Array) -> Pair:
         log_hazard = self.concentration * log(x / self.scale)

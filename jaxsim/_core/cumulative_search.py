@@ -24,6 +24,11 @@ from jaxsim._math.search import first_index, take
 _UNSCALED_UP_TO = 2**11
 # Up to this many draws from a row, comparing each with every edge costs less than halving.
 _COMPARED_UP_TO = 2
+# The first levels of a search compare with every one of their edges, which needs no look-up.
+_LEVELS_COMPARED = 4
+# With few cells, the bits in a weight's low word. Sixteen such words add up within an int32.
+_LOW_BITS = 26
+_CELL_BITS = U32(2**31 - 1)
 # With few draws, running sums are kept only for groups of this many cells...
 _GROUP = 8
 # ...which repays a second search from this many cells, and this many for each draw.
@@ -39,15 +44,20 @@ def among_few(columns: Sequence[Array], source: Source) -> Array:
     """Categorical draws by comparison with every cumulative sum. `columns` has one array of weights
     for each cell, and the largest weight is 1.
     """
-    unit = 0.5 / 2 ** (len(columns) - 1).bit_length()
-    *edges, total = itertools.accumulate(
-        (words.from_fraction(w * unit) for w in columns), words.add
-    )
-    point = _point(source, total)
+    # Each weight is two signed words, which a CPU converts from floats sooner than unsigned ones.
+    # The low word has room for the carries of all the cells, so the two are summed apart.
+    scaled = [w * (2.0**30 / 2 ** (len(columns) - 1).bit_length()) for w in columns]
+    highs = [w.astype(np.int32) for w in scaled]
+    rests = (w - high.astype(w.dtype) for w, high in zip(scaled, highs, strict=True))
+    lows = [(rest * 2.0**_LOW_BITS).astype(np.int32) for rest in rests]
+    *edges, (high, low) = zip(itertools.accumulate(highs), itertools.accumulate(lows), strict=True)
+    spare = 32 - _LOW_BITS
+    point = _point(source, Words((high + (low >> _LOW_BITS)).astype(U32), low.astype(U32) << spare))
+    at = point.high.astype(np.int32), (point.low >> spare).astype(np.int32)
     cell = jnp.zeros(source.shape, np.int32)
     for edge in edges:
-        reached = words.less(point, Words(*(jnp.broadcast_to(w, source.shape) for w in edge)))
-        cell = jnp.where(reached, cell, cell + 1)
+        high, low = (jnp.broadcast_to(w, source.shape) - x for w, x in zip(edge, at, strict=True))
+        cell -= (high + ((low - 1) >> _LOW_BITS)) >> 31  # adds 1 if the edge is not above the point
     return cell
 
 
@@ -67,6 +77,28 @@ def edges_of(weights: Array, scaled: bool = False) -> Words:
     return on_cpu(in_turn, lambda: words.sums_by_cumsum(parts))
 
 
+def _search_high_words(edges: Array, point: Array) -> tuple[Array, Array]:
+    """Binary search for the first edge that is not below the point, and whether it equals it.
+
+    All are under 2**31, so the sign of a difference compares them with no branch. The top bit of
+    the search's state is free, and records a tie.
+    """
+
+    def advanced(state: Array, edge: Array, stride: Array | int) -> Array:
+        return (state + ((edge - point) >> 31) * stride) | ((edge == point).astype(U32) << 31)
+
+    def halve(state: Array, stride: Array) -> tuple[Array, None]:
+        return advanced(state, take(edges, (state & _CELL_BITS) + (stride - 1)), stride), None
+
+    cells = edges.shape[-1]
+    levels = max((cells - 1).bit_length() - _LEVELS_COMPARED, 1)
+    state = jnp.zeros(point.shape, U32)
+    for pivot in range(2**levels - 1, cells, 2**levels):
+        state = advanced(state, jnp.broadcast_to(edges[..., pivot], point.shape), 2**levels)
+    state = scan(halve, state, 2 ** np.arange(levels, dtype=U32)[::-1])[0]
+    return (state & _CELL_BITS).astype(np.int32), state > _CELL_BITS
+
+
 def locate(edges: Words, point: Words) -> Array:
     """The first cell whose edge is above the point, which is below the last edge."""
     cells = edges.high.shape[-1]
@@ -82,15 +114,13 @@ def locate(edges: Words, point: Words) -> Array:
         """Half the look-ups. The low words matter only where a high one ties."""
         both = barrier(words.side_by_side(point), inner=1)
         kept = Words(input_barrier(both[..., 0]), both[..., 1])
+        cell, tied = _search_high_words(edges.high, kept.high)
 
-        def halve(cell: Array, stride: Array) -> tuple[Array, None]:
-            # High words are under 2**31, so the sign of their difference needs no branch.
-            return cell + ((take(edges.high, cell + (stride - 1)) - kept.high) >> 31) * stride, None
+        def past_ties() -> Array:
+            later = jnp.where(holds(kept, cell), cell, cell + 1)
+            return if_any(~holds(kept, later), lambda: search(kept), lambda: later)
 
-        strides = 2 ** np.arange((cells - 1).bit_length(), dtype=U32)[::-1]
-        cell = scan(halve, first.astype(U32), strides)[0].astype(np.int32)
-        cell = jnp.where(holds(kept, cell), cell, cell + 1)
-        return if_any(~holds(kept, cell), lambda: search(kept), lambda: cell)
+        return if_any(tied, past_ties, lambda: cell)
 
     if point.high.size * cells <= _COMPARED_UP_TO * edges.high.size:
         shape = (*first.shape, cells)
@@ -118,7 +148,8 @@ def among_many(weights: Array, source: Source) -> Array:
     # it rounds the group's share, and the second search keeps each member's part of it.
     groups = -(-cells // _GROUP)
     padded = barrier(jnp.pad(weights, [(0, 0)] * len(batch) + [(0, groups * _GROUP - cells)]))
-    group = _searched(functools.reduce(jnp.add, jnp.split(padded, _GROUP, -1)) / _GROUP, source)
+    sums = barrier(functools.reduce(jnp.add, jnp.split(padded, _GROUP, -1)) / _GROUP)
+    group = _searched(sums, source)
     places = jnp.expand_dims(np.arange(_GROUP, dtype=np.int32) * groups, range(1, group.ndim + 1))
     members = list(input_barrier(take(padded, group[None] + places)))
     top = functools.reduce(jnp.maximum, members)

@@ -6,16 +6,19 @@ A draw must be arithmetic alone, and its result has no derivative.
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import on_cpu
+from jaxsim._jax.fusion import compute_once
 from jaxsim._jax.fusion_barrier import barrier, input_barrier
 from jaxsim._jax.groups import interleaved, opaque_broadcast
 from jaxsim._jax.hints import hints_enabled
+
+T = TypeVar("T")
 
 # From this many slots, sharing blocks repays compiling a long kernel once for each member.
 LARGE = 2**14
@@ -114,6 +117,11 @@ def as_kernel(draw: Callable[..., Array], source: Source, *parameters: Array) ->
     if source.chosen is not None or worth_grouping(source, parameters):
         return in_groups(draw, source, 2, *parameters)
     return barrier(draw(source, *map(input_barrier, parameters)))
+
+
+def drawn_once(source: Source, draw: Callable[[], T]) -> T:
+    """`draw()`, stored, where XLA would compute it and its bits again inside each of its users."""
+    return compute_once(draw, source.key.high)
 
 
 def with_precomputed_bits(source: Source) -> Source:

@@ -46,11 +46,15 @@ def _parallel(picks: Array) -> Array:
     link = jnp.where(follows, jnp.roll(item, 1), jnp.where(place == item, item, ~place))
     link = jnp.zeros_like(item).at[item].set(link, unique_indices=True)
 
-    def jump(link: Array) -> tuple[Array, Array]:
-        link = jnp.where(link < 0, take(link, ~link), link)
-        return link, link < 0
+    def jump(link: Array) -> Array:
+        return jnp.where(link < 0, take(link, ~link), link)
 
-    moved = loop(jump, link, size.bit_length())  # each jump halves the chains
+    # Each jump halves the chains. A CPU stops once they are gone, but a GPU would wait for that test.
+    most = size.bit_length()
+    moved = on_cpu(
+        lambda: loop(lambda link: (new := jump(link), new < 0), link, most),
+        lambda: for_each(0, most, lambda _, link: jump(link), link),
+    )
     last = jnp.where(jnp.roll(follows, -1), size, place)
     return moved.at[last].set(item, mode="drop").astype(U32)
 

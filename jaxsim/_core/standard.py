@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, as_kernel, in_groups, is_saving
+from jaxsim._core.layout import LARGE, as_kernel, drawn_once, in_groups, is_saving
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import if_any_on_cpu
+from jaxsim._jax.control import if_any_on_cpu, on_cpu
 from jaxsim._jax.fusion_barrier import barrier, input_barrier
 from jaxsim._math.elementary import log_positive
 
@@ -46,9 +46,19 @@ def tail(source: Source, bits: Bits = Source.single) -> tuple[Array, Array]:
     return abs(p), p > 0
 
 
-def by_inversion(
-    quantile: Callable[..., Array], source: Source, *parameters: Array, bits: Bits = Source.single
-) -> Array:
+def tail_for_a_long_kernel(source: Source) -> tuple[Array, Array]:
+    """`tail` from half a block a slot. A GPU cuts a long kernel in two if it picks a quarter."""
+    return on_cpu(
+        lambda: tail(source, Source.bits), lambda: variates.tail(source.bits(), source.dtype)
+    )
+
+
+def stored_tail(source: Source) -> tuple[Array, Array]:
+    """`tail`, computed once however many look-ups and loops use it."""
+    return drawn_once(source, lambda: tail(source))
+
+
+def by_inversion(quantile: Callable[..., Array], source: Source, *parameters: Array) -> Array:
     """Inverse transform sampling: `quantile(p, upper, *parameters)` of uniforms in the form that
     `tail` gives.
 
@@ -56,7 +66,7 @@ def by_inversion(
     """
 
     def draw(source: Source) -> Array:
-        return each(bits(source))
+        return each(source.single())
 
     @jax.jit  # traced once for all the members of a group
     def each(slot_bits: Words) -> Array:
@@ -65,7 +75,7 @@ def by_inversion(
     parameters = lax.stop_gradient(parameters)
     if source.chosen is not None or (source.size >= _ONE_PASS_FROM and not parameters):
         return _by_blocks(draw, source)
-    return barrier(quantile(*tail(source, bits), *map(input_barrier, parameters)))
+    return barrier(quantile(*tail(source), *map(input_barrier, parameters)))
 
 
 def exponential(source: Source) -> Array:

@@ -17,6 +17,7 @@ from jaxsim._core import words
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.layout import as_kernel
+from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.refill import with_fast_path
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import on_cpu
@@ -147,7 +148,11 @@ def sample(table: Table, key: Array, shape: tuple[int, ...]) -> Array:
 
     def block(key: Array, shape: tuple[int, ...], *edges: Array) -> Array:
         part = Table(Words(*edges), None) if edges else table
-        return draw(part, Source.create(key, shape, np.float32))
+
+        def cells(shape: tuple[int, ...]) -> Array:
+            return draw(part, Source.create(key, shape, np.float32))
+
+        return cells(shape) if edges else in_whole_rows(cells, shape)
 
     batch = [jnp.expand_dims(w, range(len(shape) + 1 - w.ndim)) for w in table.edges if w.ndim > 1]
     return in_blocks(block, key, shape, *batch)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import drawn_once
 from jaxsim._core.words import U32, Words
 from jaxsim._estimate.design import Design, Extent
 from jaxsim._estimate.points import points
@@ -19,7 +20,6 @@ from jaxsim._estimate.progress import in_calls
 from jaxsim._functions.traced import Traced
 from jaxsim._gradients.score_function import ScoredVariable
 from jaxsim._jax.control import for_each, if_any, on_cpu, scan, where_needed
-from jaxsim._jax.fusion import compute_once
 from jaxsim._jax.tiered import tiered
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
@@ -129,7 +129,7 @@ def evaluate(inputs: PassInputs, layout: Layout, step: Array) -> Batch:
             drawn.log_weight for drawn in sets
         ]
 
-    return Batch(step, lengths, *_placed(compute_once(compute, source.key.high), mesh, split=True))
+    return Batch(step, lengths, *_placed(drawn_once(source, compute), mesh, split=True))
 
 
 _evaluate = jax.jit(evaluate, static_argnums=1)

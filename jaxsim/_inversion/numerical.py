@@ -19,7 +19,6 @@ from jaxsim._inversion.curve import Curve, evaluate, interpolated
 from jaxsim._inversion.mesh import nodes_of
 from jaxsim._inversion.pieces import Pieces, invert_exactly, look_up
 from jaxsim._jax.control import where_needed
-from jaxsim._jax.fusion import compute_once
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable
 from jaxsim._laws.protocol.extended import log_tails
 from jaxsim._laws.protocol.hooks import Traits, neg_log_prob_limit
@@ -100,7 +99,7 @@ class Numerical(Distribution):
         source = Source.create(key, shape, self._float)
 
         def settle(source: Source) -> Array:
-            p, upper = compute_once(lambda: standard.tail(source), source.key.high)
+            p, upper = standard.stored_tail(source)
             quick = look_up(pieces, p, upper)
             return jnp.where(jnp.isfinite(quick), quick, invert_exactly(pieces, curve, p, upper))
 

@@ -27,7 +27,6 @@ from jaxsim._inversion.chart import Chart
 from jaxsim._inversion.mesh import MeshTolerance
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._jax.control import scan
-from jaxsim._jax.fusion import compute_once
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import by_precision, clamp, log, log1p
@@ -122,9 +121,7 @@ class UnimodalInversion(Numerical):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         source = Source.create(key, shape, self._float)
-        x = self._quantile(
-            TailProb.of(*compute_once(lambda: standard.tail(source), source.key.high))
-        )
+        x = self._quantile(TailProb.of(*standard.stored_tail(source)))
         return clamp(x, *self._support)
 
     @property

@@ -26,6 +26,8 @@ BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
 _MIN_INPUT_SIZE = 16
 # Another axis goes innermost only if it saves this share of the steps, which pays for a transpose.
 _WORTHWHILE = 0.15
+# As a number of inner axes, this puts the last axis outermost.
+_BY_COLUMNS = -1
 
 
 def _iterations_per_element(length: int) -> float:
@@ -35,6 +37,8 @@ def _iterations_per_element(length: int) -> float:
 
 def _axis_order(shape: tuple[int, ...], inner: int) -> list[int]:
     """The memory order of the axes, outermost first, with the last `inner` axes left in place."""
+    if inner == _BY_COLUMNS:
+        return [len(shape) - 1, *_axis_order(shape[:-1], 0)]
     order = list(range(len(shape)))
     outer = shape[: len(shape) - inner]
     if outer:
@@ -94,3 +98,10 @@ def barrier(x: Array, inner: int = 0, least: int = 1) -> Array:
 def input_barrier(x: Array) -> Array:
     """`barrier` on the input of a kernel, if the input is large enough for that to help vectorisation."""
     return barrier(x, least=_MIN_INPUT_SIZE) if BARRIERS_HOLD else x
+
+
+def columns(x: Array) -> list[Array]:
+    """`x[..., i]` for each i, stored so that a kernel reads each as whole vectors."""
+    if BARRIERS_HOLD:
+        x = barrier(x, inner=_BY_COLUMNS, least=_MIN_INPUT_SIZE)
+    return [lax.index_in_dim(x, i, -1, False) for i in range(x.shape[-1])]

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._jax.fusion import compute_once
+from jaxsim._core.layout import drawn_once
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._laws.protocol.vector import Vector
 from jaxsim._math.elementary import clamp
@@ -71,7 +71,7 @@ class Copula(Vector):
             p, _, upper = self._levels(source)
             return jnp.where(upper, p, -p)
 
-        p = compute_once(signed, source.key.high)
+        p = drawn_once(source, signed)
         return TailProb.of(abs(p), p > 0)
 
     def _points(self, level: TailProb) -> Array:

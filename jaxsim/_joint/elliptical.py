@@ -10,7 +10,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import DEGREES
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._jax.fusion import compute_once
+from jaxsim._core.layout import drawn_once
 from jaxsim._joint.copula import Copula, sum_of_earlier
 from jaxsim._laws.named.normal import level_of_z, z_score
 from jaxsim._laws.named.student import StudentT
@@ -47,9 +47,7 @@ class Gaussian(Copula):
 
     def _normals(self, source: Source) -> Array:
         """Correlated standard normals, with coordinates first."""
-        return compute_once(
-            lambda: matvec(self._matrix.lower, standard.normal(source), 0), source.key.high
-        )
+        return drawn_once(source, lambda: matvec(self._matrix.lower, standard.normal(source), 0))
 
     def _levels(self, source: Source) -> TailProb:
         return level_of_z(self._normals(source))

@@ -176,6 +176,17 @@ def clamp(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     return with_derivative_of(jnp.clip(x, lower, upper), x)
 
 
+def next_up(x: Array) -> Array:
+    """The next number above x < inf, in a tenth of the operations of `jnp.nextafter`. Above 0 it is
+    the least normal one.
+    """
+    if x.dtype.itemsize < 4:
+        return jnp.nextafter(x, np.array(np.inf, x.dtype))
+    pattern = lax.bitcast_convert_type(x, by_precision(x, np.int32, np.int64))
+    stepped = lax.bitcast_convert_type(jnp.where(x > 0, pattern + 1, pattern - 1), x.dtype)
+    return jnp.where(x == 0, np.finfo(x.dtype).tiny, stepped)
+
+
 def without_subnormals(x: Array) -> Array:
     """x with 0 for each subnormal. XLA's arithmetic reads one as 0, but some of its comparisons do not."""
     return with_derivative_of(jnp.where(abs(x) < np.finfo(x.dtype).tiny, 0, x), x)

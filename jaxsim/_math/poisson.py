@@ -23,7 +23,7 @@ from jaxsim._math.elementary import exp, polynomial
 A = TypeVar("A", Array, np.ndarray)
 
 # Counts below this one come from sums.
-_FIRST_FITTED = 7
+FIRST_FITTED = 7
 # Up to this mean the mass beyond those counts is a series, which this count ends to 1e-8 of itself.
 # Above it that mass is over 0.1, and what the first counts leave keeps its digits.
 _SERIES_UP_TO, _LAST_IN_SERIES = 4.0, 22
@@ -46,7 +46,7 @@ def _coefficients() -> list[list[float]]:
     """The four polynomials of the expansion, by least squares against SciPy's incomplete gamma function."""
     # Below the least of these means no draw passes the first counts.
     mean = np.r_[np.geomspace(1e-4, 100, 80), np.geomspace(110, 3e4, 20)][:, None]
-    low = np.maximum(_FIRST_FITTED, mean - _LAST_W * mean**0.5)
+    low = np.maximum(FIRST_FITTED, mean - _LAST_W * mean**0.5)
     high = np.where(
         mean < 1, 3 + 75 / (3 - np.log(np.minimum(mean, 1))), 16 + mean + 9.3 * mean**0.5
     )
@@ -67,19 +67,19 @@ def _coefficients() -> list[list[float]]:
 
 
 def beyond_mean(mean: Array, w: Array) -> Array:
-    """The x with Q(x, mean) = P(Z < w), less the mean, for x from `_FIRST_FITTED` on."""
+    """The x with Q(x, mean) = P(Z < w), less the mean, for x from `FIRST_FITTED` on."""
     leading, bent, small = map(keep_fused, _variables(jnp, mean, w))
     a, b, c, d = (polynomial(bent, part) for part in _coefficients())
     return leading + (w * w * a + (b + small * (c + small * d)))
 
 
-def _first_counts(p: Array, upper: Array, mean: Array) -> Array:
-    """The quantile, or `_FIRST_FITTED` if that is less. Each tail is summed from its own end."""
+def first_counts(p: Array, upper: Array, mean: Array) -> Array:
+    """The quantile, or `FIRST_FITTED` if that is less. Each tail is summed from its own end."""
     masses = [exp(-mean)]
-    for k in range(1, _FIRST_FITTED + 1):
+    for k in range(1, FIRST_FITTED + 1):
         masses.append(masses[-1] * (mean * (1 / k)))
     below = list(itertools.accumulate(masses[:-1]))
-    ratios = np.cumprod([1, *(1 / np.arange(_FIRST_FITTED + 1, _LAST_IN_SERIES + 1))])
+    ratios = np.cumprod([1, *(1 / np.arange(FIRST_FITTED + 1, _LAST_IN_SERIES + 1))])
     series = masses[-1] * polynomial(jnp.minimum(mean, _SERIES_UP_TO), ratios.tolist())
     rest = jnp.where(mean < _SERIES_UP_TO, series, 1 - below[-1])
     above = itertools.accumulate(masses[-2:0:-1], initial=rest)
@@ -90,6 +90,6 @@ def _first_counts(p: Array, upper: Array, mean: Array) -> Array:
 def offset(p: Array, upper: Array, w: Array, mean: Array) -> Array:
     """The quantile less floor(mean), for a tail probability p whose normal quantile is w."""
     whole = jnp.floor(mean)
-    first = _first_counts(p, upper, mean)
-    fitted = jnp.maximum(jnp.floor((mean - whole) + beyond_mean(mean, w)), _FIRST_FITTED - whole)
-    return jnp.where(first < _FIRST_FITTED, first - whole, fitted)
+    first = first_counts(p, upper, mean)
+    fitted = jnp.maximum(jnp.floor((mean - whole) + beyond_mean(mean, w)), FIRST_FITTED - whole)
+    return jnp.where(first < FIRST_FITTED, first - whole, fitted)

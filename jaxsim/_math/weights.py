@@ -13,7 +13,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.ranges import ROUNDINGS
 from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.fusion import keep_fused
-from jaxsim._jax.fusion_barrier import input_barrier
+from jaxsim._jax.fusion_barrier import columns
 from jaxsim._math.elementary import log, log_or_minus_inf
 
 T = TypeVar("T", Array, np.ndarray)
@@ -47,13 +47,18 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
     return Masses(p, log_p, np.ones(given.shape[:-1], bool))  # type: ignore[arg-type]
 
 
+def _rounding_of(total: T) -> T:
+    """How far below 0 rounding may leave one of the weights with this sum, as in `1 - p.sum()`."""
+    precision = np.float32 if total.dtype.itemsize < 8 else checks.default_float()
+    return ROUNDINGS * float(np.finfo(precision).eps) * total
+
+
 def without_rounding(given: T) -> T:
-    """Weights, with 0 for each that rounding has left just below it, as in `1 - p.sum()`."""
+    """Weights, with 0 for each that rounding has left just below it."""
     if not jnp.issubdtype(given.dtype, jnp.floating) or not given.size:
         return given
     xp = jnp if isinstance(given, Array) else np
-    precision = np.float32 if given.dtype.itemsize < 8 else checks.default_float()
-    slack = ROUNDINGS * float(np.finfo(precision).eps) * given.sum(-1, keepdims=True)
+    slack = _rounding_of(given.sum(-1, keepdims=True))
     return cast(T, xp.where((given < 0) & (given >= -slack), 0, given))
 
 
@@ -126,18 +131,39 @@ def checked_logits(given: Array) -> Array:
     return jnp.where(holds, given, np.inf)
 
 
+def _are_weights(given: Array, lowest: Array, top: Array, total: Array) -> Array:
+    """Which rows of weights are valid but for rounding, from the least, the largest and the sum of
+    each. A NaN shows in the sum. Only `checkify` spends a pass on the entries.
+    """
+    holds = (lowest >= -_rounding_of(total)) & (top < np.inf)
+    message = f"weights must be {checks.NON_NEGATIVE.text}, got {{}}"
+    entries = checks.NON_NEGATIVE.holds(without_rounding(given))
+    holds = report_to_checkify(holds, message, given, test=entries)
+    return holds & checks.require(top > 0, _NO_MASS["weights"])
+
+
 def relative(name: str, given: Array) -> tuple[Array, Array]:
     """Weights over the largest in their row, and which rows were valid. The others are all 1."""
-    top, valid = _largest(name, given)
+    if name == "logits":
+        top, valid = _largest(name, given)
+    else:
+        top = given.max(-1, keepdims=True)
+        valid = _are_weights(given, given.min(-1), top[..., 0], given.sum(-1))
+        given = jnp.maximum(given, 0)
     return jnp.where(valid[..., None], _relative_to(name, given, top), 1), valid
 
 
 def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
     """`relative`, as one array for each of a few cells. It has no reduction, so it fuses into one kernel."""
-    marked = input_barrier(_or_infinite(name, given))
-    columns = [lax.index_in_dim(marked, i, -1, False) for i in range(given.shape[-1])]
-    top = functools.reduce(jnp.maximum, columns)
-    return [_relative_to(name, column, top) for column in columns], _is_valid(name, top)
+    each = columns(_or_infinite(name, given) if name == "logits" else given)
+    top = functools.reduce(jnp.maximum, each)
+    if name == "logits":
+        valid = _is_valid(name, top)
+    else:
+        lowest = functools.reduce(jnp.minimum, each)
+        valid = _are_weights(given, lowest, top, functools.reduce(jnp.add, each))
+        each = [jnp.maximum(column, 0) for column in each]
+    return [_relative_to(name, column, top) for column in each], valid
 
 
 def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:

@@ -35,7 +35,6 @@ def _draw(
     def compute(key: Array, given: Array | Masses, limits: Limits | None) -> Array:
         if not isinstance(given, Masses):
             given = weights.as_working(given)
-            given = weights.without_rounding(given) if name == "weights" else given
         given = lax.stop_gradient(given)
         classes = None
         if limits:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._core import cumulative_search, standard, table
 from jaxsim._core.bits import Source
+from jaxsim._core.padding import in_whole_rows
 from jaxsim._jax.control import if_any, on_cpu
 from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math import weights
@@ -58,7 +59,9 @@ def _gumbel_max(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _masses(name: str, given: Array | Masses) -> Masses:
-    return given if isinstance(given, Masses) else weights.masses(name, given)
+    if isinstance(given, Masses):
+        return given
+    return weights.masses(name, weights.without_rounding(given) if name == "weights" else given)
 
 
 def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:
@@ -125,9 +128,15 @@ def with_replacement(name: str, key: Array, given: Array | Masses, shape: tuple[
     if isinstance(given, Masses):
         name = "weights"
         given = given.p
-    source = Source.create(key, shape, np.float32)
     if classes <= COMPARE_ALL:
         columns, valid = weights.relative_columns(name, given)
-        return barrier(checks.mask_invalid(valid, cumulative_search.among_few(columns, source)))
+
+        def compared(shape: tuple[int, ...], valid: Array, *columns: Array) -> Array:
+            cell = cumulative_search.among_few(columns, Source.create(key, shape, np.float32))
+            return barrier(checks.mask_invalid(valid, cell))
+
+        each = [jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in (valid, *columns)]
+        return in_whole_rows(compared, shape, each)
     scaled, valid = weights.relative(name, given)
+    source = Source.create(key, shape, np.float32)
     return checks.mask_invalid(valid, cumulative_search.among_many(scaled, source))

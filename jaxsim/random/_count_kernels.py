@@ -16,9 +16,11 @@ from jax import Array, lax
 from jaxsim._core import standard, table, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.layout import as_kernel, saving
+from jaxsim._core.padding import nominal_size
 from jaxsim._core.refill import refill
 from jaxsim._jax.control import branch, if_any_on_cpu
 from jaxsim._math import counts, stirling
+from jaxsim._math import poisson as poisson_math
 from jaxsim._math.elementary import (
     by_precision,
     exp,
@@ -31,7 +33,6 @@ from jaxsim._math.elementary import (
     quotient,
     sqrt,
 )
-from jaxsim._math.poisson import offset as poisson_offset
 from jaxsim.random._gamma import standard_gamma
 
 Terms = tuple[Array, ...]
@@ -48,6 +49,8 @@ _TWO_DIGITS_BELOW = 2.0**-8
 _TABLE_CELLS = 2048
 # From this many draws a table repays its set-up.
 _TABLE_FROM = 2**16
+# From this many draws, skipping the normal quantile repays a test of whether any draw needs it.
+_SUMS_FIRST_FROM = 32
 # A table may leave out a tail that 64 bits cannot reach.
 _LOG_NEGLIGIBLE = -46.0
 
@@ -72,7 +75,7 @@ def _invert(p: Array, upper: Array, at_zero: Array, ratio: Callable[[int], Array
 
 def has_table(source: Source, mean: Array) -> bool:
     """Whether there are enough draws with one set of parameters to try a table."""
-    return source.size >= _TABLE_FROM and mean.size == 1
+    return nominal_size(source.size) >= _TABLE_FROM and mean.size == 1
 
 
 def _by_mean(
@@ -129,13 +132,29 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
 
 
 def _poisson_quantile(p: Array, upper: Array, mean: Array) -> Array:
-    return poisson_offset(p, upper, variates.normal_from_tail(p, upper), mean)
+    return poisson_math.offset(p, upper, variates.normal_from_tail(p, upper), mean)
+
+
+def _poisson_by_inversion(source: Source, mean: Array) -> Array:
+    """Float32 Poisson draws less floor(mean). At one small mean, sums of the first masses often
+    settle every draw, and the normal quantile is then skipped.
+    """
+    if mean.size > 1 or not _SUMS_FIRST_FROM <= source.size < _TABLE_FROM:
+        return standard.by_inversion(_poisson_quantile, source, mean)
+    tail = standard.tail(source)
+    mean = lax.stop_gradient(mean)
+    count = poisson_math.first_counts(*tail, mean)
+    return if_any_on_cpu(
+        count == poisson_math.FIRST_FITTED,
+        lambda: _poisson_quantile(*tail, mean),
+        lambda: count - jnp.floor(mean),
+    )
 
 
 def _poisson_offset(source: Source, mean: Array, mixed: bool = False) -> Array:
     """Poisson draws less floor(mean). `mixed` says that no table has been tried first."""
     if source.dtype == np.float32:
-        return standard.by_inversion(_poisson_quantile, source, mean)
+        return _poisson_by_inversion(source, mean)
 
     def invert(tail: Array, upper: Array, mean: Array) -> Array:
         return _invert(tail, upper, exp(-mean), lambda k: mean * (1 / k)) - jnp.floor(mean)

@@ -13,9 +13,8 @@ from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import saving
+from jaxsim._core.layout import drawn_once, saving
 from jaxsim._core.refill import refill
-from jaxsim._jax.fusion import compute_once
 from jaxsim._math import counts, stirling
 from jaxsim._math.elementary import exp, log, quotient
 from jaxsim.random._arguments import with_event
@@ -91,12 +90,10 @@ def _kernel(source: Source, good: Array, bad: Array, sample: Array) -> tuple[Arr
     urn = _Urn(good, bad, sample, source.dtype)
     # Rounding may put the mode one step off, even onto a count with no mass.
     near = jnp.expand_dims(jnp.arange(-1, 2, dtype=source.dtype), range(1, urn.mode.ndim + 1))
-    peak = compute_once(
-        lambda: jax.vmap(urn.log_mass)(urn.mode[None] + near).max(axis=0), source.key.high
-    )
+    peak = drawn_once(source, lambda: jax.vmap(urn.log_mass)(urn.mode[None] + near).max(axis=0))
 
     def log_mass(k: Array) -> Array:
-        logs = compute_once(lambda: urn.log_mass(k - urn.whole) - peak, source.key.high)
+        logs = drawn_once(source, lambda: urn.log_mass(k - urn.whole) - peak)
         return logs - log(exp(logs).sum())
 
     def by_rejection() -> Array:

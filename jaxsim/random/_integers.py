@@ -17,6 +17,7 @@ from jaxsim._checks.types import DType, Numbers, PyTree, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
+from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import public_entry
 from jaxsim._math import counts
@@ -52,6 +53,15 @@ def _bound(value: Any, dtype: np.dtype) -> _Bound:
     return _Bound(jnp.clip(value, least, most).astype(dtype), value > most, given)
 
 
+def _offsets(key: Array, shape: tuple[int, ...], span: Array) -> Array:
+    """Uniform integers below `span`."""
+
+    def draw(shape: tuple[int, ...], span: Array) -> Array:
+        return standard.integers_below(Source.create(key, shape, np.float32), span)
+
+    return in_whole_rows(draw, shape, [span])
+
+
 def clipped(bound: ArrayLike, dtype: np.dtype) -> Array:
     """A bound in the dtype of the draws."""
     return _bound(bound, dtype).clipped
@@ -75,14 +85,7 @@ def _randint(
         unsigned = np.uint64 if dtype.itemsize == 8 else np.uint32
         span = high.astype(unsigned) - low.astype(unsigned) + max_overflows.astype(unsigned)
         span = jnp.where((span == 0) & ~max_overflows, 1, span)
-        offset = in_blocks(
-            lambda key, shape, span: standard.integers_below(
-                Source.create(key, shape, np.float32), span
-            ),
-            key,
-            shape,
-            span,
-        )
+        offset = in_blocks(_offsets, key, shape, span)
         return checks.mask_invalid(valid, (low.astype(unsigned) + offset).astype(dtype))
 
     return sharded(draw_in_range, arguments, shape, out_sharding)

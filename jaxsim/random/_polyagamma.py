@@ -12,6 +12,7 @@ from jaxsim._checks.ranges import FINITE, TRIALS
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
+from jaxsim._core.padding import nominal_size
 from jaxsim._core.refill import refill
 from jaxsim._jax.control import counted_loop
 from jaxsim._math.elementary import exp, exprel, log_positive, quotient, sqrt
@@ -85,7 +86,7 @@ def _kernel(source: Source, b: Array, c: Array) -> Array:
 
     total = add_centred_draws(0, _ONE_AT_A_TIME, 1, 0 * z, jnp.zeros(source.shape, z.dtype))
     # A long sum of distances from the mean rounds far less than one of the terms.
-    width = max(_AT_ONCE // max(source.size, 1), 1)
+    width = max(_AT_ONCE // max(nominal_size(source.size), 1), 1)
     later = add_centred_draws(_ONE_AT_A_TIME, 2**31 - 1, width, mean, jnp.zeros_like(total))
     return (total + later + jnp.maximum(b - _ONE_AT_A_TIME, 0).astype(z.dtype) * mean) / 4
 

@@ -15,6 +15,7 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
 from jaxsim._core.layout import saving
+from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.debugging import public_entry
@@ -179,8 +180,11 @@ class Sampler:
                 jnp.expand_dims(v, range(len(shape) + extra_axes - v.ndim))
                 for v, extra_axes in pairs
             )
-            checked = functools.partial(self._checked, dtype)
-            return in_blocks(checked, key, shape, *values, whole_axes=self.event_axes)
+            return in_blocks(block, key, shape, *values, whole_axes=self.event_axes)
+
+        def block(key: Array, shape: tuple[int, ...], *values: Array) -> Array:
+            checked = functools.partial(self._checked, dtype, key)
+            return in_whole_rows(checked, shape, values, self.event_axes)
 
         return sharded(compute, arguments, shape, out_sharding, [0, *self.own_axes])
 

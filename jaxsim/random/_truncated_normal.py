@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +19,7 @@ from jaxsim._math.elementary import (
     exp,
     exprel,
     log_positive,
+    next_up,
     quotient,
     sqrt,
 )
@@ -141,22 +140,14 @@ def anchored(
     a, b, flip = _mirrored(lower, upper)
     *masses, easy = _masses(a, b)
 
-    def drawn(quantile: Callable[..., Array], *given: Array) -> Array:
-        """The level is mirrored with the bounds, so that a draw never jumps as they move."""
-        return standard.by_inversion(
-            lambda p, high, flip, *given: quantile(p, high != flip, *given),
-            source,
-            flip,
-            *given,
-            bits=Source.bits,  # with quarters of a block, XLA cuts a GPU's kernel in two
-        )
-
-    plain = drawn(_plain, *masses)
+    p, high = standard.tail_for_a_long_kernel(source)
+    high ^= flip  # the level is mirrored with the bounds, so that a draw never jumps as they move
+    plain = _plain(p, high, *masses)
 
     def with_the_others() -> Array:
         start = jnp.where(easy, 0, a)
         depth = jnp.minimum(_cumulative_hazard(start, jnp.minimum(width, _LONGEST)), 100)
-        return jnp.where(easy, plain, drawn(_from_the_bound, start, depth))
+        return jnp.where(easy, plain, _from_the_bound(p, high, start, depth))
 
     x = if_any_on_cpu(~easy, with_the_others, lambda: plain)
     return jnp.where(flip, -x, x), easy, flip
@@ -170,7 +161,7 @@ def _kernel(source: Source, given_lower: Array, given_upper: Array, dtype: np.dt
     first = lower.astype(dtype)
     last = upper.astype(dtype)
     x = implicit_reparam(_draw_jvp, x, (given_lower, given_upper)).astype(dtype)
-    return clamp(x, jnp.nextafter(first, last), jnp.maximum(jnp.nextafter(last, first), first))
+    return clamp(x, next_up(first), jnp.maximum(-next_up(-last), first))
 
 
 LOWER = Range("a number or -inf", lambda x: x < np.inf, 0.0)

@@ -21,6 +21,7 @@ from jaxsim._checks.types import Numbers, PyTree, Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
+from jaxsim._core.padding import in_even_count
 from jaxsim._core.sharding import sharded
 from jaxsim._functions.moving_jumps import Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Traced
@@ -666,13 +667,15 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     def draw(dist: Distribution, key: Array) -> Array:
         with jax.numpy_rank_promotion("allow"):
             safe, valid = dist._checked(checks.working_dtype(dist._float))
-            event_ndim = len(dist.event_shape)
-            x = in_blocks(
-                lambda key, whole: safe._sample(key, whole[: len(whole) - event_ndim]),
-                key,
-                shape + dist.event_shape,
-                whole_axes=len(dist.batch_shape) + event_ndim,
-            )
+            one_draw = dist.batch_shape + dist.event_shape
+
+            def block(key: Array, whole: tuple[int, ...]) -> Array:
+                sample_shape = whole[: len(whole) - len(one_draw)]
+                return in_even_count(
+                    lambda n: safe._sample(key, n + dist.batch_shape), sample_shape
+                )
+
+            x = in_blocks(block, key, shape + dist.event_shape, whole_axes=len(one_draw))
             x = x.astype(dist.dtype)
             return mask_invalid_draws(
                 dist, valid, checks.mask_invalid(_fits(dist, x), x) if is_integer(x) else x

@@ -1,0 +1,97 @@
+"""Drawing at a shape that a CPU vectorises, whatever shape was asked for.
+
+XLA vectorises only a kernel's last axis, so a short one runs on scalars. It also splits the first
+axis among the cores. If that split is uneven and there is no other long axis, it tests the bound
+for each element, which again leaves a long kernel scalar, and up to ten times slower.
+
+A slot's bits depend on its flat index alone. So the slots can be drawn as rows of `_ROW`, with a few
+more at the end, and give the same draws.
+"""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim import _checks as checks
+from jaxsim._jax.fusion_barrier import barrier
+from jaxsim._jax.hints import hints_enabled
+
+_ROW = 64
+# Smaller outputs are not split among cores, and under `vmap` their padding would be a large share.
+_PADDED_FROM = 256
+# From here the padding also suits the number of cores, for the kernels that flatten the rows.
+_MANY = 2**16
+# A last axis under this length is too short for vectors.
+_SHORT_AXIS = 16
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def nominal_size(size: int) -> int:
+    """A number of slots that padding does not change, for a choice of method that changes the draws."""
+    return size if size < _PADDED_FROM else min(-(-size // _ROW) * _ROW, _MANY)
+
+
+def _padded_size(size: int) -> int:
+    """The number of slots to draw, in whole rows."""
+    step = _ROW if size <= _MANY else math.lcm(_ROW, 8 * _CORES)
+    return -(-size // step) * step
+
+
+def _is_awkward(batch: tuple[int, ...], is_scalar: bool) -> bool:
+    """Whether a CPU would run the kernels of this many draws on scalars, and rows may be used instead."""
+    size = math.prod(batch)
+    if not _PADDED_FROM <= size < checks.MAX_DRAWS // 2 or not hints_enabled():
+        return False
+    # Flattening would gather draws that are sharded, as those of a size with a common factor may be.
+    if jax.default_backend() != "cpu" or math.gcd(size, jax.device_count()) > 1:
+        return False
+    splits_unevenly = size % ((4 if size <= _MANY else 8) * _CORES) != 0
+    return splits_unevenly or (is_scalar and batch[-1] < _SHORT_AXIS)
+
+
+def in_whole_rows(
+    draw: Callable[..., Array],
+    shape: tuple[int, ...],
+    parameters: Sequence[Array] = (),
+    event_axes: int = 0,
+) -> Array:
+    """`draw(shape, *parameters)`, at a shape that a CPU vectorises.
+
+    Each parameter starts with an axis for each of `shape`. The last `event_axes` are one draw.
+    """
+    axes = len(shape) - event_axes
+    batch, event = shape[:axes], shape[axes:]
+    size = math.prod(batch)
+    # A parameter that has been broadcast to each slot is set up for each, which short axes repay.
+    may_broadcast = not event and batch and batch[-1] < _SHORT_AXIS
+    sizes = {math.prod(p.shape[:axes]) for p in parameters}
+    if not (sizes <= {1} or (not event and (sizes <= {1, size} or may_broadcast))):
+        return draw(shape, *parameters)
+    if not _is_awkward(batch, is_scalar=not event):
+        return draw(shape, *parameters)
+    rows = (_padded_size(size) // _ROW, _ROW)
+
+    def in_rows(p: Array) -> Array:
+        if math.prod(p.shape[:axes]) == 1:
+            return p.reshape(1, 1, *p.shape[axes:])
+        flat = jnp.broadcast_to(p, batch).ravel()
+        return barrier(jnp.pad(flat, (0, math.prod(rows) - size), "edge").reshape(rows), inner=2)
+
+    draws = barrier(draw((*rows, *event), *map(in_rows, parameters)), inner=2 + event_axes)
+    return lax.slice_in_dim(draws.reshape(-1, *event), 0, size).reshape(shape)
+
+
+def in_even_count(draw: Callable[[tuple[int, ...]], Array], shape: tuple[int, ...]) -> Array:
+    """`draw(shape)`, with an odd number of draws rounded up to whole rows on every platform.
+
+    It is for a sampler whose draws depend on their number, which must not depend on the machine.
+    """
+    size = math.prod(shape)
+    if size % 2 == 0 or not _PADDED_FROM <= size < checks.MAX_DRAWS // 2:
+        return draw(shape)
+    draws = draw((-(-size // _ROW) * _ROW,))
+    return barrier(draws, inner=draws.ndim)[:size].reshape(*shape, *draws.shape[1:])

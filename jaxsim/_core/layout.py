@@ -55,12 +55,16 @@ def worth_grouping(source: Source, parameters: Sequence[Array]) -> bool:
     )
 
 
+def _varying_word(source: Source) -> Array:
+    """A word that depends on all that a loop may change in a source, so that no part of its kernel is hoisted."""
+    return source.key.high | source.key.low | source.attempt
+
+
 def _members(source: Source, group: int, length: int) -> list[Source]:
     """A source for each place in groups of neighbours, repeated along a last axis of `length`."""
     *outer, last = source.shape
     number = opaque_broadcast(
-        source.with_shape((*outer, -(-last // group))).index, length, source.key.high
-    )
+        source.with_shape((*outer, -(-last // group))).index, length, _varying_word(source))
     return source.members(number, group)[:last]
 
 
@@ -75,8 +79,7 @@ def grouped(draw: Callable[..., Array], source: Source, group: int, *parameters:
     def column(p: Array, place: int) -> Array:
         padded = jnp.pad(p, [(0, 0)] * len(outer) + [(0, -last % length)])
         return opaque_broadcast(
-            padded.reshape(*outer, -1, length)[..., place], length, source.key.high
-        )
+            padded.reshape(*outer, -1, length)[..., place], length, _varying_word(source))
 
     return interleaved(
         [

@@ -24,9 +24,11 @@ from benchmarks import (
     laws,
     libraries,
     montecarlo,
+    patterns,
     programs,
     rejection,
     samplers,
+    sizes,
     special,
     vectors,
 )
@@ -35,9 +37,11 @@ from benchmarks.harness import APART, Result, bits_alone, measure
 GROUPS = {
     "samplers": samplers,
     "programs": programs,
+    "patterns": patterns,
     "libraries": libraries,
     "drop_in": drop_in,
     "special": special,
+    "sizes": sizes,
     "calls": calls,
     "grid": grid,
     "inversion": inversion,
@@ -144,7 +148,7 @@ def main() -> None:
             if chosen and re.search(options.only, case.name, re.IGNORECASE):
                 if options.float64 and group in ("samplers", "drop_in"):
                     case.target, case.rival = 1.2, None  # the others are set for float32
-                bulk = case.draws == n and group != "grid" and "ppf" not in case.name
+                bulk = case.draws == n and group not in ("grid", "sizes") and "ppf" not in case.name
                 floor = bits_alone(n) if bulk else None
                 results.append(measure(case, options.rounds, floor))
                 print(_row(results[-1]), flush=True)

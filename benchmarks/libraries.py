@@ -62,8 +62,10 @@ def diffrax_sde() -> Program:
 
     def path(key: Array) -> Array:
         noise = diffrax.VirtualBrownianTree(0.0, 1.0, 2.0**-8, (), key)
-        drift = diffrax.ODETerm(lambda t, y, args: -y)
-        terms = diffrax.MultiTerm(drift, diffrax.ControlTerm(lambda t, y, args: 0.3 * y, noise))
+        terms: diffrax.AbstractTerm = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, y, args: -y),
+            diffrax.ControlTerm(lambda t, y, args: 0.3 * y, noise),
+        )
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, 1.0, 0.01, 1.0, max_steps=128).ys
 
     return lambda key: jax.vmap(path)(jax.random.split(key, 500))
@@ -72,12 +74,12 @@ def diffrax_sde() -> Program:
 def flax_dropout() -> Program:
     from flax import linen
 
-    layers = [linen.Dense(64), linen.relu, linen.Dropout(0.1, deterministic=False)]
-    model = linen.Sequential([*layers, linen.Dense(1)])
+    dropout = linen.Dropout(0.1, deterministic=False)
+    model = linen.Sequential([linen.Dense(64), linen.relu, dropout, linen.Dense(1)])
     x = jnp.ones((5000, 16))
     weights = model.init(jax.random.key(0), x)
 
-    def loss(weights: dict[str, object], key: Array) -> Array:
+    def loss(weights: dict[str, dict[str, Array]], key: Array) -> Array:
         return jnp.mean(jnp.asarray(model.apply(weights, x, rngs={"dropout": key})) ** 2)
 
     return lambda key: jax.grad(loss)(weights, key)

@@ -89,7 +89,7 @@ def epidemic(random: ModuleType) -> Program:
 
 
 @_listed
-def particle_filter(random: ModuleType) -> Program:
+def particle_filter(random: ModuleType, particles: int = 4096) -> Program:
     seen = jnp.sin(jnp.arange(100.0))
 
     def step(x: Array, given: Pair) -> Pair:
@@ -98,7 +98,7 @@ def particle_filter(random: ModuleType) -> Program:
         weights = jax.nn.softmax(-((given[1] - x) ** 2))
         return x[random.choice(b, x.size, x.shape, p=weights)], x.mean()
 
-    return lambda key: lax.scan(step, jnp.zeros(4096), (random.split(key, 100), seen))[1]
+    return lambda key: lax.scan(step, jnp.zeros(particles), (random.split(key, 100), seen))[1]
 
 
 @_listed
@@ -194,11 +194,11 @@ def prior_predictive(random: ModuleType) -> Program:
 
 
 @_listed
-def markov_chains(random: ModuleType) -> Program:
-    transition = jax.nn.softmax(jnp.sin(jnp.arange(256.0)).reshape(16, 16))
+def markov_chains(random: ModuleType, states: int = 16) -> Program:
+    transition = jax.nn.softmax(jnp.sin(jnp.arange(states**2.0)).reshape(states, states))
 
     def step(state: Array, key: Array) -> tuple[Array, None]:
-        return random.choice(key, 16, p=transition[state]), None
+        return random.choice(key, states, p=transition[state]), None
 
     def chain(key: Array) -> Array:
         return lax.scan(step, jnp.zeros((), int), random.split(key, 200))[0]
@@ -221,12 +221,12 @@ def probit_gibbs(random: ModuleType) -> Program:
 
 
 @_listed
-def replay_buffer(random: ModuleType) -> Program:
+def replay_buffer(random: ModuleType, size: int = 50_000, replace: bool = True) -> Program:
     def step(priority: Array, key: Array) -> tuple[Array, None]:
-        batch = random.choice(key, priority.size, (256,), p=priority / priority.sum())
+        batch = random.choice(key, size, (256,), replace, p=priority / priority.sum())
         return priority.at[batch].multiply(0.9), None
 
-    return lambda key: lax.scan(step, jnp.ones(50_000), random.split(key, 30))[0]
+    return lambda key: lax.scan(step, jnp.ones(size), random.split(key, 30))[0]
 
 
 @_listed
@@ -245,28 +245,12 @@ def ising(random: ModuleType) -> Program:
     return run
 
 
-def rare_arrivals(random: ModuleType) -> Program:
-    def step(total: Array, key: Array) -> tuple[Array, None]:
-        return total + random.poisson(key, 0.02, total.shape), None
-
-    return lambda key: lax.scan(step, jnp.zeros(3001, int), random.split(key, 300))[0]
-
-
-def scalar_metropolis(random: ModuleType) -> Program:
-    def step(x: Array, key: Array) -> Pair:
-        a, b = random.split(key)
-        proposal = x + 2 * random.normal(a)
-        accept = jnp.log(random.uniform(b)) < (x * x - proposal * proposal) / 2
-        return jnp.where(accept, proposal, x), x
-
-    return lambda key: lax.scan(step, jnp.zeros(()), random.split(key, 20_000))[1]
-
-
-def _cases(*builds: Callable[[ModuleType], Program]) -> Iterator[Case]:
-    for build in builds:
-        ours, theirs = (Jitted(build(m), jax.random.key(0)) for m in (js.random, jax.random))
-        yield Case(build.__name__, 1, ours, {"jax": theirs}, 2)
+def against_jax(
+    name: str, build: Callable[[ModuleType], Program], random: ModuleType = js.random
+) -> Case:
+    ours, theirs = (Jitted(build(m), jax.random.key(0)) for m in (random, jax.random))
+    return Case(name, 1, ours, {"jax": theirs}, 2)
 
 
 def cases(n: int, dtype: DTypeLike) -> Iterator[Case]:
-    return _cases(*PROGRAMS.values(), rare_arrivals, scalar_metropolis)
+    return (against_jax(name, build) for name, build in PROGRAMS.items())

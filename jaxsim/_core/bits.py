@@ -1,5 +1,6 @@
 """Counter-based random bits that fuse into the kernel that uses them."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Sequence
@@ -13,8 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim import _checks as checks
 from jaxsim._core.generators import Block, philox, threefry
-from jaxsim._core.words import U32, Words
-from jaxsim._jax.fusion_barrier import input_barrier
+from jaxsim._core.words import U32, Words, side_by_side
+from jaxsim._jax.fusion_barrier import barrier, input_barrier
 from jaxsim._jax.pytree import Pytree
 
 # 2**32 over the golden ratio, and times the fraction of sqrt(2): odd, and as far from any
@@ -270,3 +271,11 @@ def subkey_words(key: Array, count: int) -> Words:
 def subkeys(key: Array, count: int) -> Array:
     """Like `jax.random.split`, but fused, and equal under `vmap` for keys of every kind."""
     return to_key(subkey_words(key, count))
+
+
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def threefry_keys(key: Array, first: Array, shape: tuple[int, ...]) -> Array:
+    """The words of JAX's own derived keys with the numbers from `first` on."""
+    number = first + lax.iota(U32, math.prod(shape)) if shape else first
+    block = threefry(key_words(key), Words(jnp.zeros((), U32), number))
+    return barrier(side_by_side(block), inner=1).reshape(*shape, 2)

@@ -6,6 +6,7 @@ to a total of 1, once for all its draws. Here each draw is scaled to the total i
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -13,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._checks import mask_invalid
 from jaxsim._core import words
 from jaxsim._core.bits import Source
+from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import if_any, on_cpu, scan
-from jaxsim._jax.fusion_barrier import barrier, input_barrier
-from jaxsim._math.search import first_index, take
+from jaxsim._jax.fusion_barrier import barrier, columns, input_barrier
+from jaxsim._math.search import COMPARE_ALL, first_index, take
 
 # Up to this many cells, 48 bits are left even if the number of cells stands in for their total.
 _UNSCALED_UP_TO = 2**11
@@ -26,13 +29,16 @@ _UNSCALED_UP_TO = 2**11
 _COMPARED_UP_TO = 2
 # The first levels of a search compare with every one of their edges, which needs no look-up.
 _LEVELS_COMPARED = 4
-# With few cells, the bits in a weight's low word. Sixteen such words add up within an int32.
-_LOW_BITS = 26
+# With few cells, the bits in a weight's low word. `_FEW` such words add up within an int32.
+_LOW_BITS = 25
+# With one or two draws from a row, comparing with this many edges in one kernel costs least.
+_FEW = 32
 _CELL_BITS = U32(2**31 - 1)
 # With few draws, running sums are kept only for groups of this many cells...
 _GROUP = 8
 # ...which repays a second search from this many cells, and this many for each draw.
-_GROUPED_FROM, _CELLS_A_DRAW = 512, 8
+_GROUPED_FROM = 256
+_CELLS_A_DRAW = 8
 
 
 def _point(source: Source, total: Words) -> Words:
@@ -40,13 +46,18 @@ def _point(source: Source, total: Words) -> Words:
     return words.scale(Words(*(jnp.broadcast_to(w, source.shape) for w in total)), source.bits())
 
 
-def among_few(columns: Sequence[Array], source: Source) -> Array:
-    """Categorical draws by comparison with every cumulative sum. `columns` has one array of weights
-    for each cell, and the largest weight is 1.
+def is_few(cells: int, rows: int, draws: int) -> bool:
+    """Whether `among_few` is the method for this many draws from these rows of weights."""
+    return cells <= (_FEW if draws <= _COMPARED_UP_TO * rows else COMPARE_ALL)
+
+
+def among_few(weights: Sequence[Array], source: Source) -> Array:
+    """Categorical draws by comparison with every cumulative sum. `weights` has one array for each
+    cell, and the largest weight is between 1/8 and 1.
     """
     # Each weight is two signed words, which a CPU converts from floats sooner than unsigned ones.
     # The low word has room for the carries of all the cells, so the two are summed apart.
-    scaled = [w * (2.0**30 / 2 ** (len(columns) - 1).bit_length()) for w in columns]
+    scaled = [w * (2.0**30 / 2 ** (len(weights) - 1).bit_length()) for w in weights]
     highs = [w.astype(np.int32) for w in scaled]
     rests = (w - high.astype(w.dtype) for w, high in zip(scaled, highs, strict=True))
     lows = [(rest * 2.0**_LOW_BITS).astype(np.int32) for rest in rests]
@@ -61,6 +72,19 @@ def among_few(columns: Sequence[Array], source: Source) -> Array:
     return cell
 
 
+def sample_among_few(
+    key: Array, shape: tuple[int, ...], weights: Sequence[Array], valid: Array
+) -> Array:
+    """`among_few` as one kernel, with -1 where a row is not `valid`."""
+
+    def draw(shape: tuple[int, ...], valid: Array, *weights: Array) -> Array:
+        cell = among_few(weights, Source.create(key, shape, np.float32))
+        return barrier(mask_invalid(valid, cell))
+
+    each = [jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in (valid, *weights)]
+    return in_whole_rows(draw, shape, each)
+
+
 def edges_of(weights: Array, scaled: bool = False) -> Words:
     """The cumulative sums, in fixed point. If `scaled`, they end near 2**63 however few the cells."""
     cells = weights.shape[-1]
@@ -69,9 +93,9 @@ def edges_of(weights: Array, scaled: bool = False) -> Words:
 
     def in_turn() -> Words:
         """XLA makes a few instructions of this loop, and takes three times as long for a `cumsum`."""
-        columns = jax.tree.map(lambda w: jnp.moveaxis(barrier(w), -1, 0), parts)
-        zero = jax.tree.map(lambda w: jnp.zeros_like(w[0]), columns)
-        sums = scan(lambda total, w: (words.add(total, w),) * 2, zero, columns)[1]
+        by_cell = jax.tree.map(lambda w: jnp.moveaxis(barrier(w), -1, 0), parts)
+        zero = jax.tree.map(lambda w: jnp.zeros_like(w[0]), by_cell)
+        sums = scan(lambda total, w: (words.add(total, w),) * 2, zero, by_cell)[1]
         return jax.tree.map(lambda w: jnp.moveaxis(w, 0, -1), sums)
 
     return on_cpu(in_turn, lambda: words.sums_by_cumsum(parts))
@@ -142,14 +166,19 @@ def among_many(weights: Array, source: Source) -> Array:
     group of cells.
     """
     *batch, cells = weights.shape
-    if cells < _GROUPED_FROM or weights.size < _CELLS_A_DRAW * source.size:
+    groups = -(-cells // _GROUP)
+    few_groups = is_few(groups, math.prod(batch), source.size)
+    if weights.size < _CELLS_A_DRAW * source.size or (cells < _GROUPED_FROM and not few_groups):
         return _searched(weights, source)
     # A group's members lie far apart, so that its sum is one of whole vectors. That sum is a float:
     # it rounds the group's share, and the second search keeps each member's part of it.
-    groups = -(-cells // _GROUP)
     padded = barrier(jnp.pad(weights, [(0, 0)] * len(batch) + [(0, groups * _GROUP - cells)]))
-    sums = barrier(functools.reduce(jnp.add, jnp.split(padded, _GROUP, -1)) / _GROUP)
-    group = _searched(sums, source)
+    sums = functools.reduce(jnp.add, jnp.split(padded, _GROUP, -1)) / _GROUP
+    group = (
+        barrier(among_few(columns(sums), source))
+        if few_groups
+        else _searched(barrier(sums), source)
+    )
     places = jnp.expand_dims(np.arange(_GROUP, dtype=np.int32) * groups, range(1, group.ndim + 1))
     members = list(input_barrier(take(padded, group[None] + places)))
     top = functools.reduce(jnp.maximum, members)

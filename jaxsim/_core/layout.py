@@ -8,15 +8,18 @@ import contextvars
 from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
 from jaxsim._jax.control import on_cpu
-from jaxsim._jax.fusion import compute_once
+from jaxsim._jax.fusion import compute_once, opaque_zeros
 from jaxsim._jax.fusion_barrier import barrier, input_barrier
 from jaxsim._jax.groups import interleaved, opaque_broadcast
 from jaxsim._jax.hints import hints_enabled
+from jaxsim._math.search import take
 
 T = TypeVar("T")
 
@@ -64,7 +67,8 @@ def _members(source: Source, group: int, length: int) -> list[Source]:
     """A source for each place in groups of neighbours, repeated along a last axis of `length`."""
     *outer, last = source.shape
     number = opaque_broadcast(
-        source.with_shape((*outer, -(-last // group))).index, length, _varying_word(source))
+        source.with_shape((*outer, -(-last // group))).index, length, _varying_word(source)
+    )
     return source.members(number, group)[:last]
 
 
@@ -79,7 +83,8 @@ def grouped(draw: Callable[..., Array], source: Source, group: int, *parameters:
     def column(p: Array, place: int) -> Array:
         padded = jnp.pad(p, [(0, 0)] * len(outer) + [(0, -last % length)])
         return opaque_broadcast(
-            padded.reshape(*outer, -1, length)[..., place], length, _varying_word(source))
+            padded.reshape(*outer, -1, length)[..., place], length, _varying_word(source)
+        )
 
     return interleaved(
         [
@@ -125,6 +130,24 @@ def as_kernel(draw: Callable[..., Array], source: Source, *parameters: Array) ->
 def drawn_once(source: Source, draw: Callable[[], T]) -> T:
     """`draw()`, stored, where XLA would compute it and its bits again inside each of its users."""
     return compute_once(draw, source.key.high)
+
+
+def call_unfused(function: Callable[..., T], *given: object) -> T:
+    """`function(*given)` in a kernel of its own, since one that also stacks its results is not vectorised."""
+    last = jax.tree.leaves(given)[-1]
+    if np.size(last) < LARGE:
+        return function(*given)
+    unknown = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
+    return compute_once(lambda: function(*given), unknown)
+
+
+def computed_whole(x: Array, source: Source) -> Array:
+    """Identity on a vector of the slots that a sequential loop made.
+
+    Sharding does not pass back through a look-up. So each device runs the whole loop and keeps its
+    part, which needs no communication.
+    """
+    return take(x, source.index + opaque_zeros(source.key.high))
 
 
 def with_precomputed_bits(source: Source) -> Source:

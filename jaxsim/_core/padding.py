@@ -11,14 +11,17 @@ more at the end, and give the same draws.
 import math
 import os
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._jax.hints import hints_enabled
+
+T = TypeVar("T")
 
 _ROW = 64
 # Smaller outputs are not split among cores, and under `vmap` their padding would be a large share.
@@ -54,11 +57,11 @@ def _is_awkward(batch: tuple[int, ...], is_scalar: bool) -> bool:
 
 
 def in_whole_rows(
-    draw: Callable[..., Array],
+    draw: Callable[..., T],
     shape: tuple[int, ...],
     parameters: Sequence[Array] = (),
     event_axes: int = 0,
-) -> Array:
+) -> T:
     """`draw(shape, *parameters)`, at a shape that a CPU vectorises.
 
     Each parameter starts with an axis for each of `shape`. The last `event_axes` are one draw.
@@ -81,17 +84,26 @@ def in_whole_rows(
         flat = jnp.broadcast_to(p, batch).ravel()
         return barrier(jnp.pad(flat, (0, math.prod(rows) - size), "edge").reshape(rows), inner=2)
 
-    draws = barrier(draw((*rows, *event), *map(in_rows, parameters)), inner=2 + event_axes)
-    return lax.slice_in_dim(draws.reshape(-1, *event), 0, size).reshape(shape)
+    def as_asked(draws: Array) -> Array:
+        each = draws.shape[2:]
+        return barrier(draws, inner=draws.ndim).reshape(-1, *each)[:size].reshape(*batch, *each)
+
+    return jax.tree.map(as_asked, draw((*rows, *event), *map(in_rows, parameters)))
 
 
 def in_even_count(draw: Callable[[tuple[int, ...]], Array], shape: tuple[int, ...]) -> Array:
-    """`draw(shape)`, with an odd number of draws rounded up to whole rows on every platform.
+    """`draw(shape)` along one axis, if the last axis is short or the number of draws is odd. An odd
+    number is rounded up.
 
-    It is for a sampler whose draws depend on their number, which must not depend on the machine.
+    It is for a sampler whose draws depend on their shape, so it does the same on every machine.
     """
     size = math.prod(shape)
-    if size % 2 == 0 or not _PADDED_FROM <= size < checks.MAX_DRAWS // 2:
+    if not _PADDED_FROM <= size < checks.MAX_DRAWS // 2:
         return draw(shape)
-    draws = draw((-(-size // _ROW) * _ROW,))
+    if size % 2:
+        draws = draw((-(-size // _ROW) * _ROW,))
+    elif shape[-1] < _SHORT_AXIS:
+        draws = draw((size,))
+    else:
+        return draw(shape)
     return barrier(draws, inner=draws.ndim)[:size].reshape(*shape, *draws.shape[1:])

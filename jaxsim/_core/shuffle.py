@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import as_kernel
+from jaxsim._core.layout import as_kernel, computed_whole
 from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each, loop, on_cpu
-from jaxsim._jax.fusion import opaque_zeros
 from jaxsim._math.search import take
 
 # From this many rows, a step of them all together outweighs the cost of starting its kernels.
@@ -88,7 +87,4 @@ def shuffled(source: Source) -> Array:
 
     if source.size == 0:
         return jnp.zeros(0, np.int32)
-    order = order_from(as_kernel(pick, source))
-    # Sharding does not pass back through a look-up. So each device makes the whole order and keeps
-    # its part, which needs no communication.
-    return take(order, source.index + opaque_zeros(source.key.high)).astype(np.int32)
+    return computed_whole(order_from(as_kernel(pick, source)), source).astype(np.int32)

@@ -98,3 +98,9 @@ def prevent_hoisting(x: Array, count: Array) -> Array:
         return x
     zero = count >> 31
     return x + zero if x.dtype == zero.dtype else jnp.where(zero == 0, x, 0)
+
+
+def top_k(x: Array, k: int) -> tuple[Array, Array]:
+    """`lax.top_k`. If its results are sliced with no barrier between, a CPU sorts the whole axis."""
+    values, indices = lax.top_k(x, k)
+    return lax.optimization_barrier((values, indices)) if hints_enabled() else (values, indices)

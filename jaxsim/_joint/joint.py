@@ -8,14 +8,13 @@ from typing import Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsim import _checks as checks
 from jaxsim._core.bits import subkey_words, to_key
-from jaxsim._core.layout import LARGE
+from jaxsim._core.layout import call_unfused
 from jaxsim._core.words import Words
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._jax.fusion import compute_once
 from jaxsim._jax.tiered import tiered
 from jaxsim._joint.copula import Copula, coordinates_first
 from jaxsim._joint.elliptical import Gaussian
@@ -31,15 +30,6 @@ from jaxsim._laws.reparameterisation import has_quantiles
 from jaxsim._math.elementary import nan_derivative_unless
 
 T = TypeVar("T")
-
-
-def _call_unfused(function: Callable[..., T], *given: object) -> T:
-    """`function(*given)` in a kernel of its own, since one that also stacks its results is not vectorised."""
-    last = jax.tree.leaves(given)[-1]
-    if np.size(last) < LARGE:
-        return function(*given)
-    unknown = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
-    return compute_once(lambda: function(*given), unknown)
 
 
 class Joint(Vector):
@@ -99,7 +89,7 @@ class Joint(Vector):
     def _each(self, method: Callable[..., T], *rows: object) -> T:
         """`method(marginal, *its rows)` for each marginal, along a first axis."""
         families = Families.of(self.marginals)
-        return families.stack(families.by_group(method, *rows, call=_call_unfused))
+        return families.stack(families.by_group(method, *rows, call=call_unfused))
 
     @property
     def _has_counts(self) -> bool:
@@ -151,7 +141,7 @@ class Joint(Vector):
         level = coordinates_first(level)
         if self.copula is None:
             return level
-        return _call_unfused(self.copula._conditionals, level.astype(self.copula._float).inside())
+        return call_unfused(self.copula._conditionals, level.astype(self.copula._float).inside())
 
     def _quantile(self, level: TailProb) -> Array:
         return self._at_levels(self._for_pathwise_draws()._through_copula(level))

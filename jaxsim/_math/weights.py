@@ -14,7 +14,7 @@ from jaxsim._checks.ranges import ROUNDINGS
 from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.fusion import keep_fused
 from jaxsim._jax.fusion_barrier import columns
-from jaxsim._math.elementary import log, log_or_minus_inf
+from jaxsim._math.elementary import log, log_or_minus_inf, quotient
 
 T = TypeVar("T", Array, np.ndarray)
 
@@ -100,6 +100,11 @@ def _largest(name: str, given: Array) -> tuple[Array, Array]:
     return top[..., None], _is_valid(name, top)
 
 
+def _shrink(top: Array) -> Array:
+    """A factor for huge weights, whose reciprocal would be subnormal and read as 0."""
+    return jnp.where(top > 2.0**64, 2.0**-64, 1).astype(top.dtype)
+
+
 def _relative_to(name: str, given: Array, top: Array) -> Array:
     """Weights, or those that logits stand for, over the largest of them."""
     if name == "logits":
@@ -108,8 +113,7 @@ def _relative_to(name: str, given: Array, top: Array) -> Array:
         back = lax.stop_gradient(logs - given)
         error = lax.stop_gradient((given - (logs - back)) - (top + back))
         return keep_fused(jnp.exp(logs)) * (1 + jnp.where(logs > -1e3, error, 0))
-    # In two steps, since the reciprocal of a huge weight is subnormal and reads as 0.
-    shrink = jnp.where(top > 2.0**64, 2.0**-64, 1).astype(given.dtype)
+    shrink = _shrink(top)
     return keep_fused(given * shrink) / keep_fused(top * shrink)  # or XLA would cancel `shrink`
 
 
@@ -158,12 +162,12 @@ def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
     each = columns(_or_infinite(name, given) if name == "logits" else given)
     top = functools.reduce(jnp.maximum, each)
     if name == "logits":
-        valid = _is_valid(name, top)
-    else:
-        lowest = functools.reduce(jnp.minimum, each)
-        valid = _are_weights(given, lowest, top, functools.reduce(jnp.add, each))
-        each = [jnp.maximum(column, 0) for column in each]
-    return [_relative_to(name, column, top) for column in each], valid
+        return [_relative_to(name, column, top) for column in each], _is_valid(name, top)
+    lowest = functools.reduce(jnp.minimum, each)
+    valid = _are_weights(given, lowest, top, functools.reduce(jnp.add, each))
+    shrink = _shrink(top)
+    inverse = quotient(1, keep_fused(top * shrink))
+    return [keep_fused(jnp.maximum(column, 0) * shrink) * inverse for column in each], valid
 
 
 def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:

@@ -20,6 +20,7 @@ from jaxsim._functions.foreign import Adapted, AnyProposal
 from jaxsim._functions.moving_jumps import DRAWS, Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Density, Traced, plain_or_logs, written_in_jax
 from jaxsim._jax.debugging import public_entry
+from jaxsim._jax.fusion import top_k
 from jaxsim._jax.pytree import Pytree
 from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._math.elementary import norm
@@ -48,7 +49,7 @@ def pareto_shape(log_weights: Array) -> Array:
     size = math.ceil(min(n / 5, 3 * math.sqrt(n)))
     if size < 5:
         return jnp.full((), np.inf, dtype)
-    top = lax.top_k(log_weights, size + 1)[0]
+    top = top_k(log_weights, size + 1)[0]
     x = jnp.exp(top[:-1] - top[0]) - jnp.exp(top[-1] - top[0])
     used = top[:-1] > top[-1]
     count = used.sum().astype(dtype)

@@ -19,6 +19,7 @@ from jaxsim._checks.types import Shape
 from jaxsim._core import variates
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
+from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.refill import refill
 from jaxsim._core.sharding import sharded
 from jaxsim._core.words import U32
@@ -303,11 +304,13 @@ def _sample(sampler: Rejection, key: Array, shape: tuple[int, ...], count_trials
     def draw(sampler: Rejection, key: Array) -> Any:
         dtype = sampler.log_bound.dtype
         size = math.prod(shape)
-        x, records = in_blocks(
-            lambda key, shape: _fill(sampler, Source.create(key, shape, dtype), count_trials),
-            key,
-            shape,
-        )
+
+        def block(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+            return in_whole_rows(
+                lambda rows: _fill(sampler, Source.create(key, rows, dtype), count_trials), shape
+            )
+
+        x, records = in_blocks(block, key, shape)
         attempt, outcome = records >> 2, records & 3  # an open slot reads as exhausted
         trials = jnp.where(records < 0, sampler.max_trials, attempt + 1)
         above, invalid, exhausted = (

@@ -10,9 +10,8 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._core import cumulative_search, standard, table
 from jaxsim._core.bits import Source
-from jaxsim._core.padding import in_whole_rows
 from jaxsim._jax.control import if_any, on_cpu
-from jaxsim._jax.fusion_barrier import barrier
+from jaxsim._jax.fusion import top_k
 from jaxsim._math import weights
 from jaxsim._math.search import COMPARE_ALL
 from jaxsim._math.weights import Masses
@@ -69,7 +68,7 @@ def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:
     rounding took from them, and then at random."""
     sums = logits + noise
     classes = noise.shape[-1]
-    top, index = lax.top_k(sums, min(count + _SPARE, classes))
+    top, index = top_k(sums, min(count + _SPARE, classes))
     tied = ((top[..., 1:] == top[..., :-1]) & (top[..., 1:] > -np.inf))[..., :count]
 
     def ranked(among: Array) -> Array:
@@ -128,15 +127,10 @@ def with_replacement(name: str, key: Array, given: Array | Masses, shape: tuple[
     if isinstance(given, Masses):
         name = "weights"
         given = given.p
-    if classes <= COMPARE_ALL:
+    if cumulative_search.is_few(classes, rows, size):
         columns, valid = weights.relative_columns(name, given)
 
-        def compared(shape: tuple[int, ...], valid: Array, *columns: Array) -> Array:
-            cell = cumulative_search.among_few(columns, Source.create(key, shape, np.float32))
-            return barrier(checks.mask_invalid(valid, cell))
-
-        each = [jnp.expand_dims(v, range(len(shape) - v.ndim)) for v in (valid, *columns)]
-        return in_whole_rows(compared, shape, each)
+        return cumulative_search.sample_among_few(key, shape, columns, valid)
     scaled, valid = weights.relative(name, given)
     source = Source.create(key, shape, np.float32)
     return checks.mask_invalid(valid, cumulative_search.among_many(scaled, source))

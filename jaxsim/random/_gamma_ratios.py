@@ -12,9 +12,9 @@ from jaxsim._checks.ranges import NON_NEGATIVE, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, saving
+from jaxsim._core.layout import saving
+from jaxsim._core.vectors import proportions
 from jaxsim._jax.control import where_needed
-from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math.elementary import exp, log, log_or_minus_inf, with_derivative_of
 from jaxsim.random._arguments import or_broadcast, with_event
 from jaxsim.random._count_kernels import mixed_poisson
@@ -66,9 +66,7 @@ def _dirichlet_kernel(source: Source, alpha: Array) -> Array:
 
     def finish(g: Gamma) -> Array:
         logs = jnp.where(alpha > 0, g.log, -np.inf)
-        shares = exp(logs - lax.stop_gradient(logs.max(axis=-1, keepdims=True)))
-        shares = barrier(shares, inner=1, least=LARGE)  # fused into the sum, it is stored in pieces
-        return shares / shares.sum(axis=-1, keepdims=True)
+        return proportions(exp(logs - lax.stop_gradient(logs.max(axis=-1, keepdims=True))))
 
     def without_logs(values: Array) -> Array:
         values = jnp.where(alpha > 0, values, 0) * unit

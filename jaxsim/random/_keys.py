@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.bits import key_words
-from jaxsim._core.generators import threefry
-from jaxsim._core.words import U32, Words, side_by_side
-from jaxsim._jax.fusion_barrier import BARRIERS_HOLD, barrier
+from jaxsim._core.bits import threefry_keys
+from jaxsim._core.words import U32
+from jaxsim._jax.fusion_barrier import BARRIERS_HOLD
 
 # Bound here, since `install` makes the names in `jax.random` call this module.
 _jax_split = jax.random.split
@@ -38,22 +35,14 @@ def _is_ours(key: ArrayLike, derived: Array) -> bool:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2, inline=True)
-def _blocks(key: Array, first: Array, shape: tuple[int, ...]) -> Array:
-    """The words of the keys with the numbers from `first` on."""
-    number = first + lax.iota(U32, math.prod(shape)) if shape else first
-    block = threefry(key_words(key), Words(jnp.zeros((), U32), number))
-    return barrier(side_by_side(block), inner=1).reshape(*shape, 2)
-
-
 def _in_place_of(derived: Array, key: ArrayLike, first: ArrayLike) -> Array:
     """`derived`, made afresh. JAX's call has checked the arguments, and is then dead code."""
     if not _is_ours(key, derived):
         return derived
     first = jnp.asarray(first, U32)
     if derived.dtype == np.uint32:
-        return _blocks(key, first, derived.shape[:-1])
-    return jax.random.wrap_key_data(_blocks(key, first, derived.shape), impl="threefry2x32")
+        return threefry_keys(key, first, derived.shape[:-1])
+    return jax.random.wrap_key_data(threefry_keys(key, first, derived.shape), impl="threefry2x32")
 
 
 def split(key: Array, num: int | Sequence[int] = 2) -> Array:

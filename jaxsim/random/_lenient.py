@@ -6,7 +6,7 @@ inspected under a trace, so its values are given JAX's meaning in the program it
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -137,7 +137,7 @@ def multinomial(
     n: ArrayLike,
     p: ArrayLike,
     *,
-    shape: Shape | None = None,
+    shape: Sequence[int] | None = None,
     dtype: DType = None,
     unroll: int | bool = 1,
 ) -> Array:

@@ -9,13 +9,11 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._checks.ranges import FINITE, POSITIVE
 from jaxsim._checks.types import DType, Numbers, Shape, Sharding
-from jaxsim._core import standard
+from jaxsim._core import standard, vectors
 from jaxsim._core.bits import Source
 from jaxsim._jax.debugging import public_entry
-from jaxsim._jax.fusion_barrier import barrier
 from jaxsim._math.elementary import exp
 from jaxsim._math.matrices import IF_SINGULAR
-from jaxsim._math.products import matmul, row_sums
 from jaxsim.random._arguments import float_dtypes
 from jaxsim.random._factors import factor_of
 from jaxsim.random._gamma_kernel import from_gammas
@@ -36,16 +34,12 @@ def _bartlett(source: Source, last: Array) -> Array:
         lambda g: 2**0.5 * exp(g.log / 2),
         from_values=lambda g: jnp.sqrt(2 * g),
     )
-    row, column = (lax.broadcasted_iota(np.int32, source.shape, len(batch) + i) for i in (0, 1))
-    return jnp.where(
-        row > column, standard.normal(source), jnp.where(row == column, barrier(roots), 0)
-    )
+    return vectors.lower_triangular(standard.normal(source), roots)
 
 
 def _wishart_kernel(source: Source, factor: Array, excess: Array) -> Array:
     """(F L)(F L)^T, for the scale's factor F and Bartlett's factor L. `excess` is df - (dim - 1)."""
-    lower = barrier(matmul(factor, barrier(_bartlett(source, excess / 2), inner=2)), inner=2)
-    return matmul(lower, lower.mT)
+    return vectors.gram_of_product(factor, _bartlett(source, excess / 2))
 
 
 def _lkj_kernel(source: Source, concentration: Array) -> Array:
@@ -54,8 +48,7 @@ def _lkj_kernel(source: Source, concentration: Array) -> Array:
     d = source.shape[-1]
     diagonal = jnp.expand_dims(np.eye(d, dtype=bool), range(lower.ndim - 2))
     corner = diagonal & (lax.broadcasted_iota(np.int32, lower.shape, lower.ndim - 1) == 0)
-    lower = barrier(jnp.where(corner, 1, lower), inner=2)
-    lower /= barrier(jnp.sqrt(row_sums(lower * lower)))
+    lower = vectors.unit_rows(jnp.where(corner, 1, lower))
     return jnp.where(diagonal, jnp.maximum(lower, np.finfo(lower.dtype).tiny), lower)
 
 

@@ -73,14 +73,16 @@ def _kernel(source: Source, b: Array, c: Array) -> Array:
         """Add each slot's PG(1, c) draws number `start` to min(stop, b), each less `centre`,
         `width` at a time.
         """
-        each = source.fork(f"from {start}").with_shape((width, *source.shape))
+        each = source.fork(f"from {start}").with_shape((*source.shape, width))
 
         def step(total: Array, count: Array) -> tuple[Array, Array]:
             first = start + count.astype(np.int32) * width
-            place = lax.broadcasted_iota(np.int32, each.shape, 0)
-            initial = jnp.where(place < (b - first)[None], np.nan, centre[None]).astype(z.dtype)
-            x = refill(_trial, each.nested(count), [z[None]], initial=initial)
-            return total + (x - centre[None]).sum(0), b - first > width
+            place = lax.broadcasted_iota(np.int32, each.shape, len(source.shape))
+            initial = jnp.where(place < (b - first)[..., None], np.nan, centre[..., None]).astype(
+                z.dtype
+            )
+            x = refill(_trial, each.nested(count), [z[..., None]], initial=initial)
+            return total + (x - centre[..., None]).sum(-1), b - first > width
 
         return counted_loop(step, total, -(-(stop - start) // width), b > start)[0]
 

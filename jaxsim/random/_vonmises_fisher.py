@@ -14,7 +14,7 @@ from jaxsim._checks.types import DType, Numbers, Shape, Sharding
 from jaxsim._core import standard, variates
 from jaxsim._core.bits import Source
 from jaxsim._core.refill import refill
-from jaxsim._jax.fusion_barrier import barrier
+from jaxsim._core.vectors import scaled_rows, unit_rows
 from jaxsim._math.elementary import (
     exp,
     exprel,
@@ -88,14 +88,14 @@ def _kernel(source: Source, direction: Array, kappa: Array) -> Array:
     cosine = with_derivative_of((1 - t) * (1 + t) / (1 + t * t), jnp.cos(angle))
     sine = with_derivative_of(2 * t / (1 + t * t), jnp.sin(angle))
     mean = direction / lax.stop_gradient(abs(direction).max(-1, keepdims=True))
-    mean = barrier(mean / jnp.sqrt((mean * mean).sum(-1, keepdims=True)))
+    mean = unit_rows(mean)
     # A reflection takes the first axis to the mean, and so the other axes to those across it.
     first = lax.broadcasted_iota(np.int32, mean.shape, len(batch)) == 0
     mirror = mean + jnp.where(first, jnp.copysign(1, lax.stop_gradient(mean)), 0)
     z = jnp.where(first, 0, standard.normal(source))
     along = row_sums(z * mean) / abs(mirror[..., :1])
     scale = sine / jnp.sqrt(row_sums(z * z))
-    return barrier(cosine) * mean + barrier(scale) * (z - barrier(along) * mirror)
+    return scaled_rows(mean, cosine) + scaled_rows(z - scaled_rows(mirror, along), scale)
 
 
 _vonmises_fisher = Sampler(

@@ -62,7 +62,7 @@ def test_a_cell_of_a_billionth_keeps_its_share(classes, monkeypatch):
     w[cell] = 1e-9 * (w.sum() - w[cell])
     given = []
     monkeypatch.setattr(Source, "bits", lambda self: given[-1])
-    monkeypatch.setattr(cumulative_search, "_GROUPED_FROM", np.inf)
+    monkeypatch.setattr(cumulative_search, "_CELLS_A_DRAW", np.inf)
 
     @jax.jit
     def draw(bits, w):
@@ -98,6 +98,10 @@ SIZES = [
     (16, 1),
     (17, 2),
     (17, 3),
+    (32, 1),
+    (33, 1),
+    (255, 2),
+    (257, 1),
     (511, 5),
     (515, 64),
     (515, 65),
@@ -162,3 +166,22 @@ def test_every_platform_and_mesh_draws_the_same(classes, draws, monkeypatch):
     np.testing.assert_array_equal(each, found)
     with elsewhere(monkeypatch):
         np.testing.assert_array_equal(jax.jit(draw)(given), found)
+
+
+@pytest.mark.parametrize("classes", [5, 40, 600])
+def test_traced_weights_are_judged_as_host_ones_are(classes):
+    w = np.zeros((7, classes), np.float32)
+    w[:6, 1] = 1
+    w[0, 0] = -1e-8  # rounding alone
+    w[1, 1] = 3e38
+    w[2:6, 3] = -1e-3, np.nan, np.inf, -np.inf
+    draw = jax.jit(jax.vmap(lambda w: random.choice(key(), classes, p=w)))
+    assert draw(w).tolist() == [1, 1, -1, -1, -1, -1, -1]
+    error, _ = checkify.checkify(lambda w: random.choice(key(), classes, p=w))(jnp.array(w[2]))
+    assert "weights must be non-negative" in error.get() and "-0.001" in error.get()
+
+
+def test_a_few_of_many_without_replacement_sort_no_long_axis():
+    draw = jax.jit(lambda w: random.choice(key(), w.size, (20,), False, w))
+    entry = draw.lower(jnp.ones(5000)).compile().as_text().partition("ENTRY")[2]
+    assert "TopK" in entry and " sort(" not in entry

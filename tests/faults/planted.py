@@ -112,7 +112,7 @@ FAULTS = {
     ),
     "randint: maxval is drawn": Fault(
         "random/_integers.py",
-        "+ past.astype(unsigned)",
+        "+ max_overflows.astype(unsigned)",
         "+ 1",
         "random/test_like_jax.py -k randint",
     ),

@@ -54,6 +54,15 @@ def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_pa
     assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
 
 
+@pytest.mark.parametrize("shape", [(SIZE + 1,), (SIZE // 3 + 1, 3)])
+def test_a_long_kernel_at_an_awkward_shape_runs_on_whole_rows(shape):
+    draw = jax.jit(lambda k, alpha: random.stable(k, alpha, 0.3, shape))
+    kernels = draw.lower(key(), 1.5).compile().as_text().split("\n}\n")
+    roots = [k.strip().splitlines()[-1] for k in kernels if "exponential(" in k]
+    last_axes = [re.search(r"(\d+)\]", root)[1] for root in roots if re.search(r"\[\d{3}", root)]
+    assert last_axes and set(last_axes) == {"64"}
+
+
 @pytest.mark.skipif(not has_mulhi(), reason="it counts the native products")
 def test_a_group_makes_its_block_once(tmp_path):
     """A vector of blocks takes 20 high products, each of two instructions."""

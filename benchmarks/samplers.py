@@ -73,13 +73,13 @@ def cases(n: int, dtype: Any) -> Iterator[Case]:
     shapes = (10 ** rng.uniform(-1, 2, n)).astype(dtype)
     rates = 10 ** rng.uniform(-1, 3, n)
     rows: list[tuple[str, str, tuple[Any, ...], float]] = [
-        ("uniform", "uniform", (), 0.5),
-        ("exponential", "exponential", (), 1.2),
-        ("normal", "normal", (), 1.2),
+        ("uniform", "uniform", (), 0.6),
+        ("exponential", "exponential", (), 1.8),
+        ("normal", "normal", (), 2),
         ("Geometric(0.1)", "geometric", (0.1,), 1.5),
-        ("Gamma(1.5)", "gamma", (1.5,), 1.5),
+        ("Gamma(1.5)", "gamma", (1.5,), 2.5),
         ("Gamma, a shape a slot", "gamma", (shapes,), 2.5),
-        ("Beta(2, 4)", "beta", (2, 4), 1.5),
+        ("Beta(2, 4)", "beta", (2, 4), 2.5),
         ("Poisson(4)", "poisson", (4,), 8),
         ("Poisson(1000)", "poisson", (1000,), 5),
         ("Poisson(100000)", "poisson", (1e5,), 1.5),

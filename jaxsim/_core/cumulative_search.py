@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim._checks import mask_invalid
 from jaxsim._core import words
@@ -39,6 +39,8 @@ _GROUP = 8
 # ...which repays a second search from this many cells, and this many for each draw.
 _GROUPED_FROM = 256
 _CELLS_A_DRAW = 8
+# Many groups are rounded up to a multiple of this, which a CPU splits evenly among its cores.
+_EVEN_SPLIT = 192
 
 
 def _point(source: Source, total: Words) -> Words:
@@ -167,19 +169,28 @@ def among_many(weights: Array, source: Source) -> Array:
     """
     *batch, cells = weights.shape
     groups = -(-cells // _GROUP)
+    groups += -groups % _EVEN_SPLIT if groups > _UNSCALED_UP_TO else 0
     few_groups = is_few(groups, math.prod(batch), source.size)
     if weights.size < _CELLS_A_DRAW * source.size or (cells < _GROUPED_FROM and not few_groups):
         return _searched(weights, source)
-    # A group's members lie far apart, so that its sum is one of whole vectors. That sum is a float:
-    # it rounds the group's share, and the second search keeps each member's part of it.
-    padded = barrier(jnp.pad(weights, [(0, 0)] * len(batch) + [(0, groups * _GROUP - cells)]))
-    sums = functools.reduce(jnp.add, jnp.split(padded, _GROUP, -1)) / _GROUP
-    group = (
-        barrier(among_few(columns(sums), source))
-        if few_groups
-        else _searched(barrier(sums), source)
+    # The weights are cut into slices, and a group takes one member from each, so that its sum is one
+    # of whole vectors. That sum is a float: it rounds the group's share, and the second search keeps
+    # each member's part of it. A slice that would pass the end moves back, and skips what it repeats.
+    firsts = np.arange(_GROUP, dtype=np.int32) * groups
+    starts = np.minimum(firsts, cells - groups)
+    place = lax.broadcasted_iota(np.int32, (*batch, groups), len(batch))
+    slices = (
+        jnp.where(place >= first - start, weights[..., start : start + groups], 0)
+        for first, start in zip(firsts.tolist(), starts.tolist(), strict=True)
     )
-    places = jnp.expand_dims(np.arange(_GROUP, dtype=np.int32) * groups, range(1, group.ndim + 1))
-    members = list(input_barrier(take(padded, group[None] + places)))
+    sums = functools.reduce(jnp.add, slices) / _GROUP
+    if few_groups:
+        group = barrier(among_few(columns(sums), source))
+    else:
+        group = _searched(barrier(sums), source)
+    firsts_of, starts_of = (jnp.expand_dims(v, range(1, group.ndim + 1)) for v in (firsts, starts))
+    cell = group[None] + starts_of
+    members = list(input_barrier(jnp.where(cell >= firsts_of, take(weights, cell), 0)))
     top = functools.reduce(jnp.maximum, members)
-    return group + groups * barrier(among_few([w / top for w in members], source.fork("member")))
+    member = barrier(among_few([w / top for w in members], source.fork("member")))
+    return group + jnp.minimum(member * groups, cells - groups)

@@ -3,6 +3,7 @@ which.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.ranges import ROUNDINGS
 from jaxsim._jax.checkify_reports import report_to_checkify
 from jaxsim._jax.fusion import keep_fused
-from jaxsim._jax.fusion_barrier import columns
+from jaxsim._jax.fusion_barrier import barrier, columns
 from jaxsim._math.elementary import log, log_or_minus_inf, quotient
 
 T = TypeVar("T", Array, np.ndarray)
@@ -146,15 +147,21 @@ def _are_weights(given: Array, lowest: Array, top: Array, total: Array) -> Array
     return holds & checks.require(top > 0, _NO_MASS["weights"])
 
 
+def _scaled_weights(each: Sequence[Array], top: Array) -> list[Array]:
+    """Arrays of weights over their largest, by one division, so that the scaling fuses into its users."""
+    shrink = _shrink(top)
+    inverse = quotient(1, keep_fused(top * shrink))
+    return [keep_fused(jnp.maximum(w, 0) * shrink) * inverse for w in each]
+
+
 def relative(name: str, given: Array) -> tuple[Array, Array]:
     """Weights over the largest in their row, and which rows were valid. The others are all 1."""
     if name == "logits":
         top, valid = _largest(name, given)
-    else:
-        top = given.max(-1, keepdims=True)
-        valid = _are_weights(given, given.min(-1), top[..., 0], given.sum(-1))
-        given = jnp.maximum(given, 0)
-    return jnp.where(valid[..., None], _relative_to(name, given, top), 1), valid
+        return barrier(jnp.where(valid[..., None], _relative_to(name, given, top), 1)), valid
+    top = given.max(-1, keepdims=True)
+    valid = _are_weights(given, given.min(-1), top[..., 0], given.sum(-1))
+    return jnp.where(valid[..., None], _scaled_weights([given], top)[0], 1), valid
 
 
 def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
@@ -165,9 +172,7 @@ def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
         return [_relative_to(name, column, top) for column in each], _is_valid(name, top)
     lowest = functools.reduce(jnp.minimum, each)
     valid = _are_weights(given, lowest, top, functools.reduce(jnp.add, each))
-    shrink = _shrink(top)
-    inverse = quotient(1, keep_fused(top * shrink))
-    return [keep_fused(jnp.maximum(column, 0) * shrink) * inverse for column in each], valid
+    return _scaled_weights(each, top), valid
 
 
 def device_masses(name: str, given: Array, dtype: np.dtype) -> Masses:

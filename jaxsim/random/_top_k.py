@@ -100,7 +100,7 @@ def likeliest(logits: Array, limits: Limits) -> tuple[Array, Array | None]:
     if limits.top_p is not None:
         p = jnp.broadcast_to(limits.top_p.astype(logits.dtype), batch)
         valid &= PROBABILITY.check("top_p", p)
-        masses = barrier(weights.relative("logits", logits)[0])
+        masses = weights.relative("logits", logits)[0]
         # A sum that rounding leaves just short of the share has reached it.
         goal = p * masses.sum(-1) * (1 - 4 * float(np.finfo(p.dtype).eps))
         kept = _reaching(logits, lambda mask: jnp.where(mask, masses, 0).sum(-1), goal)

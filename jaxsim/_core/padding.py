@@ -44,7 +44,7 @@ def _padded_size(size: int) -> int:
     return -(-size // step) * step
 
 
-def _is_awkward(batch: tuple[int, ...], is_scalar: bool) -> bool:
+def _is_awkward(batch: tuple[int, ...]) -> bool:
     """Whether a CPU would run the kernels of this many draws on scalars, and rows may be used instead."""
     size = math.prod(batch)
     if not _PADDED_FROM <= size < checks.MAX_DRAWS // 2 or not hints_enabled():
@@ -53,7 +53,7 @@ def _is_awkward(batch: tuple[int, ...], is_scalar: bool) -> bool:
     if jax.default_backend() != "cpu" or math.gcd(size, jax.device_count()) > 1:
         return False
     splits_unevenly = size % ((4 if size <= _MANY else 8) * _CORES) != 0
-    return splits_unevenly or (is_scalar and batch[-1] < _SHORT_AXIS)
+    return splits_unevenly or batch[-1] < _SHORT_AXIS
 
 
 def in_whole_rows(
@@ -74,7 +74,7 @@ def in_whole_rows(
     sizes = {math.prod(p.shape[:axes]) for p in parameters}
     if not (sizes <= {1} or (not event and (sizes <= {1, size} or may_broadcast))):
         return draw(shape, *parameters)
-    if not _is_awkward(batch, is_scalar=not event):
+    if not _is_awkward(batch):
         return draw(shape, *parameters)
     rows = (_padded_size(size) // _ROW, _ROW)
 

@@ -140,14 +140,17 @@ def anchored(
     a, b, flip = _mirrored(lower, upper)
     *masses, easy = _masses(a, b)
 
-    p, high = standard.tail_for_a_long_kernel(source)
-    high ^= flip  # the level is mirrored with the bounds, so that a draw never jumps as they move
-    plain = _plain(p, high, *masses)
+    def level() -> tuple[Array, Array]:
+        """The uniform is mirrored with the bounds, so that a draw never jumps as they move."""
+        p, high = standard.tail_for_a_long_kernel(source)
+        return p, high != flip
+
+    plain = _plain(*level(), *masses)
 
     def with_the_others() -> Array:
         start = jnp.where(easy, 0, a)
         depth = jnp.minimum(_cumulative_hazard(start, jnp.minimum(width, _LONGEST)), 100)
-        return jnp.where(easy, plain, _from_the_bound(p, high, start, depth))
+        return jnp.where(easy, plain, _from_the_bound(*level(), start, depth))
 
     x = if_any_on_cpu(~easy, with_the_others, lambda: plain)
     return jnp.where(flip, -x, x), easy, flip

@@ -17,7 +17,7 @@ from tests.support.laws import assert_law
 def assert_unchanged(call, monkeypatch):
     padded = jax.jit(lambda: call())()
     with monkeypatch.context() as patch:
-        patch.setattr(padding, "_is_awkward", lambda *_, **__: False)
+        patch.setattr(padding, "_is_awkward", lambda _: False)
         jax.clear_caches()
         plain = jax.jit(lambda: call())()
     jax.clear_caches()

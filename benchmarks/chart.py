@@ -16,7 +16,7 @@ def draw(results: Sequence[Result], title: str, path: Path) -> None:
     ax.bar_label(bars, [f"{r:.1f}" for r in ratios], padding=3)
     ax.axvline(1, color="black", lw=1)
     ax.set(xscale="log", xlabel="times faster than the fastest peer", title=title)
-    ax.set_xlim(min(0.8, min(ratios) / 1.6), 1.4 * max(ratios))
+    ax.set_xlim(min(0.8, min(ratios) / 1.6), 1.8 * max(ratios))
     ax.set_ylim(len(results) - 0.4, -0.6)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")

@@ -7,7 +7,7 @@ to a total of 1, once for all its draws. Here each draw is scaled to the total i
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from jax import Array, lax
 from jaxsim._checks import mask_invalid
 from jaxsim._core import words
 from jaxsim._core.bits import Source
+from jaxsim._core.layout import in_pairs
 from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import if_any, on_cpu, scan
+from jaxsim._jax.control import if_any, inline_jit, on_cpu, scan
 from jaxsim._jax.fusion_barrier import barrier, columns, input_barrier
 from jaxsim._math.search import COMPARE_ALL, first_index, take
 
@@ -125,42 +126,50 @@ def _search_high_words(edges: Array, point: Array) -> tuple[Array, Array]:
     return (state & _CELL_BITS).astype(np.int32), state > _CELL_BITS
 
 
-def locate(edges: Words, point: Words) -> Array:
-    """The first cell whose edge is above the point, which is below the last edge."""
+def locate(edges: Words, point: Callable[[], Words], high_word: Callable[[], Array]) -> Array:
+    """The first cell whose edge is above the point, which is below the last edge.
+
+    The point and its high word are functions, since a CPU seldom needs more than the high word.
+    """
     cells = edges.high.shape[-1]
-    first = jnp.zeros(point.high.shape, np.int32)
+    first = jnp.zeros(jax.eval_shape(point).high.shape, np.int32)
 
-    def holds(point: Words, cell: Array) -> Array:
-        return words.less(point, Words(take(edges.high, cell), take(edges.low, cell)))
+    def holds(at: Words, cell: Array) -> Array:
+        return words.less(at, Words(take(edges.high, cell), take(edges.low, cell)))
 
-    def search(point: Words) -> Array:
-        return first_index(lambda cell: holds(point, cell), first, cells - 1, cells)
+    def search(at: Words) -> Array:
+        return first_index(lambda cell: holds(at, cell), first, cells - 1, cells)
 
     def by_high_words() -> Array:
         """Half the look-ups. The low words matter only where a high one ties."""
-        both = barrier(words.side_by_side(point), inner=1)
-        kept = Words(input_barrier(both[..., 0]), both[..., 1])
-        cell, tied = _search_high_words(edges.high, kept.high)
+        high = high_word()
+        cell, tied = _search_high_words(edges.high, high)
 
         def past_ties() -> Array:
-            later = jnp.where(holds(kept, cell), cell, cell + 1)
-            return if_any(~holds(kept, later), lambda: search(kept), lambda: later)
+            at = Words(high, barrier(point().low))
+            later = jnp.where(holds(at, cell), cell, cell + 1)
+            return if_any(~holds(at, later), lambda: search(at), lambda: later)
 
         return if_any(tied, past_ties, lambda: cell)
 
-    if point.high.size * cells <= _COMPARED_UP_TO * edges.high.size:
+    if first.size * cells <= _COMPARED_UP_TO * edges.high.size:
         shape = (*first.shape, cells)
-        both = barrier(words.side_by_side(point), inner=1)
+        both = barrier(words.side_by_side(point()), inner=1)
         each = Words(*(jnp.broadcast_to(both[..., i, None], shape) for i in (0, 1)))
         passed = ~words.less(each, Words(*(jnp.broadcast_to(w, shape) for w in edges)))
         return passed.sum(-1, dtype=np.int32)
-    return on_cpu(by_high_words, lambda: search(point))
+    return on_cpu(by_high_words, lambda: search(point()))
 
 
 def _searched(weights: Array, source: Source) -> Array:
     """Categorical draws by one binary search of all the cumulative sums."""
     edges = edges_of(weights)
-    return locate(edges, _point(source, Words(edges.high[..., -1], edges.low[..., -1])))
+    total = Words(edges.high[..., -1], edges.low[..., -1])
+
+    def high_word() -> Array:
+        return in_pairs(lambda part, *total: _point(part, Words(*total)).high, source, *total)
+
+    return locate(edges, inline_jit(lambda: _point(source, total)), high_word)
 
 
 def among_many(weights: Array, source: Source) -> Array:

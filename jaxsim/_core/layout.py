@@ -127,6 +127,13 @@ def as_kernel(draw: Callable[..., Array], source: Source, *parameters: Array) ->
     return barrier(draw(source, *map(input_barrier, parameters)))
 
 
+def in_pairs(draw: Callable[..., Array], source: Source, *parameters: Array) -> Array:
+    """`as_kernel` for a short kernel, whose second copy compiles at once and so repays far fewer slots."""
+    if source.size < _LONG_AXIS or any(p.size > 1 for p in parameters):
+        return as_kernel(draw, source, *parameters)
+    return in_groups(draw, source, 2, *lax.stop_gradient(parameters))
+
+
 def drawn_once(source: Source, draw: Callable[[], T]) -> T:
     """`draw()`, stored, where XLA would compute it and its bits again inside each of its users."""
     return compute_once(draw, source.key.high)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsim._core import variates, words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, as_kernel, drawn_once, in_groups, is_saving
+from jaxsim._core.layout import LARGE, as_kernel, drawn_once, in_groups, in_pairs, is_saving
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import if_any_on_cpu, on_cpu
 from jaxsim._jax.fusion_barrier import barrier, input_barrier
@@ -124,7 +124,7 @@ def integers_below(source: Source, span: Array) -> Array:
     It scales at least twice as many random bits as the span has, so the bias is under 2**-32.
     """
     if span.dtype == np.uint32:
-        return as_kernel(_below_one_word, source, span)
+        return in_pairs(_below_one_word, source, span)
     return if_any_on_cpu(
         _is_long(span),
         lambda: as_kernel(_below_two_words, source, span),

@@ -87,9 +87,8 @@ def first_counts(p: Array, upper: Array, mean: Array) -> Array:
     return sum((step.astype(p.dtype) for step in passed), jnp.zeros_like(p))
 
 
-def offset(p: Array, upper: Array, w: Array, mean: Array) -> Array:
-    """The quantile less floor(mean), for a tail probability p whose normal quantile is w."""
+def offset(first: Array, w: Array, mean: Array) -> Array:
+    """The quantile less floor(mean), from `first_counts` and the normal quantile w of one probability."""
     whole = jnp.floor(mean)
-    first = first_counts(p, upper, mean)
     fitted = jnp.maximum(jnp.floor((mean - whole) + beyond_mean(mean, w)), FIRST_FITTED - whole)
     return jnp.where(first < FIRST_FITTED, first - whole, fitted)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._jax.control import counted_loop, loop, on_cpu, scan
+from jaxsim._jax.fusion_barrier import barrier
 
 # Up to this many cells, comparing with every edge beats a look-up.
 COMPARE_ALL = 16
@@ -17,6 +18,8 @@ COMPARE_ALL = 16
 _FAN_BITS = 7
 # Its last step is unrolled. With no reduction in it, it joins the kernel that uses the result.
 _LAST_BITS = 5
+# From this many numbers in a row, `argmax` is quicker in two passes.
+_TWO_PASSES_FROM = 64
 
 
 def take(table: Array, cell: Array) -> Array:
@@ -145,3 +148,16 @@ def first_value(
     dtype = np.dtype(np.float64 if dtype == np.float64 else np.float32)
     top = rank_of(jnp.full(shape, np.inf, dtype))
     return of_rank(bisect(lambda rank: reached(of_rank(rank, dtype)), -top, top), dtype)
+
+
+def argmax(x: Array) -> Array:
+    """The first index of the largest number along a last axis, which has no NaN.
+
+    It takes two plain reductions of floats, which a CPU vectorises. XLA's own runs on scalars.
+    """
+    size = x.shape[-1]
+    if not _TWO_PASSES_FROM <= size <= 2 ** np.finfo(np.float32).nmant:
+        return lax.argmax(x, x.ndim - 1, np.int32)
+    x = barrier(x, inner=1)
+    index = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1).astype(np.float32)
+    return jnp.where(x == x.max(-1, keepdims=True), index, size - 1).min(-1).astype(np.int32)

@@ -13,7 +13,7 @@ from jaxsim._core.bits import Source
 from jaxsim._jax.control import if_any, on_cpu
 from jaxsim._jax.fusion import top_k
 from jaxsim._math import weights
-from jaxsim._math.search import COMPARE_ALL
+from jaxsim._math.search import COMPARE_ALL, argmax
 from jaxsim._math.weights import Masses
 
 TOO_FEW = "cannot draw {} items without replacement: only {} have a positive weight"
@@ -37,9 +37,7 @@ def _gumbel_max(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
 
     def in_two_passes() -> Array:
         lowered, valid = weights.shifted_logits(logits)  # or a large logit would swallow its noise
-        return checks.mask_invalid(
-            valid, lax.argmax(jnp.broadcast_to(lowered, noise.shape) + noise, len(shape), np.int32)
-        )
+        return checks.mask_invalid(valid, argmax(jnp.broadcast_to(lowered, noise.shape) + noise))
 
     def better(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
         lead = (a[0] - b[0]) + (a[1] - b[1])

@@ -132,22 +132,23 @@ def _poisson_trial(source: Source, mean: Array) -> Array:
 
 
 def _poisson_quantile(p: Array, upper: Array, mean: Array) -> Array:
-    return poisson_math.offset(p, upper, variates.normal_from_tail(p, upper), mean)
+    first = poisson_math.first_counts(p, upper, mean)
+    return poisson_math.offset(first, variates.normal_from_tail(p, upper), mean)
 
 
 def _poisson_by_inversion(source: Source, mean: Array) -> Array:
-    """Float32 Poisson draws less floor(mean). At one small mean, sums of the first masses often
-    settle every draw, and the normal quantile is then skipped.
+    """Float32 Poisson draws less floor(mean). At small means, sums of the first masses often settle
+    every draw, and the normal quantile is then skipped.
     """
-    if mean.size > 1 or not _SUMS_FIRST_FROM <= source.size < _TABLE_FROM:
+    if not _SUMS_FIRST_FROM <= source.size < _TABLE_FROM:
         return standard.by_inversion(_poisson_quantile, source, mean)
     tail = standard.tail(source)
     mean = lax.stop_gradient(mean)
-    count = poisson_math.first_counts(*tail, mean)
+    first = poisson_math.first_counts(*tail, mean)
     return if_any_on_cpu(
-        count == poisson_math.FIRST_FITTED,
-        lambda: _poisson_quantile(*tail, mean),
-        lambda: count - jnp.floor(mean),
+        first == poisson_math.FIRST_FITTED,
+        lambda: poisson_math.offset(first, variates.normal_from_tail(*tail), mean),
+        lambda: first - jnp.floor(mean),
     )
 
 

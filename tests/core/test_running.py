@@ -50,7 +50,9 @@ def test_the_search_settles_ties_of_the_high_words(platform):
         edges = np.cumsum(rng.choice(np.array(sizes, np.uint64), 300))
         points = np.concatenate([edges, edges - 1, np.zeros(1, np.uint64)])
         points = np.resize(points[points < edges[-1]], 601)
-        got = jax.jit(lambda *a: cumulative_search.locate(*a))(as_words(edges), as_words(points))
+        got = jax.jit(lambda e, at: cumulative_search.locate(e, lambda: at, lambda: at.high))(
+            as_words(edges), as_words(points)
+        )
         np.testing.assert_array_equal(got, np.searchsorted(edges, points, side="right"))
 
 

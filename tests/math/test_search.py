@@ -57,3 +57,11 @@ def test_bisect_finds_every_answer_in_every_short_range():
     low, high, first = (v[low <= high] for v in (low, high, first))
     found = search.bisect(lambda k: k >= first, jnp.asarray(low), jnp.asarray(high))
     equal(found, np.clip(first, low, high))
+
+
+@pytest.mark.parametrize("size", [63, 64, 5000])
+def test_argmax_gives_the_first_of_the_largest(size):
+    x = np.random.default_rng(0).integers(-9, size // 4, (50, size)).astype(np.float32)
+    x[0] = -np.inf
+    x[1, -1] = 1e30
+    np.testing.assert_array_equal(jax.jit(search.argmax)(x), x.argmax(-1))

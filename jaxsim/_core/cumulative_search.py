@@ -1,5 +1,7 @@
 """Categorical draws from weights that change at each call, by a search of their cumulative sums.
 
+A cell is a category, and its edge is its cumulative weight. The weights are at most 1.
+
 The sums are exact, in 63-bit fixed point, as those of `table.py` are. That table scales each edge
 to a total of 1, once for all its draws. Here each draw is scaled to the total instead.
 """
@@ -24,24 +26,25 @@ from jaxsim._jax.control import if_any, inline_jit, on_cpu, scan
 from jaxsim._jax.fusion_barrier import barrier, columns, input_barrier
 from jaxsim._math.search import COMPARE_ALL, first_index, take
 
-# Up to this many cells, 48 bits are left even if the number of cells stands in for their total.
+# Up to this many cells, weights are divided by their count and not their sum, which leaves 48 bits.
 _UNSCALED_UP_TO = 2**11
 # Up to this many draws from a row, comparing each with every edge costs less than halving.
-_COMPARED_UP_TO = 2
+_MAX_DRAWS_COMPARED = 2
 # The first levels of a search compare with every one of their edges, which needs no look-up.
 _LEVELS_COMPARED = 4
-# With few cells, the bits in a weight's low word. `_FEW` such words add up within an int32.
+# With few cells, the bits in a weight's low word. `_MAX_CELLS_COMPARED` such words add up within an int32.
 _LOW_BITS = 25
 # With one or two draws from a row, comparing with this many edges in one kernel costs least.
-_FEW = 32
+_MAX_CELLS_COMPARED = 32
 _CELL_BITS = U32(2**31 - 1)
 # With few draws, running sums are kept only for groups of this many cells...
 _GROUP = 8
 # ...which repays a second search from this many cells, and this many for each draw.
 _GROUPED_FROM = 256
-_CELLS_A_DRAW = 8
+_MIN_CELLS_PER_DRAW = 8
 # Many groups are rounded up to a multiple of this, which a CPU splits evenly among its cores.
 _EVEN_SPLIT = 192
+_SPLIT_FROM = 2**11
 
 
 def _point(source: Source, total: Words) -> Words:
@@ -51,7 +54,7 @@ def _point(source: Source, total: Words) -> Words:
 
 def is_few(cells: int, rows: int, draws: int) -> bool:
     """Whether `among_few` is the method for this many draws from these rows of weights."""
-    return cells <= (_FEW if draws <= _COMPARED_UP_TO * rows else COMPARE_ALL)
+    return cells <= (_MAX_CELLS_COMPARED if draws <= _MAX_DRAWS_COMPARED * rows else COMPARE_ALL)
 
 
 def among_few(weights: Sequence[Array], source: Source) -> Array:
@@ -59,7 +62,7 @@ def among_few(weights: Sequence[Array], source: Source) -> Array:
     cell, and the largest weight is between 1/8 and 1.
     """
     # Each weight is two signed words, which a CPU converts from floats sooner than unsigned ones.
-    # The low word has room for the carries of all the cells, so the two are summed apart.
+    # The low word has sum_bound for the carries of all the cells, so the two are summed apart.
     scaled = [w * (2.0**30 / 2 ** (len(weights) - 1).bit_length()) for w in weights]
     highs = [w.astype(np.int32) for w in scaled]
     rests = (w - high.astype(w.dtype) for w, high in zip(scaled, highs, strict=True))
@@ -91,17 +94,19 @@ def sample_among_few(
 def edges_of(weights: Array, scaled: bool = False) -> Words:
     """The cumulative sums, in fixed point. If `scaled`, they end near 2**63 however few the cells."""
     cells = weights.shape[-1]
-    room = weights.sum(-1, keepdims=True) if scaled or cells > _UNSCALED_UP_TO else cells
-    parts = words.from_fraction(weights * (0.499 / room))
+    sum_bound = weights.sum(-1, keepdims=True) if scaled or cells > _UNSCALED_UP_TO else cells
+    parts = words.from_fraction(
+        weights * (0.499 / sum_bound)
+    )  # a total under 2**63, despite rounding
 
-    def in_turn() -> Words:
+    def by_scan() -> Words:
         """XLA makes a few instructions of this loop, and takes three times as long for a `cumsum`."""
         by_cell = jax.tree.map(lambda w: jnp.moveaxis(barrier(w), -1, 0), parts)
         zero = jax.tree.map(lambda w: jnp.zeros_like(w[0]), by_cell)
         sums = scan(lambda total, w: (words.add(total, w),) * 2, zero, by_cell)[1]
         return jax.tree.map(lambda w: jnp.moveaxis(w, 0, -1), sums)
 
-    return on_cpu(in_turn, lambda: words.sums_by_cumsum(parts))
+    return on_cpu(by_scan, lambda: words.sums_by_cumsum(parts))
 
 
 def _search_high_words(edges: Array, point: Array) -> tuple[Array, Array]:
@@ -152,7 +157,7 @@ def locate(edges: Words, point: Callable[[], Words], high_word: Callable[[], Arr
 
         return if_any(tied, past_ties, lambda: cell)
 
-    if first.size * cells <= _COMPARED_UP_TO * edges.high.size:
+    if first.size * cells <= _MAX_DRAWS_COMPARED * edges.high.size:
         shape = (*first.shape, cells)
         both = barrier(words.side_by_side(point()), inner=1)
         each = Words(*(jnp.broadcast_to(both[..., i, None], shape) for i in (0, 1)))
@@ -178,13 +183,15 @@ def among_many(weights: Array, source: Source) -> Array:
     """
     *batch, cells = weights.shape
     groups = -(-cells // _GROUP)
-    groups += -groups % _EVEN_SPLIT if groups > _UNSCALED_UP_TO else 0
+    groups += -groups % _EVEN_SPLIT if groups > _SPLIT_FROM else 0
     few_groups = is_few(groups, math.prod(batch), source.size)
-    if weights.size < _CELLS_A_DRAW * source.size or (cells < _GROUPED_FROM and not few_groups):
+    if weights.size < _MIN_CELLS_PER_DRAW * source.size or (
+        cells < _GROUPED_FROM and not few_groups
+    ):
         return _searched(weights, source)
-    # The weights are cut into slices, and a group takes one member from each, so that its sum is one
-    # of whole vectors. That sum is a float: it rounds the group's share, and the second search keeps
-    # each member's part of it. A slice that would pass the end moves back, and skips what it repeats.
+    # Group g holds the cells g, g + groups, g + 2 groups, ..., so the groups' sums add whole slices.
+    # A slice that would pass the end is shifted back, and its overlap is zeroed. A sum is a float: it
+    # rounds the group's share, and the second search keeps each member's part of it.
     firsts = np.arange(_GROUP, dtype=np.int32) * groups
     starts = np.minimum(firsts, cells - groups)
     place = lax.broadcasted_iota(np.int32, (*batch, groups), len(batch))

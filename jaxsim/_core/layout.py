@@ -1,6 +1,6 @@
 """CPU layouts for a draw, in which the slots that share a Philox block compute it once.
 
-A draw must be arithmetic alone, and its result has no derivative.
+A `draw` callback must be elementwise arithmetic, with no loop or look-up, and is not differentiated.
 """
 
 import contextlib
@@ -59,7 +59,9 @@ def worth_grouping(source: Source, parameters: Sequence[Array]) -> bool:
 
 
 def _varying_word(source: Source) -> Array:
-    """A word that depends on all that a loop may change in a source, so that no part of its kernel is hoisted."""
+    """A value that depends on the key and the attempt, so that XLA cannot hoist the kernel out of a
+    loop.
+    """
     return source.key.high | source.key.low | source.attempt
 
 
@@ -72,10 +74,12 @@ def _members(source: Source, group: int, length: int) -> list[Source]:
     return source.members(number, group)[:last]
 
 
-def grouped(draw: Callable[..., Array], source: Source, group: int, *parameters: Array) -> Array:
+def interleaved_draws(
+    draw: Callable[..., Array], source: Source, group: int, *parameters: Array
+) -> Array:
     """`draw(source, *parameters)`, with the last axis cut into groups and padded to a whole one.
 
-    Each parameter is a scalar or has the shape of the slots. The result is not yet stored.
+    Each parameter is a scalar or has the shape of the slots. The caller applies `barrier`.
     """
     *outer, last = source.shape
     length = min(group, last)
@@ -113,7 +117,7 @@ def in_groups(draw: Callable[..., Array], source: Source, group: int, *parameter
             )
             for p in parameters
         ]
-        draws = barrier(grouped(draw, source.with_shape(long), group, *given), inner=1)
+        draws = barrier(interleaved_draws(draw, source.with_shape(long), group, *given), inner=1)
         return draws.reshape(*long[:-1], -1)[..., : long[-1]].reshape(source.shape)
 
     return on_cpu(on_a_cpu, lambda: draw(source, *parameters))
@@ -144,11 +148,11 @@ def call_unfused(function: Callable[..., T], *given: object) -> T:
     last = jax.tree.leaves(given)[-1]
     if np.size(last) < LARGE:
         return function(*given)
-    unknown = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
-    return compute_once(lambda: function(*given), unknown)
+    runtime_value = lax.stop_gradient(last)[(0,) * last.ndim].astype(bool).astype(np.uint32)
+    return compute_once(lambda: function(*given), runtime_value)
 
 
-def computed_whole(x: Array, source: Source) -> Array:
+def replicated_then_sliced(x: Array, source: Source) -> Array:
     """Identity on a vector of the slots that a sequential loop made.
 
     Sharding does not pass back through a look-up. So each device runs the whole loop and keeps its
@@ -160,7 +164,7 @@ def computed_whole(x: Array, source: Source) -> Array:
 def with_precomputed_bits(source: Source) -> Source:
     """A source of an even number of slots along one axis, with its bits made by a kernel of their
     own. It serves a long kernel that cannot be computed in groups."""
-    each = source.dtype.itemsize // 2
-    words = [word for member in _members(source, 2, 2 * each) for word in member.words()]
-    made = barrier(interleaved(words), inner=1).reshape(-1, each)
-    return source._replace(precomputed=tuple(made[:, i] for i in range(each)))
+    words_per_slot = source.dtype.itemsize // 2
+    words = [word for member in _members(source, 2, 2 * words_per_slot) for word in member.words()]
+    made = barrier(interleaved(words), inner=1).reshape(-1, words_per_slot)
+    return source._replace(precomputed=tuple(made[:, i] for i in range(words_per_slot)))

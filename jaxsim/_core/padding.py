@@ -4,8 +4,8 @@ XLA vectorises only a kernel's last axis, so a short one runs on scalars. It als
 axis among the cores. If that split is uneven and there is no other long axis, it tests the bound
 for each element, which again leaves a long kernel scalar, and up to ten times slower.
 
-A slot's bits depend on its flat index alone. So the slots can be drawn as rows of `_ROW`, with a few
-more at the end, and give the same draws.
+A slot is one element of the output, and its bits depend on its flat index alone. So the slots can be
+drawn as rows of `_ROW`, with a few more at the end, and give the same draws.
 """
 
 import math
@@ -27,20 +27,22 @@ _ROW = 64
 # Smaller outputs are not split among cores, and under `vmap` their padding would be a large share.
 _PADDED_FROM = 256
 # From here the padding also suits the number of cores, for the kernels that flatten the rows.
-_MANY = 2**16
+_PAD_FOR_CORES_ABOVE = 2**16
 # A last axis under this length is too short for vectors.
 _SHORT_AXIS = 16
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def nominal_size(size: int) -> int:
-    """A number of slots that padding does not change, for a choice of method that changes the draws."""
-    return size if size < _PADDED_FROM else min(-(-size // _ROW) * _ROW, _MANY)
+    """The size to use when choosing an algorithm. It is the same before and after padding, on any
+    number of cores.
+    """
+    return size if size < _PADDED_FROM else min(-(-size // _ROW) * _ROW, _PAD_FOR_CORES_ABOVE)
 
 
 def _padded_size(size: int) -> int:
     """The number of slots to draw, in whole rows."""
-    step = _ROW if size <= _MANY else math.lcm(_ROW, 8 * _CORES)
+    step = _ROW if size <= _PAD_FOR_CORES_ABOVE else math.lcm(_ROW, 8 * _CORES)
     return -(-size // step) * step
 
 
@@ -49,10 +51,11 @@ def _is_awkward(batch: tuple[int, ...]) -> bool:
     size = math.prod(batch)
     if not _PADDED_FROM <= size < checks.MAX_DRAWS // 2 or not hints_enabled():
         return False
-    # Flattening would gather draws that are sharded, as those of a size with a common factor may be.
+    # If the size shares a factor with the device count, it may be sharded, and flattening gathers it.
     if jax.default_backend() != "cpu" or math.gcd(size, jax.device_count()) > 1:
         return False
-    splits_unevenly = size % ((4 if size <= _MANY else 8) * _CORES) != 0
+    # A step of a kernel makes up to 4 slots, or 8 if there are many.
+    splits_unevenly = size % ((4 if size <= _PAD_FOR_CORES_ABOVE else 8) * _CORES) != 0
     return splits_unevenly or batch[-1] < _SHORT_AXIS
 
 
@@ -69,7 +72,7 @@ def in_whole_rows(
     axes = len(shape) - event_axes
     batch, event = shape[:axes], shape[axes:]
     size = math.prod(batch)
-    # A parameter that has been broadcast to each slot is set up for each, which short axes repay.
+    # Broadcasting a parameter repeats its set-up in every slot, which pays only for a short last axis.
     may_broadcast = not event and batch and batch[-1] < _SHORT_AXIS
     sizes = {math.prod(p.shape[:axes]) for p in parameters}
     if not (sizes <= {1} or (not event and (sizes <= {1, size} or may_broadcast))):
@@ -91,9 +94,9 @@ def in_whole_rows(
     return jax.tree.map(as_asked, draw((*rows, *event), *map(in_rows, parameters)))
 
 
-def in_even_count(draw: Callable[[tuple[int, ...]], Array], shape: tuple[int, ...]) -> Array:
+def flattened_if_awkward(draw: Callable[[tuple[int, ...]], Array], shape: tuple[int, ...]) -> Array:
     """`draw(shape)` along one axis, if the last axis is short or the number of draws is odd. An odd
-    number is rounded up.
+    number is rounded up to a multiple of 64.
 
     It is for a sampler whose draws depend on their shape, so it does the same on every machine.
     """

@@ -21,7 +21,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import LARGE, grouped, is_saving, with_precomputed_bits, worth_grouping
+from jaxsim._core.layout import (
+    LARGE,
+    interleaved_draws,
+    is_saving,
+    with_precomputed_bits,
+    worth_grouping,
+)
 from jaxsim._core.rows import Grid, lowest_bit, of_slot, pack, pick
 from jaxsim._core.words import U32, Words
 from jaxsim._jax.control import any_across_batch, counted_loop, inline_jit, on_cpu
@@ -86,7 +92,7 @@ class _RejectionLoop(NamedTuple):
         source = self.source._replace(attempt=attempt)
         if self.in_pairs:
             given = [prevent_hoisting(p, attempt) for p in self.parameters]
-            fresh = grouped(self.trial, _unhoisted_source(source, attempt), 2, *given)
+            fresh = interleaved_draws(self.trial, _unhoisted_source(source, attempt), 2, *given)
             old = barrier(values.reshape(fresh.shape), inner=1)
             return barrier(jnp.where(self.is_open(old), fresh, old), inner=1).ravel()
         source = (

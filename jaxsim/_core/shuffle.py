@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsim._core import words
 from jaxsim._core.bits import Source
-from jaxsim._core.layout import computed_whole, in_pairs
+from jaxsim._core.layout import in_pairs, replicated_then_sliced
 from jaxsim._core.words import U32
 from jaxsim._jax.control import for_each, loop, on_cpu
 from jaxsim._math.search import take
@@ -87,4 +87,4 @@ def shuffled(source: Source) -> Array:
 
     if source.size == 0:
         return jnp.zeros(0, np.int32)
-    return computed_whole(order_from(in_pairs(pick, source)), source).astype(np.int32)
+    return replicated_then_sliced(order_from(in_pairs(pick, source)), source).astype(np.int32)

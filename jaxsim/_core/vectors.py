@@ -31,7 +31,7 @@ def proportions(x: Array) -> Array:
 
 
 def lower_triangular(below: Array, diagonal: Array) -> Array:
-    """Square matrices with the entries of `below` under the diagonal. `diagonal` is a column."""
+    """Square matrices with the entries of `below` under the diagonal. `diagonal` is (..., d, 1)."""
     row, column = (lax.broadcasted_iota(np.int32, below.shape, below.ndim - i) for i in (2, 1))
     return jnp.where(row > column, below, jnp.where(row == column, barrier(diagonal), 0))
 

@@ -70,12 +70,13 @@ class Patch:
         """Activate or deactivate the patch in every thread. Open blocks stay active."""
         with self._lock:
             changed = active != self._everywhere
+            self._count_blocks(1)  # so that the names are bound for as long as the flag is set
             self._everywhere = active
             if hasattr(self._flag, "set_global"):
                 self._flag.set_global(active)
-            elif changed:  # JAX 0.8
+            elif changed:  # JAX 0.8 cannot set the flag globally, so drop the cached traces
                 jax.clear_caches()
-            self._rebind()
+            self._count_blocks(-1)
 
     def _count_blocks(self, change: int) -> None:
         with self._lock:
@@ -90,10 +91,10 @@ class Patch:
                 namespace[name] = dispatcher if needed else dispatcher.original
 
     def _bindings(self) -> Iterator[tuple[dict[str, object], str]]:
-        """The module globals that hold one of the functions. JAX's and jaxsim's own are left alone.
+        """The module globals that hold one of the functions. It skips `jax._*` and `jaxsim.*`.
 
         Scanning every module takes tens of milliseconds, so one is scanned again only if it has
-        gained or lost a name, or is the user's script.
+        gained or lost a name, or is the user's script or the patched module.
         """
         for path, module in sys.modules.copy().items():
             if not issubclass(type(module), ModuleType) or path.startswith(("jax._", "jaxsim.")):
@@ -101,7 +102,7 @@ class Patch:
             namespace = object.__getattribute__(module, "__dict__")  # which loads no lazy module
             state = id(module), len(namespace)
             seen, names = self._scanned.get(path, (None, []))
-            if seen != state or path == "__main__":
+            if seen != state or path in ("__main__", self.module.__name__):
                 names = [k for k, v in namespace.copy().items() if id(v) in self._by_id]
                 self._scanned[path] = state, names
             for name in names:

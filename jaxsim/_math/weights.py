@@ -48,28 +48,31 @@ def host_masses(name: str, given: np.ndarray, dtype: np.dtype) -> Masses:
     return Masses(p, log_p, np.ones(given.shape[:-1], bool))  # type: ignore[arg-type]
 
 
-def _rounding_of(total: T) -> T:
+def _negative_tolerance(total: T) -> T:
     """How far below 0 rounding may leave one of the weights with this sum, as in `1 - p.sum()`."""
     precision = np.float32 if total.dtype.itemsize < 8 else checks.default_float()
-    return ROUNDINGS * float(np.finfo(precision).eps) * total
+    finite = total.clip(max=float(jnp.finfo(total.dtype).max))
+    return cast(T, ROUNDINGS * float(np.finfo(precision).eps) * finite)
 
 
-def without_rounding(given: T) -> T:
+def zero_tiny_negatives(given: T) -> T:
     """Weights, with 0 for each that rounding has left just below it."""
     if not jnp.issubdtype(given.dtype, jnp.floating) or not given.size:
         return given
     xp = jnp if isinstance(given, Array) else np
-    slack = _rounding_of(given.sum(-1, keepdims=True))
+    with np.errstate(over="ignore", invalid="ignore"):
+        slack = _negative_tolerance(given.sum(-1, keepdims=True))
     return cast(T, xp.where((given < 0) & (given >= -slack), 0, given))
 
 
 def ranking_logits(name: str, given: np.ndarray) -> np.ndarray:
-    """Logits with the same distribution without replacement, whose gaps are small enough to keep
-    their digits.
+    """Logits that survive the cast to float32, and give the same draws without replacement:
+    shifted, and with each gap capped at a size that Gumbel noise cannot bridge.
     """
     with np.errstate(all="ignore"):
         logs = given.astype(np.float64) if name == "logits" else np.log(given.astype(np.float64))
-        logs -= logs.max(-1, keepdims=True) * (np.ptp(logs[logs > -np.inf]) < 2 * _MAX_GUMBEL_GAP)
+        if np.ptp(logs[logs > -np.inf]) < 2 * _MAX_GUMBEL_GAP:
+            logs -= logs.max(-1, keepdims=True)
         if abs(logs[logs > -np.inf]).max() < 2 * _MAX_GUMBEL_GAP:
             return logs
         order = np.argsort(-logs, -1)
@@ -84,7 +87,7 @@ def _no_mass(name: str) -> float:
     return -np.inf if name == "logits" else 0
 
 
-def _or_infinite(name: str, given: Array) -> Array:
+def _bad_as_inf(name: str, given: Array) -> Array:
     """With infinity for each bad entry, so that a row's largest tells whether it is valid."""
     allowed = LOGIT if name == "logits" else checks.NON_NEGATIVE
     return jnp.where(allowed.check(name, given), given, np.inf)
@@ -97,7 +100,7 @@ def _is_valid(name: str, top: Array) -> Array:
 
 def _largest(name: str, given: Array) -> tuple[Array, Array]:
     """The largest in each row, and which rows are valid."""
-    top = _or_infinite(name, lax.stop_gradient(given)).max(axis=-1)
+    top = _bad_as_inf(name, lax.stop_gradient(given)).max(axis=-1)
     return top[..., None], _is_valid(name, top)
 
 
@@ -110,7 +113,7 @@ def _relative_to(name: str, given: Array, top: Array) -> Array:
     """Weights, or those that logits stand for, over the largest of them."""
     if name == "logits":
         logs = given - top
-        # The rounding error of that difference, which `exp` would turn into a relative error.
+        # That difference's rounding error (Knuth's TwoSum), which `exp` would make a relative one.
         back = lax.stop_gradient(logs - given)
         error = lax.stop_gradient((given - (logs - back)) - (top + back))
         return keep_fused(jnp.exp(logs)) * (1 + jnp.where(logs > -1e3, error, 0))
@@ -130,7 +133,7 @@ def shifted_logits(given: Array) -> tuple[Array, Array]:
 
 
 def checked_logits(given: Array) -> Array:
-    """The logits, with infinity for each bad one. Only `checkify` spends a pass on their rows."""
+    """The logits, with infinity for each bad one. Only `checkify` compiles the test of their rows."""
     some = jnp.any(given > -np.inf, axis=-1)
     holds = report_to_checkify(LOGIT.check("logits", given), _NO_MASS["logits"], test=some)
     return jnp.where(holds, given, np.inf)
@@ -138,11 +141,11 @@ def checked_logits(given: Array) -> Array:
 
 def _are_weights(given: Array, lowest: Array, top: Array, total: Array) -> Array:
     """Which rows of weights are valid but for rounding, from the least, the largest and the sum of
-    each. A NaN shows in the sum. Only `checkify` spends a pass on the entries.
+    each. A NaN shows in the sum. The test of each entry is compiled only under `checkify`.
     """
-    holds = (lowest >= -_rounding_of(total)) & (top < np.inf)
+    holds = (lowest >= -_negative_tolerance(total)) & (top < np.inf)
     message = f"weights must be {checks.NON_NEGATIVE.text}, got {{}}"
-    entries = checks.NON_NEGATIVE.holds(without_rounding(given))
+    entries = checks.NON_NEGATIVE.holds(zero_tiny_negatives(given))
     holds = report_to_checkify(holds, message, given, test=entries)
     return holds & checks.require(top > 0, _NO_MASS["weights"])
 
@@ -155,7 +158,7 @@ def _scaled_weights(each: Sequence[Array], top: Array) -> list[Array]:
 
 
 def relative(name: str, given: Array) -> tuple[Array, Array]:
-    """Weights over the largest in their row, and which rows were valid. The others are all 1."""
+    """Weights over the largest in their row, and which rows were valid. Invalid rows are all 1."""
     if name == "logits":
         top, valid = _largest(name, given)
         return barrier(jnp.where(valid[..., None], _relative_to(name, given, top), 1)), valid
@@ -165,8 +168,11 @@ def relative(name: str, given: Array) -> tuple[Array, Array]:
 
 
 def relative_columns(name: str, given: Array) -> tuple[list[Array], Array]:
-    """`relative`, as one array for each of a few cells. It has no reduction, so it fuses into one kernel."""
-    each = columns(_or_infinite(name, given) if name == "logits" else given)
+    """`relative`, as one array for each of a few cells, with any values in an invalid row.
+
+    It has no reduction, so it fuses into one kernel.
+    """
+    each = columns(_bad_as_inf(name, given) if name == "logits" else given)
     top = functools.reduce(jnp.maximum, each)
     if name == "logits":
         return [_relative_to(name, column, top) for column in each], _is_valid(name, top)

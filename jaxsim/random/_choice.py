@@ -64,7 +64,7 @@ def _indices(
     count = math.prod(shape[: len(shape) - len(batch)])
     available = np.asarray(given.shape[-1])
     if not isinstance(given, Array):
-        host = weights.without_rounding(given) if name == "weights" else given
+        host = weights.zero_tiny_negatives(given) if name == "weights" else given
         given = weights.masses(name, host)
         available = (given.log_p > -np.inf).sum(axis=-1)
         if limits:
@@ -207,11 +207,11 @@ def choice(
         index = distinct(checks.as_key(key), size, shape, index_sharding)
     if not items.ndim:
         return index
-    return _pick(items, index, int(axis) % items.ndim, out_sharding)
+    return pick(items, index, int(axis) % items.ndim, out_sharding)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _pick(items: Array, index: Array, axis: int, out_sharding: Sharding) -> Array:
+def pick(items: Array, index: Array, axis: int, out_sharding: Sharding) -> Array:
     """`take` along an axis, with NaN or -1 for an invalid index."""
 
     def compute(items: Array, index: Array) -> Array:

@@ -58,7 +58,7 @@ def _gumbel_max(key: Array, logits: Array, shape: tuple[int, ...]) -> Array:
 def _masses(name: str, given: Array | Masses) -> Masses:
     if isinstance(given, Masses):
         return given
-    return weights.masses(name, weights.without_rounding(given) if name == "weights" else given)
+    return weights.masses(name, weights.zero_tiny_negatives(given) if name == "weights" else given)
 
 
 def _largest(key: Array, logits: Array, noise: Array, count: int) -> Array:

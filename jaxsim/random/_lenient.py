@@ -1,6 +1,6 @@
 """Our samplers with `jax.random`'s reading of the arguments, for code that was written against JAX.
 
-`jaxsim.random` refuses or marks some arguments to which JAX gives a meaning, such as a fractional
+`jaxsim.random` refuses, or returns NaN or -1 for, some arguments to which JAX gives a meaning, such as a fractional
 number of trials, or an empty range. Here a refused call goes to JAX. A JAX array cannot be
 inspected under a trace, so its values are given JAX's meaning in the program itself.
 """
@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim import _checks as checks
 from jaxsim._checks.types import DType, Shape, Sharding
 from jaxsim._jax.control import where_needed
 from jaxsim._jax.tracing import is_traced
+from jaxsim._math import weights
 from jaxsim.random import (
     _choice,
     _counts,
@@ -40,12 +42,12 @@ _REFUSALS = (ValueError, TypeError, OverflowError, NotImplementedError, Floating
 _jax_multinomial = jax.random.multinomial
 
 
-def _on_device(*values: object) -> bool:
+def _any_jax_array(*values: object) -> bool:
     """Whether any of these is a JAX array, whose values our samplers do not check on the host."""
     return any(isinstance(v, Array) for v in values)
 
 
-def _whole(n: ArrayLike) -> ArrayLike:
+def _floored(n: ArrayLike) -> ArrayLike:
     """A number of trials, rounded down."""
     return jnp.floor(n) if isinstance(n, Array) and jnp.issubdtype(n.dtype, jnp.floating) else n
 
@@ -60,9 +62,13 @@ def uniform(
     out_sharding: Sharding = None,
 ) -> Array:
     """Reversed bounds give `minval`."""
-    if _on_device(minval, maxval):
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            maxval = jnp.where(jnp.less(maxval, minval), minval, maxval)
+    if _any_jax_array(minval, maxval):
+        working = checks.working_dtype(
+            checks.default_float() if dtype is None else checks.requested(dtype)
+        )
+        minval, maxval = (jnp.asarray(v).astype(working) for v in (minval, maxval))
+        with jax.numpy_rank_promotion("allow"):
+            maxval = jnp.maximum(minval, maxval)
     return _uniform.uniform(key, shape, dtype, minval, maxval, out_sharding=out_sharding)
 
 
@@ -77,7 +83,7 @@ def randint(
 ) -> Array:
     """Reversed bounds give `minval`."""
     draws = _integers.randint(key, shape, minval, maxval, dtype, out_sharding=out_sharding)
-    if not _on_device(minval, maxval):
+    if not _any_jax_array(minval, maxval):
         return draws
     with jax.numpy_rank_promotion("allow"):
         low, high = (_integers.clipped(v, draws.dtype) for v in (minval, maxval))
@@ -99,9 +105,11 @@ def categorical(
     if jnp.issubdtype(logits.dtype, jnp.floating):
         largest = float(jnp.finfo(logits.dtype).max)
         logits = jnp.clip(logits, None if replace else -largest, largest)
-    axis = axis + logits.ndim if axis == -1 else axis  # so that a column of logits is no mistake
+    if axis == -1:  # a non-negative axis skips the warning about logits of shape (n, 1)
+        axis += logits.ndim
     index = _choice.categorical(key, logits, axis, shape, replace, mode, out_sharding=out_sharding)
-    return jnp.maximum(index, 0)
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.where((logits == -np.inf).all(axis), 0, index)
 
 
 def choice(
@@ -119,17 +127,18 @@ def choice(
     size = np.shape(a)[axis] if np.ndim(a) else a
     if replace or p.shape != (size,):
         index = _choice.choice(key, size, shape, replace, p, 0, mode)
+        index = jnp.where((p == 0).all(), 0, index)
     else:
-        index = categorical(key, jnp.log(p), shape=shape, replace=False).astype(int)
-    index = jnp.maximum(index, 0)
-    return jnp.take(jnp.asarray(a), index, axis, mode="clip") if np.ndim(a) else index
+        logits = jnp.log(weights.zero_tiny_negatives(p))
+        index = categorical(key, logits, shape=shape, replace=False).astype(int)
+    return _choice.pick(jnp.asarray(a), index, axis % np.ndim(a), None) if np.ndim(a) else index
 
 
 def binomial(
     key: Array, n: ArrayLike, p: ArrayLike, shape: Shape | None = None, dtype: DType = None
 ) -> Array:
     """A fractional `n` is rounded down."""
-    return _counts.binomial(key, _whole(n), p, shape, dtype)
+    return _counts.binomial(key, _floored(n), p, shape, dtype)
 
 
 def multinomial(
@@ -144,7 +153,7 @@ def multinomial(
     """A fractional `n` is rounded down, a row of zeros gets no trials, and JAX interprets `shape`."""
     if shape is not None:
         shape = jax.eval_shape(functools.partial(_jax_multinomial, shape=shape), key, n, p).shape
-    counts = _multinomial.multinomial(key, _whole(n), p, shape=shape, dtype=dtype)
+    counts = _multinomial.multinomial(key, _floored(n), p, shape=shape, dtype=dtype)
     empty = (jnp.asarray(p) == 0).all(-1, keepdims=True)
     return jnp.where(jnp.broadcast_to(empty, counts.shape), 0, counts)
 
@@ -169,7 +178,7 @@ def multivariate_normal(
 
 
 # JAX's formulas for these still give numbers outside our ranges, as for a negative scale.
-_WIDER_IN_JAX: tuple[Sampler, ...] = (
+_FALL_BACK_ON_NAN: tuple[Sampler, ...] = (
     _exponential.pareto,
     _exponential.rayleigh,
     _exponential.weibull_min,
@@ -181,7 +190,7 @@ _WIDER_IN_JAX: tuple[Sampler, ...] = (
 )
 # Ours for each function of `jax.random` that `jaxsim.random` does not merely pass on.
 SAMPLERS: tuple[Sampler, ...] = (
-    *_WIDER_IN_JAX,
+    *_FALL_BACK_ON_NAN,
     *(binomial, categorical, choice, multinomial, randint, uniform),
     *(_counts.geometric, _counts.poisson, _keys.fold_in, _keys.split, _permutation.permutation),
     *(_exponential.exponential, _exponential.gumbel, _exponential.laplace, _exponential.logistic),
@@ -203,14 +212,18 @@ def lenient(ours: Sampler) -> Sampler:
 
     def sample(key: Array, *arguments: object, **options: object) -> Array:
         def by_jax() -> Array:
-            return theirs(key, *arguments, **options)
+            """The key is cloned, since our call may have used it."""
+            is_typed = isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+            return theirs(jax.random.clone(key) if is_typed else key, *arguments, **options)
 
         try:
             draws = ours(key, *arguments, **options)
+        except jax.errors.KeyReuseError:
+            raise
         except _REFUSALS:
             pass  # JAX is called outside this block, so that an error of its own stands alone
         else:
-            if ours not in _WIDER_IN_JAX or not _on_device(*arguments, *options.values()):
+            if ours not in _FALL_BACK_ON_NAN or not _any_jax_array(*arguments, *options.values()):
                 return draws
             return _with_jax_where_marked(draws, by_jax)
         return by_jax()

@@ -125,7 +125,7 @@ def multinomial(
     if shape is not None:
         given = checks.as_shape(shape)
         shape = given if _includes_classes(given, n.shape, p.shape) else (*given, classes)
-    p = weights.without_rounding(p)
+    p = weights.zero_tiny_negatives(p)
     if not isinstance(p, Array):
         NON_NEGATIVE.check("p", p := p.astype(np.float64))
         p = p / np.maximum(p.max(-1, keepdims=True), np.finfo(np.float64).smallest_subnormal)

@@ -15,7 +15,7 @@ from jaxsim._checks.arrays import as_weights
 from jaxsim._checks.types import Numbers, Sharding
 from jaxsim._core import resampling
 from jaxsim._core.bits import Source, subkeys
-from jaxsim._core.layout import computed_whole
+from jaxsim._core.layout import replicated_then_sliced
 from jaxsim._core.sharding import sharded
 from jaxsim._jax.debugging import public_entry
 from jaxsim._math.weights import as_working, masses, relative
@@ -43,7 +43,7 @@ def _draw(
         source = Source.create(key, (n,), "float32")
         ancestors = _COUNTED[method](source, scaled)
         if jax.device_count() > 1:
-            ancestors = computed_whole(ancestors, source)
+            ancestors = replicated_then_sliced(ancestors, source)
         return checks.mask_invalid(valid, ancestors)
 
     def compute(key: Array, given: Array) -> Array:

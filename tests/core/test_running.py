@@ -64,7 +64,7 @@ def test_a_cell_of_a_billionth_keeps_its_share(classes, monkeypatch):
     w[cell] = 1e-9 * (w.sum() - w[cell])
     given = []
     monkeypatch.setattr(Source, "bits", lambda self: given[-1])
-    monkeypatch.setattr(cumulative_search, "_CELLS_A_DRAW", np.inf)
+    monkeypatch.setattr(cumulative_search, "_MIN_CELLS_PER_DRAW", np.inf)
 
     @jax.jit
     def draw(bits, w):
@@ -187,3 +187,10 @@ def test_a_few_of_many_without_replacement_sort_no_long_axis():
     draw = jax.jit(lambda w: random.choice(key(), w.size, (20,), False, w))
     entry = draw.lower(jnp.ones(5000)).compile().as_text().partition("ENTRY")[2]
     assert "TopK" in entry and " sort(" not in entry
+
+
+def test_a_sum_that_overflows_hides_no_negative_weight():
+    with pytest.raises(ValueError, match="non-negative"):
+        random.choice(key(), 3, p=np.array([6e4, 6e4, -5e4], np.float16))
+    assert random.choice(key(), 3, p=jnp.array([3e38, 3e38, -1e38])) == -1
+    assert random.choice(key(), 3, p=np.array([1e308, 1e308, 0])) < 2

@@ -18,7 +18,9 @@ MEANS = np.r_[
 
 @jax.jit
 def quantile(p, upper, mean):
-    return poisson.offset(p, upper, variates.normal_from_tail(p, upper), mean)
+    return poisson.offset(
+        poisson.first_counts(p, upper, mean), variates.normal_from_tail(p, upper), mean
+    )
 
 
 def test_each_step_is_where_the_cdf_has_it():

@@ -179,3 +179,28 @@ def test_a_symbolic_shape_goes_to_jax_and_jaxs_errors_stand():
         with pytest.raises(ValueError, match="larger sample") as raised:
             jax.random.choice(key(), 2, (3,), replace=False)
     assert raised.value.__context__ is None
+
+
+def test_an_invalid_value_is_not_made_plausible():
+    with random.installed():
+        assert jax.random.categorical(key(), jnp.array([-np.inf, np.nan, 0])) == -1
+        assert np.isnan(jax.random.choice(key(), P, p=jnp.array([0, 1, -0.1])))
+        rounded = jnp.array([0.3, 0.3, 0.4, -1e-8])
+        assert sorted(jax.random.choice(key(), 4, (3,), False, rounded).tolist()) == [0, 1, 2]
+
+
+def test_bounds_keep_their_digits():
+    with random.installed():
+        x = jax.random.uniform(key(), (1000,), jnp.float32, jnp.float16(0), 1e5)
+    assert 9e4 < x.max() < 1e5
+
+
+@pytest.mark.key_reuse
+def test_a_key_is_used_once():
+    with random.installed():
+        assert jax.jit(lambda k, sigma: jax.random.lognormal(k, sigma))(key(), 1.0) > 0
+        assert jax.random.uniform(key(), minval=3.0, maxval=1.0) == 3
+        used = key()
+        jax.random.normal(used)
+        with pytest.raises(jax.errors.KeyReuseError):
+            jax.random.normal(used)

@@ -21,7 +21,7 @@ from jaxsim._checks.types import Numbers, PyTree, Shape
 from jaxsim._core import standard
 from jaxsim._core.bits import Source
 from jaxsim._core.blocks import in_blocks
-from jaxsim._core.padding import in_even_count
+from jaxsim._core.padding import flattened_if_awkward
 from jaxsim._core.sharding import sharded
 from jaxsim._functions.moving_jumps import Sample, may_jump, plus_zero, refusing_jumps
 from jaxsim._functions.traced import Traced
@@ -671,7 +671,7 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
 
             def block(key: Array, whole: tuple[int, ...]) -> Array:
                 sample_shape = whole[: len(whole) - len(one_draw)]
-                return in_even_count(
+                return flattened_if_awkward(
                     lambda n: safe._sample(key, n + dist.batch_shape), sample_shape
                 )
 

@@ -223,4 +223,10 @@ def pick(items: Array, index: Array, axis: int, out_sharding: Sharding) -> Array
             else checks.mask_invalid(valid, picked)
         )
 
+    of_items, of_index = (
+        [*jax.typeof(v).sharding.spec, *[None] * v.ndim][: v.ndim] for v in (items, index)
+    )
+    kept = [*of_items[:axis], *of_index, *of_items[axis + 1 :]]
+    if out_sharding is None and any(kept):
+        out_sharding = jax.sharding.PartitionSpec(*kept)
     return sharded(compute, (items, index), (), out_sharding)

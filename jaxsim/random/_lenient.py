@@ -158,31 +158,21 @@ def multinomial(
     return jnp.where(jnp.broadcast_to(empty, counts.shape), 0, counts)
 
 
-def multivariate_normal(
-    key: Array,
-    mean: ArrayLike,
-    cov: ArrayLike,
-    shape: Shape | None = None,
-    dtype: DType = None,
-    method: str = "cholesky",
-    *,
-    out_sharding: Sharding = None,
-) -> Array:
-    """The draws are at least as wide as the parameters, whatever `dtype` is."""
-    if dtype is not None:
-        with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(jnp.result_type(mean, cov, float), dtype)
-    return _multivariate_normal.multivariate_normal(
-        key, mean, cov, shape, dtype, method, out_sharding=out_sharding
-    )
-
-
+# JAX widens the result of these to the dtype of a parameter. Where it does, the call is its own.
+_WIDENED_BY_JAX: tuple[Sampler, ...] = (
+    _exponential.weibull_min,
+    _gamma_ratios.ball,
+    _gamma_ratios.generalized_normal,
+    _multivariate_normal.multivariate_normal,
+    _normal.double_sided_maxwell,
+)
 # JAX's formulas for these still give numbers outside our ranges, as for a negative scale.
 _FALL_BACK_ON_NAN: tuple[Sampler, ...] = (
     _exponential.pareto,
     _exponential.rayleigh,
     _exponential.weibull_min,
-    multivariate_normal,
+    _multivariate_normal.multivariate_normal,
+    _counts.geometric,
     _normal.double_sided_maxwell,
     _normal.lognormal,
     _truncated_normal.truncated_normal,
@@ -192,7 +182,7 @@ _FALL_BACK_ON_NAN: tuple[Sampler, ...] = (
 SAMPLERS: tuple[Sampler, ...] = (
     *_FALL_BACK_ON_NAN,
     *(binomial, categorical, choice, multinomial, randint, uniform),
-    *(_counts.geometric, _counts.poisson, _keys.fold_in, _keys.split, _permutation.permutation),
+    *(_counts.poisson, _keys.fold_in, _keys.split, _permutation.permutation),
     *(_exponential.exponential, _exponential.gumbel, _exponential.laplace, _exponential.logistic),
     *(_gamma.beta, _gamma.chisquare, _gamma.gamma, _gamma.loggamma, _gamma.t),
     *(
@@ -223,6 +213,8 @@ def lenient(ours: Sampler) -> Sampler:
         except _REFUSALS:
             pass  # JAX is called outside this block, so that an error of its own stands alone
         else:
+            if ours in _WIDENED_BY_JAX and jax.eval_shape(by_jax).dtype != draws.dtype:
+                return by_jax()
             if ours not in _FALL_BACK_ON_NAN or not _any_jax_array(*arguments, *options.values()):
                 return draws
             return _with_jax_where_marked(draws, by_jax)
@@ -232,8 +224,8 @@ def lenient(ours: Sampler) -> Sampler:
 
 
 def _with_jax_where_marked(draws: Array, by_jax: Callable[[], Array]) -> Array:
-    """The draws, with JAX's own in place of each NaN."""
-    marked = jnp.isnan(draws)
+    """The draws, with JAX's own in place of each NaN or -1."""
+    marked = jnp.isnan(draws) if jnp.issubdtype(draws.dtype, jnp.inexact) else draws < 0
     if is_traced(draws):
-        return where_needed(marked, lambda: by_jax().astype(draws.dtype), draws)
-    return jnp.where(marked, by_jax().astype(draws.dtype), draws) if marked.any() else draws
+        return where_needed(marked, by_jax, draws)
+    return jnp.where(marked, by_jax(), draws) if marked.any() else draws

@@ -124,6 +124,10 @@ DIFFERENT_IN_OURS = [
     ("multivariate_normal", (P, jnp.eye(3)), {"dtype": jnp.float16}),
     ("choice", (jnp.ones((3, 2)), (0,)), {"p": P}),
     ("categorical", (jnp.zeros((4, 1)),), {}),
+    ("weibull_min", (P, 2.0, (3,), jnp.float16), {}),
+    ("double_sided_maxwell", (P, P, (2,), jnp.float16), {}),
+    ("generalized_normal", (P, (3,), jnp.float16), {}),
+    ("ball", (3, P[0], (3,), jnp.float16), {}),
     ("rademacher", ((2,), bool), {}),
 ]
 
@@ -156,6 +160,7 @@ UNUSUAL = {
     "too few weights": (lambda k, x: jax.random.choice(k, 2, (2,), False, x), [0.0, 1.0]),
     "fractional trials": (lambda k, x: jax.random.binomial(k, x, 1.0), 2.5),
     "empty multinomial": (lambda k, x: jax.random.multinomial(k, 0.0, x), [0.0, 0.0]),
+    "no success": (lambda k, x: abs(jax.random.geometric(k, x) * 1.0) > 1e9, 0.0),
     "negative scale": (lambda k, x: jnp.sign(jax.random.weibull_min(k, x, 2.0)), -1.0),
     "negative exponent": (lambda k, x: jnp.ceil(jax.random.pareto(k, x)), -2.0),
 }
@@ -204,3 +209,14 @@ def test_a_key_is_used_once():
         jax.random.normal(used)
         with pytest.raises(jax.errors.KeyReuseError):
             jax.random.normal(used)
+
+
+@pytest.mark.parametrize("options", [{}, {"p": P}, {"replace": False}])
+def test_choice_keeps_the_sharding_of_the_other_axes(options):
+    mesh = jax.make_mesh(
+        (jax.device_count(),), ("x",), axis_types=(jax.sharding.AxisType.Explicit,)
+    )
+    with jax.set_mesh(mesh), random.installed():
+        items = jax.device_put(np.ones((8, 3), np.float32), jax.P("x"))
+        drawn = jax.random.choice(key(), items, (2,), axis=1, **options)
+    assert jax.typeof(drawn).sharding.spec == jax.P("x", None)

@@ -1,8 +1,8 @@
 """Our samplers with `jax.random`'s reading of the arguments, for code that was written against JAX.
 
-`jaxsim.random` refuses, or returns NaN or -1 for, some arguments to which JAX gives a meaning, such as a fractional
-number of trials, or an empty range. Here a refused call goes to JAX. A JAX array cannot be
-inspected under a trace, so its values are given JAX's meaning in the program itself.
+`jaxsim.random` refuses, or returns NaN or -1 for, some arguments to which JAX gives a meaning, such as
+a fractional number of trials, or an empty range. Here a refused call goes to JAX. A JAX array cannot
+be inspected under a trace, so its values are given JAX's meaning in the program itself.
 """
 
 import functools
@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 
 from jaxsim import _checks as checks
 from jaxsim._checks.types import DType, Shape, Sharding
-from jaxsim._jax.control import where_needed
-from jaxsim._jax.tracing import is_traced
+from jaxsim._jax.control import any_across_batch, where_needed
+from jaxsim._jax.tracing import is_eager
 from jaxsim._math import weights
 from jaxsim.random import (
     _choice,
@@ -226,6 +226,7 @@ def lenient(ours: Sampler) -> Sampler:
 def _with_jax_where_marked(draws: Array, by_jax: Callable[[], Array]) -> Array:
     """The draws, with JAX's own in place of each NaN or -1."""
     marked = jnp.isnan(draws) if jnp.issubdtype(draws.dtype, jnp.inexact) else draws < 0
-    if is_traced(draws):
+    if not is_eager():
         return where_needed(marked, by_jax, draws)
-    return jnp.where(marked, by_jax(), draws) if marked.any() else draws
+    # An eager conditional would be compiled at each call.
+    return jnp.where(marked, by_jax(), draws) if any_across_batch(marked) else draws

@@ -220,3 +220,12 @@ def test_choice_keeps_the_sharding_of_the_other_axes(options):
         items = jax.device_put(np.ones((8, 3), np.float32), jax.P("x"))
         drawn = jax.random.choice(key(), items, (2,), axis=1, **options)
     assert jax.typeof(drawn).sharding.spec == jax.P("x", None)
+
+
+def test_an_eager_vmap_and_gradient_fall_back_for_one_member():
+    def draw(scale):
+        return jax.random.weibull_min(key(), scale, 2.0)
+
+    with random.installed():
+        assert np.sign(jax.vmap(draw)(jnp.array([1.0, -1]))).tolist() == [1, -1]
+        assert (jax.vmap(jax.grad(draw))(jnp.array([1.0, 2])) > 0).all()

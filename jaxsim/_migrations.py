@@ -35,7 +35,7 @@ class _StandIn(ModuleType):
 
 def install() -> None:
     """Put the stand-ins in `sys.modules`."""
-    sys.modules["jaxsim._jax.stored"] = serialization
+    sys.modules[serialization.NAME_IN_PICKLES] = serialization
     for package, modules in _GONE.items():
         gone = [f"{package}.{module}" for module in modules.split()]
         sys.modules.update({name: _StandIn(name) for name in gone})

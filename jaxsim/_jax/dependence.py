@@ -51,12 +51,10 @@ def _is_known_continuous_call(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "custom_jvp_call" and _is_ours(eqn)
 
 
-def _is_iterative_solver(eqn: JaxprEqn) -> bool:
+def _is_loop_of_a_solver(equation: _Equation) -> bool:
     """Whether it is a `while_loop` under a custom derivative, which stands in for the loop's tests."""
-    if not walker.has_custom_derivative(eqn):
-        return False
-    inner = (e for body in walker.bodies(eqn) for e in walker.equations(body))
-    return any(e.primitive.name == "while" for e in inner)
+    is_loop = equation.eqn.primitive.name == "while"
+    return is_loop and any(map(walker.has_custom_derivative, equation.callers))
 
 
 class _Graph:
@@ -96,7 +94,7 @@ class _Graph:
             inputs, results = self.nodes(place, eqn.invars), self.nodes(place, eqn.outvars)
             if _is_ours(eqn):
                 self.calls_of_ours.append(here)
-            if _is_known_continuous_call(eqn) or _is_iterative_solver(eqn):
+            if _is_known_continuous_call(eqn) or _is_loop_of_a_solver(here):
                 self._link(inputs, results, False)
                 continue
             ruled = walker.has_custom_derivative(eqn)

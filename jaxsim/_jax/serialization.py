@@ -166,3 +166,8 @@ def storable(kind: type[T]) -> type[T]:
     register(kind)
     kind.__reduce__ = _reduce_record  # type: ignore[method-assign, assignment]
     return kind
+
+
+# Pickles go on naming this module as format 3 did, so that they depend on no further private name.
+NAME_IN_PICKLES = "jaxsim._jax.stored"
+restore.__module__ = restore_record.__module__ = _Stored.__module__ = NAME_IN_PICKLES

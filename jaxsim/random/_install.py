@@ -20,6 +20,9 @@ def installed() -> Iterator[None]:
     shape and dtype, but not their values, and every argument that JAX accepts is accepted. Blocks
     nest. A jitted function is traced once inside and once outside.
 
+    Returns:
+        A context manager, which also serves as a decorator.
+
     Example:
         >>> import jax
         >>> with random.installed():

@@ -15,6 +15,7 @@ from jaxsim._joint.normal import MultivariateNormal
 from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.data.histogram import from_grid, from_histogram
 from jaxsim._laws.data.samples import from_samples
+from jaxsim._laws.derived.arithmetic import iid_sum
 from jaxsim._laws.derived.clip import clip
 from jaxsim._laws.derived.compound import compound
 from jaxsim._laws.derived.mixture import mixture
@@ -110,6 +111,7 @@ __all__ = [
     "from_ppf",
     "from_samples",
     "from_scipy",
+    "iid_sum",
     "importance",
     "interop",
     "joint",

@@ -30,6 +30,7 @@ def prepared(
                 f"{needs_quantiles} needs a ppf, which variable {i} lacks; use method='iid' of estimate, or build it with from_pdf"
             )
         if isinstance(variable, Distribution):
+            variable = variable._with_tables() if needs_quantiles else variable
             point = jax.ShapeDtypeStruct(
                 variable.batch_shape + variable.event_shape, variable.dtype
             )

@@ -10,16 +10,21 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._jax import control
+from jaxsim._jax.override_jvp import with_derivative_of
 from jaxsim._jax.tracing import outside_any_trace
+from jaxsim._math.counts import promote
 from jaxsim._math.search import first_index, take
 
 T = TypeVar("T")
+U = TypeVar("U")
+X = TypeVar("X")
 
 
 class Backend(abc.ABC):
@@ -56,8 +61,28 @@ class Backend(abc.ABC):
         """The indices of the k largest elements."""
 
     @abc.abstractmethod
-    def detach(self, x: Array) -> Array:
+    def detach(self, x: T) -> T:
         """`stop_gradient`."""
+
+    @abc.abstractmethod
+    def with_derivative_of(self, value: T, proxy: Callable[[], T]) -> T:
+        """`value`, differentiated as `proxy()` is. That is run only for a derivative."""
+
+    @abc.abstractmethod
+    def scan(self, step: Callable[[T, X], tuple[T, U]], state: T, xs: X) -> tuple[T, U]:
+        """`lax.scan`. Its gradient computes each step again, and so keeps only the states."""
+
+    @abc.abstractmethod
+    def when(self, wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """`compute()` if any element is wanted, and else `otherwise`."""
+
+    @abc.abstractmethod
+    def count_up_to(self, rising: Array, x: Array) -> Array:
+        """How many entries along a last axis are at most x."""
+
+    @abc.abstractmethod
+    def segment_sum(self, values: Array, index: Array, count: int) -> Array:
+        """The sum of the values that have each index below `count`."""
 
     @abc.abstractmethod
     def concrete(self, x: ArrayLike, otherwise: int) -> int:
@@ -74,6 +99,10 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def evaluation(self) -> contextlib.AbstractContextManager[object]:
         """A context in which a JAX function returns arrays that this backend can use."""
+
+    def map(self, function: Callable[[X], U], xs: X) -> U:
+        """`lax.map`."""
+        return self.scan(lambda _, x: (None, function(x)), None, xs)[1]
 
     def bisect(
         self, holds: Callable[[Array], Array], inside: Array, outside: Array, steps: int
@@ -130,8 +159,28 @@ class _NumPy(Backend):
     def largest(self, x: Array, k: int) -> Array:
         return self.xp.argsort(-x, kind="stable")[:k]
 
-    def detach(self, x: Array) -> Array:
+    def detach(self, x: T) -> T:
         return x
+
+    def with_derivative_of(self, value: T, proxy: Callable[[], T]) -> T:
+        return value
+
+    def scan(self, step: Callable[[T, X], tuple[T, U]], state: T, xs: X) -> tuple[T, U]:
+        leaves, structure = jax.tree.flatten(xs)
+        rows = []
+        for row in zip(*leaves, strict=True):
+            state, y = step(state, structure.unflatten(row))
+            rows.append(y)
+        return state, jax.tree.map(lambda *v: np.stack(v), *rows)
+
+    def when(self, wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+        return compute() if np.any(wanted) else otherwise
+
+    def count_up_to(self, rising: Array, x: Array) -> Array:
+        return self.xp.searchsorted(rising, x, "right")
+
+    def segment_sum(self, values: Array, index: Array, count: int) -> Array:
+        return self.xp.bincount(index.ravel(), values.ravel(), count)
 
     def concrete(self, x: ArrayLike, otherwise: int) -> int:
         return int(cast(int, x))
@@ -176,8 +225,27 @@ class _Jax(Backend):
     def largest(self, x: Array, k: int) -> Array:
         return lax.top_k(x.astype(np.float32), k)[1]
 
-    def detach(self, x: Array) -> Array:
+    def detach(self, x: T) -> T:
         return lax.stop_gradient(x)
+
+    def with_derivative_of(self, value: T, proxy: Callable[[], T]) -> T:
+        return jax.tree.map(with_derivative_of, value, proxy())
+
+    def scan(self, step: Callable[[T, X], tuple[T, U]], state: T, xs: X) -> tuple[T, U]:
+        return control.scan(jax.checkpoint(step, prevent_cse=False), state, xs)
+
+    def when(self, wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+        return control.if_any(wanted, compute, lambda: otherwise)
+
+    def count_up_to(self, rising: Array, x: Array) -> Array:
+        size = rising.shape[-1]
+        none = jnp.zeros(jnp.broadcast_shapes(x.shape, rising.shape[:-1]), np.int32)
+        return first_index(
+            lambda i: jnp.greater(*promote(take(rising, i), x)), none, size, size + 1
+        )
+
+    def segment_sum(self, values: Array, index: Array, count: int) -> Array:
+        return jax.ops.segment_sum(values.ravel(), index.ravel(), count)
 
     def concrete(self, x: ArrayLike, otherwise: int) -> int:
         return otherwise

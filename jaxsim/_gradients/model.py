@@ -42,13 +42,11 @@ class Model(NamedTuple):
 
     @property
     def has_custom_vjp(self) -> bool:
-        """Whether it may lack a forward mode. A `compound`, the one distribution with no quantiles,
-        has a custom VJP.
-        """
+        """Whether it may lack a forward mode."""
         functions = (v for v in (self.function, *self.variables) if isinstance(v, Traced))
         laws = (v for v in self.variables if isinstance(v, Distribution))
         in_functions = any("custom_vjp_call" in dict(v.program.operations()) for v in functions)
-        return in_functions or not all(map(has_quantiles, laws))
+        return in_functions or any(map(reparameterisation.has_reverse_mode_only, laws))
 
 
 def is_continuous(variable: Variable) -> bool:

@@ -15,10 +15,9 @@ from jaxsim._core.bits import Source
 from jaxsim._gradients.model import Model, Variable, has_quantiles, is_continuous, key_of, offsets
 from jaxsim._gradients.score_function import ScoredVariable
 from jaxsim._jax.override_jvp import Perturbed
-from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.distribution import Distribution, all_components
 from jaxsim._laws.protocol.families import Families
 from jaxsim._laws.reparameterisation import draws_follow_quantiles, from_normals, normals_shape
-from jaxsim._laws.scores import all_components
 
 
 def is_reparameterised(variable: Variable) -> bool:

@@ -16,9 +16,9 @@ from jaxsim._gradients.pathwise import is_reparameterised
 from jaxsim._gradients.score_function import sample_variables
 from jaxsim._jax.dependence import inputs_reaching_a_kink
 from jaxsim._jax.override_jvp import Perturbed, override_jvp
+from jaxsim._laws.named.parametric import has_fixed_support
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.reparameterisation import clipped_as, unclipped
-from jaxsim._laws.scores import has_fixed_support
 
 _NO_QUANTILES = (
     "fn jumps at {}, in a variable that has no ppf, so its gradient would be biased; build that "

@@ -20,6 +20,7 @@ from jaxsim._gradients.model import Gradient, Model, Variable, is_continuous, ke
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tracing import when_differentiated
 from jaxsim._laws import scores
+from jaxsim._laws.named.parametric import has_fixed_support
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, invert
 from jaxsim._laws.protocol.families import Families
 from jaxsim._laws.protocol.tail_prob import TailProb
@@ -62,6 +63,8 @@ class ScoredVariable(Pytree):
         assert isinstance(law, Distribution)
         if self.scoring != "all" or law.is_discrete:
             return scored(law) if self.has_score else (plain(law), None)
+        if law._needs_tables:  # whose density hides the atoms and jumps that a parameter moves
+            raise ValueError(_NO_DENSITY)
         x = plain(lax.stop_gradient(law))
         try:
             logs = law.log_prob(x)
@@ -128,7 +131,7 @@ def prefers_score(model: Model) -> bool:
     """Whether the function may jump in a way that no search can find, and the score is unbiased."""
     traced = tuple(is_continuous(v) and checks.is_traced(v) for v in model.variables)
     laws = (v for v, flag in zip(model.variables, traced, strict=True) if flag)
-    if not all(isinstance(v, Distribution) and scores.has_fixed_support(v) for v in laws):
+    if not all(isinstance(v, Distribution) and has_fixed_support(v) for v in laws):
         return False
     found = possible_discontinuities(model.function, traced)
     return bool(found.unknown or found.unverified)

@@ -23,7 +23,7 @@ from jaxsim._gradients.score_function import sample_variables
 from jaxsim._jax.control import counted_loop
 from jaxsim._jax.override_jvp import Perturbed
 from jaxsim._laws import scores
-from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.distribution import Distribution, all_components
 from jaxsim._laws.protocol.families import Families
 
 # Draws are taken in batches of up to this many, which make up to about this many numbers.
@@ -45,9 +45,7 @@ def warn_of_nested_zero_mass(model: Perturbed[Model]) -> None:
             and isinstance(flags, Distribution)
             and scores.has_score(law)
         ):
-            for part, part_flags in zip(
-                scores.all_components(law), scores.all_components(flags), strict=True
-            ):
+            for part, part_flags in zip(all_components(law), all_components(flags), strict=True):
                 if part is scores.discrete_source(law) or not any(jax.tree.leaves(part_flags)):
                     continue
                 empty = None if checks.is_traced(part) else scores.has_zero_mass(part)

@@ -26,7 +26,6 @@ from jaxsim._laws.protocol.families import Families, representatives
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._laws.protocol.vector import Vector, refuse_pathwise_derivative
-from jaxsim._laws.reparameterisation import has_quantiles
 from jaxsim._math.elementary import nan_derivative_unless
 
 T = TypeVar("T")
@@ -40,6 +39,7 @@ class Joint(Vector):
         copula: what ties them, or None if they are independent.
     """
 
+    _has_moments_of_parts = True
     marginals: tuple[Distribution, ...]  # or in a checked copy, their `Families`
     copula: Copula | None
 
@@ -265,11 +265,8 @@ def joint(marginals: Sequence[Distribution | SciPyLaw], copula: Copula | None = 
             f"got {len(laws)} marginals, but the copula has {copula.event_shape[0]} coordinates; "
             f"give it dim={len(laws)}, or a matrix of that size"
         )
-    if copula is not None:
-        for i in (i for i, law in enumerate(laws) if not has_quantiles(law)):
-            raise ValueError(
-                f"marginal {i} has no ppf, which a copula needs; pass from_samples of its draws"
-            )
+    if copula is not None:  # which draws by inversion
+        laws = tuple(d._with_tables() for d in laws)
     shapes = {f"marginal {i}": d.batch_shape for i, d in enumerate(laws)}
     checks.broadcast_shape(shapes | {"copula": () if copula is None else copula.batch_shape})
     return Joint(marginals=laws, copula=copula)

@@ -9,20 +9,23 @@ from jax import Array, lax
 
 from jaxsim import _checks as checks
 from jaxsim._laws import mixture_weights, scores
+from jaxsim._laws.convolution.tabulated import Tabulated
 from jaxsim._laws.data.grids import Multilinear
 from jaxsim._laws.data.piecewise import Piecewise, gaps_among
 from jaxsim._laws.derived.affine import Affine
 from jaxsim._laws.derived.clip import Clipped
 from jaxsim._laws.derived.compound import Compound
+from jaxsim._laws.derived.folded import Folded
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture, VectorMixture
 from jaxsim._laws.derived.order_statistic import OrderStatistic
+from jaxsim._laws.derived.power import Powered
 from jaxsim._laws.derived.truncate import Truncated
 from jaxsim._laws.named.lognormal import LogNormal
 from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.distribution import Distribution, invert
-from jaxsim._laws.scores import all_components, checked_draws, components
+from jaxsim._laws.protocol.distribution import Distribution, all_components, components, invert
+from jaxsim._laws.scores import checked_draws
 from jaxsim._math.elementary import clamp, only_derivative
 
 
@@ -33,7 +36,15 @@ def is_continuous(law: Distribution) -> bool:
 
 
 def has_quantiles(law: Distribution) -> bool:
-    return not any(isinstance(part, Compound) for part in all_components(law))
+    """Whether its quantiles are at hand. Those of a sum or product are, once it has its table."""
+    if isinstance(law, Tabulated):
+        return law._table is not None
+    return all(map(has_quantiles, components(law)))
+
+
+def has_reverse_mode_only(law: Distribution) -> bool:
+    """Whether its draws may have a custom VJP, as a compound's have."""
+    return any(isinstance(part, Compound) for part in all_components(law))
 
 
 def has_gaps(law: Distribution) -> Array:
@@ -48,8 +59,11 @@ def is_named(law: Distribution) -> bool:
 
 def holds_only_parameters(law: Distribution) -> bool:
     """Whether each leaf may be changed alone. That is not so for the fields of a table."""
-    plain = Parametric | Affine | Clipped | Truncated | OrderStatistic | Compound
-    return all(isinstance(part, plain) for part in all_components(law))
+    plain = Parametric | Affine | Clipped | Truncated | OrderStatistic | Powered | Folded
+    return all(
+        isinstance(part, plain) or (isinstance(part, Tabulated) and part._table is None)
+        for part in all_components(law)
+    )
 
 
 @functools.singledispatch
@@ -62,7 +76,7 @@ def draws_follow_quantiles(law: Distribution) -> bool:
         and law._traits.atoms
         and not (law.is_discrete or scores.scores_weights(law))
     )
-    return not (by_score or isinstance(law, Multilinear))
+    return not (by_score or isinstance(law, Multilinear | Tabulated | Folded))
 
 
 def normals_shape(law: Distribution) -> tuple[int, ...]:
@@ -125,6 +139,9 @@ def gap_marker(law: Distribution) -> Array:
             )
             empty = heights[:, :-1] + heights[:, 1:] == 0
             markers.append(_across_gaps(empty, below[:, 1:], above[:, 1:]))
+    elif isinstance(law, Tabulated) and law._table and law._table.cells:
+        poison = jnp.where(law._has_gap(), np.nan, 0).astype(law._float)
+        markers = [only_derivative((law._table.cells.below * poison).sum())]
     else:
         markers = list(map(gap_marker, components(law)))
     return sum((v.astype(total.dtype) for v in markers), total)

@@ -7,7 +7,7 @@ of a distribution. `_joint/` registers its own classes.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -22,11 +22,19 @@ from jaxsim._laws.data.discrete import Discrete, discrete
 from jaxsim._laws.data.grids import HistogramND, Multilinear
 from jaxsim._laws.derived.clip import Clipped
 from jaxsim._laws.derived.compound import Compound, draws_of
+from jaxsim._laws.derived.folded import Folded
 from jaxsim._laws.derived.mapped import Mapped
 from jaxsim._laws.derived.mixture import Mixture, VectorMixture
+from jaxsim._laws.derived.product import Product, Reciprocal
+from jaxsim._laws.derived.sum import Sum
 from jaxsim._laws.named.count_distribution import CountDistribution
-from jaxsim._laws.named.parametric import Parametric
-from jaxsim._laws.protocol.distribution import Distribution, invert, mask_invalid_draws
+from jaxsim._laws.protocol.distribution import (
+    Distribution,
+    all_components,
+    components,
+    invert,
+    mask_invalid_draws,
+)
 from jaxsim._laws.protocol.extended import log_prob, quantile
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.counts import saturating_cast
@@ -34,19 +42,8 @@ from jaxsim._math.elementary import log, log_or_minus_inf, nan_derivative_unless
 from jaxsim._math.search import take
 
 Scored: TypeAlias = tuple[Array, Array | None]  # draws, and their score if they have one
-
-
-def components(law: Distribution) -> list[Distribution]:
-    """The distributions that it is built from directly."""
-    nodes = jax.tree.leaves(vars(law), is_leaf=lambda node: isinstance(node, Distribution))
-    return [v for v in nodes if isinstance(v, Distribution)]
-
-
-def all_components(law: Distribution) -> Iterator[Distribution]:
-    """The distribution, and those that it is built from at any depth."""
-    yield law
-    for inner in components(law):
-        yield from all_components(inner)
+# The distributions whose draw is a function of one draw of a base.
+_Function: TypeAlias = Mapped | Clipped | Folded | Reciprocal
 
 
 def has_score(law: Distribution) -> bool:
@@ -66,15 +63,11 @@ def _has_discrete_part(law: Distribution) -> bool:
     """Whether a draw involves a discrete choice that no pathwise derivative can follow."""
     if isinstance(law, HistogramND):  # a change of weights moves a draw from one bin to another
         return not isinstance(law, Multilinear)
-    return isinstance(law, VectorMixture) or law._traits.atoms
-
-
-def has_fixed_support(law: Distribution) -> bool:
-    """Whether it is known that no parameter moves its support, or a step of its density."""
-    return all(
-        isinstance(part, Parametric) and type(part).support is Parametric.support
-        for part in all_components(law)
-    )
+    if isinstance(law, VectorMixture) or law._traits.atoms:
+        return True
+    # A count or a mixture may be among the terms of a continuous sum.
+    drawn_by_parts = (v for v in all_components(law) if isinstance(v, Sum | Product))
+    return any(has_score(term) for v in drawn_by_parts for term in components(v))
 
 
 def finite_ends(law: Distribution) -> list[Array]:
@@ -154,15 +147,26 @@ def quantile_rule(law: Distribution, level: TailProb) -> Scored:
     return x, log_prob(detached, lax.stop_gradient(x)) + _zero_mass(discrete_source(law))
 
 
-def _mapped(law: Mapped | Clipped, x: Array) -> Array:
+def _mapped(law: _Function, x: Array) -> Array:
     """Apply a derived distribution's function, or its clipping, to draws of its base."""
-    return law._forward(x) if isinstance(law, Mapped) else law._clipped(x)
+    return law._clipped(x) if isinstance(law, Clipped) else law._forward(x)
 
 
 @sample_rule.register
-def _(law: Mapped | Clipped, key: Array, shape: tuple[int, ...]) -> Scored:
+def _(law: _Function, key: Array, shape: tuple[int, ...]) -> Scored:
     x, score = sample_rule(law._base, key, shape)
     return _mapped(law, x), score
+
+
+@sample_rule.register
+def _(law: Sum, key: Array, shape: tuple[int, ...]) -> Scored:
+    return law._drawn(key, shape, lambda term, key, n: typed_as(law, sample_rule(term, key, n), n))
+
+
+@sample_rule.register
+def _(law: Product, key: Array, shape: tuple[int, ...]) -> Scored:
+    first, second = law._drawn(key, lambda v, key: typed_as(law, sample_rule(v, key, shape), shape))
+    return first[0] * second[0], first[1] + second[1]
 
 
 @sample_rule.register
@@ -241,7 +245,7 @@ def _(law: HistogramND, level: TailProb) -> Scored:
 
 def discrete_source(law: Distribution) -> Distribution:
     """The distribution of the first thing that is drawn: a base, a count or a mixture's choice."""
-    if isinstance(law, Mapped | Clipped):
+    if isinstance(law, _Function):
         return discrete_source(law._base)
     if isinstance(law, Mixture) and has_score(law):
         return law._choice
@@ -299,7 +303,7 @@ def _zero_mass_rule(law: Distribution, key: Array, shape: tuple[int, ...]) -> Pa
     if isinstance(law, Compound):
         counts, mass = _zero_mass_rule(law._count, keys[0], shape)
         return lax.stop_gradient(law)._totals(draws_of, keys, counts), mass
-    assert isinstance(law, Mapped | Clipped)
+    assert isinstance(law, _Function)
     x, mass = _zero_mass_rule(law._base, key, shape)
     return _mapped(law, x), mass
 

@@ -32,6 +32,7 @@ class Affine(Mapped):
     """factor * X + shift. A count that is only shifted or negated stays an integer, if it fits."""
 
     _static = ("_direction",)
+    _has_moments_of_parts = True
     _factor: Array
     _shift: Array
 

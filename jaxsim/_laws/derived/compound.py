@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NoReturn, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,13 @@ from jaxsim._core.words import U32
 from jaxsim._functions.foreign import SciPyLaw
 from jaxsim._jax.control import counted_loop
 from jaxsim._jax.debugging import public_entry
-from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
+from jaxsim._laws.convolution.driver import Summand
+from jaxsim._laws.derived.sum import Additive
+from jaxsim._laws.named.geometric import Geometric
+from jaxsim._laws.named.negative_binomial import NegativeBinomial
+from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.hooks import Traits
-from jaxsim._laws.protocol.tail_prob import Pair, TailProb
+from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.counts import is_integer
 from jaxsim._math.elementary import zero_safe_product
 from jaxsim._math.search import search, take
@@ -146,7 +150,7 @@ def draws_of(law: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     return law._sample(key, shape).astype(law._float)
 
 
-class Compound(Distribution):
+class Compound(Additive):
     """The sum of a random number of independent terms. Build one with `compound`."""
 
     _count: Distribution
@@ -174,16 +178,19 @@ class Compound(Distribution):
         return self._severity._float
 
     @property
+    def is_discrete(self) -> bool:
+        return self._severity.is_discrete
+
+    @property
     def _traits(self) -> Traits:
-        return Traits(
-            atoms=True,
-            density=False,
-            cdf=False,
-            bounded=(False, False),
-            resolution=lambda: 0.0,
-            neg_log_limits=None,
-            gaps=self._severity._traits.gaps,
-        )
+        return self._traits_of(atoms=True, bounded=(False, False))
+
+    def _summands(self) -> tuple[list[Summand], list[Array]]:
+        count, severity = self._count, self._severity
+        if not isinstance(count, Geometric):
+            return [Summand(count, severity)], []
+        failures = NegativeBinomial(1.0, 0.5)._replace(**vars(count))
+        return [Summand(None, severity), Summand(failures, severity)], []
 
     def _checked(self, dtype: np.dtype) -> tuple[Self, Array]:
         count, one = self._count._checked(dtype)
@@ -217,14 +224,6 @@ class Compound(Distribution):
             variance, self._severity._mean() ** 2
         )
 
-    def _refuse(self, _: Array | TailProb) -> NoReturn:
-        raise Unavailable(
-            "a compound distribution has only sample, mean, variance and std; for its tails and quantiles "
-            "use estimate with method='iid', or from_samples of its draws"
-        )
-
-    _log_prob = _tails = _log_tails = _log_tails_before = _quantile = _refuse  # type: ignore[assignment]
-
     def __repr__(self) -> str:
         return f"compound({self._count!r}, {self._severity!r})"
 
@@ -233,7 +232,8 @@ class Compound(Distribution):
 def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) -> Distribution:
     """The sum of `count` independent draws of `severity`, such as a year's claims.
 
-    The time of a call follows its total number of terms, and its memory follows its output.
+    Draws add draws of the terms: their time follows the number of terms, and their memory follows
+    the output. The other methods read a table that an FFT fills when it is first needed.
 
     Args:
         count: a distribution on the whole numbers from 0.
@@ -241,11 +241,12 @@ def compound(count: Distribution | SciPyLaw, severity: Distribution | SciPyLaw) 
             parameters.
 
     Returns:
-        A distribution with `sample`, `mean`, `variance` and `std`.
+        The distribution, with a `u_error`. Its `log_prob` is the log mass on an atom, such as that
+        at 0, and the log density elsewhere.
 
     Example:
-        >>> float(js.compound(js.Poisson(3), js.Exponential()).variance())
-        6.0
+        >>> round(float(js.compound(js.Poisson(10), js.Gamma(2)).ppf(0.995)), 2)
+        43.53
     """
     count, severity = as_distribution("count", count), as_distribution("severity", severity)
     if not is_integer(count):

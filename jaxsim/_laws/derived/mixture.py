@@ -85,6 +85,7 @@ def _log_sum(terms: Array) -> Array:
 class Mixture(Distribution):
     """A draw from a component chosen at random. Build one with `mixture`."""
 
+    _has_moments_of_parts = True
     _components: tuple[Distribution, ...] | Families[Distribution]  # the latter in a checked copy
     _choice: Discrete
 

@@ -155,7 +155,7 @@ def order_statistic(dist: Distribution | SciPyLaw, n: Numbers, k: Numbers) -> Di
         >>> round(float(js.order_statistic(js.Normal(), 10, 10).ppf(0.5)), 4)
         1.4988
     """
-    dist = as_distribution("dist", dist)
+    dist = as_distribution("dist", dist)._with_tables()
     given = [checks.to_host(checks.as_array(name, v)) for name, v in (("n", n), ("k", k))]
     checks.broadcast_shape({"dist": dist.batch_shape, "n": given[0].shape, "k": given[1].shape})
     xp = jnp if checks.is_traced(given) else np

@@ -220,7 +220,7 @@ def transform(
         >>> round(float(js.transform(js.Normal(), jnp.exp).ppf(0.99)), 3)
         10.24
     """
-    dist = as_distribution("dist", dist)
+    dist = as_distribution("dist", dist)._with_tables()
     point = jax.ShapeDtypeStruct((), dist._float)
     functions = {"fn": fn} if inverse is None else {"fn": fn, "inverse": inverse}
     traced = {

@@ -361,7 +361,7 @@ def truncate(
         >>> round(float(js.truncate(js.Normal(), 38).sample(random.key(0), 10**5).mean()), 3)
         38.026
     """
-    dist = as_distribution("dist", dist)
+    dist = as_distribution("dist", dist)._with_tables()
     given = given_bounds(lower, upper)
     cut = checks.finite_ends(given)
     lower, upper = as_bounds(given, dist, is_integer(dist))

@@ -132,7 +132,8 @@ class CountDistribution(Parametric):
         k, start = (counts.split(v, self._float) for v in (x, anchor))
         return self._nondegenerate()._log_step(k, start, (k[0] - start[0]) + (k[1] - start[1]))
 
-    def _atoms(self, lower: Array, upper: Array) -> Array:
+    def _window(self, lower: Array, upper: Array) -> Pair:
+        """The first and last counts that hold all of its mass between two bounds."""
         detached = lax.stop_gradient(self)
         mean, variance, skew = detached._moments()
         depth = _REACH[self._float.itemsize]
@@ -143,7 +144,10 @@ class CountDistribution(Parametric):
         centre = jnp.clip(counts.saturating_cast(mean, self.dtype), lower, upper)
         steps = counts.saturating_cast(reach, self.dtype)
         last = jnp.minimum(counts.saturating_add(centre, steps), upper)
-        return counts_between(jnp.maximum(centre - steps, lower), last, self._float)
+        return jnp.maximum(centre - steps, lower), last
+
+    def _atoms(self, lower: Array, upper: Array) -> Array:
+        return counts_between(*self._window(lower, upper), self._float)
 
     def _expect(self, values: Integrand) -> Array:
         return over_counts(self, values)

@@ -15,7 +15,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import to_device
-from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.distribution import Distribution, all_components
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 
@@ -30,6 +30,7 @@ def log_density_at_endpoint(exponent: Array, log_height: Array) -> Array:
 class Parametric(Distribution):
     _ranges: ClassVar[dict[str, Range]]
     _bounds = (-np.inf, np.inf)
+    _needs_tables = False
 
     def _define(self, **given: Numbers) -> None:
         values = {
@@ -153,3 +154,11 @@ class Scaled(Parametric):
     def scale(self) -> Array:
         """The reciprocal of the rate."""
         return vars(self)["scale"] if "scale" in vars(self) else 1 / self.rate
+
+
+def has_fixed_support(law: Distribution) -> bool:
+    """Whether it is known that no parameter moves its support, or a step of its density."""
+    return all(
+        isinstance(part, Parametric) and type(part).support is Parametric.support
+        for part in all_components(law)
+    )

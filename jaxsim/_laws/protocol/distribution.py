@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ from jaxsim._laws.protocol.integrand import Integrand, column, nan_if_inaccurate
 from jaxsim._laws.protocol.quadrature import over_quantiles
 from jaxsim._laws.protocol.sums import over_atoms
 from jaxsim._laws.protocol.tail_prob import TailProb
+from jaxsim._laws.protocol.unresolved import Quantity, vouched_for
 from jaxsim._math.counts import is_integer, saturating_add, saturating_cast
 from jaxsim._math.elementary import without_subnormals
 from jaxsim._math.implicit import implicit_reparam
@@ -70,6 +71,9 @@ _SCIPY_NAMES = {
     "median": "ppf(0.5)",
     "expect": "expectation(fn)",
 }
+
+
+Operand: TypeAlias = "Numbers | Distribution"
 
 
 class Unavailable(NotImplementedError, ValueError):
@@ -114,7 +118,7 @@ class Distribution(Hooks):
             >>> js.Uniform().log_prob([0.5, 2]).round(3).tolist()
             [0.0, -inf]
         """
-        return _evaluate(log_prob, self, self._point(x))
+        return self._at(x, "prob", log_prob)
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x).
@@ -129,7 +133,7 @@ class Distribution(Hooks):
             >>> float(js.Uniform(0, 4).cdf(1))
             0.25
         """
-        return _evaluate(cdf_and_sf, self._require_scalar("cdf"), self._point(x))[0]
+        return self._require_scalar("cdf")._at(x, "cdf", cdf_and_sf)
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where it is small.
@@ -144,7 +148,7 @@ class Distribution(Hooks):
             >>> f"{js.Normal().sf(10):.2e}"
             '7.62e-24'
         """
-        return _evaluate(cdf_and_sf, self._require_scalar("sf"), self._point(x))[1]
+        return self._require_scalar("sf")._at(x, "sf", cdf_and_sf)
 
     def ppf(self, u: Numbers) -> Array:
         """The smallest x in the support with cdf(x) >= u.
@@ -189,7 +193,7 @@ class Distribution(Hooks):
             >>> round(float(js.Uniform(0, 4).prob(1)), 6)
             0.25
         """
-        return _evaluate(prob, self, self._point(x))
+        return self._at(x, "prob", prob)
 
     def log_cdf(self, x: Numbers) -> Array:
         """log P(X <= x), which stays finite where the probability underflows.
@@ -204,7 +208,7 @@ class Distribution(Hooks):
             >>> round(float(js.Normal().log_cdf(-100)))
             -5006
         """
-        return _evaluate(log_tails, self._require_scalar("log_cdf"), self._point(x))[0]
+        return self._require_scalar("log_cdf")._at(x, "cdf", log_tails)
 
     def log_sf(self, x: Numbers) -> Array:
         """log P(X > x), which stays finite where the probability underflows.
@@ -219,7 +223,7 @@ class Distribution(Hooks):
             >>> float(js.Exponential().log_sf(1000))
             -1000.0
         """
-        return _evaluate(log_tails, self._require_scalar("log_sf"), self._point(x))[1]
+        return self._require_scalar("log_sf")._at(x, "sf", log_tails)
 
     def from_uniform(self, u: Numbers) -> Array:
         """The draw that uniforms map to. For a distribution of one number this is `ppf`.
@@ -249,7 +253,7 @@ class Distribution(Hooks):
             >>> float(js.Gamma(3, scale=2).mean())
             6.0
         """
-        return _evaluate(_moment, self, _Name(name="_mean"))
+        return _evaluate(_moment, self._with_tables(for_moments=True), _Name(name="_mean"))
 
     def variance(self) -> Array:
         """E[(X - mean)**2].
@@ -262,7 +266,7 @@ class Distribution(Hooks):
             >>> float(js.StudentT(2).variance())
             inf
         """
-        return _evaluate(_moment, self, _Name(name="_variance"))
+        return _evaluate(_moment, self._with_tables(for_moments=True), _Name(name="_variance"))
 
     def std(self) -> Array:
         """The standard deviation.
@@ -275,7 +279,7 @@ class Distribution(Hooks):
             >>> float(js.Poisson(9).std())
             3.0
         """
-        return _evaluate(_moment, self, _Name(name="_std"))
+        return _evaluate(_moment, self._with_tables(for_moments=True), _Name(name="_std"))
 
     def entropy(self) -> Array:
         """E[-log_prob(X)], in nats.
@@ -287,7 +291,7 @@ class Distribution(Hooks):
             >>> round(float(js.Exponential().entropy()), 6)
             1.0
         """
-        return _evaluate(_moment, self, _Name(name="_entropy"))
+        return _evaluate(_moment, self._with_tables(), _Name(name="_entropy"))
 
     def expectation(self, fn: Callable[[Array], PyTree]) -> PyTree:
         """E[fn(X)] by quadrature or summation, to about 1e-5 in float32.
@@ -307,13 +311,38 @@ class Distribution(Hooks):
         """
         point = jax.ShapeDtypeStruct((), self._require_scalar("expectation").dtype)
         function = Traced("fn", fn, point)
-        means = _evaluate(_expectation, self, function)
+        dist = self._with_tables()
+        means = _evaluate(_expectation, dist, function)
         if self.is_discrete or not checks.is_traced(function) or not may_jump(function, (True,)):
             return means
-        given = function, checks.without_derivative(self)
+        given = function, checks.without_derivative(dist)
         return plus_zero(means, refusing_jumps(_at_quantiles, given, (True,), _JUMP_MOVES))
 
-    # Arithmetic with numbers gives a distribution. NumPy leaves its own operators to these.
+    def tail_mean(self, level: Numbers) -> Array:
+        """The mean of the top 1 - level of the distribution: the expected shortfall, or CVaR.
+
+        It is q + E[max(X - q, 0)] / (1 - level) for the quantile q at that level, so an atom at q
+        counts in part. It is as accurate as `expectation`.
+
+        Args:
+            level: probabilities in [0, 1], which broadcast with `batch_shape`.
+
+        Returns:
+            The mean at each level: `mean()` at 0, and the top of the support at 1.
+
+        Example:
+            >>> round(float(js.Normal().tail_mean(0.975)), 3)
+            2.338
+        """
+        level = self._require_scalar("tail_mean")._checked_argument("level", level)
+        if not isinstance(level, Array):
+            level = level.astype(np.float64)
+            checks.PROBABILITY.check("level", level)
+        dist = self._with_tables()
+        above = (1 - level).astype(checks.working_dtype(_result_dtype(dist, level)))
+        return _tail_mean(dist, dist._inverse(level, False), above)
+
+    # Arithmetic gives a distribution. NumPy leaves its own operators to these.
 
     __array_ufunc__ = None
     __pandas_priority__ = 5000
@@ -322,21 +351,40 @@ class Distribution(Hooks):
         """factor * X + shift."""
         return OPERATORS["affine"](self, factor, shift)
 
-    def __add__(self, other: Numbers) -> Distribution:
-        return self._affine(shift=_operand(other))
+    def __add__(self, other: Operand) -> Distribution:
+        if isinstance(term := _operand(other), Distribution):
+            return OPERATORS["add"](self, term)
+        return self._affine(shift=term)
 
-    def __sub__(self, other: Numbers) -> Distribution:
-        return self._affine(shift=-1 * _operand(other))
+    def __sub__(self, other: Operand) -> Distribution:
+        if isinstance(term := _operand(other), Distribution):
+            return OPERATORS["add"](self, -term, "-")
+        return self._affine(shift=-1 * term)
 
-    def __rsub__(self, other: Numbers) -> Distribution:
-        return self._affine(-1, _operand(other))
+    def __rsub__(self, other: Operand) -> Distribution:
+        term = _operand(other)
+        return term - self if isinstance(term, Distribution) else self._affine(-1, term)
 
-    def __mul__(self, other: Numbers) -> Distribution:
-        return self._affine(_operand(other))
+    def __mul__(self, other: Operand) -> Distribution:
+        if isinstance(factor := _operand(other), Distribution):
+            return OPERATORS["multiply"](self, factor)
+        return self._affine(factor)
 
-    def __truediv__(self, other: Numbers) -> Distribution:
+    def __truediv__(self, other: Operand) -> Distribution:
+        if isinstance(divisor := _operand(other), Distribution):
+            return OPERATORS["multiply"](self, divisor**-1, "/")
         with np.errstate(divide="ignore"):
-            return self._affine(1 / _operand(other))
+            return self._affine(1 / divisor)
+
+    def __rtruediv__(self, other: Operand) -> Distribution:
+        numerator = _operand(other)
+        return numerator / self if isinstance(numerator, Distribution) else self**-1 * numerator
+
+    def __pow__(self, exponent: Numbers) -> Distribution:
+        return OPERATORS["power"](self, exponent)
+
+    def __abs__(self) -> Distribution:
+        return OPERATORS["absolute"](self)
 
     def __neg__(self) -> Distribution:
         return self._affine(-1)
@@ -383,9 +431,27 @@ class Distribution(Hooks):
                 return x.astype(whole)  # a float32 would round a large count
             return x.astype(checks.working_dtype(self._float))
 
+    def _at(
+        self, given: Numbers, quantity: Quantity, method: Callable[[Hooks, Array], PyTree]
+    ) -> Array:
+        """The density or a tail at the argument x. For a tail, `method` gives both."""
+        x = self._point(given)
+        dist = self._with_tables()
+        value = _evaluate(method, dist, x)
+        value = value if quantity == "prob" else value[quantity == "sf"]
+        return vouched_for(value, dist, x, quantity) if dist._has_limited_tails else value
+
     def _inverse(self, given: Numbers, from_above: bool) -> Array:
         """`ppf`, or with `from_above` `isf`."""
         u = self._checked_argument("u", given)
+        dist = self._with_tables()
+        x = dist._invert(u, from_above)
+        if not dist._has_limited_tails:
+            return x
+        return vouched_for(x, dist, x, "quantile", (u == 0) | (u == 1))
+
+    def _invert(self, u: Array | np.ndarray, from_above: bool) -> Array:
+        """The same, for a checked u."""
         if isinstance(u, Array):
             x = invert(self, u, from_above)
             is_staged = self.is_discrete and not self.event_shape and not is_eager()
@@ -400,6 +466,33 @@ class Distribution(Hooks):
                 [p.astype(dtype), np.log(p).astype(dtype), (u > 0.5) ^ from_above]
             )
         return invert(self, level, False)  # the level has its side, so one compilation serves both
+
+    # Sums and products make a table for all but their draws, when it is first needed.
+
+    # Whether its mean and variance follow from those of its components.
+    _has_moments_of_parts: ClassVar[bool] = False
+
+    @property
+    def _needs_tables(self) -> bool:
+        """Whether it is such a distribution, or is built from one."""
+        return any(part._needs_tables for part in components(self))
+
+    @property
+    def _has_limited_tails(self) -> bool:
+        """Whether its results must be checked against the reach of a table."""
+        return self._needs_tables and not self.event_shape
+
+    def _with_tables(self, for_moments: bool = False) -> Self:
+        """A copy with the tables that its hooks need, or that `_mean` and `_variance` need."""
+        if not self._needs_tables:
+            return self
+        for_moments &= self._has_moments_of_parts
+
+        def visit(node: object) -> object:
+            return node._with_tables(for_moments) if isinstance(node, Distribution) else node
+
+        fields = {name: v for name, v in vars(self).items() if name not in self._static}
+        return self._replace(**jax.tree.map(visit, fields, is_leaf=_is_distribution))
 
     # These follow from the hooks. A distribution writes one if it has a faster or more exact way.
 
@@ -470,18 +563,32 @@ CONVERTERS: list[Callable[[object], Distribution | None]] = []
 OPERATORS: dict[str, Callable[..., Distribution]] = {}
 
 
+def components(law: Distribution) -> list[Distribution]:
+    """The distributions that it is built from directly."""
+    nodes = jax.tree.leaves(vars(law), is_leaf=_is_distribution)
+    return list(filter(_is_distribution, nodes))
+
+
+def all_components(law: Distribution) -> Iterator[Distribution]:
+    """The distribution, and those that it is built from at any depth."""
+    yield law
+    for inner in components(law):
+        yield from all_components(inner)
+
+
+def _is_distribution(node: object) -> bool:
+    return isinstance(node, Distribution)
+
+
 def converted(value: object) -> Any:
     """A SciPy distribution as one of ours, and anything else as it is."""
     return next((law for convert in CONVERTERS if (law := convert(value)) is not None), value)
 
 
-def _operand(value: Numbers) -> Array:
-    """The other operand of an arithmetic operator, as an array."""
-    if isinstance(converted(value), Distribution):
-        raise TypeError(
-            "arithmetic on two distributions has no formula; for a mean or quantiles use "
-            "estimate(key, lambda x, y: x + y, [X, Y], n), or add their draws"
-        )
+def _operand(value: Operand) -> Distribution | Array:
+    """The other operand of an arithmetic operator."""
+    if isinstance(law := converted(value), Distribution):
+        return law
     return checks.as_array("a number that is combined with a distribution", value)
 
 
@@ -558,6 +665,29 @@ def _expectation(dist: Distribution, fn: Traced) -> PyTree:
     return fn.structure.unflatten(
         v.reshape(dist.batch_shape + s) for v, s in zip(parts, shapes, strict=True)
     )
+
+
+@public_entry
+@tiered
+def _tail_mean(dist: Distribution, q: Array, above: Array) -> Array:
+    """`tail_mean`, from the quantile q that has the probability `above` beyond it."""
+    dtype = _result_dtype(dist, above)
+    with jax.numpy_rank_promotion("allow"):
+        safe, valid = dist._checked(checks.working_dtype(dtype))
+        valid &= checks.PROBABILITY.check("1 - level", above) & (q == q)
+        q = q.astype(safe._float)
+        # The sum has no slope in q. At level 0 it is the mean, from any finite centre.
+        centre = lax.stop_gradient(jnp.where(jnp.isfinite(q) & (above < 1), q, 0))
+        least = jnp.where(above < 1, 0, -np.inf).astype(q.dtype)
+
+        def excess(x: Array) -> Array:
+            gap = x.astype(q.dtype) - centre
+            return jnp.where(gap > least, gap, 0)[..., None]
+
+        mean = widened_expectation(safe, q.shape, Integrand(excess))[..., 0]
+        value = centre + mean / jnp.where(above > 0, above, 1)
+        value = jnp.where(above > 0, value, safe.support[1].astype(q.dtype))
+        return checks.mask_invalid(valid, value.astype(dtype))
 
 
 def _at_quantiles(given: tuple[Traced, Distribution]) -> Sample:

@@ -4,6 +4,7 @@ A method is then traced and compiled once for each family, however long the list
 """
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, Protocol, TypeVar
 
@@ -91,6 +92,15 @@ class Families(Pytree, Generic[D]):
             jax.tree.map(lambda v: v[0], group) if len(indices) > 1 else group
             for group, indices in zip(self.groups, self.positions, strict=True)
         ]
+
+    def members(self) -> list[D]:
+        """The list that it was made from."""
+        by_position = {
+            i: jax.tree.map(operator.itemgetter(row), group) if len(indices) > 1 else group
+            for group, indices in zip(self.groups, self.positions, strict=True)
+            for row, i in enumerate(indices)
+        }
+        return [by_position[i] for i in range(len(by_position))]
 
     def per_member(self, values: Sequence[T]) -> list[T]:
         """From a value for each group to that value for each of its members, in the list's order."""

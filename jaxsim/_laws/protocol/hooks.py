@@ -16,7 +16,7 @@ from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.elementary import log, log_or_minus_inf
 
 # A table's quantiles are trusted down to this many times the least mass that it resolves.
-_TRUSTED = 1e4
+TRUSTED = 1e4
 
 
 class Traits(NamedTuple):
@@ -135,4 +135,4 @@ def neg_log_prob_limits(law: Hooks) -> Pair:
 
 def neg_log_prob_limit(resolution: ArrayLike, dtype: np.dtype) -> Array:
     """That limit, for a table that resolves probabilities down to `resolution`."""
-    return -log(_TRUSTED * jnp.asarray(resolution, dtype))
+    return -log(TRUSTED * jnp.asarray(resolution, dtype))

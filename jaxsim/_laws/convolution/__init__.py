@@ -1,0 +1,1 @@
+"""The numerical methods behind sums, products and compounds, and the table that they fill."""

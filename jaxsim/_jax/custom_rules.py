@@ -63,7 +63,7 @@ def open_jaxpr(called: Jaxpr | ClosedJaxpr) -> Jaxpr:
 
 def with_inputs(jaxpr: Jaxpr, inputs: Sequence[Var], **parts: object) -> Jaxpr:
     """A program with these inputs, and with any other parts replaced."""
-    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    unnamed = jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=None)
     return jaxpr.replace(invars=list(inputs), debug_info=unnamed, **parts)
 
 

@@ -5,6 +5,7 @@ checker counting an empty draw as a use. A break shows in `tests/integration/tes
 """
 
 import collections
+import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TypeVar, cast
@@ -40,6 +41,11 @@ def eager_batch_size() -> int | None:
         size *= trace.axis_data.size if name == "BatchTrace" else 1
         trace = trace.parent_trace
     return size if name == "EvalTrace" and jax.sharding.get_abstract_mesh().empty else None
+
+
+def current_trace() -> object:
+    """A value that is equal for two calls only if the same transformation is innermost at both."""
+    return weakref.ref(_current_trace(()))
 
 
 def is_eager() -> bool:

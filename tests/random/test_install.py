@@ -122,7 +122,8 @@ P = jnp.array([0.2, 0.3, 0.5])
 DIFFERENT_IN_OURS = [
     ("multinomial", (5, P), {"shape": (3,)}),
     ("multivariate_normal", (P, jnp.eye(3)), {"dtype": jnp.float16}),
-    ("choice", (jnp.ones((3, 2)), (0,)), {"p": P}),
+    # JAX 0.8 drops the rows' axis from an empty result.
+    *[("choice", (jnp.ones((3, 2)), (0,)), {"p": P})] * (jax.__version_info__ >= (0, 9)),
     ("categorical", (jnp.zeros((4, 1)),), {}),
     ("weibull_min", (P, 2.0, (3,), jnp.float16), {}),
     ("double_sided_maxwell", (P, P, (2,), jnp.float16), {}),

@@ -15,7 +15,7 @@ _BLOCK = 64
 # A Chernoff bound leaves out a probability of exp(-this).
 _DEPTH = 35.0
 # The slopes at which it is tried, in units of 1 / the size of the largest term.
-SLOPES = np.outer([-1, 1], np.geomspace(1e-7, 200, 44))
+SLOPES = np.outer([-1, 1], np.geomspace(1e-7, 200, 28))
 
 
 def _log(ops: Backend, w: Array) -> Array:

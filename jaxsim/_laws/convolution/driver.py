@@ -223,4 +223,5 @@ def tabulate(
             table = in_float64(_on_device, (method, floats, result.dtype), operands)
         else:
             table = _on_host(method, floats, result.dtype, operands)
-        return jax.device_put(jax.tree.map(lambda v: v.reshape(batch + v.shape[1:]), table))
+        table = jax.tree.map(lambda v: v.reshape(batch + v.shape[1:]), table)
+        return table if ops is DEVICE else jax.device_put(table)

@@ -157,6 +157,26 @@ def _on_lattice(ops: Backend, groups: list[Term], lattice: _Lattice, size: int) 
     return AtomicPart(measure(xp.asarray(-1), 0.0), others)
 
 
+def _without_atoms(ops: Backend, groups: list[Term], shift: Array) -> AtomicPart:
+    """`atomic_part` if no draw can be an atom. The sum of no draws is the only one left."""
+    xp = ops.xp
+    zero = xp.zeros(1)
+    at_zero = [
+        ops.map(lambda n: xp.concatenate([n.at(ops, zero, k) for k in (0, 1)]), g.count)
+        for g in groups
+    ]
+    none, one = xp.concatenate(at_zero).T
+    masses = xp.where(np.eye(len(one), dtype=bool), one, none).prod(1)
+
+    def measure(mass: Array) -> Measure:
+        return Measure(
+            shift + 0 * mass[..., None], mass[..., None], *ops.detach((0 * mass, 0 * mass))
+        )
+
+    starts = np.cumsum([len(v) for v in at_zero[:-1]], dtype=int)
+    return AtomicPart(measure(none.prod()), [measure(v) for v in xp.split(masses, starts)])
+
+
 def tolerances(ops: Backend, listed: list[Atoms]) -> Pair:
     """The `rtol` and `atol` of a sum of these atoms, whose values may cancel."""
     xp = ops.xp
@@ -170,6 +190,8 @@ def atomic_part(ops: Backend, groups: list[Term], shift: Array, noise: Array) ->
     xp = ops.xp
     fixed = ops.detach(groups)
     listed = [g.table.atoms for g in fixed if g.table.atoms]
+    if not listed:
+        return _without_atoms(ops, groups, shift)
     rtol, atol = tolerances(ops, listed)
 
     def survey(term: Term) -> tuple[Array, Array, Array]:
@@ -184,8 +206,8 @@ def atomic_part(ops: Backend, groups: list[Term], shift: Array, noise: Array) ->
     )
     unit = xp.where(distance.max() > 0, distance.max(), 1)
     low, high = _window(ops, fixed, unit)
-    longest = max((v.values.shape[-1] for v in listed), default=0)
-    traced_size = _HOST_SIZES[0] if not listed else _SMALL if longest <= 2 else _LARGE
+    longest = max(v.values.shape[-1] for v in listed)
+    traced_size = _SMALL if longest <= 2 else _LARGE
     sizes = _HOST_SIZES if ops.concrete(True, False) else (traced_size,)
     divisor = _common_divisor(ops, distance, slack, (high - low) / sizes[-1])
     divisor = xp.where(distance.max() > 0, divisor, unit)

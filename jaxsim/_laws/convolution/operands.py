@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from typing import NamedTuple
 
 import jax
@@ -44,6 +45,9 @@ _HOST_COUNTS = 2**22
 _ERROR_AT_LIMIT = 1 / 30
 # Masses that add up to less than 1 by more than this have lost some atoms.
 _SHORTFALL = 1e-5
+
+# So that a concrete severity is tabulated once, whatever counts it meets.
+_TABLES: weakref.WeakKeyDictionary[Distribution, CdfTable] = weakref.WeakKeyDictionary()
 
 
 def counts_needed(ops: Backend, law: Distribution) -> int:
@@ -208,7 +212,14 @@ def with_one_batch_axis(ops: Backend, tree: object, batch: tuple[int, ...]) -> C
 
 def table_of(ops: Backend, law: Distribution) -> CdfTable:
     """The table of a distribution, with its batch along one first axis."""
-    law = law._with_tables()
+    if ops is DEVICE:
+        return _table_of(ops, law._with_tables())
+    if law not in _TABLES:
+        _TABLES[law] = _table_of(ops, law._with_tables())
+    return _TABLES[law]
+
+
+def _table_of(ops: Backend, law: Distribution) -> CdfTable:
     if isinstance(law, Tabulated):
         return with_one_batch_axis(ops, law._known, law.batch_shape)
     xp = ops.xp

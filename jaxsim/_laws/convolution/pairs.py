@@ -26,7 +26,9 @@ from jaxsim._laws.protocol.tail_prob import Pair
 Operation: TypeAlias = Literal["add", "multiply"]
 
 # The most edges of each table that split an integral: for concrete parameters, and under a trace.
-_HOST_EDGES, _EDGES = 1024, 192
+_HOST_EDGES, _EDGES = 320, 192
+# No smaller error is claimed, so that no time goes on resolving tails below it.
+_LEAST_ERROR = 1e-15
 # How many atoms are taken at a time.
 _ATOMS_AT_ONCE = 32
 # The most pairs of atoms that are listed: for concrete parameters, and under a trace.
@@ -111,6 +113,7 @@ def over_cells(
     # Each piece has its exact mass, shared among its nodes as the density is.
     masses = _steps(ops, *second.at(ops, splits)[:2])
     weights = rule * second.at(ops, y)[2]
+    weights = xp.where(weights.sum(0) > 2 * masses, 0, weights)  # a node has hit a spike
     missing = masses - weights.sum(0)
     weights = weights + GAUSS_WEIGHTS[:, None, None] * missing
     below, above = ((weights * v).sum((0, 2)) for v in _oriented(ops, operation, y, *tails))
@@ -121,7 +124,7 @@ def over_cells(
     mismatch = xp.minimum(
         abs((rule * xp.where(density > 0, density * slope, 0)).sum(0) - rises), rises
     )
-    error = (abs(missing) * rises + mismatch * abs(masses)).sum(1) / 4
+    error = (abs(missing) * rises + mismatch * abs(masses)).sum(1) / 4 + _LEAST_ERROR
     return Tails(below, above, ops.detach(error))
 
 

@@ -17,6 +17,7 @@ from jaxsim._laws.convolution.table import TAIL_TOLERANCE, CdfCells, Tails
 from jaxsim._laws.protocol.tail_prob import Pair
 
 D = TypeVar("D")
+T = TypeVar("T")
 
 _DEGREE = 5
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
@@ -115,16 +116,10 @@ def _urgency(ops: Backend, samples: _Samples, dtype: np.dtype) -> Array:
     return xp.where(heavy, 1, xp.where(error > tolerance, error, 0))
 
 
-def _in_order(ops: Backend, samples: _Samples, room: int) -> _Samples:
-    """The cells from left to right, and then those with no width."""
-    xp = ops.xp
-    used = samples.x[..., -1] > samples.x[..., 0]
-    order = xp.argsort(xp.where(used, samples.x[..., 0], np.inf), -1)
-    return _taken(ops, samples, order[:, : max(ops.concrete(used.sum(-1).max(), room), 1)])
-
-
-def _taken(ops: Backend, samples: _Samples, cells: Array) -> _Samples:
-    return jax.tree.map(lambda v: ops.xp.take_along_axis(v, cells[..., None], 1), samples)
+def _taken(ops: Backend, tree: T, cells: Array) -> T:
+    """These cells of each leaf, for each member of the batch."""
+    rows = np.arange(len(cells))[:, None]
+    return jax.tree.map(lambda v: v[rows, cells], tree)
 
 
 def interpolate(
@@ -147,28 +142,27 @@ def interpolate(
     fixed = ops.detach(data)
     largest = float(np.finfo(dtype).max) / 4
     edges = xp.sort(xp.clip(ops.detach(edges), -largest, largest), -1)
-    room = edges.shape[-1] - 1 + _ROUNDS * _CUTS * (_DEGREE - 1)
+    # The first edges are dealt out as the points of cells that must all be cut.
+    first = -(-(edges.shape[-1] - 1) // _DEGREE)
+    rounds = ops.concrete(_HOST_ROUNDS, _ROUNDS + -(-first // _CUTS))
+    room = ops.concrete(first, first + rounds * _CUTS * (_DEGREE - 1))
+    x = edges[:, np.minimum(_DEGREE * np.c_[:room] + np.arange(_DEGREE + 1), edges.shape[-1] - 1)]
 
-    def cut(samples: _Samples) -> tuple[_Samples, Array]:
-        urgency = _urgency(ops, samples, dtype)
-        count = max(ops.concrete((urgency > 0).sum(-1).max(), _CUTS), 1)
-        order = xp.argsort(-urgency, -1)
-        x = _points(ops, _taken(ops, samples, order[:, :count]).x, dtype)
+    def cut(state: tuple[_Samples, Array]) -> tuple[tuple[_Samples, Array], Array]:
+        order = xp.argsort(-state[1], -1)
+        count = max(ops.concrete((state[1] > 0).sum(-1).max(), _CUTS), 1)
+        x = _points(ops, _taken(ops, state[0].x, order[:, :count]), dtype)
         x = x.reshape(len(x), -1, _DEGREE + 1)
-        parts = _taken(ops, samples, order[:, count:]), _Samples(x, evaluate(fixed, x))
-        samples = _in_order(ops, jax.tree.map(lambda *v: xp.concatenate(v, 1), *parts), room)
-        return samples, is_rough(samples)
+        new = _Samples(x, evaluate(fixed, x))
+        parts = _taken(ops, state, order[:, count:]), (new, _urgency(ops, new, dtype))
+        state = jax.tree.map(lambda *v: xp.concatenate(v, 1), *parts)
+        used = state[0].x[..., -1] > state[0].x[..., 0]
+        order = xp.argsort(xp.where(used, state[0].x[..., 0], np.inf), -1)
+        state = _taken(ops, state, order[:, : max(ops.concrete(used.sum(-1).max(), room), 1)])
+        return state, (state[1] > 0) & (state[1].shape[1] < _HOST_CELLS)
 
-    def is_rough(samples: _Samples) -> Array:
-        return (_urgency(ops, samples, dtype) > 0) & (samples.x.shape[1] < _HOST_CELLS)
-
-    x = _points(ops, edges, dtype)
-    x = _in_order(ops, _Samples(x, Tails(x, x, x)), x.shape[1]).x
-    spare = ops.concrete(0, room - x.shape[1])
-    samples = _Samples(x, evaluate(fixed, x))
-    samples = jax.tree.map(lambda v: xp.pad(v, [(0, 0), (0, spare), (0, 0)]), samples)
-    rounds = ops.concrete(_HOST_ROUNDS, _ROUNDS)
-    x, tails = ops.when(is_rough(samples), lambda: ops.loop(cut, samples, rounds), samples)
+    start = _Samples(x, Tails.zeros(ops, x)), 2 * (x[..., -1] > x[..., 0]).astype(x.dtype)
+    x, tails = ops.loop(cut, start, rounds)[0]
     tails = ops.with_derivative_of(tails, lambda: evaluate(data, x))
     return _finished(ops, _Samples(x, tails), dtype)
 

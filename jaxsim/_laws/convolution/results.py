@@ -231,7 +231,8 @@ def of_reciprocal(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable
     if cells := table.cells:
         x = pairs.thinned_edges(ops, cells, 4 * _OPERAND_EDGES)
         # Near 0 the density is about constant, which gives tails that fall as 1 / x.
-        near = xp.outer(x[np.array([0, -1])], 4.0 ** -np.arange(40)).ravel()
+        nearest = xp.where(abs(x) > float(np.finfo(dtype).tiny) ** 0.5, abs(x), np.inf).min()
+        near = nearest * np.outer([-1, 1], 4.0 ** -np.arange(-4, 26)).ravel()
         x = xp.concatenate([x, xp.clip(near, x[0], x[-1])])
         edges = [1 / xp.where(abs(x) > float(np.finfo(dtype).tiny) ** 0.75, x, abs(x).max())]
         continuous = functools.partial(pairs.of_reciprocal, ops), cells, edges, _GRID_CELLS

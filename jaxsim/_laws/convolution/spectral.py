@@ -23,9 +23,11 @@ from jaxsim._laws.convolution.table import CdfCells, CdfTable, Tails
 from jaxsim._laws.protocol.tail_prob import Pair
 
 # The sizes of grid that are tried in turn for concrete parameters, and the size under a trace.
-_HOST_SIZES, _SIZE = (2**12, 2**14, 2**16, 2**18), 2**14
-# A finer grid is tried while a level's estimated error is above this.
-_ATOL = 1.5e-7
+_HOST_SIZES, _SIZE = (2**10, 2**12, 2**14, 2**16, 2**18), 2**14
+# A finer grid is tried while a level's estimated error is above this, or this share of its mass.
+_ATOL, _RTOL = 1.5e-7, 1e-5
+# The coarsest grid is tried only once the levels have less mass than this.
+_FAR_TAIL = 1e-3
 # The ratio between the cut-offs of two levels, and the most levels: concrete, and under a trace.
 _RATIO, _HOST_LEVELS, _LEVELS = 8.0, 48, 16
 # The probability of a draw beyond the last cut-off, and that of the outcomes below the first level.
@@ -121,7 +123,9 @@ def _cutoffs(ops: Backend, groups: list[Term], noise: Array) -> tuple[Array, Arr
     xp = ops.xp
     ends = [g.table.cells.edges for g in groups if g.table.cells]
     ends += [g.table.atoms.values for g in groups if g.table.atoms]
-    radii = xp.max(xp.stack([abs(v).max() for v in ends])) * 1.01 * 2.0 ** -xp.arange(120.0)
+    radii = xp.max(xp.stack([abs(v).max() for v in ends])) * 1.01 * 2.0 ** -xp.arange(250.0)
+
+    radii = xp.maximum(radii, np.finfo(np.float32).tiny)
 
     def within(table: CdfTable) -> Pair:
         continuous, atomic = _beyond(ops, table, radii)
@@ -281,12 +285,17 @@ def levels(ops: Backend, groups: list[Term], shift: Array, noise: Array) -> list
         window = _window(ops, fixed, radius, outer)
         for size in sizes:
             found = _level(ops, groups, radius, cutoffs, window, size)
-            if ops.concrete(found.errors.max() < _ATOL + noise, True):
+            if ops.concrete(
+                found.errors.max() < xp.minimum(_ATOL, _RTOL * abs(found.cdf[-1])) + noise, True
+            ):
                 break
         return found._replace(start=found.start + shift)
 
     if known := ops.concrete(count, 0):
-        found = [level(xp.asarray(j), _HOST_SIZES) for j in range(known)]
+        found: list[Level] = []
+        for j in range(known):
+            is_far = j > 1 and found[-1].cdf[-1] < min(_FAR_TAIL, found[-2].cdf[-1])
+            found.append(level(xp.asarray(j), _HOST_SIZES[not is_far :]))
         return [jax.tree.map(lambda v: xp.asarray(v)[None], v) for v in found]
     blank = Level(shift, xp.zeros(()), xp.zeros(_SIZE), xp.zeros(_SIZE // 2))
     indices = xp.arange(float(_LEVELS))

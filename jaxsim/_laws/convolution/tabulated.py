@@ -13,6 +13,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._functions.backend import DEVICE
 from jaxsim._jax.debugging import public_entry
+from jaxsim._jax.tracing import current_trace
 from jaxsim._laws.convolution.table import TAIL_TOLERANCE, Atoms, CdfCells, CdfTable, polynomial
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
@@ -37,8 +38,15 @@ _INACCURATE = (
 )
 _LUMPED = "this distribution has too many atoms to list; round its parts' values to a common unit"
 
-# So that the methods of one object share a table.
-_WITH_TABLE: weakref.WeakKeyDictionary[Distribution, Distribution] = weakref.WeakKeyDictionary()
+# So that the methods of one object share a table. A traced one serves only within its trace.
+_WITH_TABLE: weakref.WeakKeyDictionary[Distribution, tuple[object, Distribution]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+@jax.jit
+def _traced_table(law: "Tabulated") -> CdfTable:
+    return law._tabulate()
 
 
 def _rise(t: Array, coefficients: list[Array]) -> Array:
@@ -129,12 +137,12 @@ class Tabulated(Distribution):
             return self
         if for_moments and self._has_moments_of_parts:
             return super()._with_tables(for_moments)
-        if (known := _WITH_TABLE.get(self)) is not None:
+        trace, known = _WITH_TABLE.get(self, (None, None))
+        if known and trace in (None, current_trace()):
             return known  # type: ignore[return-value]
-        table = self._tabulate()
+        table = _traced_table(self) if checks.is_traced(self) else self._tabulate()
         result = self._replace(_table=table)
-        if not checks.is_traced(table):
-            _WITH_TABLE[self] = result
+        _WITH_TABLE[self] = current_trace() if checks.is_traced(table) else None, result
         error = checks.without_derivative(table.u_error)
         if not checks.is_traced(error) and np.max(np.asarray(error), initial=0) > _LARGE_ERROR:
             warn(_INACCURATE.format(self, np.max(np.asarray(error))), RuntimeWarning)

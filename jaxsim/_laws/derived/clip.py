@@ -56,6 +56,11 @@ class Clipped(Bounded):
         return lower, upper
 
     @property
+    def u_error(self) -> Array:
+        """That of the base, if a numerical method made it."""
+        return self._base.u_error  # type: ignore[attr-defined]
+
+    @property
     def _traits(self) -> Traits:
         base = self._base._traits
         return Traits(

@@ -33,6 +33,11 @@ class Mapped(Derived):
     _direction: int = 0
 
     @property
+    def u_error(self) -> Array:
+        """That of the base, if a numerical method made it."""
+        return self._base.u_error  # type: ignore[attr-defined]
+
+    @property
     def _rising(self) -> Array:
         """Whether g is increasing."""
         raise NotImplementedError

@@ -61,6 +61,13 @@ class Numerical(Distribution):
         return self._support
 
     @property
+    def log_normalizer(self) -> Array:
+        """The log of the integral of the function that was given to `from_pdf`."""
+        if self._origin == "from_cdf":
+            raise Unavailable("from_cdf was given no density, so it has no log_normalizer")
+        return checks.mask_invalid(self._valid, self._log_total)
+
+    @property
     def _float(self) -> np.dtype:
         return self._curve.edges.dtype
 

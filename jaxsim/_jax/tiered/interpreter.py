@@ -14,6 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from jax.core import ShapedArray
+from jax.dtypes import float0
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsim._jax.custom_rules import open_jaxpr, scan_counts
@@ -30,6 +31,7 @@ _TO_COMPILE, _TO_COMPILE_EACH = 0.05, 4e-4
 _MOST_ELEMENTS = 2**20
 
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()))  # noqa: SIM905
+_DTYPES |= {np.dtype(float0)}  # the tangent of an integer, which `jacfwd` passes around
 _TINY = {np.dtype(kind): np.finfo(kind).tiny for kind in (np.float32, np.float64)}
 # These return their first operands.
 _IDENTITIES = frozenset(

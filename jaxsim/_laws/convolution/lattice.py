@@ -162,7 +162,7 @@ def _without_atoms(ops: Backend, groups: list[Term], shift: Array) -> AtomicPart
     xp = ops.xp
     zero = xp.zeros(1)
     at_zero = [
-        ops.map(lambda n: xp.concatenate([n.at(ops, zero, k) for k in (0, 1)]), g.count)
+        ops.map(lambda v: xp.concatenate([v.count.at(ops, zero, k) for k in (0, 1)]), g)
         for g in groups
     ]
     none, one = xp.concatenate(at_zero).T

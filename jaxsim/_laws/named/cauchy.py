@@ -30,6 +30,8 @@ class Cauchy(LocationScale):
     _standard_std = math.nan
     _standard_entropy = math.log(4 * math.pi)
 
+    _has_moments = False
+
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=loc, scale=scale)
 

@@ -34,6 +34,7 @@ class CountDistribution(Parametric):
     """
 
     _bounds = (0.0, np.inf)
+    _counts = True
 
     @property
     def is_discrete(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from types import ModuleType
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,6 +40,12 @@ class Laplace(LocationScale):
     def _kink(self) -> Array:
         """Where the density is not differentiable."""
         return self.loc
+
+    @classmethod
+    def _irregular_estimates(
+        cls, xp: ModuleType, data: Array, median: Array, free: tuple[str, ...]
+    ) -> dict[str, Array]:
+        return {"loc": median}
 
     def _log_prob(self, x: Array) -> Array:
         return -distance(self._z(x)) - log(self.scale) - math.log(2)

@@ -38,6 +38,7 @@ class LogNormal(Parametric):
     loc: Array
     scale: Array
     _ranges = {"loc": FINITE, "scale": POSITIVE}
+    _roles = {"loc": "log scale"}
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._define(loc=loc, scale=scale)

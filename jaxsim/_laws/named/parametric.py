@@ -1,8 +1,11 @@
 """The base of the named distributions: parameters, their ranges and their repr."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import ClassVar, ParamSpec, Self
 
 import jax
@@ -15,6 +18,7 @@ from jaxsim._checks.messages import show
 from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.tracing import to_device
+from jaxsim._laws.named import fitting
 from jaxsim._laws.protocol.distribution import Distribution, all_components
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
@@ -31,6 +35,70 @@ class Parametric(Distribution):
     _ranges: ClassVar[dict[str, Range]]
     _bounds = (-np.inf, np.inf)
     _needs_tables = False
+    _roles: ClassVar[dict[str, fitting.Role]] = fitting.ROLES
+    _counts: ClassVar[bool] = False  # whether its values are whole numbers
+    _has_moments: ClassVar[bool] = True  # whether any member has a mean
+
+    @classmethod
+    def from_moments(cls, mean: Numbers, std: Numbers | None = None, **fixed: Numbers) -> Self:
+        """The member of the family with this mean and standard deviation.
+
+        Args:
+            mean: its mean.
+            std: its standard deviation. With one free parameter it may be left out.
+            **fixed: parameters to keep as given. At most two may be left free.
+
+        Returns:
+            The distribution. Values that no member has raise `ValueError`.
+
+        Example:
+            >>> round(float(js.LogNormal.from_moments(1e6, 2e6).scale), 3)
+            1.269
+        """
+        return fitting.from_moments(cls, mean, std, fixed)
+
+    @classmethod
+    def from_quantiles(cls, quantiles: Mapping[float, Numbers], **fixed: Numbers) -> Self:
+        """The member of a continuous family with these quantiles.
+
+        Args:
+            quantiles: for each of some levels in (0, 1), the quantile. Give one for each free
+                parameter.
+            **fixed: parameters to keep as given.
+
+        Returns:
+            The distribution. Values that no member has raise `ValueError`.
+
+        Example:
+            >>> round(float(js.Weibull.from_quantiles({0.05: 200, 0.95: 900}).concentration), 2)
+            2.7
+        """
+        return fitting.from_quantiles(cls, quantiles, fixed)
+
+    @classmethod
+    def fit(cls, data: Numbers, weights: Numbers | None = None, **fixed: Numbers) -> Self:
+        """The member of the family that gives the data the greatest likelihood.
+
+        Args:
+            data: observations along a last axis. Other axes are batch axes.
+            weights: how many times each observation counts. By default once.
+            **fixed: parameters to keep as given.
+
+        Returns:
+            The distribution. If the likelihood has no maximum, it raises `ValueError`.
+
+        Example:
+            >>> round(float(js.Exponential.fit([1, 2, 6]).scale), 3)
+            3.0
+        """
+        return fitting.fit(cls, data, weights, fixed)
+
+    @classmethod
+    def _irregular_estimates(
+        cls, xp: ModuleType, data: Array, median: Array, free: tuple[str, ...]
+    ) -> dict[str, Array]:
+        """The maximum-likelihood estimates at which the likelihood has no derivative."""
+        return {}
 
     def _define(self, **given: Numbers) -> None:
         values = {

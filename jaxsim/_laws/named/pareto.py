@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from types import ModuleType
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -62,6 +64,12 @@ class Pareto(Parametric):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.scale * exp(random.exponential(key, shape, self._float) / self.concentration)
+
+    @classmethod
+    def _irregular_estimates(
+        cls, xp: ModuleType, data: Array, median: Array, free: tuple[str, ...]
+    ) -> dict[str, Array]:
+        return {"scale": data.min(-1)}
 
     def _log_prob(self, x: Array) -> Array:
         return log(self.concentration) - log(self.scale) + self._log_ratio(x, self.scale)
@@ -150,6 +158,12 @@ class GeneralizedPareto(Parametric):
             self._inverse_cumulative_hazard(random.exponential(key, shape, self._float)),
             *self.support,
         )
+
+    @classmethod
+    def _irregular_estimates(
+        cls, xp: ModuleType, data: Array, median: Array, free: tuple[str, ...]
+    ) -> dict[str, Array]:
+        return {"loc": data.min(-1)}
 
     def _log_prob(self, x: Array) -> Array:
         c = self.concentration

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Self
 
 import jax.numpy as jnp
@@ -67,6 +68,14 @@ class Triangular(Parametric):
     @property
     def _kink(self) -> Array:
         return self.mode
+
+    @classmethod
+    def _irregular_estimates(
+        cls, xp: ModuleType, data: Array, median: Array, free: tuple[str, ...]
+    ) -> dict[str, Array]:
+        if "mode" in free:
+            raise ValueError("the likelihood has a local maximum at each observation; pass mode=")
+        return {}
 
     def _log_prob(self, x: Array) -> Array:
         return log_or_minus_inf(self._side(x)[1]) - log((self.right - self.left) / 2)

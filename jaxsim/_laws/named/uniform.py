@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import Self
 
 import jax.numpy as jnp
@@ -59,6 +60,12 @@ class Uniform(Parametric):
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return random.uniform(key, shape, self._float, self.low, self.high)
+
+    @classmethod
+    def _irregular_estimates(
+        cls, xp: ModuleType, data: Array, median: Array, free: tuple[str, ...]
+    ) -> dict[str, Array]:
+        return {"low": data.min(-1), "high": data.max(-1)}
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.broadcast_to(-log(self._half) - float(np.log(2)), x.shape)

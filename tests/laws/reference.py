@@ -40,6 +40,11 @@ class Points(NamedTuple):
         masses = np.concatenate([(1 - share) * self.mass, share * other.mass])
         return self.of(np.concatenate([self.x, other.x]), masses)
 
+    def combined(self, other, operation):
+        """With an independent variable that has a few values."""
+        values = operation(self.x[:, None], other.x)
+        return self.of(values.ravel(), np.outer(self.mass, other.mass).ravel())
+
     def cdf(self, x):
         return np.append(0, np.cumsum(self.mass))[np.searchsorted(self.x, np.add(x, 1e-9))]
 

@@ -68,6 +68,26 @@ IN_CI = [
     for base in BASES
     for name in random.Random(base).sample([n for n in PAIRS if n.startswith(base)], 2)
 ] + [THREES[0], random.Random(0).choice(FAR), "ties mirror transform", "ties mirror mix"]
+COIN = [1, 2], [0.5, 1.25]
+ARITHMETIC = {
+    "add": (
+        lambda d, *_: d + js.discrete(COIN[0], values=COIN[1]),
+        lambda r, *_: r.combined(Points.of(*COIN[::-1]), np.add),
+    ),
+    "times": (
+        lambda d, *_: js.discrete(COIN[0], values=COIN[1]) * d,
+        lambda r, *_: r.combined(Points.of(*COIN[::-1]), np.multiply),
+    ),
+    "abs": (lambda d, *_: abs(d - 0.625), lambda r, *_: r.mapped(lambda x: abs(x - 0.625))),
+    "cube": (lambda d, *_: (d / 4) ** 3, lambda r, *_: r.mapped(lambda x: (x / 4) ** 3)),
+    "over": (lambda d, *_: 3 / (d**2 + 1), lambda r, *_: r.mapped(lambda x: 3 / (x**2 + 1))),
+}
+# Each of these meets each other operator once, on each side and each base in turn.
+WITH_ARITHMETIC = [
+    " ".join([list(BASES)[(i + i // 5) % 5], *pair[:: (-1) ** i]])
+    for i, pair in enumerate(itertools.product(list(OPERATORS)[:-1] + ["add"], ARITHMETIC))
+]
+OPERATORS |= ARITHMETIC
 AT, STEP, LEVELS = 1.5, 0.02, np.array([0.0713, 0.3119, 0.6473, 0.9307])
 
 
@@ -100,6 +120,11 @@ def test_operators(case):
     assert_operators(case, lambda f: f)
 
 
+@pytest.mark.parametrize("case", cases(WITH_ARITHMETIC, in_ci=WITH_ARITHMETIC[1:3]))
+def test_operators_with_arithmetic(case):
+    assert_operators(case, lambda f: f)
+
+
 @pytest.mark.parametrize("case", cases(IN_CI, in_ci=["ties mirror transform"]))
 def test_operators_under_jit(case):
     assert_operators(case, jax.jit)
@@ -110,6 +135,9 @@ def assert_operators(case, run):
     reference = theirs(AT)
     x = reference.ppf(LEVELS)
     has_density = case.startswith("density") and not {"clip", "mix"} & set(case.split())
+    has_density &= not {"add", "times", "abs", "over"} & set(
+        case.split()
+    )  # the reference's points interleave
 
     def smooth(t):
         law = ours(t)

@@ -376,7 +376,13 @@ def fit(family: type[F], data: Numbers, weights: Numbers | None, fixed: Mapping[
     fixed = {**arrays, **fixed}
     problem = problem._replace(free=tuple(v for v in problem.free if v not in fixed))
     if not problem.free:
-        return family(**fixed)
+        lower, upper = (xp.asarray(end)[..., None] for end in family(**fixed).support)
+        rounded = x.astype(lower.dtype)
+        inside = (rounded >= lower) & (rounded <= upper)
+        valid &= checks.require(inside, "data has {}, which the fixed parameters rule out", x).all(
+            -1
+        )
+        return family(**{name: xp.where(valid, v, np.nan) for name, v in arrays.items()})
     units = _Units.of(problem, xp, median, spread)
     known = {k: _in_rows(xp, units.standard(problem.role(k), v), batch) for k, v in arrays.items()}
     standard = (x - units.centre[..., None]) / units.spread[..., None]

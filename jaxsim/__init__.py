@@ -4,12 +4,14 @@ from jaxsim import _migrations, copula, diagnostics, interop, mcmc, plot, random
 from jaxsim._estimate.estimate import estimate
 from jaxsim._estimate.result import Estimate, Histogram, Mean, Quantiles, Sensitivity
 from jaxsim._estimate.sensitivity import sensitivity
+from jaxsim._estimate.variables import Key
 from jaxsim._functions.foreign import Proposal
 from jaxsim._inversion.build import from_cdf, from_pdf
 from jaxsim._inversion.mass import FromMasses, from_pmf
 from jaxsim._inversion.numerical import Numerical
 from jaxsim._inversion.quantile_function import from_ppf
 from jaxsim._inversion.scipy_laws import from_scipy
+from jaxsim._joint.brownian import Brownian
 from jaxsim._joint.joint import Joint, joint
 from jaxsim._joint.normal import MultivariateNormal
 from jaxsim._laws.data.discrete import Discrete, discrete
@@ -59,6 +61,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "Brownian",
     "Cauchy",
     "ChiSquare",
     "Congruential",
@@ -74,6 +77,7 @@ __all__ = [
     "Gumbel",
     "Histogram",
     "Joint",
+    "Key",
     "Laplace",
     "LogNormal",
     "Logistic",

@@ -20,7 +20,7 @@ from jaxsim._core.layout import as_kernel
 from jaxsim._core.padding import in_whole_rows
 from jaxsim._core.refill import with_fast_path
 from jaxsim._core.words import U32, Words
-from jaxsim._jax.control import on_cpu
+from jaxsim._jax.control import on_cpu, scan
 from jaxsim._jax.serialization import storable
 from jaxsim._math.search import COMPARE_ALL, bisect, search, take
 
@@ -31,6 +31,8 @@ _MARGIN = 2.0**-12
 _GUIDED_FROM = 4096
 # Up to this many cells, the few draws that the guide leaves open just search the whole table.
 _SEARCH_ALL = 2048
+# A walk draws its bits for about this many moves at a time.
+_WALK_BLOCK = 2**14
 
 
 @storable
@@ -156,3 +158,39 @@ def sample(table: Table, key: Array, shape: tuple[int, ...]) -> Array:
 
     batch = [jnp.expand_dims(w, range(len(shape) + 1 - w.ndim)) for w in table.edges if w.ndim > 1]
     return in_blocks(block, key, shape, *batch)
+
+
+def walk(table: Table, valid: Array, key: Array, start: Array, steps: int) -> Array:
+    """Paths along a new last axis, in which each cell is drawn from the row that the last one names.
+
+    A path is -1 after a state of -1, or one whose row is not `valid`.
+    """
+    cells = table.edges.high.shape[-1]
+    depth = (cells - 1).bit_length()
+    # A first row for the state -1, and a power of two of cells in each.
+    high, low = (
+        jnp.pad(w, [(1, 0), (0, 2**depth - cells)], constant_values=last).ravel()
+        for w, last in zip(table.edges, (_ONE, U32(0)), strict=True)
+    )
+    alive = jnp.concatenate([jnp.zeros(1, bool), valid])
+    source = Source.create(key, (), np.float32)
+
+    def step(state: Array, point: Words) -> tuple[Array, Array]:
+        index = (state + 1) << depth
+        for level in reversed(range(depth)):
+            probe = index + (2**level - 1)
+            edge = Words(take(high, probe), take(low, probe))
+            index = jnp.where(words.less(point, edge), index, probe + 1)
+        state = jnp.where(take(alive, state + 1), index & (2**depth - 1), -1)
+        return state, state
+
+    def block(state: Array, number: Array) -> tuple[Array, Array]:
+        bits = source.round(number, (length, start.size)).bits()
+        return scan(step, state, Words(bits.high >> 1, (bits.high << 31) | (bits.low >> 1)))
+
+    if not (steps and start.size):
+        return jnp.zeros((*start.shape, steps), np.int32)
+    blocks = -(-steps // max(_WALK_BLOCK // start.size, 1))
+    length = -(-steps // blocks)
+    path = scan(block, start.ravel(), jnp.arange(blocks, dtype=U32))[1]
+    return path.reshape(-1, start.size)[:steps].T.reshape(*start.shape, steps)

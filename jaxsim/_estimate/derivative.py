@@ -1,7 +1,6 @@
 """The JVP of an estimate: what autodiff gives, plus the terms of `_gradients/` that it misses."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,17 +27,23 @@ from jaxsim._gradients.model import (
     discontinuities,
     has_quantiles,
     is_continuous,
+    is_key,
 )
 from jaxsim._gradients.pathwise import is_reparameterised, off_the_quantile_path
 from jaxsim._gradients.refusals import refusals
 from jaxsim._jax.override_jvp import Perturbed, override_jvp
-from jaxsim._jax.tracing import outside_any_trace
-from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._jax.tracing import outside_any_trace, when_differentiated
+from jaxsim._laws import scores
+from jaxsim._laws.protocol.distribution import Distribution, all_components
 from jaxsim._laws.reparameterisation import has_gaps
 
 _TWO_PATHS = (
     "fn jumps at {}, and the draws of a mixture, copula or grid among the variables do not move as "
     'its quantiles do; pass gradient="score", or draw that distribution from its parts inside fn'
+)
+_OWN_DRAWS = (
+    "fn may jump at {}, in values that it draws from a Key, so its gradient could be biased; make "
+    'those draws variables of their own. gradient="path" gives the plain derivative'
 )
 _QUANTILE = (
     "a quantile has a gradient of NaN, since fn jumps across it at {}; smooth that step, or "
@@ -60,17 +65,9 @@ def _flattened(tree: PyTree) -> Array:
     return concatenated(jax.tree.leaves(tree))
 
 
-def _unflattened(function: Traced, row: Array) -> PyTree:
-    """Values along a last axis, in the structure of the function's."""
-    shapes = [v.shape for v in function.program.results]
-    parts = jnp.split(row, np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1)
-    pairs = zip(parts, shapes, strict=True)
-    return function.structure.unflatten(v.reshape(row.shape[:-1] + s) for v, s in pairs)
-
-
 def _plus(function: Traced, tree: PyTree, row: Array) -> PyTree:
     """A tree with the function's structure, plus a flat row of values."""
-    return jax.tree.map(jnp.add, tree, _unflattened(function, row))
+    return jax.tree.map(jnp.add, tree, function.unflattened(row))
 
 
 def _by_level(tree: PyTree) -> Array:
@@ -175,7 +172,11 @@ def _use_inversion_tangent(
     run = settings.by_inversion
     # A gap in a distribution is a jump of its own, which the boundary term leaves out.
     biased = jnp.array(list(map(has_gaps, others))).any()
-    if run and all(map(has_quantiles, model.tree.variables)) and not tangent.quantiles:
+    if (
+        run
+        and all(has_quantiles(v) or is_key(v) for v in model.tree.variables)
+        and not tangent.quantiles
+    ):
 
         def moments(active: list[Array]) -> tuple[PyTree, PyTree]:
             inverted = run(model.at(active))
@@ -219,6 +220,15 @@ def _detach_densities(variables: list[Variable]) -> list[Variable]:
     ]
 
 
+def _refuse_jumps_in_own_draws(model: Perturbed[Model]) -> None:
+    """Raise if a parameter may move a jump in what the function draws from a `Key`."""
+    if any(keys := list(map(is_key, model.tree.variables))):
+        found = discontinuities(model, keys)
+        refuse_unknown(found)
+        if found.moving:
+            raise ValueError(_OWN_DRAWS.format(found.names))
+
+
 def _estimate_jvp(
     settings: Settings,
     result: Estimate,
@@ -247,6 +257,7 @@ def _estimate_jvp(
 
     if settings.gradient != "path":
         refuse_unknown(discontinuities(paths, list(map(is_continuous, variables))))
+        _refuse_jumps_in_own_draws(paths)
         found = discontinuities(paths, list(map(is_reparameterised, variables)))
         if found.moving:
             draws = jnp.asarray(result.n * 1.0, checks.default_float())
@@ -279,3 +290,22 @@ def with_derivative(result: Estimate, model: Model, settings: Settings) -> Estim
     if settings.gradient == "path" or not (zeros := refusals(paths, scored)):
         return result
     return _with_gradient_guard(result, functools.reduce(jnp.add, zeros))
+
+
+def with_score_guard(result: Estimate, model: Model, gradient: Gradient) -> Estimate:
+    """`with_derivative` for a host function, which cannot be called at any other point."""
+
+    def refuse() -> None:
+        raise ValueError(
+            "a parameter gives a value the probability 0, and with host=True its derivative would be "
+            "missed; move that parameter off the end of its range"
+        )
+
+    for law in (v for v in model.variables if isinstance(v, Distribution)):
+        for part in all_components(law):
+            empty = scores.has_zero_mass(checks.without_derivative(part))
+            if empty is not None and np.any(empty):
+                when_differentiated(refuse, part)
+    scored = model.variables if gradient == "score" else []
+    zeros = refusals(model._replace(variables=_detach_densities(model.variables)), scored)
+    return _with_gradient_guard(result, functools.reduce(jnp.add, zeros)) if zeros else result

@@ -20,7 +20,8 @@ from jaxsim._checks.sizes import power_of_two
 from jaxsim._checks.types import Numbers, PyTree
 from jaxsim._core.bits import Source, key_words, read_key
 from jaxsim._estimate.accumulators import Accumulators
-from jaxsim._estimate.derivative import Settings, with_derivative
+from jaxsim._estimate.control_variates import Comoments, Control, checked_control, known_means
+from jaxsim._estimate.derivative import Settings, with_derivative, with_score_guard
 from jaxsim._estimate.design import (
     ACCELERATOR_BATCH,
     BATCH,
@@ -29,19 +30,20 @@ from jaxsim._estimate.design import (
     Design,
     Method,
 )
+from jaxsim._estimate.host import NOT_EAGER, HostSteps, stand_in
 from jaxsim._estimate.moments import Sum
 from jaxsim._estimate.ranks import order_statistics
 from jaxsim._estimate.report import report
 from jaxsim._estimate.result import Estimate
 from jaxsim._estimate.run_plan import Layout, Passes, PassInputs, evaluate
 from jaxsim._estimate.sums import Sums, Tolerance, terms_about
-from jaxsim._estimate.variables import prepared
-from jaxsim._functions.foreign import AnyVariable
+from jaxsim._estimate.variables import Variables, by_position, names_of, prepared, traced_model
+from jaxsim._functions.frozen_noise import warning_of_frozen_noise
 from jaxsim._functions.traced import Traced
 from jaxsim._gradients.model import Gradient, Model
 from jaxsim._gradients.score_function import prefers_score, with_scoring
 from jaxsim._jax.debugging import public_entry
-from jaxsim._jax.tracing import to_device, zeros
+from jaxsim._jax.tracing import eager_batch_size, to_device, zeros
 from jaxsim._laws.named.count_distribution import CountDistribution
 
 # Numbers in a block of independent draws: enough for a sampler of counts to build a table.
@@ -54,6 +56,8 @@ _WORK = 2**26
 _BASELINE = 256
 # With a tolerance, the most draws of a second pass that serves only the gradient.
 _MAX_GRADIENT_PASS = 2**22
+# A host function is given up to this many points at once, by default.
+_HOST_BATCH = 2**16
 _LEVEL = Range("in (0, 1)", lambda x: (x > 0) & (x < 1), 0.5)
 
 
@@ -156,13 +160,13 @@ class Plan(NamedTuple):
         return None if self.method == "iid" else f"method={self.method!r}"
 
 
-def _designs(plan: Plan, model: Model, may_stop: bool) -> list[Design]:
+def _designs(plan: Plan, model: Model, may_stop: bool, eager: bool = False) -> list[Design]:
     """The design of a step for a CPU, and for an accelerator. Steps are small if a tolerance may
     stop the run.
     """
     n, batch_size, function = plan.n, plan.batch_size, model.function
     devices = plan.mesh.size if plan.mesh else 1
-    traced = checks.under_trace(model)
+    traced = checks.under_trace(model) and not eager
     inputs, outputs = (
         sum(v.size for v in types)
         for types in (function.program.arguments, function.program.results)
@@ -189,14 +193,19 @@ def _designs(plan: Plan, model: Model, may_stop: bool) -> list[Design]:
     return designs
 
 
-def _baselines(job: PassInputs, layout: Layout) -> list[Array] | None:
+def _baselines(passes: Passes) -> list[Array] | None:
     """The baseline of the score-function estimator: the function's values at a few independent
     points.
 
     It is None if no variable has a score.
     """
+    job, layout = passes.inputs, passes.layout
     if not any(v.has_score for v in job.variables.groups):
         return None
+    if passes.on_host:  # where no other point may be used. That biases the gradient by 1 / n of it
+        first = passes.first_batch()
+        some = [np.asarray(v)[np.asarray(first.used)][:_BASELINE] for v in first.values[0]]
+        return [jnp.where(np.isfinite(v), v, 0) for v in some]
     key = key_words(Source.create(job.key, (), np.float32).fork("baseline").keys())
     design = Design("iid", 1, _BASELINE, min(layout.design.at_once, _BASELINE))
     unscored = tuple(v._replace(scoring="none") for v in job.variables.groups)
@@ -213,9 +222,10 @@ def _accumulated(
     cuts: list[Array] | None = None,
     tolerance: Tolerance | None = None,
     last_step: Array | None = None,
+    means: Array | None = None,
 ) -> Sums:
     """One pass over the points, which accumulates the moments, any histogram, and the excess over
-    any `cuts`.
+    any `cuts`. `means` are those of any control variates.
     """
     job = passes.inputs
     design = passes.layout.design
@@ -229,13 +239,19 @@ def _accumulated(
             leaf_cuts
         )
     none = zeros(design.rows if design.replicated else 1)
+    comoments = None
+    if means is not None:
+        values = sum(v.size for v in job.function.program.results)
+        checkpoints = job.extent.checkpoint_cells.size
+        comoments = Comoments.start(design, checkpoints, checks.without_derivative(means), values)
     return passes.run(
         Sums(
+            comoments=comoments,
             accumulators=tallies,
             cells=Sum(none, none),
             steps=zeros((), np.int32),
             edges=edges,
-            baselines=_baselines(job, passes.layout),
+            baselines=_baselines(passes),
             cuts=cuts,
             tolerance=tolerance,
             last_step=last_step,
@@ -250,17 +266,33 @@ def _plain_estimate(
     edges: Array | None = None,
     levels: Array | None = None,
     tolerance: Tolerance | None = None,
+    control: tuple[Traced, Array] | None = None,
 ) -> Estimate:
     """The estimate. Autodiff of it gives the pathwise and score-function terms of its gradient."""
     n, mesh = plan.n, plan.mesh
     design, accelerated = _designs(plan, model, tolerance is not None)
     variables = with_scoring(model.variables, plan.gradient)
-    job = PassInputs(model.key, model.function, variables, design.extent(n))
+    function, means = control or (None, None)
+    job = PassInputs(
+        model.key, model.function, variables, design.extent(n), checks.without_derivative(function)
+    )
     passes = Passes(job, Layout(design, mesh), accelerated, n, plan.progress)
+    return _from_passes(passes, edges, levels, tolerance, means)
+
+
+def _from_passes(
+    passes: Passes,
+    edges: Array | None,
+    levels: Array | None,
+    tolerance: Tolerance | None,
+    means: Array | None,
+) -> Estimate:
+    """Make the passes that the options call for, and report."""
+    job, (design, mesh), n = passes.inputs, passes.layout, passes.n
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if mesh else contextlib.nullcontext():
         passes = passes if levels is None else passes.with_first_batch()
         first = (
-            _accumulated(passes, edges, tolerance=tolerance)
+            _accumulated(passes, edges, tolerance=tolerance, means=means)
             if tolerance or levels is None
             else None
         )
@@ -270,9 +302,9 @@ def _plain_estimate(
             steps = None if first is None else first.steps
             made = first.count(design) if first else to_device(n, float)
             found = order_statistics(passes, levels, made, steps)
-            sides = np.array([1, 0, 2] if checks.is_traced((job.function, variables)) else [1])
+            sides = np.array([1, 0, 2] if checks.is_traced((job.function, job.variables)) else [1])
             cuts = [checks.to_host(values)[sides] for values, _ in found]
-            sums = _accumulated(passes, edges, cuts, last_step=steps)
+            sums = _accumulated(passes, edges, cuts, last_step=steps, means=means)
     assert sums is not None
     return report(passes, sums, first if tolerance else None, levels, found)
 
@@ -283,10 +315,11 @@ def estimated(
     edges: Array | None = None,
     levels: Array | None = None,
     tolerance: Tolerance | None = None,
+    control: tuple[Traced, Array] | None = None,
 ) -> Estimate:
     """The estimate, with a derivative that is unbiased or refused, unless the plain one is wanted."""
     if not checks.is_traced((model.function, model.variables)):
-        return _plain_estimate(plan, model, edges, levels, tolerance)
+        return _plain_estimate(plan, model, edges, levels, tolerance, control)
     if plan.gradient == "auto" and prefers_score(model):
         plan = plan._replace(gradient="score")
     other = plan._replace(
@@ -294,22 +327,42 @@ def estimated(
     )
     by_inversion = None if plan.needs_quantiles else functools.partial(_plain_estimate, other)
     settings = Settings(plan.n, plan.gradient, plan.check, by_inversion)
-    return with_derivative(_plain_estimate(plan, model, edges, levels, tolerance), model, settings)
+    return with_derivative(
+        _plain_estimate(plan, model, edges, levels, tolerance, control), model, settings
+    )
 
 
-def real_function(fn: Callable[..., PyTree], *points: jax.ShapeDtypeStruct) -> Traced:
-    """Trace the user's function, which must return real values."""
-    function = Traced("fn", fn, *points)
-    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
-        raise TypeError("fn returns complex values; return their real and imaginary parts")
-    return function
+def _on_host(
+    plan: Plan,
+    fn: Callable[..., PyTree],
+    control: Control | None,
+    model: Model,
+    extras: tuple[Array | None, Array | None, Tolerance | None],
+) -> Estimate:
+    """The estimate of a function that is not JAX. That of `model` is a stand-in."""
+    if plan.mesh or eager_batch_size() != 1:
+        raise ValueError(NOT_EAGER)
+    _, levels, tolerance = extras
+    design = _designs(plan, model, tolerance is not None, eager=True)[0]
+    design = design._replace(at_once=plan.batch_size or _HOST_BATCH)
+    steps = HostSteps(fn, control[0] if control else None, levels is not None)
+    variables = with_scoring(model.variables, plan.gradient)
+    inputs = PassInputs(model.key, model.function, variables, design.extent(plan.n))
+    first = steps(inputs, design, 0)
+    points = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in model.function.program.arguments]
+    model = model._replace(function=stand_in(steps.value, points))
+    inputs = inputs._replace(function=model.function)
+    passes = Passes(inputs, Layout(design, None), design, plan.n, plan.progress, first, steps)
+    means = known_means(steps.control, control[1]) if control else None
+    result = _from_passes(passes, *extras, means)
+    return with_score_guard(result, model, plan.gradient) if checks.is_traced(variables) else result
 
 
 @public_entry
 def estimate(
     key: Array,
     fn: Callable[..., PyTree],
-    variables: AnyVariable | Sequence[AnyVariable],
+    variables: Variables,
     n: int,
     *,
     method: Method = "iid",
@@ -323,13 +376,16 @@ def estimate(
     min_n: int | None = None,
     gradient: Gradient = "auto",
     check: bool = True,
+    control: Control | Sequence[Control] | None = None,
+    host: bool = False,
 ) -> Estimate:
     """The mean of `fn(X, Y, ...)` over n draws of independent variables, with its error.
 
     Args:
         key: a JAX key.
         fn: takes one draw of each variable, and returns an array or a pytree of arrays.
-        variables: distributions, or for "iid" any objects with `sample(key, shape)`.
+        variables: distributions, or for "iid" any objects with `sample(key, shape)`. `Key()` gives
+            `fn` a key for each draw. A dict gives it keyword arguments.
         n: the number of values, at least 2, or with a tolerance the most. Memory does not grow with
             it.
         method: "iid", "antithetic" (n / 2 mirrored pairs), "stratified" (Latin hypercube) or
@@ -349,6 +405,12 @@ def estimate(
             nothing.
         check: whether an eager gradient of the mean is compared with a central difference. It warns
             if they disagree, or if its terms are too heavy-tailed to have a variance.
+        control: control variates, as a pair (g, mean). g takes the arguments of `fn`, and `mean` is
+            the exact mean of its value, which may be an array or a pytree. They correct the mean and
+            its error, and leave quantiles, histograms and gradients alone.
+        host: whether `fn` and any control are NumPy, SciPy or compiled code. They then take NumPy
+            arrays with draws along the first axis, and return such arrays or a dict of them. They meet
+            exactly n points. Quantiles keep all n values in memory.
 
     Returns:
         The mean, with its standard error and more about the values.
@@ -361,6 +423,17 @@ def estimate(
     """
     plan = Plan(n, method, gradient, batch_size, mesh, progress, check=bool(check)).checked()
     ready, shapes = prepared(variables, plan.needs_quantiles)
-    function = real_function(fn, *shapes)
     extras = _edges(bins), _levels(quantiles), _tolerance(rtol, atol, min_n, plan.n)
-    return estimated(plan, Model(read_key(checks.as_key(key)), function, ready), *extras)
+    words, names = read_key(checks.as_key(key)), names_of(variables)
+    given = checked_control(control)
+    given = given and (by_position(given[0], names), given[1])
+    if host:
+        blank = stand_in(np.zeros(()), shapes)
+        return _on_host(plan, by_position(fn, names), given, Model(words, blank, ready), extras)
+    with warning_of_frozen_noise(fn):
+        function = traced_model("fn", by_position(fn, names), *shapes)
+    controls = None
+    if given:
+        g = traced_model("a control", given[0], *shapes)
+        controls = g, known_means(g.structure.unflatten(g.program.results), given[1])
+    return estimated(plan, Model(words, function, ready), *extras, controls)

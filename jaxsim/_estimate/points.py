@@ -114,8 +114,8 @@ def _independent(
 
 def _size(variable: ScoredVariable) -> int:
     """How many uniforms one draw of the variable takes."""
-    law = cast(Distribution, variable.law)
-    return math.prod(law.batch_shape + law.event_shape)
+    law = variable.law
+    return math.prod(law.batch_shape + law.event_shape) if isinstance(law, Distribution) else 0
 
 
 def points(
@@ -135,10 +135,21 @@ def points(
         return x, total, draws_are_valid(variable.law, x)
 
     def independent(variable: ScoredVariable, i: Array) -> list[tuple[Array | None, ...]]:
+        if design.replicated:  # where only a `Key` is drawn so, and a row goes on from step to step
+            column = step.astype(U32) * design.columns + jnp.arange(design.columns, dtype=U32)
+            index = jnp.broadcast_to(column, (design.rows, design.columns))
+            keys = (
+                source.fork(_IID_STREAM).nested(jnp.asarray(i, U32)).at(index, row[:, None]).keys()
+            )
+            return [finished(variable, keys, None)]
         block = step.astype(U32) * design.rows + row
         return [finished(variable, *_independent(design, source, block, variable, i))]
 
-    def inverted(variable: ScoredVariable, start: Array) -> list[tuple[Array | None, ...]]:
+    def inverted(
+        variable: ScoredVariable, i: Array, start: Array
+    ) -> list[tuple[Array | None, ...]]:
+        if isinstance(variable.law, Traced):  # a `Key`, which an antithetic pair shares
+            return independent(variable, i) * design.per_cell
         law = cast(Distribution, variable.law)
         shape = (design.rows, design.columns, *law.batch_shape, *law.event_shape)
         axes = start[None] + np.arange(_size(variable), dtype=np.int32)
@@ -155,7 +166,9 @@ def points(
         groups = variables.by_group(independent, np.arange(len(variables), dtype=U32), size=size)
     else:
         sizes = variables.per_member(list(map(_size, variables.representatives())))
-        groups = variables.by_group(inverted, offsets(sizes), size=size)
+        groups = variables.by_group(
+            inverted, np.arange(len(variables), dtype=U32), offsets(sizes), size=size
+        )
     found = []
     for drawn in zip(*groups, strict=True):
         draws, scores, valid = zip(*drawn, strict=True)

@@ -12,32 +12,46 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._core.words import Words
 from jaxsim._estimate.accumulators import Accumulators
+from jaxsim._estimate.control_variates import Agreement, lost_freedom, share_removed
 from jaxsim._estimate.counts import as_counts
 from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
 from jaxsim._estimate.run_plan import Passes
 from jaxsim._estimate.sums import Sums
 from jaxsim._jax.tiered import tiered
-from jaxsim._jax.tracing import to_device
+from jaxsim._jax.tracing import numpy_promotion, to_device
 from jaxsim._math.elementary import with_derivative_of
 
 # A quantile's error means little with fewer values than this expected beyond it.
 _LEAST_BEYOND = 20
 
 
+def _running_mean(accumulator: Accumulators, seen: Array) -> Array:
+    """The mean after each of these numbers of cells."""
+    moments, sums = accumulator.moments, accumulator.trace
+    return moments.origin[None] + moments.scale[None] * (
+        sums / jnp.expand_dims(seen, range(1, sums.ndim))
+    )
+
+
 def _summaries(sums: Sums, seen: Array) -> list[tuple[Array, ...]]:
     """For each accumulator: its mean, standard error and variance, and the running mean."""
-    cells = sums.cells.value
     found: list[tuple[Array, ...]] = []
-    for accumulator in sums.accumulators:
-        mean, stderr, variance = accumulator.summary(cells)
+    controlled = sums.controlled()
+    for i, (accumulator, summary) in enumerate(
+        zip(sums.accumulators, sums.summaries(), strict=True)
+    ):
         running = accumulator.trace
         if len(running):
+            running = _running_mean(accumulator, seen)
+            if sums.comoments:
+                gaps = _running_mean(sums.comoments.controls, seen) - sums.comoments.means
+                running -= jnp.tensordot(
+                    lax.stop_gradient(gaps), controlled[i].coefficients, 1, precision="highest"
+                )
             counts = jnp.expand_dims(seen, range(1, running.ndim))
-            running = accumulator.moments.origin[None] + accumulator.moments.scale[None] * (
-                running / counts
-            )
-            running = jnp.where(counts < cells.sum(), running, mean[None]).at[-1].set(mean)
-        found.append((mean, stderr, variance, running))
+            running = jnp.where(counts < sums.cells.value.sum(), running, summary[0][None])
+            running = running.at[-1].set(summary[0])
+        found.append((*summary, running))
     return found
 
 
@@ -89,12 +103,14 @@ class _Leaf(NamedTuple):
 
 
 class _Figures(NamedTuple):
-    """The statistics of a result. All but the last have an entry for each leaf."""
+    """The statistics of a result. Each list has an entry for each leaf."""
 
     summaries: list[tuple[Array, ...]]
     quantiles: list[tuple[Array, ...]] | None
     silent: list[Array]
     converged: Array | None
+    removed: list[Array] | None  # the share of the variance that the controls removed
+    of_controls: tuple[Array, Array] | None  # their means and standard errors
 
 
 @functools.partial(tiered, static_argnums=[0], repeatable=True)
@@ -108,7 +124,8 @@ def _figures(
     found: list[tuple[Array, Array]] | None,
 ) -> _Figures:
     """Compute the statistics from the sums, in one call."""
-    summaries = _summaries(sums, seen)
+    with numpy_promotion():
+        summaries = _summaries(sums, seen)
     count = len(leaves)
     silent = [
         _constancy(accumulator, lax.stop_gradient(of_leaf[0]), leaf.dtype == bool)
@@ -130,7 +147,13 @@ def _figures(
             for i, (of_leaf, leaf) in enumerate(zip(found, leaves, strict=True))
         ]
     converged = None if stopped is None else lax.stop_gradient(stopped).within_tolerance()
-    return _Figures(summaries[:count], quantiles, silent, converged)
+    removed = of_controls = None
+    if sums.comoments:
+        fixed, cells = lax.stop_gradient((sums, sums.cells.value))
+        pairs = zip(fixed.summaries(), fixed.leaves, strict=False)
+        removed = [share_removed(summary[1], plain.summary(cells)[1]) for summary, plain in pairs]
+        of_controls = fixed.comoments.controls.summary(cells)[:2]
+    return _Figures(summaries[:count], quantiles, silent, converged, removed, of_controls)
 
 
 def _warn(result: Estimate, accumulators: list[Accumulators]) -> None:
@@ -219,6 +242,11 @@ def report(
         histogram = Histogram(inside, to_device(sums.edges), below, above)
     if levels is not None and figures.quantiles is not None:
         quantiles = Quantiles(levels, *map(tree, zip(*figures.quantiles, strict=True)))
+    freedom = (design.rows if design.replicated else n // design.per_cell) - 1
+    agreement = None
+    if sums.comoments and figures.of_controls:
+        agreement = Agreement.of(sums.comoments.means, *figures.of_controls, n, freedom)
+        freedom -= lost_freedom(freedom + 1, len(sums.comoments.means))
     result = Estimate(
         mean=tree(mean),
         stderr=tree(stderr),
@@ -231,9 +259,13 @@ def report(
         n=n,
         _made=to_device(made) if stopped and traced else None,
         _silent=tree(figures.silent),
-        _freedom=(design.rows if design.replicated else n // design.per_cell) - 1,
+        _freedom=freedom,
+        variance_removed=tree(figures.removed) if figures.removed else None,
+        controls_agree=agreement.agrees.all() if agreement else None,
         _trace_n=tuple(seen.tolist()),
     )
     if not traced:
         _warn(result, accumulators)
+    if agreement and not checks.is_traced(agreement):
+        agreement.warn()
     return result

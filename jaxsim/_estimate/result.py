@@ -109,6 +109,8 @@ class Mean(Pytree):
         mean: the estimate.
         stderr: its standard error.
         n: the number of values of the function.
+        variance_removed: the share of the estimate's variance that `control` removed, or None.
+        controls_agree: whether the draws agree with the controls' stated means, or None.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("n", "_freedom")
@@ -116,6 +118,8 @@ class Mean(Pytree):
     stderr: PyTree
     n: int
     _freedom: int
+    variance_removed: PyTree = None
+    controls_agree: Array | None = None
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The lower and upper ends of a Student t confidence interval.

@@ -38,6 +38,7 @@ class PassInputs(NamedTuple):
     function: Traced
     variables: Families[ScoredVariable]
     extent: Extent
+    control: Traced | None = None
 
 
 class Batch(NamedTuple):
@@ -47,6 +48,7 @@ class Batch(NamedTuple):
     lengths: Array  # how many cells of each row are in use
     values: list[list[Array]]  # the function's leaves, with shape (rows, columns, ...)
     log_weights: list[Array | None]
+    controls: list[Array] | None = None  # with shape (rows, columns, control)
 
     @property
     def used(self) -> Array:
@@ -105,13 +107,17 @@ def evaluate(inputs: PassInputs, layout: Layout, step: Array) -> Batch:
             return gap_marker(variable.law)
         return None
 
-    def values(draws: list[Array], valid: Array) -> list[Array]:
+    def on_grid(function: Traced, draws: list[Array]) -> list[Array]:
         if design.at_once >= design.rows * design.columns:
-            leaves = jax.vmap(jax.vmap(inputs.function.leaves_at))(*draws)
-        else:
-            leaves = _in_chunks(
-                inputs.function, draws, max(design.at_once // design.rows, 1), lengths.max()
-            )
+            return jax.vmap(jax.vmap(function.leaves_at))(*draws)
+        return _in_chunks(function, draws, max(design.at_once // design.rows, 1), lengths.max())
+
+    def controls(function: Traced, draws: list[Array]) -> Array:
+        leaves = on_grid(*checks.without_derivative((function, draws)))
+        return jnp.concatenate([v.astype(dtype).reshape(*v.shape[:2], -1) for v in leaves], -1)
+
+    def values(draws: list[Array], valid: Array) -> list[Array]:
+        leaves = on_grid(inputs.function, draws)
         if (zero := inputs.variables.sum(inputs.variables.by_group(gap_of))) is not None:
             leaves = [v.astype(dtype) + zero for v in leaves]
         is_valid = jnp.broadcast_to(valid, (design.rows, design.columns))
@@ -120,14 +126,16 @@ def evaluate(inputs: PassInputs, layout: Layout, step: Array) -> Batch:
             for v in leaves
         ]
 
-    def compute() -> tuple[list[list[Array]], list[Array | None]]:
+    def compute() -> tuple[list[list[Array]], list[Array | None], list[Array] | None]:
         row = _placed(jnp.arange(design.rows, dtype=U32), mesh, split=True)
         sets = _placed(
             points(design, inputs.extent, source, inputs.variables, step, row), mesh, split=True
         )
-        return [values(drawn.draws, drawn.valid) for drawn in sets], [
-            drawn.log_weight for drawn in sets
-        ]
+        return (
+            [values(drawn.draws, drawn.valid) for drawn in sets],
+            [drawn.log_weight for drawn in sets],
+            [controls(inputs.control, drawn.draws) for drawn in sets] if inputs.control else None,
+        )
 
     return Batch(step, lengths, *_placed(drawn_once(source, compute), mesh, split=True))
 
@@ -197,6 +205,7 @@ class Passes(NamedTuple):
     n: int
     progress: bool | None
     first: Batch | None = None  # the values of the first step, if they are kept
+    on_host: Callable[[PassInputs, Design, int], Batch] | None = None  # in place of `evaluate`
 
     @property
     def _eager_layout(self) -> Layout:
@@ -208,7 +217,8 @@ class Passes(NamedTuple):
         values.
         """
         if (
-            checks.under_trace(self.inputs)
+            self.on_host
+            or checks.under_trace(self.inputs)
             or self._eager_layout.design.steps(self.n) > _BY_BATCHES_UP_TO
         ):
             return self
@@ -216,7 +226,12 @@ class Passes(NamedTuple):
 
     def first_batch(self) -> Batch:
         """The values of the first step."""
-        return self.first or _evaluate(self.inputs, self.layout, np.int32(0))
+        return self.first or self._batch(self.layout, 0)
+
+    def _batch(self, layout: Layout, step: int) -> Batch:
+        if self.on_host:
+            return self.on_host(self.inputs, layout.design, step)
+        return _evaluate(self.inputs, layout, np.int32(step))
 
     def _advance_by_batches(self, state: A, start: int, stop: int) -> A:
         """`_advance` in Python, reusing the first step's values."""
@@ -225,18 +240,18 @@ class Passes(NamedTuple):
         for step in range(start, stop):
             if state.finished:
                 break
-            batch = _evaluate(inputs, layout, np.int32(step)) if step else self.first_batch()
+            batch = self._batch(layout, step) if step else self.first_batch()
             state = add(layout, inputs.extent, state, batch)
         return state
 
     def run(self, state: A) -> A:
         """One pass: the accumulator with all n points added."""
         inputs, layout, n = self.inputs, self.layout, self.n
-        if not checks.under_trace((inputs, state)):
+        if self.on_host or not checks.under_trace((inputs, state)):
             layout = self._eager_layout
             advance = (
                 self._advance_by_batches
-                if self.first
+                if self.first or self.on_host
                 else functools.partial(_advance, inputs, layout)
             )
             steps = layout.design.steps(n)

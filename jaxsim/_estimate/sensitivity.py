@@ -19,25 +19,37 @@ from jaxsim._checks.messages import warn
 from jaxsim._checks.types import PyTree
 from jaxsim._core.bits import Source, key_words, read_key
 from jaxsim._core.words import U32, Words
+from jaxsim._estimate.control_variates import (
+    Agreement,
+    Control,
+    checked_control,
+    known_means,
+    lost_freedom,
+    regress_rows,
+    rounding_of,
+    share_removed,
+)
 from jaxsim._estimate.design import REPLICATES, Method
-from jaxsim._estimate.estimate import Plan, estimated, real_function
+from jaxsim._estimate.estimate import Plan, estimated
 from jaxsim._estimate.result import Mean, Sensitivity
-from jaxsim._estimate.variables import prepared
-from jaxsim._functions.foreign import AnyVariable
+from jaxsim._estimate.variables import Variables, by_position, names_of, prepared, traced_model
+from jaxsim._functions.frozen_noise import warning_of_frozen_noise
 from jaxsim._functions.jump_search import concatenated
 from jaxsim._functions.traced import Traced
 from jaxsim._gradients.finite_difference import Claim, Verdict, check_gradient, is_checkable
 from jaxsim._gradients.model import Gradient, Model, Variable
 from jaxsim._gradients.zero_mass import warn_of_nested_zero_mass
-from jaxsim._jax.control import for_each
+from jaxsim._jax.control import for_each, scan
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.dependence import inputs_reaching_a_kink
 from jaxsim._jax.override_jvp import Perturbed
+from jaxsim._jax.tracing import numpy_promotion
 from jaxsim._math.elementary import safe_sqrt
 
-Variables = AnyVariable | Sequence[AnyVariable]
 # The most draws in a replicate, which bounds what its gradient holds in memory.
 _LARGEST = 2**20
+# The least replicates for each control, so that estimating its coefficients costs little.
+_REPLICATES_A_CONTROL = 16
 
 
 class _Spread(NamedTuple):
@@ -124,6 +136,78 @@ def _mean_over_replicates(
     return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors)
 
 
+def _by_parameter(by_leaf: list[PyTree], leaves: list[Array]) -> Array:
+    """A gradient as a matrix with the axes (value, element of the parameters)."""
+    pairs = zip(by_leaf, leaves, strict=True)
+    columns = (concatenated(jax.tree.leaves(tree)).reshape(-1, leaf.size) for tree, leaf in pairs)
+    return jnp.concatenate(list(columns), 1)
+
+
+def _as_trees(function: Traced, leaves: list[Array], rows: Array) -> tuple[PyTree, list[PyTree]]:
+    """A value and its gradient, from a row for the value and one for each element of the parameters."""
+    parts = jnp.split(rows[1:], np.cumsum([v.size for v in leaves[:-1]], dtype=int))
+
+    def of_leaf(part: Array, leaf: Array) -> PyTree:
+        tree = function.unflattened(part)
+        return jax.tree.map(
+            lambda v: jnp.moveaxis(v, 0, -1).reshape(v.shape[1:] + leaf.shape), tree
+        )
+
+    return function.unflattened(rows[0]), list(map(of_leaf, parts, leaves))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _with_controls(
+    plan: Plan,
+    count: int,
+    problem: _Problem,
+    control: Traced,
+    leaves: list[Array],
+    known: Array,
+    known_slopes: Array | None,
+) -> tuple[PyTree, PyTree, PyTree, Agreement]:
+    """The means and errors of a regression over the replicates, and the share of variance it removes.
+
+    A derivative is regressed on the controls, and on their derivatives in the same parameter if the
+    means of those are known.
+    """
+
+    def rows(problem: _Problem, with_gradient: bool) -> Array:
+        if not with_gradient:
+            return concatenated(jax.tree.leaves(estimated(plan, problem.at(leaves)).mean))[None]
+        value, slopes = _one_replicate(plan, problem, leaves)
+        return jnp.concatenate(
+            [concatenated(jax.tree.leaves(value))[None], _by_parameter(slopes, leaves).T]
+        )
+
+    def replicate(_: None, i: Array) -> tuple[None, tuple[Array, Array]]:
+        one = problem.replicate(i)
+        return None, (
+            rows(one, True),
+            rows(one._replace(function=control), known_slopes is not None),
+        )
+
+    with numpy_promotion():
+        y, g = scan(replicate, None, jnp.arange(count))[1]
+        stated = (
+            known[None] if known_slopes is None else jnp.concatenate([known[None], known_slopes.T])
+        )
+        found, spread = g.mean(0), g.std(0, ddof=1) / math.sqrt(count)
+        agreement = Agreement.of(stated, found, spread, count * plan.n, count - 1)
+        if known_slopes is not None:  # for the value itself the second half repeats the first
+            g, stated = (
+                jnp.concatenate(jnp.broadcast_arrays(v[..., :1, :], v), -1) for v in (g, stated)
+            )
+        g = jnp.broadcast_to(g, (*y.shape[:2], g.shape[-1]))
+        gaps = (g - stated).mean(0)
+        fit = jax.vmap(regress_rows, (1, 1, 0, 0))(g, y, gaps, rounding_of(abs(g).max(0)))
+        mean = y.mean(0) - (gaps[..., None] * fit.coefficients).sum(1)
+        stderr = jnp.sqrt(fit.variance)
+        removed = share_removed(stderr, y.std(0, ddof=1) / math.sqrt(count))
+        trees = (_as_trees(problem.function, leaves, v) for v in (mean, stderr, removed))
+        return next(trees), next(trees), next(trees), agreement
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _check_by_difference(
     plan: Plan, n: int, problem: _Problem, leaves: list[Array], means: PyTree, errors: PyTree
@@ -133,19 +217,12 @@ def _check_by_difference(
     if not is_checkable(problem.perturbed(model)):
         return None
 
-    def as_jacobian(by_leaf: list[PyTree]) -> Array:
-        pairs = zip(by_leaf, leaves, strict=True)
-        columns = (
-            concatenated(jax.tree.leaves(of_leaf)).reshape(-1, leaf.size) for of_leaf, leaf in pairs
-        )
-        return jnp.concatenate(list(columns), 1)
-
-    gradient, stderr = as_jacobian(means), as_jacobian(errors)
+    gradient, stderr = _by_parameter(means, leaves), _by_parameter(errors, leaves)
     claim = Claim(gradient, stderr, jnp.ones(gradient.shape[1], bool))
     return check_gradient(problem, leaves, claim, True, plan.gradient, n)
 
 
-def _split_draws(plan: Plan) -> tuple[int, int]:
+def _split_draws(plan: Plan, replicates: int) -> tuple[int, int]:
     """Split n: the number of replicates, and the draws in each. They make n if it has a divisor
     near the least number.
     """
@@ -155,7 +232,7 @@ def _split_draws(plan: Plan) -> tuple[int, int]:
         raise ValueError(
             f"n must be at least {4 * unit} for an error of the gradient, got {plan.n}"
         )
-    least = max(min(REPLICATES, cells // 2), math.ceil(plan.n / _LARGEST))
+    least = max(min(replicates, cells // 2), math.ceil(plan.n / _LARGEST))
     fits = (r for r in range(least, min(2 * least, cells // 2) + 1) if cells % r == 0)
     count = next(fits, least)
     return count, cells // count * unit
@@ -172,11 +249,13 @@ def _as_floats(params: PyTree) -> tuple[list[Array], jax.tree_util.PyTreeDef]:
     return [jnp.asarray(v, kind) for v, kind in zip(arrays, kinds, strict=True)], structure
 
 
-def _check_arity(fn: Callable[..., PyTree], variables: int) -> None:
+def _check_arity(fn: Callable[..., PyTree], variables: int, names: tuple[str, ...] | None) -> None:
     """Raise if fn cannot take the parameters and then a draw of each variable."""
     with contextlib.suppress(ValueError):  # for a function with no signature
         try:
-            inspect.signature(fn, follow_wrapped=False).bind(*range(1 + variables))
+            by_position(inspect.signature(fn, follow_wrapped=False).bind, names)(
+                *range(1 + variables)
+            )
         except TypeError as error:
             raise TypeError(
                 f"fn must take params first, and then a draw of each of the {variables} variables: {error}"
@@ -194,6 +273,7 @@ def sensitivity(
     method: Method = "iid",
     gradient: Gradient = "auto",
     check: bool = True,
+    control: Control | None = None,
 ) -> Sensitivity:
     """The mean of `fn(params, X, Y, ...)` and its gradient in `params`, each with a standard error.
 
@@ -211,6 +291,8 @@ def sensitivity(
         gradient: as for `estimate`.
         check: whether to compare the gradient with a central difference. The verdict is the
             result's `consistent`, and an eager call warns if it is false.
+        control: control variates, as a pair (g, mean). g takes the arguments of `fn`. If `mean` is
+            a function of `params`, the gradient of g controls the gradient too.
 
     Returns:
         The value and the gradient.
@@ -221,50 +303,80 @@ def sensitivity(
         True
     """
     plan = Plan(n, method, gradient).checked()
-    count, size = _split_draws(plan)
-    plan = plan._replace(n=size, replicates=1)
     leaves, structure = _as_floats(params)
     moves = (
         callable(variables) and not hasattr(variables, "sample") and not hasattr(variables, "rvs")
     )
 
-    def laws(*leaves: Array) -> tuple[list[Variable], list[jax.ShapeDtypeStruct]]:
-        given = (
+    def given_at(leaves: Sequence[Array]) -> object:
+        return (
             variables(structure.unflatten(leaves)) if callable(variables) and moves else variables
         )
-        return prepared(given, plan.needs_quantiles)
 
-    ready, points = laws(*leaves)  # with known numbers, a bad one raises here
-    _check_arity(fn, len(ready))
+    first = given_at(leaves)  # with known numbers, a bad one raises here
+    names, (ready, points) = names_of(first), prepared(first, plan.needs_quantiles)
+    _check_arity(fn, len(ready), names)
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves]
-    problem = _Problem(
-        read_key(checks.as_key(key)),
-        real_function(
-            lambda *x: fn(structure.unflatten(x[: len(leaves)]), *x[len(leaves) :]), *types, *points
-        ),
-        Traced(
-            "variables",
-            lambda *x: (x[0], laws(*x)[0] if moves else ready),
-            *types,
-        ),
-    )
-    means, errors = _mean_over_replicates(plan, problem, leaves, count)
+
+    def traced(name: str, function: Callable[..., PyTree]) -> Traced:
+        def of_leaves(*x: Array) -> PyTree:
+            return by_position(function, names)(
+                structure.unflatten(x[: len(leaves)]), *x[len(leaves) :]
+            )
+
+        return traced_model(name, of_leaves, *types, *points)
+
+    def laws(*x: Array) -> tuple[Array, list[Variable]]:
+        return x[0], prepared(given_at(x), plan.needs_quantiles)[0] if moves else ready
+
+    with warning_of_frozen_noise(fn):
+        function = traced("fn", fn)
+    problem = _Problem(read_key(checks.as_key(key)), function, Traced("variables", laws, *types))
+    given = checked_control(control)
+    g = traced("a control", given[0]) if given else None
+    controls = sum(v.size for v in g.program.results) if g else 0
+    count, size = _split_draws(plan, max(REPLICATES, _REPLICATES_A_CONTROL * controls))
+    plan = plan._replace(n=size, replicates=1)
+    freedom, agreement = count - 1, None
+    removed: PyTree = None, None
+    if given and g:
+        stated = given[1]
+
+        def known(leaves: list[Array]) -> Array:
+            mean = stated(structure.unflatten(leaves)) if callable(stated) else stated
+            return known_means(g.structure.unflatten(g.program.results), mean)
+
+        slopes = _by_parameter(jax.jacfwd(known)(leaves), leaves) if callable(stated) else None
+        arguments = plan, count, problem, g, leaves, known(leaves), slopes
+        means, errors, removed, agreement = _with_controls(*arguments)
+        freedom -= lost_freedom(count, controls * (2 if callable(stated) else 1))
+    else:
+        means, errors = _mean_over_replicates(plan, problem, leaves, count)
     verdict = None
     if check and gradient != "path":
-        given = checks.without_derivative((problem, leaves, means[1], errors[1]))
-        verdict = _check_by_difference(plan, count * size, *given)
+        fixed = checks.without_derivative((problem, leaves, means[1], errors[1]))
+        verdict = _check_by_difference(plan, count * size, *fixed)
     if not checks.is_traced(means):
         _report(plan, problem, leaves, means, errors, moves)
         if moves:
             model = Model(problem.key, problem.function.partial(leaves), ready)
             warn_of_nested_zero_mass(problem.perturbed(model))
-        if verdict:
-            verdict.warn()
-    made = {"n": count * size, "_freedom": count - 1}
+        for finding in verdict, agreement:
+            if finding:
+                finding.warn()
+    made = {
+        "n": count * size,
+        "_freedom": freedom,
+        "controls_agree": agreement.agrees.all() if agreement else None,
+    }
+    by_parameter = structure.unflatten(removed[1]) if removed[1] else None
     return Sensitivity(
-        value=Mean(mean=means[0], stderr=errors[0], **made),
+        value=Mean(mean=means[0], stderr=errors[0], variance_removed=removed[0], **made),
         gradient=Mean(
-            mean=structure.unflatten(means[1]), stderr=structure.unflatten(errors[1]), **made
+            mean=structure.unflatten(means[1]),
+            stderr=structure.unflatten(errors[1]),
+            variance_removed=by_parameter,
+            **made,
         ),
         consistent=verdict.consistent if verdict else None,
         heavy_tailed=verdict.heavy_tailed if verdict else None,

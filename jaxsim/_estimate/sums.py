@@ -1,15 +1,18 @@
 """What an estimate accumulates over all leaves, and when it may stop."""
 
 import functools
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from scipy import special
 
 from jaxsim import _checks as checks
 from jaxsim._estimate.accumulators import Accumulators
+from jaxsim._estimate.control_variates import Comoments, Controlled
 from jaxsim._estimate.design import Design, Extent
 from jaxsim._estimate.moments import Step, Sum
 from jaxsim._estimate.run_plan import Batch
@@ -65,6 +68,7 @@ class Sums(Pytree):
     tolerance: Tolerance | None
     last_step: Array | None  # where an earlier pass stopped
     finished: Array | None
+    comoments: Comoments | None  # with control variates
 
     def _extended(self, leaves: list[Array], axes: int) -> list[Array]:
         """The function's leaves, followed by what `about_quantiles` gives for each."""
@@ -85,6 +89,11 @@ class Sums(Pytree):
         lengths = batch.lengths.astype(self.cells.total.dtype)
         cells = self.cells.plus(lengths if design.replicated else lengths.sum(keepdims=True))
         new = self._replace(accumulators=accumulators, cells=cells, steps=self.steps + 1)
+        if self.comoments:
+            count = len(batch.values[0])
+            step = Step(design, extent, batch, [])
+            comoments = self.comoments.plus(step, self.accumulators[:count], accumulators[:count])
+            new = new._replace(comoments=comoments)
         if self.last_step is not None:
             return new._replace(finished=new.steps >= self.last_step)
         if self.tolerance is None:
@@ -107,11 +116,38 @@ class Sums(Pytree):
             special.stdtrit(len(cells) - 1, _LEVEL) if len(cells) > 1 else special.ndtri(_LEVEL)
         )
 
-        def close(accumulator: Accumulators) -> Array:
-            mean, stderr, _ = accumulator.summary(cells)
-            return (
-                (factor * stderr <= jnp.maximum(atol, rtol * abs(mean)))
-                & (accumulator.moments.unit > 0)
-            ).all()
+        def close(accumulator: Accumulators, summary: tuple[Array, Array, Array]) -> Array:
+            mean, stderr, _ = summary
+            is_close = factor * stderr <= jnp.maximum(atol, rtol * abs(mean))
+            return (is_close & (accumulator.moments.unit > 0)).all()
 
-        return functools.reduce(jnp.logical_and, map(close, self.accumulators))
+        return functools.reduce(jnp.logical_and, map(close, self.accumulators, self.summaries()))
+
+    @property
+    def leaves(self) -> list[Accumulators]:
+        """The accumulators of the function's own leaves."""
+        return self.accumulators[: len(self.cuts) if self.cuts else None]
+
+    def controlled(self) -> list[Controlled]:
+        """For each of the function's leaves, what the control variates make of it."""
+        if not self.comoments:
+            return []
+        found = self.comoments.apply(self.leaves, self.cells.value)
+        shapes = [v.moments.origin.shape for v in self.leaves]
+        ends = np.cumsum([0, *map(math.prod, shapes)])
+        return [
+            Controlled(*(v[..., start:end].reshape(v.shape[:-1] + shape) for v in found))
+            for start, end, shape in zip(ends, ends[1:], shapes, strict=False)
+        ]
+
+    def summaries(self) -> list[tuple[Array, Array, Array]]:
+        """For each accumulator: the mean and its standard error after any controls, and the variance."""
+        found = [v.summary(self.cells.value) for v in self.accumulators]
+        for i, controlled in enumerate(self.controlled()):
+            mean, stderr, variance = found[i]
+            plain = lax.stop_gradient(stderr)
+            # A value that never varied keeps its error, and so does one whose controls did not help.
+            helps = (controlled.stderr > 0) & (controlled.coefficients != 0).any(0)
+            ratio = jnp.where(helps, controlled.stderr / jnp.where(plain > 0, plain, 1), 1)
+            found[i] = mean + controlled.correction, stderr * ratio, variance
+        return found

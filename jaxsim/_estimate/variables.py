@@ -1,31 +1,97 @@
 """The variables of an estimate, from what the user passed."""
 
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._functions.foreign import one_draw
+from jaxsim._checks.types import PyTree
+from jaxsim._functions.foreign import AnyVariable, one_draw
+from jaxsim._functions.traced import NotTraceable, Traced, key_type
 from jaxsim._gradients.model import Variable
+from jaxsim._jax.pytree import Pytree
 from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._laws.scores import is_valid
 from jaxsim._rejection.sampler import Rejection
+
+T = TypeVar("T")
+
+
+class Key(Pytree):
+    """A variable of `estimate` or `sensitivity` whose draw is a JAX key, for a simulator to draw from.
+
+    Each draw has an independent key, with every `method`. With `host=True` the function gets each
+    key's two words, which can seed `np.random.default_rng`.
+
+    Example:
+        >>> steps = lambda key: random.normal(key, (10,)).sum() ** 2
+        >>> round(float(js.estimate(random.key(0), steps, js.Key(), 10**5).mean))
+        10
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def __repr__(self) -> str:
+        return "Key()"
+
+
+Variables: TypeAlias = (
+    AnyVariable | Key | Sequence[AnyVariable | Key] | Mapping[str, AnyVariable | Key]
+)
+
+
+def names_of(variables: object) -> tuple[str, ...] | None:
+    """The names of a dict of variables, or None if they are given by position."""
+    if not isinstance(variables, Mapping):
+        return None
+    if not all(isinstance(name, str) for name in variables):
+        raise TypeError(
+            f"the keys of variables must be names of fn's arguments, got {list(variables)}"
+        )
+    return tuple(variables)
+
+
+def by_position(fn: Callable[..., T], names: tuple[str, ...] | None) -> Callable[..., T]:
+    """The function, taking the named variables as its last positional arguments."""
+    if not (names and callable(fn)):
+        return fn
+    count = len(names)
+    return lambda *x: fn(*x[:-count], **dict(zip(names, x[-count:], strict=True)))
+
+
+def traced_model(name: str, fn: Callable[..., PyTree], *points: jax.ShapeDtypeStruct) -> Traced:
+    """Trace the user's function, which must return real values."""
+    try:
+        function = Traced(name, fn, *points)
+    except NotTraceable as error:
+        raise NotTraceable(
+            f"{error}; for a NumPy, SciPy or compiled model, pass host=True to estimate or rare_event"
+        ) from error.__cause__
+    if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
+        raise TypeError(f"{name} returns complex values; return their real and imaginary parts")
+    return function
 
 
 def prepared(
     variables: object, needs_quantiles: str | None
 ) -> tuple[list[Variable], list[jax.ShapeDtypeStruct]]:
     """The variables as pytrees that can draw, and the shape and dtype of one draw of each."""
+    names = names_of(variables)
+    variables = list(variables.values()) if isinstance(variables, Mapping) else variables
     listed = list(variables) if isinstance(variables, list | tuple) else [variables]
     if not listed:
         raise ValueError("variables is empty; pass a distribution for each argument of fn")
     ready: list[Variable] = []
     shapes = []
-    for i, variable in enumerate(map(converted, listed)):
+    for i, variable in zip(names or range(len(listed)), map(converted, listed), strict=True):
         if isinstance(variable, type):
             name = variable.__name__
             raise TypeError(f"variable {i} is the class {name}; call it, as in {name}(...)")
-        if needs_quantiles and not isinstance(variable, Distribution):
+        if needs_quantiles and not isinstance(variable, Distribution | Key):
             raise TypeError(
                 f"{needs_quantiles} needs a ppf, which variable {i} lacks; use method='iid' of estimate, or build it with from_pdf"
             )
@@ -36,6 +102,9 @@ def prepared(
             )
         elif isinstance(variable, Rejection):
             point = variable._proposal.point
+        elif isinstance(variable, Key):
+            point = key_type()
+            variable = Traced("Key", jax.random.clone, point)
         else:
             variable = one_draw(f"variable {i}", variable)
             point = jax.ShapeDtypeStruct(variable.result.shape, variable.result.dtype)

@@ -1,6 +1,7 @@
 """A user's function of one point, as a pytree."""
 
 import contextlib
+import math
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -138,6 +139,13 @@ class Traced(Pytree):
     def leaves_at(self, *point: Array) -> list[Array]:
         """The leaves of the value at one point."""
         return [jnp.asarray(v) for v in self.program(*self.constants, *point)]
+
+    def unflattened(self, row: Array) -> PyTree:
+        """Values along a last axis, in the structure of the function's."""
+        shapes = [v.shape for v in self.program.results]
+        parts = jnp.split(row, np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1)
+        pairs = zip(parts, shapes, strict=True)
+        return self.structure.unflatten(v.reshape(row.shape[:-1] + s) for v, s in pairs)
 
     def partial(self, values: Sequence[Array]) -> "Traced":
         """The function of its later arguments, given these."""

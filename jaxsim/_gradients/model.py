@@ -57,6 +57,13 @@ def is_continuous(variable: Variable) -> bool:
     return bool(jnp.issubdtype(point.dtype, jnp.floating))
 
 
+def is_key(variable: Variable) -> bool:
+    """Whether its draw is a key, from which the function draws for itself."""
+    return isinstance(variable, Traced) and jnp.issubdtype(
+        variable.result.dtype, jax.dtypes.prng_key
+    )
+
+
 def has_quantiles(variable: Variable) -> bool:
     """Whether it is a distribution with a `ppf`."""
     return isinstance(variable, Distribution) and reparameterisation.has_quantiles(variable)

@@ -21,6 +21,8 @@ from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 
+from jaxsim._jax.tracing import numpy_promotion
+
 T = TypeVar("T")
 U = TypeVar("U")
 _Function: TypeAlias = Callable[..., list[Array]]
@@ -158,7 +160,7 @@ def _flattened(
     results: list[PyTreeDef] = []
 
     def flat(*leaves: Array) -> list[Array]:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with numpy_promotion():
             tree = structure.unflatten([v.astype(float) for v in leaves])
             found, result = jax.tree.flatten(function(*static, tree))
         results[:] = [result]

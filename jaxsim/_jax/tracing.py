@@ -5,8 +5,9 @@ checker counting an empty draw as a use. A break shows in `tests/integration/tes
 """
 
 import collections
+import contextlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import TypeVar, cast
 
@@ -118,6 +119,13 @@ def when_differentiated(callback: Callable[[], object], tree: T) -> T:
 
 def _is_traced_float(x: object) -> bool:
     return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+
+
+@contextlib.contextmanager
+def numpy_promotion() -> Iterator[None]:
+    """NumPy's rules for ranks and dtypes, whatever the user has set: for code shared with NumPy."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def promotion_error() -> type[Exception]:

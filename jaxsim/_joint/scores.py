@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import subkey_words, to_key
 from jaxsim._core.words import Words
+from jaxsim._joint.brownian import Brownian
 from jaxsim._joint.clayton import Clayton
 from jaxsim._joint.copula import Copula
 from jaxsim._joint.elliptical import Gaussian
@@ -21,6 +22,11 @@ from jaxsim._math.elementary import with_derivative_of
 @draws_follow_quantiles.register
 def _(copula: Copula) -> bool:
     return type(copula) is Gaussian
+
+
+@draws_follow_quantiles.register
+def _(paths: Brownian) -> bool:
+    return paths.construction == "steps"
 
 
 @score_is_valid.register

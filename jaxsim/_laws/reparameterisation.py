@@ -21,8 +21,7 @@ from jaxsim._laws.derived.mixture import Mixture, VectorMixture
 from jaxsim._laws.derived.order_statistic import OrderStatistic
 from jaxsim._laws.derived.power import Powered
 from jaxsim._laws.derived.truncate import Truncated
-from jaxsim._laws.named.lognormal import LogNormal
-from jaxsim._laws.named.normal import Normal, level_of_z
+from jaxsim._laws.named.normal import level_of_z
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import Distribution, all_components, components, invert
 from jaxsim._laws.scores import checked_draws
@@ -89,7 +88,7 @@ def normals_shape(law: Distribution) -> tuple[int, ...]:
 def from_normals(law: Distribution, z: Array) -> Array:
     """The draws that standard normals give, with the derivative that the score leaves out."""
     z = z.astype(law._float)
-    if isinstance(law, Normal | LogNormal):  # which need no tail in between
+    if hasattr(law, "_at_z"):  # a function of normals, which needs no tail in between
         return checked_draws(law, lambda safe: (safe._at_z(z), None))[0]  # type: ignore[attr-defined]
     if isinstance(law, VectorMixture):
         chosen = from_normals(lax.stop_gradient(law._choice), z[..., 0])

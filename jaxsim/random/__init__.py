@@ -38,11 +38,13 @@ from jaxsim.random._hypergeometric import hypergeometric, multivariate_hypergeom
 from jaxsim.random._install import install, installed, uninstall
 from jaxsim.random._integers import randint
 from jaxsim.random._keys import fold_in, split
+from jaxsim.random._markov_chain import markov_chain
 from jaxsim.random._matrices import lkj_cholesky, wishart
 from jaxsim.random._multinomial import multinomial
 from jaxsim.random._multivariate_normal import multivariate_normal
 from jaxsim.random._normal import double_sided_maxwell, lognormal, maxwell, normal, wald
 from jaxsim.random._permutation import permutation
+from jaxsim.random._poisson_process import poisson_process
 from jaxsim.random._polyagamma import polyagamma
 from jaxsim.random._resample import resample
 from jaxsim.random._stable import stable
@@ -86,6 +88,7 @@ __all__ = [
     "logistic",
     "lognormal",
     "logseries",
+    "markov_chain",
     "maxwell",
     "multinomial",
     "multivariate_hypergeometric",
@@ -98,6 +101,7 @@ __all__ = [
     "pareto",
     "permutation",
     "poisson",
+    "poisson_process",
     "polyagamma",
     "power",
     "rademacher",

@@ -16,7 +16,7 @@ from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.float64 import in_float64
 from jaxsim._jax.tiered import tiered
-from jaxsim._jax.tracing import when_differentiated
+from jaxsim._jax.tracing import numpy_promotion, when_differentiated
 from jaxsim._laws.convolution import counts
 from jaxsim._laws.convolution.counts import Term
 from jaxsim._laws.convolution.operands import table_of, with_one_batch_axis
@@ -72,7 +72,7 @@ def _tabled_count(ops: Backend, law: Distribution) -> counts.Count:
 @tiered
 def _named_count(law: Distribution) -> counts.Count:
     """The generating function of a count that has a formula for it."""
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         safe = law._checked(checks.working_dtype(law._float))[0]
         count: counts.Count
         if isinstance(safe, Poisson):
@@ -186,7 +186,7 @@ def _on_host(method: Method, floats: np.dtype, values: np.dtype, operands: Opera
 
 @tiered
 def _support(law: Distribution) -> Pair:
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         safe = law._checked(checks.working_dtype(law._float))[0]
         lower, upper = (
             jnp.broadcast_to(v.astype(safe._float), law.batch_shape) for v in safe.support
@@ -209,7 +209,7 @@ def tabulate(
     ops = DEVICE if checks.is_traced(result) else HOST
     xp, batch = ops.xp, result.batch_shape
     floats = checks.working_dtype(result._float)
-    with ops.evaluation(), np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+    with ops.evaluation(), np.errstate(all="ignore"), numpy_promotion():
         # Under a trace a family of terms is traced once. Concrete tables differ in length.
         families = Families.of(summands, 3 if ops is DEVICE else len(summands) + 1)
         terms = families.by_group(functools.partial(_term, ops, batch))

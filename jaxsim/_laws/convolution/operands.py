@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsim import _checks as checks
 from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import numpy_promotion
 from jaxsim._laws.convolution.refine import LEAST_TAIL, around, interpolate
 from jaxsim._laws.convolution.table import ROUNDINGS, Atoms, CdfTable, Tails, in_rows
 from jaxsim._laws.convolution.tabulated import Tabulated
@@ -61,7 +62,7 @@ def counts_needed(ops: Backend, law: Distribution) -> int:
 
 @tiered
 def _width(law: CountDistribution) -> Array:
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         first, last = law._window(*(jnp.full((), v, law._float) for v in (-np.inf, np.inf)))
     return last - first + 1
 
@@ -148,7 +149,7 @@ class _Survey(NamedTuple):
 
 @functools.partial(tiered, static_argnums=[1])
 def _survey(original: Distribution, counts: int) -> _Survey:
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         law = original._checked(checks.working_dtype(original._float))[0]
         blank = jnp.zeros(law.batch_shape, law._float)
         quantiles = None
@@ -169,7 +170,7 @@ def _survey(original: Distribution, counts: int) -> _Survey:
 @tiered
 def _continuous_tails(law: Distribution, atoms: Atoms | None, x: Array) -> Tails:
     """The tails less those of the listed atoms, with their rounding error."""
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         law = law._checked(checks.working_dtype(law._float))[0]
         if atoms:  # a point within an atom's slack moves onto it, so that both sides agree
             values, slack = lax.stop_gradient((atoms.values, atoms.slack(x)))

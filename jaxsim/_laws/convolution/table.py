@@ -51,7 +51,9 @@ class CdfCells(Pytree):
         left, right = ops.take(self.edges, cell), ops.take(self.edges, cell + 1)
         width = xp.where(right > left, right - left, 1)
         inside = (x >= left) & (x < right)
-        t = xp.where(inside, (xp.where(inside, x, left) - left) / width, x >= right)
+        t = xp.where(
+            inside, (xp.where(inside, x, left) - left) / width, (x >= right).astype(x.dtype)
+        )
         rise, slope = polynomial([ops.take(c, cell) for c in self.coefficients], t)
         above = xp.where(
             x >= right, ops.take(self.above, cell + 1), ops.take(self.above, cell) - rise

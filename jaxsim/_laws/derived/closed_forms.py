@@ -2,12 +2,12 @@
 
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsim import _checks as checks
+from jaxsim._jax.tracing import numpy_promotion
 from jaxsim._laws.derived.affine import Affine
 from jaxsim._laws.named.binomial import Binomial
 from jaxsim._laws.named.cauchy import Cauchy
@@ -84,7 +84,7 @@ def _trials(law: Binomial | NegativeBinomial, n: Array) -> Distribution | None:
 
 def of_sum(x: Distribution, y: Distribution) -> Distribution | None:
     """X + Y, or None if it has no closed form."""
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         both = x, y = [_plain(x), _plain(y)]
         if type(x) is type(y) and type(x) in (Normal, Cauchy):
             (a, s), (b, t) = (_values(d, "loc", "scale") for d in both)
@@ -107,7 +107,7 @@ def of_sum(x: Distribution, y: Distribution) -> Distribution | None:
 
 def of_copies(law: Distribution, n: int) -> Distribution | None:
     """The sum of n independent copies, or None if it has no closed form."""
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         law = _plain(law)
         if type(law) in (Normal, Cauchy):
             loc, scale = _values(law, "loc", "scale")
@@ -130,7 +130,7 @@ def of_product(x: Distribution, y: Distribution) -> Distribution | None:
     """X * Y, or None if it has no closed form."""
     if not (isinstance(x, LogNormal) and isinstance(y, LogNormal)):
         return None
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         (a, s), (b, t) = (_values(d, "loc", "scale") for d in (x, y))
         return _built(LogNormal, [x, y], loc=a + b, scale=_hypot(s, t))
 
@@ -139,6 +139,6 @@ def of_power(law: Distribution, exponent: Array) -> Distribution | None:
     """X ** k, or None if it has no closed form."""
     if not isinstance(law, LogNormal):
         return None
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         loc, scale = _values(law, "loc", "scale")
         return _built(LogNormal, [law], loc=exponent * loc, scale=abs(exponent) * scale)

@@ -478,4 +478,6 @@ def mixture(components: Sequence[Distribution | SciPyLaw], weights: Numbers) -> 
     checks.broadcast_shape({"weights": choice.batch_shape, **shapes})
     if len(events := {d.event_shape for d in parts}) > 1:
         raise ValueError(f"components must have one event_shape, got {sorted(events)}")
+    if len(parts[0].event_shape) > 1:
+        raise ValueError("components must draw numbers or vectors; pick among matrices inside fn")
     return (VectorMixture if parts[0].event_shape else Mixture)(_components=parts, _choice=choice)

@@ -24,6 +24,7 @@ from jaxsim._checks.ranges import Range
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import numpy_promotion
 from jaxsim._laws.protocol.extended import log_prob, quantile
 from jaxsim._laws.protocol.tail_prob import TailProb
 from jaxsim._math.newton import minimise, solve_system
@@ -214,7 +215,7 @@ def _match(
         law, invalid = problem.member(jax.lax.stop_gradient(unknowns), jax.lax.stop_gradient(fixed))
         return problem.values(unknowns), _matched(law, levels)[: len(targets)] + invalid
 
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         return jax.vmap(one)(fixed, targets)
 
 
@@ -281,6 +282,7 @@ def _matching(
 
 
 @public_entry
+@numpy_promotion()
 def from_moments(
     family: type[F], mean: Numbers, std: Numbers | None, fixed: Mapping[str, Numbers]
 ) -> F:
@@ -292,6 +294,7 @@ def from_moments(
 
 
 @public_entry
+@numpy_promotion()
 def from_quantiles(
     family: type[F], quantiles: Mapping[float, Numbers], fixed: Mapping[str, Numbers]
 ) -> F:
@@ -333,7 +336,7 @@ def _maximum_likelihood(
         finite = jnp.isfinite(loss(*jax.lax.stop_gradient((unknowns, given))))
         return problem.values(unknowns), finite & (gain < _LEAST_GAIN)
 
-    with jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         return jax.vmap(one)(fixed, data, shares)
 
 
@@ -345,6 +348,7 @@ def weighted_quantile(xp: ModuleType, data: Array, shares: Array, level: float) 
 
 
 @public_entry
+@numpy_promotion()
 def fit(family: type[F], data: Numbers, weights: Numbers | None, fixed: Mapping[str, Numbers]) -> F:
     """`Parametric.fit`."""
     weights = 1.0 if weights is None else aligned("weights", weights, "data", data)

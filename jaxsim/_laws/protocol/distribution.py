@@ -7,7 +7,6 @@ support, and the public methods add the checks.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeAlias
 
@@ -652,7 +651,6 @@ def _moment(dist: Distribution, hook: _Name) -> Array:
 
 def _expectation(dist: Distribution, fn: Traced) -> PyTree:
     """The mean of each leaf of a user's function."""
-    shapes = [v.shape for v in fn.program.results]
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in fn.program.results):
         raise TypeError("fn returns complex values; return their real and imaginary parts")
 
@@ -661,10 +659,7 @@ def _expectation(dist: Distribution, fn: Traced) -> PyTree:
         return jnp.concatenate([v.astype(dist._float).reshape(*x.shape, -1) for v in leaves], -1)
 
     means = dist._expect(Integrand(values, drift=lambda x: jnp.zeros((*x.shape, 1), x.dtype)))
-    parts = jnp.split(means, np.cumsum([math.prod(s) for s in shapes[:-1]], dtype=int), -1)
-    return fn.structure.unflatten(
-        v.reshape(dist.batch_shape + s) for v, s in zip(parts, shapes, strict=True)
-    )
+    return fn.unflattened(means)
 
 
 @public_entry

@@ -4,8 +4,9 @@ sampling.
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, NoReturn, cast
 
 import jax
@@ -20,13 +21,14 @@ from jaxsim._checks.messages import Check, require_all, show, warn
 from jaxsim._core.bits import read_key
 from jaxsim._core.words import Words
 from jaxsim._estimate.result import check_level
-from jaxsim._estimate.variables import prepared
+from jaxsim._estimate.variables import by_position, names_of, prepared, traced_model
 from jaxsim._functions.foreign import SciPyLaw
-from jaxsim._functions.traced import Traced
+from jaxsim._functions.frozen_noise import warning_of_frozen_noise
+from jaxsim._functions.host import Callback
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
-from jaxsim._jax.tracing import when_differentiated, zeros
+from jaxsim._jax.tracing import eager_batch_size, when_differentiated, zeros
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families
 from jaxsim._montecarlo.rare_event import design_points, scaled_sigma, subset_simulation
@@ -285,19 +287,27 @@ def _no_gradient() -> NoReturn:
 def rare_event(
     key: Array,
     fn: Callable[..., ArrayLike],
-    variables: Distribution | SciPyLaw | Sequence[Distribution | SciPyLaw],
+    variables: Distribution
+    | SciPyLaw
+    | Sequence[Distribution | SciPyLaw]
+    | Mapping[str, Distribution | SciPyLaw],
     threshold: ArrayLike,
     n: int,
+    *,
+    host: bool = False,
 ) -> RareEvent:
     """P(fn(X, Y, ...) > threshold), where that is too small for `estimate` to see.
 
     Args:
         key: a JAX key.
         fn: takes one draw of each variable, and returns a number that grows as the event nears.
-        variables: independent distributions that have `from_uniform`.
+        variables: independent distributions that have `from_uniform`. A dict gives `fn` keyword
+            arguments.
         threshold: the number to exceed.
         n: the most calls of `fn`, at least 5,000. With 10**5, a probability of 1e-9 has an error
             of 5 to 16 % if the edge of the event is flat in normal coordinates.
+        host: whether `fn` is NumPy, SciPy or compiled code. It then takes NumPy arrays with draws
+            along the first axis, and returns a number for each.
 
     Returns:
         The probability, with its standard error.
@@ -309,7 +319,16 @@ def rare_event(
     """
     n = checks.as_count("n", n, 5000, 2**31 - 1)
     ready, shapes = prepared(variables, "rare_event")
-    function = Traced("fn", fn, *shapes)
+    if not all(isinstance(v, Distribution) for v in ready):
+        raise TypeError(
+            "rare_event moves through its variables' values, so it cannot take a Key; pass what fn would draw as variables"
+        )
+    model = by_position(fn, names_of(variables))
+    callback = Callback(model) if host else None
+    if host and eager_batch_size() != 1:
+        raise ValueError("with host=True, call rare_event outside jit, vmap and scan")
+    with contextlib.nullcontext() if host else warning_of_frozen_noise(fn):
+        function = traced_model("fn", callback or model, *shapes)
     if len(function.program.results) > 1 or function.result.size != 1:
         raise ValueError(
             "fn must return one number; for several ways to fail, return the largest of their margins"
@@ -329,6 +348,9 @@ def rare_event(
         result, tests, disagree, both = _search(
             read_key(checks.as_key(key)), limit_state, bar, budget
         )
+    if callback:
+        jax.block_until_ready(result)
+        callback.raise_if_failed()
     messages = _NAN, _FLAT, _TOO_FAR, _UNSEEN
     valid = require_all(
         [Check(test[0], text, test[1:]) for test, text in zip(tests, messages, strict=True)], result

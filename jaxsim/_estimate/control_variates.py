@@ -21,7 +21,7 @@ from jaxsim._estimate.accumulators import Accumulators
 from jaxsim._estimate.design import Design
 from jaxsim._estimate.moments import Step, Sum
 from jaxsim._functions.jump_search import concatenated
-from jaxsim._jax.tracing import zeros
+from jaxsim._jax.tracing import numpy_promotion, zeros
 
 Control: TypeAlias = tuple[Callable[..., PyTree], PyTree]
 
@@ -163,6 +163,7 @@ class Agreement(NamedTuple):
     agrees: Array
 
     @classmethod
+    @numpy_promotion()
     def of(
         cls, stated: Array, found: Array, stderr: Array, n: Array | int, freedom: int
     ) -> "Agreement":
@@ -207,6 +208,7 @@ class Comoments(NamedTuple):
     def _units(self, of_values: list[Accumulators], field: str) -> Array:
         return concatenated([getattr(v.moments, field) for v in (self.controls, *of_values)])
 
+    @numpy_promotion()
     def plus(
         self, step: Step, before: list[Accumulators], after: list[Accumulators]
     ) -> "Comoments":
@@ -226,6 +228,7 @@ class Comoments(NamedTuple):
         products = jax.tree.map(lambda v: v * factor[:k, None] * factor, self.products)
         return new._replace(products=products.plus(_products(d[:, :k], d)))
 
+    @numpy_promotion()
     def apply(self, of_values: list[Accumulators], cells: Array) -> Controlled:
         """The regression estimate, given the cells in each replicate."""
         self, of_values, cells = lax.stop_gradient((self, of_values, cells))

@@ -223,7 +223,7 @@ def _detach_densities(variables: list[Variable]) -> list[Variable]:
 def _refuse_jumps_in_own_draws(model: Perturbed[Model]) -> None:
     """Raise if a parameter may move a jump in what the function draws from a `Key`."""
     if any(keys := list(map(is_key, model.tree.variables))):
-        found = discontinuities(model, keys)
+        found = discontinuities(model, keys, in_samplers=True)
         refuse_unknown(found)
         if found.moving:
             raise ValueError(_OWN_DRAWS.format(found.names))

@@ -89,11 +89,13 @@ def active_inputs(model: Perturbed[Model]) -> tuple[bool, ...]:
     return (*map(bool, model.flags().function.constants), *active_variables(model))
 
 
-def discontinuities(model: Perturbed[Model], is_random: Sequence[bool]) -> Discontinuities:
+def discontinuities(
+    model: Perturbed[Model], is_random: Sequence[bool], in_samplers: bool = False
+) -> Discontinuities:
     """Those of the function, as these variables vary."""
     function = model.tree.function
     flags = (False,) * len(function.constants) + tuple(is_random)
-    return discontinuities_of(function.program, flags, active_inputs(model))
+    return discontinuities_of(function.program, flags, active_inputs(model), in_samplers)
 
 
 class Statistics(NamedTuple):

@@ -200,13 +200,23 @@ def _unknown_results(graph: _Graph, equation: _Equation) -> Sequence[Var] | None
 
 @functools.lru_cache(maxsize=64)
 def discontinuities_of(
-    program: Program, is_random: tuple[bool, ...], is_active: tuple[bool, ...]
+    program: Program,
+    is_random: tuple[bool, ...],
+    is_active: tuple[bool, ...],
+    in_samplers: bool = False,
 ) -> Discontinuities:
-    """The flags are for each of the program's constants, and then each of its arguments."""
+    """The flags are for each of the program's constants, and then each of its arguments.
+
+    With `in_samplers`, an input stays active past a `stop_gradient` inside a called function, by
+    which a sampler of counts hides that its parameter moves a jump.
+    """
     graph = _graph_of(program)
     used = graph.reached(graph.outputs, backwards=True)
     random = graph.reached(graph.chosen(is_random))
     active = graph.reached(graph.chosen(is_active), floats=True)
+    for e in graph.equations if in_samplers else ():
+        if e.callers and name_of(e.eqn) == "stop_gradient" and graph.meets(active, e, e.eqn.invars):
+            active |= graph.reached(graph.nodes(e.place[:-1], e.eqn.outvars), floats=True)
     maybe_nan = graph.reached(
         random.intersection(graph.results_of(continuity.PARTIAL)), floats=True
     )

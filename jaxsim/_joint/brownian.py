@@ -16,7 +16,7 @@ from jaxsim import random
 from jaxsim._checks.messages import show
 from jaxsim._checks.types import Numbers
 from jaxsim._jax.debugging import public_entry
-from jaxsim._jax.tracing import to_device
+from jaxsim._jax.tracing import numpy_promotion, to_device
 from jaxsim._laws.named.normal import z_score
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._laws.protocol.vector import Vector
@@ -104,6 +104,7 @@ class Brownian(Vector):
     _axes: tuple[Array, Array | None] | None  # from `_principal_axes`: of the times, and of `cov`
 
     @public_entry
+    @numpy_promotion()
     def __init__(
         self, times: Numbers, *, cov: Numbers | None = None, construction: Construction = "steps"
     ) -> None:
@@ -186,6 +187,7 @@ class Brownian(Vector):
             w = jnp.concatenate([w, middle + noise[..., new]], -1)
         return w[..., np.argsort(indices)[1:]]
 
+    @numpy_promotion()
     def _path(self, z: Array, construction: Construction) -> Array:
         """The path that standard normals give."""
         of_times, of_cov = self._axes if construction == "pca" and self._axes else (None, None)

@@ -134,4 +134,4 @@ def test_frozen_noise_is_warned_of(fn):
 
 def test_a_generator_that_is_not_used_is_no_fault():
     with warnings.catch_warnings(action="error"):
-        js.estimate(key(), lambda x: x + (GENERATOR is None), js.Normal(), 100)
+        js.estimate(key(), lambda x: x + float(GENERATOR is None), js.Normal(), 100)

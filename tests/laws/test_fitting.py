@@ -75,6 +75,7 @@ def test_from_quantiles(member):
 def test_fit_recovers_the_parameters(member):
     law = eval(member, vars(js))
     data = law.ppf((np.arange(4000) + 0.5) / 4000)
+    data = np.maximum(data, 1e-30) if isinstance(law, js.Gamma) else data  # the least underflows
     fixed = fixed_of(law) if isinstance(law, js.Triangular | js.Binomial) else {}
     assert_same(type(law).fit(data, **fixed), law, 0.01)
 

@@ -196,6 +196,7 @@ class Tabulated(Distribution):
         if not self._traits.atoms:
             return super()._inside(x)
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        x = x if is_integer(self) else x.astype(self._float)
         lower, upper = self.support
         slack = self._slack(x)
         below = jnp.less(*promote(x + slack, lower))

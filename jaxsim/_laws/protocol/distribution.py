@@ -671,8 +671,8 @@ def _tail_mean(dist: Distribution, q: Array, above: Array) -> Array:
         safe, valid = dist._checked(checks.working_dtype(dtype))
         valid &= checks.PROBABILITY.check("1 - level", above) & (q == q)
         q = q.astype(safe._float)
-        # The sum has no slope in q. At level 0 it is the mean, from any finite centre.
-        centre = lax.stop_gradient(jnp.where(jnp.isfinite(q) & (above < 1), q, 0))
+        # At level 0 it is the mean, from any finite centre.
+        centre = jnp.where(jnp.isfinite(q) & (above < 1), q, 0)
         least = jnp.where(above < 1, 0, -np.inf).astype(q.dtype)
 
         def excess(x: Array) -> Array:

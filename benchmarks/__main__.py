@@ -24,12 +24,14 @@ from benchmarks import (
     laws,
     libraries,
     montecarlo,
+    paths,
     patterns,
     programs,
     rejection,
     samplers,
     sizes,
     special,
+    sums,
     vectors,
 )
 from benchmarks.harness import APART, Result, bits_alone, measure
@@ -50,6 +52,8 @@ GROUPS = {
     "rejection": rejection,
     "montecarlo": montecarlo,
     "greeks": greeks,
+    "sums": sums,
+    "paths": paths,
 }
 
 

@@ -1,6 +1,7 @@
-"""Draw the gallery from the results of the examples: python docs/draw_gallery.py"""
+"""Draw the gallery from the results of the examples: python docs/draw_gallery.py [NAME ...]"""
 
 import runpy
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,8 +16,9 @@ HERE = Path(__file__).parent
 
 def aggregate_loss(example, ax):
     losses = np.sort(example.year.sample(random.key(1), 10**5))
-    ax.semilogy(losses, np.linspace(1, 0, losses.size, endpoint=False))
-    ax.axvline(example.q.value[0], color="C1", label="99.5 % value at risk")
+    ax.semilogy(losses, np.linspace(1, 0, losses.size, endpoint=False), lw=4, label="simulated")
+    ax.semilogy(losses, example.year.sf(losses), label="computed")
+    ax.axvline(example.value_at_risk, color="C2", label="99.5 % value at risk")
     ax.set(xlabel="yearly loss, in thousands", ylabel="probability of exceeding it")
 
 
@@ -46,6 +48,8 @@ def fit_by_gradient(example, ax):
 
 
 for draw in aggregate_loss, portfolio, particle_filter, gamma_poisson, fit_by_gradient:
+    if sys.argv[1:] and draw.__name__ not in sys.argv:
+        continue
     results = runpy.run_path(str(HERE.parent / "examples" / f"{draw.__name__}.py"))
     figure, axes = pyplot.subplots(figsize=(6.4, 3.2), layout="constrained")
     draw(SimpleNamespace(**results), axes)

@@ -3,6 +3,9 @@
 The estimate is the regression's prediction at the known means, and its error is that prediction's
 (Lavenberg and Welch 1981). The observations are whatever is independent: draws, antithetic pairs,
 or the means of replicates. With many controls, replicates take their coefficients from the draws.
+
+Skewed values bias the prediction and make its error look too small. For draws and pairs, a grouped
+jackknife corrects both.
 """
 
 from collections.abc import Callable
@@ -30,6 +33,8 @@ Control: TypeAlias = tuple[Callable[..., PyTree], PyTree]
 _OBSERVATIONS_A_CONTROL = 4
 # Sums of products carry this many roundings. Below that, controls are collinear.
 _ROUNDINGS = 32
+# The groups of the jackknife.
+_GROUPS = 32
 # The chance that a true mean is reported as contradicted.
 _FALSE_ALARM = 1e-6
 # A control that never varied may yet differ in this many of n draws.
@@ -65,7 +70,8 @@ def checked_control(control: object) -> Control | None:
 
 def known_means(values: PyTree, means: PyTree) -> Array:
     """The stated means as one vector, in the order of the elements of g's value."""
-    leaves, structure = jax.tree.flatten(values)
+    leaves = jax.tree.leaves(values)
+    structure: jax.tree_util.PyTreeDef = jax.tree.structure(values)
     if len(leaves) == 1 and not isinstance(values, dict | list | tuple):
         means = checks.as_array("the mean of a control", means)
     elif isinstance(values, list | tuple) and isinstance(means, list | tuple | np.ndarray | Array):
@@ -194,11 +200,12 @@ class Comoments(NamedTuple):
 
     means: Array  # as stated
     controls: Accumulators
-    products: Sum  # with the axes (control, control and then value)
+    # For each group: the products of (1, controls) with (1, controls, values).
+    products: Sum
 
     @classmethod
     def start(cls, design: Design, checkpoints: int, means: Array, values: int) -> "Comoments":
-        blank = zeros((len(means), len(means) + values))
+        blank = zeros((_GROUPS, 1 + len(means), 1 + len(means) + values))
         return cls(
             means,
             Accumulators.start(design, checkpoints, means.shape, None, False),
@@ -218,15 +225,18 @@ class Comoments(NamedTuple):
         step = step._replace(batch=batch, sets=batch.controls)
         new = self._replace(controls=self.controls.plus(step, None, None))
         k, scale = len(self.means), new._units(after, "scale")
-        factor = self._units(before, "unit") / scale
+        factor = jnp.pad(self._units(before, "unit") / scale, (1, 0), constant_values=1)
         sets = [
             jnp.concatenate([v.reshape(*v.shape[:2], -1) for v in (g, *leaves)], -1)
             for g, leaves in zip(batch.controls, batch.values, strict=True)
         ]
         d = (step._replace(sets=sets).cells - new._units(after, "origin")) / scale
-        d = jnp.where(batch.used[..., None], d, 0).reshape(-1, len(scale))
-        products = jax.tree.map(lambda v: v * factor[:k, None] * factor, self.products)
-        return new._replace(products=products.plus(_products(d[:, :k], d)))
+        d = jnp.where(batch.used[..., None], jnp.concatenate([jnp.ones_like(d[..., :1]), d], -1), 0)
+        d = d.reshape(-1, len(factor))
+        d = jnp.pad(d, [(0, -len(d) % _GROUPS), (0, 0)]).reshape(-1, _GROUPS, len(factor))
+        more = jnp.einsum("ngi,ngj->gij", d[..., : 1 + k], d, precision="highest")
+        products = jax.tree.map(lambda v: v * factor[: 1 + k, None] * factor, self.products)
+        return new._replace(products=products.plus(more))
 
     @numpy_promotion()
     def apply(self, of_values: list[Accumulators], cells: Array) -> Controlled:
@@ -237,19 +247,38 @@ class Comoments(NamedTuple):
         scale = self._units(of_values, "scale")
         sums = jnp.concatenate([v.first.value.reshape(len(cells), -1) for v in moments], 1)
         centre = sums.sum(0) / count
-        gaps = (self.controls.moments.origin - self.means) / scale[:k] + centre[:k]
+        offsets = (self.controls.moments.origin - self.means) / scale[:k]
         noise = rounding_of(1 + abs(self.means) / scale[:k])
-        products = self.products.value - count * centre[:k, None] * centre
         squares = concatenated([v.second.value for v in moments])[k:] - count * centre[k:] ** 2
-        fit = regress(products[:, :k], products[:, k:], squares, count, gaps, 8 * noise)
-        rows = sums / cells[:, None]
-        if len(cells) >= _OBSERVATIONS_A_CONTROL * k:
+
+        def predicted(products: Array) -> tuple[Array, Fit]:
+            size = jnp.maximum(products[0, 0], 1)
+            mean = products[0, 1:] / size
+            centred = products[1:, 1:] - size * mean[:k, None] * mean
+            gaps = offsets + mean[:k]
+            fit = regress(centred[:, :k], centred[:, k:], squares, size, gaps, 8 * noise)
+            return mean[k:] - (gaps[:, None] * fit.coefficients).sum(0), fit
+
+        groups = self.products.value
+        # All the groups, and then all but each.
+        predictions, fits = jax.vmap(predicted)(
+            groups.sum(0) - jnp.pad(groups, [(1, 0), (0, 0), (0, 0)])
+        )
+        fit = jax.tree.map(lambda v: v[0], fits)
+        gaps, rows = offsets + centre[:k], sums / cells[:, None]
+        bias = jnp.zeros_like(squares)
+        if len(cells) == 1:
+            usable = (fits.used == fit.used).all() & (count >= 2 * _GROUPS)
+            changes = jnp.where(usable, predictions[1:] - predictions[0], 0)
+            bias = (_GROUPS - 1) * changes.mean(0)
+            fit = fit._replace(variance=jnp.maximum(fit.variance, (_GROUPS - 1) * changes.var(0)))
+        elif len(cells) >= _OBSERVATIONS_A_CONTROL * k:
             fit = regress_rows(rows[:, :k], rows[:, k:], gaps, noise)
-        elif len(cells) > 1:
+        else:
             residuals = rows[:, k:] - jnp.matmul(rows[:, :k], fit.coefficients, precision="highest")
             fit = fit._replace(variance=residuals.var(0, ddof=1) / len(cells))
         return Controlled(
-            -(gaps[:, None] * fit.coefficients).sum(0) * scale[k:],
+            -((gaps[:, None] * fit.coefficients).sum(0) + bias) * scale[k:],
             jnp.sqrt(fit.variance) * scale[k:],
             fit.coefficients * scale[k:] / scale[:k, None],
         )

@@ -28,6 +28,7 @@ from jaxsim._gradients.model import (
     has_quantiles,
     is_continuous,
     is_key,
+    jumps_in_own_draws,
 )
 from jaxsim._gradients.pathwise import is_reparameterised, off_the_quantile_path
 from jaxsim._gradients.refusals import refusals
@@ -42,7 +43,7 @@ _TWO_PATHS = (
     'its quantiles do; pass gradient="score", or draw that distribution from its parts inside fn'
 )
 _OWN_DRAWS = (
-    "fn may jump at {}, in values that it draws from a Key, so its gradient could be biased; make "
+    "a parameter may move a jump in what fn draws from a Key, so the gradient could be biased; make "
     'those draws variables of their own. gradient="path" gives the plain derivative'
 )
 _QUANTILE = (
@@ -220,15 +221,6 @@ def _detach_densities(variables: list[Variable]) -> list[Variable]:
     ]
 
 
-def _refuse_jumps_in_own_draws(model: Perturbed[Model]) -> None:
-    """Raise if a parameter may move a jump in what the function draws from a `Key`."""
-    if any(keys := list(map(is_key, model.tree.variables))):
-        found = discontinuities(model, keys, in_samplers=True)
-        refuse_unknown(found)
-        if found.moving:
-            raise ValueError(_OWN_DRAWS.format(found.names))
-
-
 def _estimate_jvp(
     settings: Settings,
     result: Estimate,
@@ -257,7 +249,8 @@ def _estimate_jvp(
 
     if settings.gradient != "path":
         refuse_unknown(discontinuities(paths, list(map(is_continuous, variables))))
-        _refuse_jumps_in_own_draws(paths)
+        if jumps_in_own_draws(paths):
+            raise ValueError(_OWN_DRAWS)
         found = discontinuities(paths, list(map(is_reparameterised, variables)))
         if found.moving:
             draws = jnp.asarray(result.n * 1.0, checks.default_float())

@@ -115,6 +115,5 @@ class HostSteps:
             for of_function in found[1:]
             for leaves in of_function
         ]
-        return Batch(
-            np.int32(step), lengths, found[0], [v.log_weight for v in sets], controls or None
-        )  # type: ignore[arg-type]
+        step_number, values, controls = jax.device_put((np.int32(step), found[0], controls))
+        return Batch(step_number, lengths, values, [v.log_weight for v in sets], controls or None)

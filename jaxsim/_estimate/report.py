@@ -152,7 +152,7 @@ def _figures(
         fixed, cells = lax.stop_gradient((sums, sums.cells.value))
         pairs = zip(fixed.summaries(), fixed.leaves, strict=False)
         removed = [share_removed(summary[1], plain.summary(cells)[1]) for summary, plain in pairs]
-        of_controls = fixed.comoments.controls.summary(cells)[:2]
+        of_controls = lax.stop_gradient(sums.comoments).controls.summary(cells)[:2]
     return _Figures(summaries[:count], quantiles, silent, converged, removed, of_controls)
 
 

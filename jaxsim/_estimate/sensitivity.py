@@ -364,7 +364,7 @@ def sensitivity(
         for finding in verdict, agreement:
             if finding:
                 finding.warn()
-    made = {
+    made: dict[str, PyTree] = {
         "n": count * size,
         "_freedom": freedom,
         "controls_agree": agreement.agrees.all() if agreement else None,

@@ -169,7 +169,7 @@ class _NumPy(Backend):
         leaves, structure = jax.tree.flatten(xs)
         rows = []
         for row in zip(*leaves, strict=True):
-            state, y = step(state, structure.unflatten(row))
+            state, y = step(state, jax.tree.unflatten(structure, row))
             rows.append(y)
         return state, jax.tree.map(lambda *v: np.stack(v), *rows)
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsim._core.bits import Source
 from jaxsim._core.words import U32, Words
 from jaxsim._functions.traced import Traced
-from jaxsim._jax.dependence import Discontinuities, discontinuities_of
+from jaxsim._jax.dependence import Discontinuities, discontinuities_of, moves_a_discrete_draw
 from jaxsim._jax.override_jvp import Perturbed
 from jaxsim._jax.walker import equations, has_custom_derivative
 from jaxsim._laws import reparameterisation
@@ -89,13 +89,22 @@ def active_inputs(model: Perturbed[Model]) -> tuple[bool, ...]:
     return (*map(bool, model.flags().function.constants), *active_variables(model))
 
 
-def discontinuities(
-    model: Perturbed[Model], is_random: Sequence[bool], in_samplers: bool = False
-) -> Discontinuities:
+def discontinuities(model: Perturbed[Model], is_random: Sequence[bool]) -> Discontinuities:
     """Those of the function, as these variables vary."""
     function = model.tree.function
     flags = (False,) * len(function.constants) + tuple(is_random)
-    return discontinuities_of(function.program, flags, active_inputs(model), in_samplers)
+    return discontinuities_of(function.program, flags, active_inputs(model))
+
+
+def jumps_in_own_draws(model: Perturbed[Model]) -> bool:
+    """Whether an active input may move a jump in what the function draws from a `Key`."""
+    function, keys = model.tree.function, tuple(map(is_key, model.tree.variables))
+    flags = (False,) * len(function.constants) + keys
+    if not any(keys):
+        return False
+    found = discontinuities(model, keys)
+    hidden = moves_a_discrete_draw(function.program, flags, active_inputs(model))
+    return bool(found.moving or found.unknown or hidden)
 
 
 class Statistics(NamedTuple):

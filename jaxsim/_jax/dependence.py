@@ -200,23 +200,13 @@ def _unknown_results(graph: _Graph, equation: _Equation) -> Sequence[Var] | None
 
 @functools.lru_cache(maxsize=64)
 def discontinuities_of(
-    program: Program,
-    is_random: tuple[bool, ...],
-    is_active: tuple[bool, ...],
-    in_samplers: bool = False,
+    program: Program, is_random: tuple[bool, ...], is_active: tuple[bool, ...]
 ) -> Discontinuities:
-    """The flags are for each of the program's constants, and then each of its arguments.
-
-    With `in_samplers`, an input stays active past a `stop_gradient` inside a called function, by
-    which a sampler of counts hides that its parameter moves a jump.
-    """
+    """The flags are for each of the program's constants, and then each of its arguments."""
     graph = _graph_of(program)
     used = graph.reached(graph.outputs, backwards=True)
     random = graph.reached(graph.chosen(is_random))
     active = graph.reached(graph.chosen(is_active), floats=True)
-    for e in graph.equations if in_samplers else ():
-        if e.callers and name_of(e.eqn) == "stop_gradient" and graph.meets(active, e, e.eqn.invars):
-            active |= graph.reached(graph.nodes(e.place[:-1], e.eqn.outvars), floats=True)
     maybe_nan = graph.reached(
         random.intersection(graph.results_of(continuity.PARTIAL)), floats=True
     )
@@ -317,3 +307,34 @@ def inputs_in_tables(program: Program) -> list[bool]:
     calls = ({v for v in e.eqn.invars if isinstance(v, Var)} for e in graph.calls_of_ours)
     fields = {v for operands in calls if operands & arrays for v in operands}
     return [v in fields for v in program.jaxpr.invars]
+
+
+def moves_a_discrete_draw(
+    program: Program, is_random: tuple[bool, ...], is_active: tuple[bool, ...]
+) -> bool:
+    """Whether an active input has a say in a random integer, or in a comparison of random values.
+
+    It looks past the `stop_gradient` inside a called function, by which a sampler hides that.
+    """
+    graph = _graph_of(program)
+    random = graph.reached(graph.chosen(is_random))
+    floats = graph.reached(graph.chosen(is_active), floats=True)
+    active = graph.reached(graph.chosen(is_active))
+    hidden: set[_Node] = set()
+    for e in graph.equations:
+        if (
+            e.callers
+            and name_of(e.eqn) == "stop_gradient"
+            and graph.meets(floats | hidden, e, e.eqn.invars)
+        ):
+            results = graph.nodes(e.place[:-1], e.eqn.outvars)
+            hidden |= graph.reached(results, floats=True)
+            active |= graph.reached(results)
+    drawn = random & active & graph.reached(graph.outputs, backwards=True)
+
+    def decides(e: _Equation) -> bool:
+        integers = [v for v in e.eqn.outvars if continuity.has_dtype(v, jnp.integer)]
+        compares = bool(continuity.jumping_results(e.eqn)) and graph.meets(hidden, e, e.eqn.invars)
+        return graph.meets(drawn, e, e.eqn.outvars if compares else integers)
+
+    return any(map(decides, graph.equations))

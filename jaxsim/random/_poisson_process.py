@@ -35,7 +35,7 @@ _TOO_LOOSE = "bound * until = {} candidates are too many to thin; lower bound, o
 
 class _Events(NamedTuple):
     times: Array
-    count: Array  # more than len(times) if some did not fit
+    total: Array  # more than len(times) if some did not fit
     worst_time: Array  # where the rate is furthest outside [0, bound], if it is anywhere
     finished: Array
 
@@ -167,16 +167,16 @@ def poisson_process(
     listed = [
         Check(found.worst_time < 0, _OUT_OF_BOUNDS, (worst_rate, found.worst_time, top)),
         Check(found.finished, _TOO_LOOSE, (top * end,)),
-        Check(found.count <= room, _TOO_MANY, (room, end)),
+        Check(found.total <= room, _TOO_MANY, (room, end)),
     ]
     if bound is not None and not function:
         limit = checks.to_host(checks.as_array("bound", bound))
         listed.append(Check(top <= limit, _OUT_OF_BOUNDS, (top, 0, limit)))
     valid = require_all(listed, ())
     if not checks.is_traced(valid):
-        return events.times, events.count
+        return events.times, events.total
     with jax.numpy_rank_promotion("allow"):
         valid &= checks.NON_NEGATIVE.check(name, top) & checks.NON_NEGATIVE.check("until", end)
         return checks.mask_invalid(valid[..., None], events.times), checks.mask_invalid(
-            valid, events.count
+            valid, events.total
         )

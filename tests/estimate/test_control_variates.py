@@ -33,9 +33,10 @@ def test_it_is_the_least_squares_prediction():
     x = np.concatenate(seen)
     design = np.stack([x**0, x - 1 / 2, x * x - 1 / 3], 1)
     beta, residual = np.linalg.lstsq(design, 100 + np.exp(5 * x))[:2]
-    close(e.mean, beta[0], 1e-6)
-    close(e.stderr**2, residual[0] / (len(x) - 3) * np.linalg.inv(design.T @ design)[0, 0], 1e-3)
-    close(e.variance_removed, 1 - residual[0] / len(x) / np.exp(5 * x).var(), 1e-4)
+    # The jackknife moves the mean by a small share of its error, and can only raise that error.
+    stderr = np.sqrt(residual[0] / (len(x) - 3) * np.linalg.inv(design.T @ design)[0, 0])
+    assert abs(e.mean - beta[0]) < 0.05 * stderr and 0.999 < e.stderr / stderr < 1.4
+    close(e.variance_removed, 1 - e.stderr**2 * len(x) / np.exp(5 * x).var(), 1e-4)
     close(e.trace[-1], e.mean)
 
 
@@ -51,7 +52,7 @@ def test_intervals_cover(method):
         random.split(key(), 600)
     )
     assert 0.915 < ((low < np.exp(1 / 8)) & (np.exp(1 / 8) < high)).mean() < 0.985  # ± 4 errors
-    assert np.median(removed) > 0.8 and agree.all()
+    assert np.median(removed) > 0.5 and agree.all()
 
 
 def test_constant_and_collinear_controls_do_no_harm():

@@ -3,6 +3,7 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -103,12 +104,15 @@ def test_each_draw_has_a_key_of_its_own(method):
 
 
 def test_gradients_through_a_key():
+    def chosen(t, k):
+        return random.choice(k, jnp.arange(2.0), p=jnp.array([t / 4, 1 - t / 4]))
+
     def mean(t, fn):
         return js.estimate(key(), lambda k: fn(t, k), js.Key(), 10**4).mean
 
     close(jax.grad(mean)(2.0, lambda t, k: (t * random.normal(k)) ** 2), 4, 0.06)
-    for jumps in lambda t, k: random.normal(k) > t, lambda t, k: random.poisson(k, t):
-        with pytest.raises(ValueError, match="biased|cannot|unknown"):
+    for jumps in lambda t, k: random.normal(k) > t, lambda t, k: random.poisson(k, t), chosen:
+        with pytest.raises(ValueError, match="draws from a Key"):
             jax.grad(mean)(2.0, jumps)
 
 

@@ -101,9 +101,10 @@ EXAMPLES = {
     "aggregate_loss": [
         ("median claim", [CLAIM.median(), CLAIM.isf(1e-6)], [0.05, 5]),
         ("expected loss", [56.739] * 2, [0.01, 0.3]),
-        ("value at risk", 316.6, 10),  # this and the next are from a Fourier transform of the law
-        ("shortfall", 426.1, 10),
+        ("value at risk", [316.6] * 2, [0.2, 10]),  # this and the next are from NumPy's FFT
+        ("shortfall", [426.1] * 2, [0.2, 10]),
     ],
+    "queue_waits": [("customer waits", 10.02, 0.12), ("add up to over", 39.8, 1.0)],  # from NumPy
     "fit_by_gradient": [("step 30:", 1.5, 0.25)],
     "variational": [("a is within", [0, 0.5], [0.05, 0.02])],
     "portfolio": [  # from 4e6 draws in NumPy, and for the Gaussian crash from importance sampling

@@ -47,7 +47,6 @@ def test_histogram():
         (lambda: js.clip(js.Normal(), 1, 0), "above"),
         (lambda: js.order_statistic(js.Normal(), 3, 4), "k <= n"),
         (lambda: js.compound(js.Normal(), js.Normal()), "whole"),
-        (lambda: js.compound(js.Poisson(1), js.Normal()).cdf(1), "estimate"),
         (lambda: js.Triangular(0, 2, 1), "left <= mode"),
     ],
 )

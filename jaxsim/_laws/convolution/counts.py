@@ -144,9 +144,9 @@ class TabledCount(Count):
 
 
 class Term(NamedTuple):
-    """The sum of `count` independent draws from a table."""
+    """The sum of `number` independent draws from a table."""
 
-    count: Count
+    number: Count
     table: CdfTable
 
 

@@ -46,11 +46,11 @@ _SECOND_DERIVATIVE = (
 
 
 class Summand(NamedTuple):
-    """The sum of `count` independent draws of `law`. A count of None is 1."""
+    """The sum of `number` independent draws of `law`. A number of None is 1."""
 
-    count: Distribution | None
+    number: Distribution | None
     law: Distribution
-    copies: Array | None = None  # in place of `count`, a fixed number
+    copies: Array | None = None  # in place of `number`, a fixed one
 
 
 def _tabled_count(ops: Backend, law: Distribution) -> counts.Count:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsim._functions.backend import Backend
 from jaxsim._laws.convolution.counts import Term, chernoff_window, moment_generating
-from jaxsim._laws.convolution.table import Atoms
+from jaxsim._laws.convolution.table import Atoms, added
 from jaxsim._laws.protocol.tail_prob import Pair
 
 # The sizes of lattice that are tried in turn for concrete parameters.
@@ -52,7 +52,7 @@ def _centred(ops: Backend, term: Term) -> tuple[Array, Array, Array]:
     xp, atoms = ops.xp, term.table.atoms
     if atoms is None:
         return xp.zeros(1), xp.zeros(1), xp.zeros(())
-    centre = ops.detach(atoms.values[atoms.masses.argmax()]) * term.count.is_fixed
+    centre = ops.detach(atoms.values[atoms.masses.argmax()]) * term.number.is_fixed
     return atoms.values - centre, atoms.masses, centre
 
 
@@ -74,10 +74,10 @@ def _window(ops: Backend, groups: list[Term], unit: Array) -> Pair:
 
     def cumulants(term: Term) -> Array:
         transform = moment_generating(ops, *_centred(ops, term)[:2], unit)
-        logs = xp.stack([term.count.log_at(ops, transform, order) for order in (0, 1)])
+        logs = xp.stack([term.number.log_at(ops, transform, order) for order in (0, 1)])
         return xp.where(xp.isfinite(logs[:, :1]), logs[:, 1:] - logs[:, :1], 0).max(0)
 
-    return chernoff_window(ops, sum(ops.map(cumulants, g).sum(0) for g in groups), unit)
+    return chernoff_window(ops, added(ops.map(cumulants, g).sum(0) for g in groups), unit)
 
 
 def _transforms(ops: Backend, span: Array, size: int, orders: int, term: Term) -> Array:
@@ -92,7 +92,7 @@ def _transforms(ops: Backend, span: Array, size: int, orders: int, term: Term) -
     index = (nearest % size).astype(np.int32)
     moments = [ops.segment_sum(masses * residual**k, index, size) for k in range(3)]
     w, first, second = xp.fft.rfft(xp.stack(moments))
-    p = [term.count.at(ops, w, order) for order in range(orders + 2)]
+    p = [term.number.at(ops, w, order) for order in range(orders + 2)]
     return xp.stack(
         [
             xp.stack([p[k], p[k + 1] * first, p[k + 1] * second + p[k + 2] * first**2])
@@ -162,7 +162,7 @@ def _without_atoms(ops: Backend, groups: list[Term], shift: Array) -> AtomicPart
     xp = ops.xp
     zero = xp.zeros(1)
     at_zero = [
-        ops.map(lambda v: xp.concatenate([v.count.at(ops, zero, k) for k in (0, 1)]), g)
+        ops.map(lambda v: xp.concatenate([v.number.at(ops, zero, k) for k in (0, 1)]), g)
         for g in groups
     ]
     none, one = xp.concatenate(at_zero).T
@@ -198,7 +198,7 @@ def atomic_part(ops: Backend, groups: list[Term], shift: Array, noise: Array) ->
         x, masses, centre = _centred(ops, term)
         distance = xp.where(masses > _NEGLIGIBLE, abs(x), 0)
         slack = rtol * (distance + 2 * abs(centre))
-        return distance, slack, centre * xp.round(term.count.mean(ops))
+        return distance, slack, centre * xp.round(term.number.mean(ops))
 
     surveys = [ops.map(survey, g) for g in fixed]
     distance, slack, offsets = jax.tree.map(
@@ -225,4 +225,4 @@ def atomic_part(ops: Backend, groups: list[Term], shift: Array, noise: Array) ->
 
 def all_of(part: AtomicPart, error: str) -> Array:
     """The sum of `lumped` or of `dropped` over its measures."""
-    return sum(getattr(v, error).sum() for v in (part.atoms, *part.others) if v)
+    return added(getattr(v, error).sum() for v in (part.atoms, *part.others) if v)

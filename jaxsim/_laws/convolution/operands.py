@@ -3,7 +3,7 @@
 import functools
 import math
 import weakref
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._math.counts import saturating_add
 from jaxsim._math.elementary import nan_derivative_unless
 from jaxsim._math.search import take
+
+T = TypeVar("T")
 
 # The first edges are quantiles, at these values of -log(2 p) in each tail.
 _DEPTHS = np.r_[0:2:0.1, 2:6:0.2, 6:16:0.5, 16 : -math.log(LEAST_TAIL) : 1]
@@ -85,7 +87,9 @@ def _listed_atoms(law: Distribution, counts: int, lower: Array, upper: Array) ->
         first, last = law._window(lower, upper)
         # A window that is too wide loses both ends, unless its first is the end of the support.
         excess = jnp.where(first > 1, jnp.maximum(last - first - counts, 0) // 2, 0)
-        return jnp.minimum(saturating_add(first + excess, column(np.arange(counts), first)), last)
+        return jnp.minimum(
+            saturating_add(first + excess, jnp.asarray(column(np.arange(counts), first))), last
+        )
     if isinstance(law, Mixture):
         groups = zip(law._families.by_group(of_part), law._families.positions, strict=True)
         found = [v.reshape(-1, *lower.shape).astype(law.dtype) for v, _ in groups if v is not None]
@@ -193,7 +197,7 @@ def _evaluate(ops: Backend, data: tuple[Distribution, Atoms | None], x: Array) -
     if ops is DEVICE:
         found = _continuous_tails(law, atoms, points.reshape(-1, *law.batch_shape))
     else:
-        points = np.pad(points, [(0, max(_POINTS - len(points), 0)), (0, 0)], "edge")
+        points = ops.xp.pad(points, [(0, max(_POINTS - len(points), 0)), (0, 0)], "edge")
         rows = in_rows(ops, points, _POINTS, "edge").reshape(-1, _POINTS, *law.batch_shape)
         found = ops.map(lambda row: _continuous_tails(law, atoms, row), rows)
     return Tails(
@@ -201,7 +205,7 @@ def _evaluate(ops: Backend, data: tuple[Distribution, Atoms | None], x: Array) -
     )
 
 
-def with_one_batch_axis(ops: Backend, tree: object, batch: tuple[int, ...]) -> CdfTable:
+def with_one_batch_axis(ops: Backend, tree: T, batch: tuple[int, ...]) -> T:
     """A tree with the batch axes of each leaf as one. For concrete parameters, in NumPy's float64."""
 
     def flat(v: Array) -> Array:
@@ -226,11 +230,12 @@ def _table_of(ops: Backend, law: Distribution) -> CdfTable:
     xp = ops.xp
     dtype = checks.working_dtype(law._float)
     found = _survey(law, counts_needed(ops, law))
-    atoms, quantiles, support, floors, u_error = with_one_batch_axis(ops, found, law.batch_shape)  # type: ignore[misc]
+    atoms, quantiles, support, floors, u_error = with_one_batch_axis(ops, found, law.batch_shape)
     cells = None
     if quantiles is None:
+        assert atoms
         shortfall = ops.detach(1 - atoms.below[:, -1])
-        floors = [v + xp.where(shortfall < _SHORTFALL, 0, shortfall) for v in floors]
+        floors = xp.stack(floors) + xp.where(shortfall < _SHORTFALL, 0, shortfall)
     else:
         # The density may jump at each end, and floats are densest at 0.
         quantiles = xp.clip(quantiles, np.finfo(dtype).min, np.finfo(dtype).max)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._functions.backend import Backend
-from jaxsim._laws.convolution.table import TAIL_TOLERANCE, CdfCells, Tails
+from jaxsim._laws.convolution.table import TAIL_TOLERANCE, CdfCells, Tails, added
 from jaxsim._laws.protocol.tail_prob import Pair
 
 D = TypeVar("D")
@@ -112,7 +112,7 @@ def _urgency(ops: Backend, samples: _Samples, dtype: np.dtype) -> Array:
     below, above, noise = samples.tails
     tail = xp.minimum(below[..., 0], above[..., -1])
     tolerance = xp.minimum(_ATOL, _RTOL * abs(tail)) + noise.max(-1) + LEAST_TAIL
-    heavy = (sum(powers) > _MOST_MASS) & (powers[-1] != 0)
+    heavy = (added(powers) > _MOST_MASS) & (powers[-1] != 0)
     return xp.where(heavy, 1, xp.where(error > tolerance, error, 0))
 
 

@@ -22,6 +22,7 @@ from jaxsim._laws.convolution.table import (
     CdfCells,
     CdfTable,
     Tails,
+    added,
     in_rows,
     sum_over,
     with_mass,
@@ -62,7 +63,7 @@ def _inherited(ops: Backend, groups: list[Term]) -> _Errors:
     alternate in sign, so they do not add up with the number of terms."""
 
     def of(term: Term) -> _Errors:
-        floor = term.count.mean(ops) * term.table.floor + term.count.left_out(ops)
+        floor = term.number.mean(ops) * term.table.floor + term.number.left_out(ops)
         return _Errors(term.table.u_error, floor, term.table.lumped)
 
     found = jax.tree.map(lambda *v: ops.xp.concatenate(v), *(ops.map(of, g) for g in groups))
@@ -164,7 +165,7 @@ def _around_largest(ops: Backend, jumps: list[Pair], dtype: np.dtype) -> list[Ar
 
 
 def _normalised(ops: Backend, groups: list[Term]) -> list[Term]:
-    return [Term(g.count, ops.map(lambda table: table.normalised(ops), g.table)) for g in groups]
+    return [Term(g.number, ops.map(lambda table: table.normalised(ops), g.table)) for g in groups]
 
 
 def _tables(ops: Backend, groups: list[Term]) -> list[CdfTable]:
@@ -185,6 +186,7 @@ def of_pair(operation: Operation, ops: Backend, dtype: np.dtype, operands: Opera
     mixed = [(a, b.atoms) for a, b in ((first, second), (second, first)) if a.cells and b.atoms]
     if operation == "multiply":  # an atom at 0 takes the other's continuous part to 0
         for table, atoms in mixed:
+            assert table.cells
             at_zero = xp.where(atoms.values == 0, atoms.masses, 0).sum() * table.cells.below[-1]
             parts.append([xp.zeros(1), at_zero[None]])
     rtol, atol = tolerances(ops, listed)
@@ -263,11 +265,11 @@ def of_sum(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
     """Any sum of terms and compounds: by direct integration if it can be, and else by FFT."""
     groups = operands.groups
     if len(groups) == 2 and all(
-        isinstance(g.count, Once) and len(g.table.lower) == 1 for g in groups
+        isinstance(g.number, Once) and len(g.table.lower) == 1 for g in groups
     ):
         atoms = math.prod(g.table.atoms.values.size if g.table.atoms else 0 for g in groups)
         if atoms <= pairs.most_pairs(ops):
-            first = Term(groups[0].count, groups[0].table.shifted(operands.shift))
+            first = Term(groups[0].number, groups[0].table.shifted(operands.shift))
             return of_pair("add", ops, dtype, operands._replace(groups=[first, groups[1]]))
     return _by_fft(ops, dtype, operands)
 
@@ -275,7 +277,7 @@ def of_sum(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
 def _by_fft(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
     xp = ops.xp
     groups, shift = _normalised(ops, operands.groups), operands.shift
-    terms = sum(ops.map(lambda term: term.count.mean(ops), g).sum() for g in ops.detach(groups))
+    terms = added(ops.map(lambda term: term.number.mean(ops), g).sum() for g in ops.detach(groups))
     noise = float(np.finfo(shift.dtype).eps) * (_FFT_ROUNDINGS + terms)
     part = atomic_part(ops, groups, shift, noise)
     inherited = _inherited(ops, groups)
@@ -284,7 +286,7 @@ def _by_fft(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
         lumped=inherited.lumped + all_of(part, "lumped"),
     )
     atoms = None
-    if all(g.table.atoms or not g.count.is_fixed for g in groups):
+    if all(g.table.atoms or not g.number.is_fixed for g in groups):
         rtol, atol = tolerances(ops, [g.table.atoms for g in groups if g.table.atoms])
         rtol = xp.where(shift % 1 == 0, rtol, ROUNDINGS * float(np.finfo(dtype).eps))
         atoms = Atoms.merged(ops, *part.atoms[:2], rtol, atol + rtol * abs(ops.detach(shift)))

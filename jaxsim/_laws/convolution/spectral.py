@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxsim._functions.backend import Backend
 from jaxsim._laws.convolution.counts import Term, chernoff_window, moment_generating
-from jaxsim._laws.convolution.table import CdfCells, CdfTable, Tails
+from jaxsim._laws.convolution.table import CdfCells, CdfTable, Tails, added
 from jaxsim._laws.protocol.tail_prob import Pair
 
 # The sizes of grid that are tried in turn for concrete parameters, and the size under a trace.
@@ -53,7 +53,7 @@ class Level(NamedTuple):
         place = xp.clip((x - self.start) / self.step, 1, len(self.cdf) - 3)
         cell = xp.floor(place).astype(np.int32)
         weights = _lagrange(place - cell)
-        below = sum(w * ops.take(self.cdf, cell + i - 1) for i, w in enumerate(weights))
+        below = added(w * ops.take(self.cdf, cell + i - 1) for i, w in enumerate(weights))
         first, last = self.cdf[1], self.cdf[-3]
         return Tails(below - first, last - below, ops.take(self.errors, cell // 2))
 
@@ -68,7 +68,7 @@ def _centre(ops: Backend, term: Term) -> Array:
     """The point that a term's draws are measured from: 0 for a random count. Otherwise it is an end
     of the support if the mass lies near that, since a pole may be there, or else the median."""
     xp, table = ops.xp, term.table
-    if not term.count.is_fixed:
+    if not term.number.is_fixed:
         return xp.zeros(())
     if table.cells is None:
         assert table.atoms
@@ -94,9 +94,9 @@ def _several(
     def factors(term: Term) -> Array:
         continuous, atoms = transforms(term.table)
         atoms = xp.zeros(1, continuous.dtype) if atoms is None else atoms
-        whole = term.count.at(ops, continuous + atoms)
-        one = term.count.at(ops, atoms, 1) * continuous
-        return xp.stack(xp.broadcast_arrays(whole, term.count.at(ops, atoms), one))
+        whole = term.number.at(ops, continuous + atoms)
+        one = term.number.at(ops, atoms, 1) * continuous
+        return xp.stack(xp.broadcast_arrays(whole, term.number.at(ops, atoms), one))
 
     def times(a: Array, b: Array) -> tuple[Array, None]:
         return xp.stack([a[0] * b[0], a[1] * b[1], a[1] * b[2] + a[2] * b[1]]), None
@@ -135,9 +135,9 @@ def _cutoffs(ops: Backend, groups: list[Term], noise: Array) -> tuple[Array, Arr
         )
 
     def lost(term: Term) -> Array:
-        return term.count.mean(ops) * sum(_beyond(ops, term.table, radii))
+        return term.number.mean(ops) * added(_beyond(ops, term.table, radii))
 
-    beyond = sum(ops.map(lost, g).sum(0) for g in groups)
+    beyond = added(ops.map(lost, g).sum(0) for g in groups)
     last = xp.where(beyond < _BEYOND, radii, radii[0]).min()
     first = xp.where(_several(ops, groups, within) > _BELOW + noise, radii, last).min()
     needed = xp.maximum(xp.ceil(xp.log(last / first) / np.log(_RATIO)), 1)
@@ -172,16 +172,16 @@ def _window(ops: Backend, groups: list[Term], radius: Array, cutoff: Array) -> P
         parts = [_cell_points(ops, cells, radius)] if cells else []
         if atoms:
             parts.append((atoms.values, xp.where(abs(atoms.values) <= radius, atoms.masses, 0)))
-        transform = sum(
+        transform = added(
             moment_generating(ops, x, masses * _kept(ops, x, cutoff)[0], radius)
             for x, masses in parts
         )
-        logs = term.count.log_at(ops, transform)
+        logs = term.number.log_at(ops, transform)
         extent = xp.ptp(xp.clip(cells.edges, -radius, radius)) if cells else xp.zeros(())
         return logs[1:] - logs[0], extent
 
     cumulants, extents = zip(*(ops.map(survey, g) for g in groups), strict=True)
-    low, high = chernoff_window(ops, sum(v.sum(0) for v in cumulants), radius)
+    low, high = chernoff_window(ops, added(v.sum(0) for v in cumulants), radius)
     return low, xp.maximum(high - low, xp.concatenate(extents).max())
 
 
@@ -216,7 +216,7 @@ def _transform(ops: Backend, x: Array, masses: Array, cutoffs: Array, size: int)
         ops.segment_sum((masses * w).sum(1), (index + i - 1) % size + np.c_[[0, size]], 2 * size)
         for i, w in enumerate(_lagrange(x - cell))
     ]
-    fine = xp.fft.rfft(sum(grids).reshape(2, size))
+    fine = xp.fft.rfft(added(grids).reshape(2, size))
     # Interpolating onto every other point filters the transform, and folds it in two.
     angle = 2 * np.pi * np.arange(size // 4 + 1) / size
     passed = 0.5 + (9 * np.cos(angle) - np.cos(3 * angle)) / 16
@@ -269,12 +269,12 @@ def levels(ops: Backend, groups: list[Term], shift: Array, noise: Array) -> list
 
     def centred(term: Term) -> tuple[Term, Array]:
         centre = ops.detach(_centre(ops, term))
-        offset = centre * xp.round(ops.detach(term.count.mean(ops)))
-        return Term(term.count, term.table.shifted(-centre)), offset
+        offset = centre * xp.round(ops.detach(term.number.mean(ops)))
+        return Term(term.number, term.table.shifted(-centre)), offset
 
     moved, offsets = zip(*(ops.map(centred, g) for g in groups), strict=True)
     groups, fixed = list(moved), ops.detach(list(moved))
-    shift = shift + sum(v.sum() for v in offsets)
+    shift = shift + added(v.sum() for v in offsets)
     last, ratio, count = _cutoffs(ops, fixed, noise)
 
     def level(j: Array, sizes: tuple[int, ...]) -> Level:
@@ -294,7 +294,7 @@ def levels(ops: Backend, groups: list[Term], shift: Array, noise: Array) -> list
     if known := ops.concrete(count, 0):
         found: list[Level] = []
         for j in range(known):
-            is_far = j > 1 and found[-1].cdf[-1] < min(_FAR_TAIL, found[-2].cdf[-1])
+            is_far = j > 1 and bool(found[-1].cdf[-1] < xp.minimum(_FAR_TAIL, found[-2].cdf[-1]))
             found.append(level(xp.asarray(j), _HOST_SIZES[not is_far :]))
         return [jax.tree.map(lambda v: xp.asarray(v)[None], v) for v in found]
     blank = Level(shift, xp.zeros(()), xp.zeros(_SIZE), xp.zeros(_SIZE // 2))

@@ -4,7 +4,8 @@ It is what each numerical method takes and returns. Rows lie along a last axis, 
 """
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -174,7 +175,7 @@ class CdfTable(Pytree):
         """With masses that add to 1 in the working precision. A sum of n terms multiplies any
         shortfall by n."""
         xp, cells, atoms = ops.xp, self.cells, self.atoms
-        masses = sum(cells.coefficients) if cells else xp.zeros(1)
+        masses = added(cells.coefficients) if cells else xp.zeros(1)
         total = masses.sum() + (atoms.masses.sum() if atoms else 0)
         if cells:
             sums = Atoms.of(ops, masses, masses / total, total, total)
@@ -198,6 +199,11 @@ class Tails(NamedTuple):
     @classmethod
     def zeros(cls, ops: Backend, like: Array) -> "Tails":
         return cls(*[ops.xp.zeros_like(like)] * 3)
+
+
+def added(arrays: Iterable[Array]) -> Array:
+    """The sum of one array or more."""
+    return functools.reduce(operator.add, arrays)
 
 
 def with_mass(ops: Backend, values: Array, masses: Array) -> Pair:

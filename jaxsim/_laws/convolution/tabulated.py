@@ -14,7 +14,14 @@ from jaxsim._checks.messages import warn
 from jaxsim._functions.backend import DEVICE
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.tracing import current_trace
-from jaxsim._laws.convolution.table import TAIL_TOLERANCE, Atoms, CdfCells, CdfTable, polynomial
+from jaxsim._laws.convolution.table import (
+    TAIL_TOLERANCE,
+    Atoms,
+    CdfCells,
+    CdfTable,
+    added,
+    polynomial,
+)
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.extended import log_tails
 from jaxsim._laws.protocol.hooks import TRUSTED, Traits
@@ -66,7 +73,7 @@ def _invert_cells(cells: CdfCells, mass: Array, upper: Array) -> Array:
     rise = jnp.where(upper, take(cells.above, cell) - mass, mass - take(cells.below, cell))
     coefficients = [take(c, cell) for c in cells.coefficients]
     known, wanted = lax.stop_gradient((coefficients, rise))
-    total = functools.reduce(jnp.add, known)
+    total = added(known)
     share = wanted / jnp.where(total > 0, total, 1)
     tolerance = float(np.finfo(mass.dtype).eps) ** 0.5 / 4
 
@@ -183,7 +190,7 @@ class Tabulated(Distribution):
             jnp.moveaxis(v, -1, 0)
             for v in (table.cells.edges[..., :-1], table.cells.edges[..., 1:])
         )
-        masses = jnp.moveaxis(functools.reduce(jnp.add, table.cells.coefficients), -1, 0)
+        masses = jnp.moveaxis(added(table.cells.coefficients), -1, 0)
         below, above = self._tails(left / 2 + right / 2)
         tail = jnp.minimum(below, above)
         spread = jnp.where(tail > 0.1, right - left, 0).sum(0)
@@ -264,12 +271,11 @@ class Tabulated(Distribution):
         if atoms is None:
             assert cells
             return _invert_cells(cells, level.p, level.upper)
-        fixed = lax.stop_gradient(table)
-        index, on_atom = _first_reaching(fixed, fixed.atoms, lax.stop_gradient(level))
+        index, on_atom = _first_reaching(*lax.stop_gradient((table, atoms, level)))
         atom = take(atoms.values, index)
         if cells is None:
-            ends = (saturating_cast(end, self.dtype) for end in self.support[::-1])
-            return jnp.where(level.log_p == -np.inf, jnp.where(level.upper, *ends), atom)
+            lower, upper = (saturating_cast(end, self.dtype) for end in self.support)
+            return jnp.where(level.log_p == -np.inf, jnp.where(level.upper, upper, lower), atom)
         passed = jnp.where(level.upper, take(atoms.above, index), take(atoms.below, index))
         x = _invert_cells(cells, jnp.where(on_atom, 0, level.p - passed), level.upper)
         count = atoms.values.shape[-1]

@@ -167,7 +167,7 @@ def iid_sum(dist: Distribution | SciPyLaw, n: Numbers) -> Distribution:
         0.07269
     """
     dist = as_distribution("dist", dist)
-    if checks.is_traced(n) or np.ndim(n):
+    if checks.is_traced(n) or checks.as_array("n", n).ndim:
         return compound(Binomial(n, 1.0), dist)
     copies = checks.as_count("n", n, 1, 2**31 - 1)
     if isinstance(dist, Sum) and dist._copies * copies < 2**31:

@@ -28,7 +28,7 @@ from jaxsim._jax.continuity import step_function
 from jaxsim._jax.debugging import public_entry
 from jaxsim._jax.pytree import Pytree
 from jaxsim._jax.tiered import tiered
-from jaxsim._jax.tracing import is_eager
+from jaxsim._jax.tracing import is_eager, to_device
 from jaxsim._laws.protocol.extended import (
     cdf_and_sf,
     event_axes,
@@ -117,7 +117,7 @@ class Distribution(Hooks):
             >>> js.Uniform().log_prob([0.5, 2]).round(3).tolist()
             [0.0, -inf]
         """
-        return self._at(x, "prob", log_prob)
+        return self._value_at(x, "prob", log_prob)
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x).
@@ -132,7 +132,7 @@ class Distribution(Hooks):
             >>> float(js.Uniform(0, 4).cdf(1))
             0.25
         """
-        return self._require_scalar("cdf")._at(x, "cdf", cdf_and_sf)
+        return self._require_scalar("cdf")._value_at(x, "cdf", cdf_and_sf)
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where it is small.
@@ -147,7 +147,7 @@ class Distribution(Hooks):
             >>> f"{js.Normal().sf(10):.2e}"
             '7.62e-24'
         """
-        return self._require_scalar("sf")._at(x, "sf", cdf_and_sf)
+        return self._require_scalar("sf")._value_at(x, "sf", cdf_and_sf)
 
     def ppf(self, u: Numbers) -> Array:
         """The smallest x in the support with cdf(x) >= u.
@@ -192,7 +192,7 @@ class Distribution(Hooks):
             >>> round(float(js.Uniform(0, 4).prob(1)), 6)
             0.25
         """
-        return self._at(x, "prob", prob)
+        return self._value_at(x, "prob", prob)
 
     def log_cdf(self, x: Numbers) -> Array:
         """log P(X <= x), which stays finite where the probability underflows.
@@ -207,7 +207,7 @@ class Distribution(Hooks):
             >>> round(float(js.Normal().log_cdf(-100)))
             -5006
         """
-        return self._require_scalar("log_cdf")._at(x, "cdf", log_tails)
+        return self._require_scalar("log_cdf")._value_at(x, "cdf", log_tails)
 
     def log_sf(self, x: Numbers) -> Array:
         """log P(X > x), which stays finite where the probability underflows.
@@ -222,7 +222,7 @@ class Distribution(Hooks):
             >>> float(js.Exponential().log_sf(1000))
             -1000.0
         """
-        return self._require_scalar("log_sf")._at(x, "sf", log_tails)
+        return self._require_scalar("log_sf")._value_at(x, "sf", log_tails)
 
     def from_uniform(self, u: Numbers) -> Array:
         """The draw that uniforms map to. For a distribution of one number this is `ppf`.
@@ -339,7 +339,7 @@ class Distribution(Hooks):
             checks.PROBABILITY.check("level", level)
         dist = self._with_tables()
         above = (1 - level).astype(checks.working_dtype(_result_dtype(dist, level)))
-        return _tail_mean(dist, dist._inverse(level, False), above)
+        return _tail_mean(dist, dist._inverse(level, False), to_device(above))
 
     # Arithmetic gives a distribution. NumPy leaves its own operators to these.
 
@@ -430,7 +430,7 @@ class Distribution(Hooks):
                 return x.astype(whole)  # a float32 would round a large count
             return x.astype(checks.working_dtype(self._float))
 
-    def _at(
+    def _value_at(
         self, given: Numbers, quantity: Quantity, method: Callable[[Hooks, Array], PyTree]
     ) -> Array:
         """The density or a tail at the argument x. For a tail, `method` gives both."""

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._jax.tiered import tiered
+from jaxsim._jax.tracing import to_device
 from jaxsim._laws.protocol.extended import log_tails, log_tails_before
 from jaxsim._laws.protocol.hooks import Hooks, neg_log_prob_limits
 from jaxsim._math.counts import promote
@@ -49,12 +50,12 @@ _tiered_least_resolved = tiered(_least_resolved, static_argnums=[2])
 def vouched_for(
     value: Array,
     law: Hooks,
-    x: Array,
+    x: Array | np.ndarray,
     quantity: Quantity,
     is_exact: Array | np.ndarray | bool = False,
 ) -> Array:
     """A result at the points x, after a warning or with marks if some of it is not resolved."""
-    least = _tiered_least_resolved(*checks.without_derivative((law, x)), quantity)
+    least = _tiered_least_resolved(*checks.without_derivative((law, to_device(x))), quantity)
     if not checks.is_traced((least, is_exact)):
         if (worst := np.where(is_exact, 0, least).max(initial=0)) > 0:
             warn(_TOO_FAR.format(f"{worst:.0e}"), RuntimeWarning)

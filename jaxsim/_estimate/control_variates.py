@@ -30,14 +30,14 @@ Control: TypeAlias = tuple[Callable[..., PyTree], PyTree]
 
 # There must be this many observations for each control, or its coefficient would cost more than it
 # saves.
-_OBSERVATIONS_A_CONTROL = 4
+_OBSERVATIONS_PER_CONTROL = 4
 # Sums of products carry this many roundings. Below that, controls are collinear.
 _ROUNDINGS = 32
 # The groups of the jackknife.
-_GROUPS = 32
+JACKKNIFE_GROUPS = 32
 # The chance that a true mean is reported as contradicted.
 _FALSE_ALARM = 1e-6
-# A control that never varied may yet differ in this many of n draws.
+# The rule of three at that chance: a control that never varied may yet differ in this many draws.
 _UNSEEN = 15
 _CONTRADICTED = (
     "the draws contradict the stated mean of a control: it is given as {:.7g}, and they give {:.7g} ± "
@@ -55,7 +55,7 @@ def checked_control(control: object) -> Control | None:
     if pairs and all(isinstance(v, list | tuple) and len(v) == 2 and callable(v[0]) for v in pairs):
 
         def means(params: PyTree) -> list[PyTree]:
-            return [mean(params) if callable(mean) else mean for _, mean in pairs]
+            return [mean(params) if moves else mean for _, mean in pairs]
 
         moves = all(callable(mean) for _, mean in pairs)
         if not moves and any(callable(mean) for _, mean in pairs):
@@ -127,7 +127,7 @@ def regress(
     """
     floor = _ROUNDINGS * float(np.finfo(gram.dtype).eps)
     size = jnp.sqrt(jnp.maximum(jnp.diag(gram), 0))
-    varies = (size > noise * jnp.sqrt(count)) & (count >= _OBSERVATIONS_A_CONTROL * len(gram))
+    varies = (size > noise * jnp.sqrt(count)) & (count >= _OBSERVATIONS_PER_CONTROL * len(gram))
     scale = jnp.where(varies, 1 / jnp.where(varies, size, 1), 0)
     rows = jnp.concatenate([gram * scale, cross, gaps[:, None]], 1)
     rows = jnp.where(varies[:, None], rows * scale[:, None], 0)
@@ -205,7 +205,7 @@ class Comoments(NamedTuple):
 
     @classmethod
     def start(cls, design: Design, checkpoints: int, means: Array, values: int) -> "Comoments":
-        blank = zeros((_GROUPS, 1 + len(means), 1 + len(means) + values))
+        blank = zeros((JACKKNIFE_GROUPS, 1 + len(means), 1 + len(means) + values))
         return cls(
             means,
             Accumulators.start(design, checkpoints, means.shape, None, False),
@@ -233,7 +233,9 @@ class Comoments(NamedTuple):
         d = (step._replace(sets=sets).cells - new._units(after, "origin")) / scale
         d = jnp.where(batch.used[..., None], jnp.concatenate([jnp.ones_like(d[..., :1]), d], -1), 0)
         d = d.reshape(-1, len(factor))
-        d = jnp.pad(d, [(0, -len(d) % _GROUPS), (0, 0)]).reshape(-1, _GROUPS, len(factor))
+        d = jnp.pad(d, [(0, -len(d) % JACKKNIFE_GROUPS), (0, 0)]).reshape(
+            -1, JACKKNIFE_GROUPS, len(factor)
+        )
         more = jnp.einsum("ngi,ngj->gij", d[..., : 1 + k], d, precision="highest")
         products = jax.tree.map(lambda v: v * factor[: 1 + k, None] * factor, self.products)
         return new._replace(products=products.plus(more))
@@ -268,11 +270,13 @@ class Comoments(NamedTuple):
         gaps, rows = offsets + centre[:k], sums / cells[:, None]
         bias = jnp.zeros_like(squares)
         if len(cells) == 1:
-            usable = (fits.used == fit.used).all() & (count >= 2 * _GROUPS)
+            usable = (fits.used == fit.used).all() & (count >= 2 * JACKKNIFE_GROUPS)
             changes = jnp.where(usable, predictions[1:] - predictions[0], 0)
-            bias = (_GROUPS - 1) * changes.mean(0)
-            fit = fit._replace(variance=jnp.maximum(fit.variance, (_GROUPS - 1) * changes.var(0)))
-        elif len(cells) >= _OBSERVATIONS_A_CONTROL * k:
+            bias = (JACKKNIFE_GROUPS - 1) * changes.mean(0)
+            fit = fit._replace(
+                variance=jnp.maximum(fit.variance, (JACKKNIFE_GROUPS - 1) * changes.var(0))
+            )
+        elif len(cells) >= _OBSERVATIONS_PER_CONTROL * k:
             fit = regress_rows(rows[:, :k], rows[:, k:], gaps, noise)
         else:
             residuals = rows[:, k:] - jnp.matmul(rows[:, :k], fit.coefficients, precision="highest")
@@ -284,9 +288,9 @@ class Comoments(NamedTuple):
         )
 
 
-def lost_freedom(observations: int, controls: int) -> int:
+def dof_used(observations: int, controls: int) -> int:
     """The degrees of freedom that the coefficients take."""
-    return controls if observations >= _OBSERVATIONS_A_CONTROL * controls else 0
+    return controls if observations >= _OBSERVATIONS_PER_CONTROL * controls else 0
 
 
 def share_removed(stderr: Array, plain: Array) -> Array:

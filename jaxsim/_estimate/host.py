@@ -35,12 +35,15 @@ def _points(inputs: PassInputs, design: Design, step: Array) -> tuple[Array, lis
     source = Source.create(inputs.key, (), checks.default_float())
     row = jnp.arange(design.rows, dtype=U32)
     sets = points(design, inputs.extent, source, inputs.variables, step, row)
-    when_differentiated(_refuse, [v.draws for v in sets])
+    when_differentiated(_refuse, [v.draws for v in sets])  # which raises while tracing
     return design.lengths(inputs.extent, step), sets
 
 
 def stand_in(value: PyTree, arguments: list[jax.ShapeDtypeStruct]) -> Traced:
-    """A JAX function with the shapes and dtypes of a host function's value at one draw."""
+    """A JAX function with the shapes and dtypes of a host function's value at one draw.
+
+    It reads a draw, so that `report` takes its value for a random one, and warns if that never varies.
+    """
 
     def function(*draws: Array) -> PyTree:
         is_key = jnp.issubdtype(draws[0].dtype, jax.dtypes.prng_key)

@@ -12,7 +12,7 @@ from jaxsim import _checks as checks
 from jaxsim._checks.messages import warn
 from jaxsim._core.words import Words
 from jaxsim._estimate.accumulators import Accumulators
-from jaxsim._estimate.control_variates import Agreement, lost_freedom, share_removed
+from jaxsim._estimate.control_variates import JACKKNIFE_GROUPS, Agreement, dof_used, share_removed
 from jaxsim._estimate.counts import as_counts
 from jaxsim._estimate.result import ALWAYS, CONSTANT, NEVER, Estimate, Histogram, Quantiles
 from jaxsim._estimate.run_plan import Passes
@@ -246,7 +246,8 @@ def report(
     agreement = None
     if sums.comoments and figures.of_controls:
         agreement = Agreement.of(sums.comoments.means, *figures.of_controls, n, freedom)
-        freedom -= lost_freedom(freedom + 1, len(sums.comoments.means))
+        freedom -= dof_used(freedom + 1, len(sums.comoments.means))
+        freedom = min(freedom, JACKKNIFE_GROUPS - 1)  # whose spread may have given the error
     result = Estimate(
         mean=tree(mean),
         stderr=tree(stderr),

@@ -23,8 +23,8 @@ from jaxsim._estimate.control_variates import (
     Agreement,
     Control,
     checked_control,
+    dof_used,
     known_means,
-    lost_freedom,
     regress_rows,
     rounding_of,
     share_removed,
@@ -49,7 +49,7 @@ from jaxsim._math.elementary import safe_sqrt
 # The most draws in a replicate, which bounds what its gradient holds in memory.
 _LARGEST = 2**20
 # The least replicates for each control, so that estimating its coefficients costs little.
-_REPLICATES_A_CONTROL = 16
+_REPLICATES_PER_CONTROL = 16
 
 
 class _Spread(NamedTuple):
@@ -335,7 +335,7 @@ def sensitivity(
     given = checked_control(control)
     g = traced("a control", given[0]) if given else None
     controls = sum(v.size for v in g.program.results) if g else 0
-    count, size = _split_draws(plan, max(REPLICATES, _REPLICATES_A_CONTROL * controls))
+    count, size = _split_draws(plan, max(REPLICATES, _REPLICATES_PER_CONTROL * controls))
     plan = plan._replace(n=size, replicates=1)
     freedom, agreement = count - 1, None
     removed: PyTree = None, None
@@ -349,7 +349,7 @@ def sensitivity(
         slopes = _by_parameter(jax.jacfwd(known)(leaves), leaves) if callable(stated) else None
         arguments = plan, count, problem, g, leaves, known(leaves), slopes
         means, errors, removed, agreement = _with_controls(*arguments)
-        freedom -= lost_freedom(count, controls * (2 if callable(stated) else 1))
+        freedom -= dof_used(count, controls * (2 if callable(stated) else 1))
     else:
         means, errors = _mean_over_replicates(plan, problem, leaves, count)
     verdict = None

@@ -100,6 +100,10 @@ class Backend(abc.ABC):
     def evaluation(self) -> contextlib.AbstractContextManager[object]:
         """A context in which a JAX function returns arrays that this backend can use."""
 
+    def choose(self, concrete: T, traced: T) -> T:
+        """The setting for this backend, such as a size that is fixed under a trace."""
+        return concrete if self.xp is np else traced
+
     def map(self, function: Callable[[X], U], xs: X) -> U:
         """`lax.map`."""
         return self.scan(lambda _, x: (None, function(x)), None, xs)[1]

@@ -45,7 +45,7 @@ def _neighbours(node: object, module: str | None) -> list[object]:
     for cell in node.__closure__ or ():
         with contextlib.suppress(ValueError):  # an empty cell
             found.append(cell.cell_contents)
-    return [*found, *(node.__defaults__ or ())]
+    return [*found, *(node.__defaults__ or ()), *(node.__kwdefaults__ or {}).values()]
 
 
 def _state(generator: object) -> object:
@@ -53,8 +53,8 @@ def _state(generator: object) -> object:
         return repr(generator.bit_generator.state)
     if isinstance(generator, random.Random) or generator is random:
         return None if isinstance(generator, random.SystemRandom) else generator.getstate()  # type: ignore[attr-defined]
-    state = generator.get_state(legacy=False)["state"]  # type: ignore[attr-defined]
-    return [np.asarray(v).tobytes() for v in state.values()]
+    state = generator.get_state(legacy=False)  # type: ignore[attr-defined]
+    return [np.asarray(v).tobytes() for v in (state["has_gauss"], *state["state"].values())]
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ from jaxsim._laws.named.normal import Normal, level_of_z
 from jaxsim._laws.protocol.distribution import Distribution, Unavailable, as_distribution
 from jaxsim._laws.protocol.extended import log_prob, log_tails, quantile
 from jaxsim._laws.protocol.families import Families, representatives
-from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.hooks import Traits, widest_float
 from jaxsim._laws.protocol.tail_prob import Pair, TailProb
 from jaxsim._laws.protocol.vector import Vector, refuse_pathwise_derivative
 from jaxsim._math.elementary import nan_derivative_unless
@@ -66,7 +66,7 @@ class Joint(Vector):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._parts), key=lambda dtype: dtype.itemsize)
+        return widest_float(self._parts)
 
     @property
     def _traits(self) -> Traits:

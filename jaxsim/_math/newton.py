@@ -27,7 +27,7 @@ _DAMPING = np.array([1e-4, 1e-2, 0.1, 1, 10, 100])
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
-    """A linear system of up to three equations, by Cramer's rule. It runs in NumPy too."""
+    """A linear system of up to three equations, by Cramer's rule. The interpreter has no LU factorisation."""
     size = len(vector)
     rows = jnp.eye(3, dtype=matrix.dtype).at[:size, :size].set(matrix)
     cofactors = jnp.cross(jnp.roll(rows, -1, 0), jnp.roll(rows, -2, 0))
@@ -90,7 +90,8 @@ def solve_system(function: Callable[[Array, P], Array], starts: Array, parameter
 def minimise(
     function: Callable[[Array, P], Array], starts: Array, parameters: P
 ) -> tuple[Array, Array]:
-    """A local minimum with its derivative, and the fall that one more Newton step would promise."""
+    """A local minimum with its derivative, and half the squared Newton decrement there: the fall that one
+    more step would promise."""
     fixed = lax.stop_gradient(parameters)
     gradient = jax.jacfwd(function)
 

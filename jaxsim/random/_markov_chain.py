@@ -42,6 +42,7 @@ def _draw(key: Array, transition: Array, start: Array, steps: int) -> Array:
     transition = zero_tiny_negatives(lax.stop_gradient(transition))
     valid = _valid_rows(transition)
     rows = jnp.where(valid[:, None], transition / transition.sum(1, keepdims=True), 1 / states)
+    start = start.astype(np.int32) if start.dtype.itemsize < 4 else start
     start = jnp.where(_valid_starts(start, states), start.astype(np.int32), -1)
     path = table.walk(table.build(rows), valid, key, start, steps)
     return path.astype(checks.default_int())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxsim._core.bits import Source, subkeys
 from jaxsim._functions.traced import Traced
 from jaxsim._jax.control import counted_loop
 from jaxsim._jax.debugging import public_entry
+from jaxsim._jax.tracing import when_differentiated
 
 # Thinning draws at least this many candidates in a round, and may take this many rounds.
 _LEAST_CANDIDATES, _MOST_ROUNDS = 64, 2**18
@@ -112,6 +113,13 @@ def _draw(
     return events, rate(events.worst_time) if rate else bound
 
 
+def _no_gradient() -> NoReturn:
+    raise TypeError(
+        "thinning has no derivative in a parameter of the rate; wrap that in jax.lax.stop_gradient, or "
+        "map the times of a process of rate 1 through the inverse of the cumulative rate"
+    )
+
+
 @public_entry
 def poisson_process(
     key: Array,
@@ -125,7 +133,7 @@ def poisson_process(
 
     A rate that varies is drawn by thinning (Lewis and Shedler 1979). More than `max_events` events,
     or a rate outside [0, bound], raises `ValueError`. Under a trace the count is then -1 and the
-    times are NaN.
+    times are NaN. The times have a gradient in a constant rate, and refuse one in a function.
 
     Args:
         key: a JAX key.
@@ -156,6 +164,7 @@ def poisson_process(
         function = Traced("rate", rate, jax.ShapeDtypeStruct((), dtype))
         if function.result.shape or len(function.program.results) > 1:
             raise ValueError(f"rate must return one number, got shape {function.result.shape}")
+        function = when_differentiated(_no_gradient, function)
     name, given = ("bound", bound) if function else ("rate", rate)
     top = checks.parameter(name, given, checks.NON_NEGATIVE, dtype)
     end = checks.parameter("until", until, checks.NON_NEGATIVE, dtype)

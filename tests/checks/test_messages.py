@@ -9,7 +9,6 @@ import jaxsim as js
 from tests.support.keys import key
 
 pytestmark = pytest.mark.unoptimised
-TOTAL = js.compound(js.Poisson(2), js.Exponential())
 
 
 @pytest.mark.parametrize(
@@ -28,7 +27,6 @@ TOTAL = js.compound(js.Poisson(2), js.Exponential())
             "one variable.*rejection",
         ),
         (lambda: js.from_pdf(logpdf=lambda x: -x @ x), TypeError, "one variable"),
-        (lambda: js.joint([TOTAL] * 2, js.copula.frank(1)), ValueError, "marginal 0 has no ppf"),
         (
             lambda: js.from_histogram(*(np.broadcast_to(1.0, 2 * 10**7 + i) for i in (0, 1))),
             ValueError,

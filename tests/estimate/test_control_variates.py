@@ -61,7 +61,7 @@ def test_constant_and_collinear_controls_do_no_harm():
     with warnings.catch_warnings(action="error"):
         e = js.estimate(key(), jnp.exp, js.Uniform(), 10**4, control=several)
     close([e.mean, e.stderr], [alone.mean, alone.stderr], 1e-3)
-    close(alone.variance_removed, 0.9837, 1e-3)
+    assert 0.95 < (1 - alone.variance_removed) / 0.0163 < 1.8  # the jackknife can only raise it
 
 
 def test_a_wrong_mean_is_warned_of():

@@ -183,6 +183,8 @@ def test_atoms_survive():
     close(total.prob(2 + 2**0.5), expected, 1e-5)
     tenths = js.iid_sum(js.discrete([1, 1], values=[0.1, 0.3]), 20)
     close(tenths.prob(2 + 0.2 * np.arange(21)), stats.binom.pmf(np.arange(21), 20, 0.5), 1e-5)
+    halves = (js.iid_sum(js.discrete([1, 1]), 1) + 0.5) + js.Poisson(3)
+    close(halves.prob([0.5, 1]), [np.exp(-3) / 2, 0], 1e-5)
     large = (js.Poisson(5) + 2**25) + js.Binomial(1, 0.5)
     close(large.prob(2**25 + 1), np.exp(-5) * 3, 1e-5)
 
@@ -199,6 +201,7 @@ def test_closed_forms():
         (js.LogNormal(1, 3) / js.LogNormal(2, 2) ** 2, js.LogNormal(-3, 5)),
     ]:
         assert repr(found) == repr(expected)
+    assert (G(2) + G(3, scale=[1, 1])).batch_shape == (2,)
     hidden = jax.jit(lambda v: (js.Poisson(v) + js.Poisson(2)).mean())
     assert np.isnan(hidden(-1.0))
 

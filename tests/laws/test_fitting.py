@@ -88,6 +88,12 @@ def test_fit_is_the_maximum_and_weights_count_observations():
     assert_same(js.Gamma.fit(data, counts), js.Gamma(shape, scale=scale), 1e-5)
 
 
+def test_one_number_with_a_fixed_scale_or_location():
+    close(js.Normal.from_quantiles({0.9: 1.0}, scale=1000).loc, -1280.5516, 1e-6)
+    with pytest.raises(ValueError, match="no Normal distribution with this loc"):
+        js.Normal.from_quantiles({0.9: 999.95}, loc=1000)
+
+
 def test_under_jit_and_grad_with_a_batch():
     scale = jax.jit(jax.grad(lambda m: js.LogNormal.from_moments(m, 2.0).scale.sum()))
     m = np.array([3.0, 30.0])

@@ -13,9 +13,9 @@ from jaxsim._laws.protocol.tail_prob import Pair
 # A tabled count's polynomial is evaluated this many coefficients at a time.
 _BLOCK = 64
 # A Chernoff bound leaves out a probability of exp(-this).
-_DEPTH = 35.0
-# The slopes at which it is tried, in units of 1 / the size of the largest term.
-SLOPES = np.outer([-1, 1], np.geomspace(1e-7, 200, 28))
+_NEG_LOG_TAIL = 35.0
+# The tilting parameters at which it is tried, in units of 1 / the size of the largest term.
+TILTS = np.outer([-1, 1], np.geomspace(1e-7, 200, 28))
 
 
 def _log(ops: Backend, w: Array) -> Array:
@@ -32,18 +32,18 @@ class Count(Pytree):
         """A derivative of P at real or complex w, as c and e in c exp(e), which cannot overflow."""
         raise NotImplementedError
 
-    def at(self, ops: Backend, w: Array, order: int = 0) -> Array:
+    def pgf(self, ops: Backend, w: Array, order: int = 0) -> Array:
         """P(w), or a derivative."""
         factor, exponent = self.derivative(ops, w, order)
         return factor * ops.xp.exp(exponent)
 
-    def log_at(self, ops: Backend, w: Array, order: int = 0) -> Array:
+    def log_pgf(self, ops: Backend, w: Array, order: int = 0) -> Array:
         """Its log, at real w. It is NaN where the series diverges."""
         factor, exponent = self.derivative(ops, w, order)
         return ops.xp.log(factor) + exponent
 
     def mean(self, ops: Backend) -> Array:
-        return self.at(ops, ops.xp.ones(1), 1)[0]
+        return self.pgf(ops, ops.xp.ones(1), 1)[0]
 
     def left_out(self, ops: Backend) -> Array | float:
         """The probability of the counts that it does not hold."""
@@ -56,9 +56,9 @@ class Once(Count):
     is_fixed = True
 
     def derivative(self, ops: Backend, w: Array, order: int) -> Pair:
-        return self.at(ops, w, order), ops.xp.zeros_like(w)
+        return self.pgf(ops, w, order), ops.xp.zeros_like(w)
 
-    def at(self, ops: Backend, w: Array, order: int = 0) -> Array:
+    def pgf(self, ops: Backend, w: Array, order: int = 0) -> Array:
         return ops.xp.full_like(w, order == 1) if order else w
 
 
@@ -108,7 +108,7 @@ class NegativeBinomialCount(BinomialCount):
         return _power_derivative(ops, -self.q / self.p, -self.n, w, order)
 
 
-class TabledCount(Count):
+class TabulatedCount(Count):
     """Any count, from the masses of consecutive values."""
 
     first: Array
@@ -151,8 +151,8 @@ class Term(NamedTuple):
 
 
 def moment_generating(ops: Backend, x: Array, masses: Array, unit: Array) -> Array:
-    """The sum of masses * exp(s x / unit): at s = 0, and then at each of `SLOPES`."""
-    slopes = np.append(0, SLOPES).astype(x.dtype)
+    """The sum of masses * exp(s x / unit): at s = 0, and then at each of `TILTS`."""
+    slopes = np.append(0, TILTS).astype(x.dtype)
     scaled = ops.xp.where(masses > 0, x / unit, 0).ravel()
     return (ops.xp.exp(slopes[:, None] * scaled) * ops.xp.maximum(masses, 0).ravel()).sum(-1)
 
@@ -160,9 +160,9 @@ def moment_generating(ops: Backend, x: Array, masses: Array, unit: Array) -> Arr
 def chernoff_window(ops: Backend, cumulants: Array, unit: Array) -> Pair:
     """The interval outside which a sum has no mass to speak of, by Chernoff's bound.
 
-    `cumulants` is its cumulant generating function at `SLOPES`, flattened.
+    `cumulants` is its cumulant generating function at `TILTS`, flattened.
     """
     xp = ops.xp
-    cumulants = xp.where(xp.isfinite(cumulants), cumulants, np.inf).reshape(SLOPES.shape)
-    reach = ((cumulants + _DEPTH) / abs(SLOPES)).min(-1) * unit
+    cumulants = xp.where(xp.isfinite(cumulants), cumulants, np.inf).reshape(TILTS.shape)
+    reach = ((cumulants + _NEG_LOG_TAIL) / abs(TILTS)).min(-1) * unit
     return -reach[0], reach[1]

@@ -21,7 +21,7 @@ from jaxsim._laws.convolution import counts
 from jaxsim._laws.convolution.counts import Term
 from jaxsim._laws.convolution.operands import table_of, with_one_batch_axis
 from jaxsim._laws.convolution.results import Operands
-from jaxsim._laws.convolution.table import CdfTable
+from jaxsim._laws.convolution.table import CdfTable, power_of_four
 from jaxsim._laws.named.binomial import Binomial
 from jaxsim._laws.named.negative_binomial import NegativeBinomial
 from jaxsim._laws.named.parametric import has_fixed_support
@@ -36,7 +36,7 @@ T = TypeVar("T")
 Method: TypeAlias = Callable[[Backend, np.dtype, Operands], CdfTable]
 
 # The most consecutive values of a tabled count, for concrete parameters.
-_HOST_COUNTS = 2**20
+_HOST_COEFFICIENTS = 2**20
 # A concrete table's rows are padded to a power of 4 from this, so that tables share traces.
 _LEAST_ROW = 1024
 _SECOND_DERIVATIVE = (
@@ -53,7 +53,7 @@ class Summand(NamedTuple):
     copies: Array | None = None  # in place of `number`, a fixed one
 
 
-def _tabled_count(ops: Backend, law: Distribution) -> counts.Count:
+def _tabulated_count(ops: Backend, law: Distribution) -> counts.Count:
     """Any count, as the masses of consecutive values."""
     xp, table = ops.xp, table_of(ops, law)
     assert table.atoms
@@ -61,12 +61,12 @@ def _tabled_count(ops: Backend, law: Distribution) -> counts.Count:
     some = masses > 0
     first = xp.where(some, values, values[:, -1:]).min(-1)
     places = xp.where(some, values - first[:, None], 0).astype(np.int32)
-    size = min(ops.concrete(places.max() + 1, COUNTS), _HOST_COUNTS)
+    size = min(ops.concrete(places.max() + 1, COUNTS), _HOST_COEFFICIENTS)
     fits = places < size
     rows = xp.where(fits, places, 0), xp.where(fits, masses, 0)
     dense = ops.map(lambda row: ops.segment_sum(row[1], row[0], size), rows)
-    missing = ops.detach(table.floor + xp.where(fits, 0, masses).sum(-1))
-    return counts.TabledCount(first=first, masses=dense, missing=missing)
+    missing = ops.detach(table.tail_error + xp.where(fits, 0, masses).sum(-1))
+    return counts.TabulatedCount(first=first, masses=dense, missing=missing)
 
 
 @tiered
@@ -82,7 +82,7 @@ def _named_count(law: Distribution) -> counts.Count:
         else:
             assert isinstance(safe, NegativeBinomial)
             count = counts.NegativeBinomialCount(p=safe.p, q=safe._q, n=safe.n)
-        # On the boundary of its range, counts that no table holds have a derivative.
+        # At a rate of 0, say, the derivative lies on counts of no mass, which the result leaves out.
         count = jax.tree.map(
             lambda v: (
                 nan_derivative_unless(~safe._degenerate()[0], v.astype(safe._float))
@@ -132,7 +132,7 @@ def _term(ops: Backend, batch: tuple[int, ...], summand: Summand) -> Term:
     if isinstance(number, Poisson | Binomial | NegativeBinomial):
         count = with_one_batch_axis(ops, _named_count(number), number.batch_shape)
     else:
-        count = _tabled_count(ops, number)
+        count = _tabulated_count(ops, number)
     return Term(_broadcast(count, number.batch_shape, batch), table)
 
 
@@ -160,26 +160,25 @@ def _on_device(method: Method, floats: np.dtype, values: np.dtype, operands: Ope
 def _padded(table: CdfTable, like: Sequence[CdfTable]) -> CdfTable:
     """A table with rows of the length that serves all these."""
 
-    def room(lengths: list[int], least: int) -> int:
-        return max(4 ** math.ceil(math.log(max(lengths), 4)), least)
-
     def edge(v: Array, more: int) -> Array:
         return np.pad(v, (0, more), "edge")  # type: ignore[return-value]
 
     cells, atoms = table.cells, table.atoms
     if cells:
-        more = room([len(v.cells.edges) for v in like if v.cells], _LEAST_ROW) - len(cells.edges)
+        more = power_of_four(*[len(v.cells.edges) for v in like if v.cells], _LEAST_ROW) - len(
+            cells.edges
+        )
         coefficients = tuple(np.pad(c, (0, more)) for c in cells.coefficients)
         cells = jax.tree.map(lambda v: edge(v, more), cells)._replace(coefficients=coefficients)
     if atoms:
-        more = room([len(v.atoms.values) for v in like if v.atoms], 1) - len(atoms.values)
+        more = power_of_four(*[len(v.atoms.values) for v in like if v.atoms], 1) - len(atoms.values)
         rows = {name: edge(vars(atoms)[name], more) for name in ("values", "below", "above")}
         atoms = atoms._replace(masses=np.pad(atoms.masses, (0, more)), **rows)
     return table._replace(cells=cells, atoms=atoms)
 
 
 def _on_host(method: Method, floats: np.dtype, values: np.dtype, operands: Operands) -> CdfTable:
-    members = (jax.tree.map(lambda v, i=i: v[i], operands) for i in range(len(operands.shift)))
+    members = (jax.tree.map(lambda v, i=i: v[i], operands) for i in range(len(operands.support[0])))
     tables = [_stored(HOST, method(HOST, floats, one), floats, values) for one in members]
     return jax.tree.map(lambda *v: np.stack(v), *(_padded(v, tables) for v in tables))
 
@@ -217,7 +216,9 @@ def tabulate(
             jax.tree.map(lambda v: v.swapaxes(0, 1), term) if len(members) > 1 else _as_group(term)
             for term, members in zip(terms, families.positions, strict=True)
         ]
-        shift = sum((xp.asarray(v, float) for v in shifts), xp.zeros(batch, float))
+        shift = (
+            sum((xp.asarray(v, float) for v in shifts), xp.zeros(batch, float)) if shifts else None
+        )
         operands = Operands(groups, *with_one_batch_axis(ops, (shift, _support(result)), batch))
         if ops is DEVICE:
             table = in_float64(_on_device, (method, floats, result.dtype), operands)

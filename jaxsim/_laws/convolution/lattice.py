@@ -23,7 +23,7 @@ _HOST_SIZES = 2**6, 2**10, 2**14, 2**18, 2**21
 # The size under a trace: for terms with up to two atoms each, as `clip` gives, and for others.
 _SMALL, _LARGE = 2**13, 2**17
 # A larger lattice is tried while an atom of this mass stands for several.
-_MOST_LUMPED = 1e-10
+_LUMPED_GOAL = 1e-10
 # Atoms with less mass than this do not decide the span.
 _NEGLIGIBLE = 1e-18
 _EUCLID_STEPS = 64
@@ -69,12 +69,15 @@ def _common_divisor(ops: Backend, x: Array, slack: Array, least: Array) -> Array
 
 
 def _window(ops: Backend, groups: list[Term], unit: Array) -> Pair:
-    """An interval that holds the sum of the centred atoms, with or without one draw."""
+    """An interval that holds the sum of the centred atoms, with or without one draw.
+
+    Those two cases are the orders 0 and 1 of the generating function, so each bound takes the larger.
+    """
     xp = ops.xp
 
     def cumulants(term: Term) -> Array:
         transform = moment_generating(ops, *_centred(ops, term)[:2], unit)
-        logs = xp.stack([term.number.log_at(ops, transform, order) for order in (0, 1)])
+        logs = xp.stack([term.number.log_pgf(ops, transform, order) for order in (0, 1)])
         return xp.where(xp.isfinite(logs[:, :1]), logs[:, 1:] - logs[:, :1], 0).max(0)
 
     return chernoff_window(ops, added(ops.map(cumulants, g).sum(0) for g in groups), unit)
@@ -92,7 +95,7 @@ def _transforms(ops: Backend, span: Array, size: int, orders: int, term: Term) -
     index = (nearest % size).astype(np.int32)
     moments = [ops.segment_sum(masses * residual**k, index, size) for k in range(3)]
     w, first, second = xp.fft.rfft(xp.stack(moments))
-    p = [term.number.at(ops, w, order) for order in range(orders + 2)]
+    p = [term.number.pgf(ops, w, order) for order in range(orders + 2)]
     return xp.stack(
         [
             xp.stack([p[k], p[k + 1] * first, p[k + 1] * second + p[k + 2] * first**2])
@@ -123,11 +126,16 @@ class _Lattice(NamedTuple):
         size = len(masses)
         kept = masses > self.noise * abs(transforms[0]).mean() + _NEGLIGIBLE**2
         mean, square = (xp.where(kept, v, 0) / xp.where(kept, masses, 1) for v in (first, second))
+        # The residuals of many terms add up, and can move an atom out of the window that its
+        # lattice point is taken to lie in.
         drift = xp.round(ops.detach(mean))
         index = (xp.arange(size) + drift - self.start) % size + self.start - drift
         values = (index + mean) * self.span + self.offset + shift
-        spread = ((self.atol + self.rtol * abs(values)) / self.span) ** 2 + 1e-6 * (1 + square)
-        lumped = xp.where(kept & (square - mean**2 > spread), masses, 0).max()
+        # Residuals that vary by more than rounding explains belong to several atoms.
+        most_variance = ((self.atol + self.rtol * abs(values)) / self.span) ** 2 + 1e-6 * (
+            1 + square
+        )
+        lumped = xp.where(kept & (square - mean**2 > most_variance), masses, 0).max()
         dropped = abs(xp.where(kept, 0, masses).sum()) + self.noise * abs(transforms[0, 0])
         return Measure(values, xp.where(kept, masses, 0), *ops.detach((lumped, dropped)))
 
@@ -162,7 +170,7 @@ def _without_atoms(ops: Backend, groups: list[Term], shift: Array) -> AtomicPart
     xp = ops.xp
     zero = xp.zeros(1)
     at_zero = [
-        ops.map(lambda v: xp.concatenate([v.number.at(ops, zero, k) for k in (0, 1)]), g)
+        ops.map(lambda v: xp.concatenate([v.number.pgf(ops, zero, k) for k in (0, 1)]), g)
         for g in groups
     ]
     none, one = xp.concatenate(at_zero).T
@@ -208,7 +216,7 @@ def atomic_part(ops: Backend, groups: list[Term], shift: Array, noise: Array) ->
     low, high = _window(ops, fixed, unit)
     longest = max(v.values.shape[-1] for v in listed)
     traced_size = _SMALL if longest <= 2 else _LARGE
-    sizes = _HOST_SIZES if ops.concrete(True, False) else (traced_size,)
+    sizes = ops.choose(list(_HOST_SIZES), [traced_size])
     divisor = _common_divisor(ops, distance, slack, (high - low) / sizes[-1])
     divisor = xp.where(distance.max() > 0, divisor, unit)
     # A lattice of the divisor is exact, so it is worth any size. Atoms without one may be few.
@@ -218,7 +226,7 @@ def atomic_part(ops: Backend, groups: list[Term], shift: Array, noise: Array) ->
         span = xp.maximum(divisor, (high - low) / (size - 4))
         lattice = _Lattice(xp.floor(low / span) - 1, span, offsets.sum() + shift, noise, rtol, atol)
         part = _on_lattice(ops, groups, lattice, size)
-        if ops.concrete(all_of(part, "lumped") < _MOST_LUMPED, True):
+        if ops.concrete(all_of(part, "lumped") < _LUMPED_GOAL, True):
             break
     return part
 

@@ -15,7 +15,7 @@ from jaxsim._functions.backend import DEVICE, HOST, Backend
 from jaxsim._jax.tiered import tiered
 from jaxsim._jax.tracing import numpy_promotion
 from jaxsim._laws.convolution.refine import LEAST_TAIL, around, interpolate
-from jaxsim._laws.convolution.table import ROUNDINGS, Atoms, CdfTable, Tails, in_rows
+from jaxsim._laws.convolution.table import ROUNDINGS, Atoms, CdfTable, Tails, in_rows, power_of_four
 from jaxsim._laws.convolution.tabulated import Tabulated
 from jaxsim._laws.data.discrete import Discrete
 from jaxsim._laws.derived.affine import Affine
@@ -59,7 +59,7 @@ def counts_needed(ops: Backend, law: Distribution) -> int:
         return COUNTS
     parts = (v for v in all_components(law) if isinstance(v, CountDistribution))
     widest = max((np.nan_to_num(np.asarray(_width(v))).max() for v in parts), default=1)
-    return 4 ** math.ceil(math.log(min(max(widest, 64), _HOST_COUNTS), 4))
+    return power_of_four(min(int(widest), _HOST_COUNTS), 64)
 
 
 @tiered
@@ -80,7 +80,7 @@ def _listed_atoms(law: Distribution, counts: int, lower: Array, upper: Array) ->
     if not law._traits.atoms:
         return None
     if isinstance(law, Tabulated):
-        return law._atoms(lower, upper) if law._known.atoms else None
+        return law._atoms(lower, upper) if law._cdf_table.atoms else None
     if isinstance(law, Discrete):
         return law._listed(lower.shape)
     if isinstance(law, CountDistribution):
@@ -91,8 +91,8 @@ def _listed_atoms(law: Distribution, counts: int, lower: Array, upper: Array) ->
             saturating_add(first + excess, jnp.asarray(column(np.arange(counts), first))), last
         )
     if isinstance(law, Mixture):
-        groups = zip(law._families.by_group(of_part), law._families.positions, strict=True)
-        found = [v.reshape(-1, *lower.shape).astype(law.dtype) for v, _ in groups if v is not None]
+        groups = law._families.by_group(of_part)
+        found = [v.reshape(-1, *lower.shape).astype(law.dtype) for v in groups if v is not None]
         return jnp.concatenate(found) if found else None
     if not isinstance(law, Derived):
         return None
@@ -147,7 +147,7 @@ class _Survey(NamedTuple):
     atoms: Atoms | None
     quantiles: Array | None  # along a last axis
     support: Pair
-    floors: Pair
+    tail_errors: Pair
     u_error: Array
 
 
@@ -162,12 +162,12 @@ def _survey(original: Distribution, counts: int) -> _Survey:
             levels = TailProb.from_signed_log(depths + blank)
             quantiles = jnp.moveaxis(quantile(lax.stop_gradient(law), levels), 0, -1)
         lower, upper = (blank + v.astype(law._float) for v in law.support)
-        floors = [blank + _ERROR_AT_LIMIT * jnp.exp(-v) for v in neg_log_prob_limits(law)]
+        tail_errors = [blank + _ERROR_AT_LIMIT * jnp.exp(-v) for v in neg_log_prob_limits(law)]
         parts = list(all_components(original))
         errors = [v._table.u_error for v in parts if isinstance(v, Tabulated) and v._table]
         errors += [vars(v)["u_error"] for v in parts if "u_error" in vars(v)]
         u_error = blank + jnp.array([0.0, *(v.max() for v in errors)], law._float).max()
-        fixed = lax.stop_gradient(((lower, upper), (floors[0], floors[1]), u_error))
+        fixed = lax.stop_gradient(((lower, upper), (tail_errors[0], tail_errors[1]), u_error))
         return _Survey(_atoms_of(law, original, counts), quantiles, *fixed)
 
 
@@ -226,16 +226,18 @@ def table_of(ops: Backend, law: Distribution) -> CdfTable:
 
 def _table_of(ops: Backend, law: Distribution) -> CdfTable:
     if isinstance(law, Tabulated):
-        return with_one_batch_axis(ops, law._known, law.batch_shape)
+        return with_one_batch_axis(ops, law._cdf_table, law.batch_shape)
     xp = ops.xp
     dtype = checks.working_dtype(law._float)
     found = _survey(law, counts_needed(ops, law))
-    atoms, quantiles, support, floors, u_error = with_one_batch_axis(ops, found, law.batch_shape)
+    atoms, quantiles, support, tail_errors, u_error = with_one_batch_axis(
+        ops, found, law.batch_shape
+    )
     cells = None
     if quantiles is None:
         assert atoms
         shortfall = ops.detach(1 - atoms.below[:, -1])
-        floors = xp.stack(floors) + xp.where(shortfall < _SHORTFALL, 0, shortfall)
+        tail_errors = xp.stack(tail_errors) + xp.where(shortfall < _SHORTFALL, 0, shortfall)
     else:
         # The density may jump at each end, and floats are densest at 0.
         quantiles = xp.clip(quantiles, np.finfo(dtype).min, np.finfo(dtype).max)
@@ -251,14 +253,14 @@ def _table_of(ops: Backend, law: Distribution) -> CdfTable:
         # The mass beyond the cells, where it is more than the rounding error of the atoms' masses.
         outer = xp.stack([cells.below[:, 0], cells.above[:, -1]])
         rounding = ROUNDINGS * float(np.finfo(dtype).eps) * (atoms.below[:, -1] if atoms else 0)
-        floors = xp.stack(floors) + xp.where(outer > rounding, outer, 0)
+        tail_errors = xp.stack(tail_errors) + xp.where(outer > rounding, outer, 0)
     return CdfTable(
         cells=cells,
         atoms=atoms,
         lower=support[0],
         upper=support[1],
         u_error=u_error,
-        lower_floor=ops.detach(floors[0]),
-        upper_floor=ops.detach(floors[1]),
+        lower_error=ops.detach(tail_errors[0]),
+        upper_error=ops.detach(tail_errors[1]),
         lumped=xp.zeros_like(u_error),
     )

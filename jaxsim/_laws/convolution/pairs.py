@@ -89,9 +89,9 @@ def over_cells(
 ) -> Tails:
     """The tails at z of two continuous parts combined."""
     xp = ops.xp
-    most = ops.concrete(_HOST_EDGES, _EDGES)
+    most = ops.choose(_HOST_EDGES, _EDGES)
     xs, ys = (thinned_edges(ops, v, most) for v in (first, second))
-    if operation == "multiply":  # z / y bends sharply in the cells beside 0
+    if operation == "multiply":  # z / y bends sharply in the few cells beside 0
         sizes = xp.where(abs(ys) > _TINY, abs(ys), np.inf)
         nearest = xp.stack(
             [-xp.where(ys < 0, sizes, np.inf).min(), xp.where(ys > 0, sizes, np.inf).min()]
@@ -118,7 +118,8 @@ def over_cells(
     weights = weights + GAUSS_WEIGHTS[:, None, None] * missing
     below, above = ((weights * v).sum((0, 2)) for v in _oriented(ops, operation, y, *tails))
 
-    # The error of the rule shows in how it integrates each of the two densities.
+    # The error of the rule shows in how it integrates each of the two densities. Either error times the
+    # other's mass bounds that of a piece, and the factor 1/4 is a heuristic for the typical case.
     rises = abs(_steps(ops, *first.at(ops, _solved(ops, operation, z, splits))[:2]))
     slope = 1 if operation == "add" else abs(_solved(ops, operation, x, y))
     mismatch = xp.minimum(
@@ -145,7 +146,7 @@ def of_reciprocal(ops: Backend, cells: CdfCells, z: Array) -> Tails:
 
 
 def most_pairs(ops: Backend) -> int:
-    return ops.concrete(_HOST_PAIRS, _PAIRS)
+    return ops.choose(_HOST_PAIRS, _PAIRS)
 
 
 def pairs_of_atoms(

@@ -48,8 +48,8 @@ class Interpolant(NamedTuple):
     cells: CdfCells
     errors: Array
 
-    def floors(self, ops: Backend, before: Array, after: Array) -> Pair:
-        """The `lower_floor` and `upper_floor` of a table. The atoms add `before` and `after` to
+    def tail_errors(self, ops: Backend, before: Array, after: Array) -> Pair:
+        """The `lower_error` and `upper_error` of a table. The atoms add `before` and `after` to
         the tails of each cell."""
         xp = ops.xp
         below = self.cells.below[..., :-1] + before
@@ -105,8 +105,8 @@ def _fit(ops: Backend, samples: _Samples, dtype: np.dtype) -> tuple[list[Array],
     return powers, xp.maximum(chebyshev - rounding, 0)
 
 
-def _urgency(ops: Backend, samples: _Samples, dtype: np.dtype) -> Array:
-    """The error of each cell that should be cut, and 0 for the others."""
+def _refinement_priority(ops: Backend, samples: _Samples, dtype: np.dtype) -> Array:
+    """The error of each cell that should be cut, 1 for one with too much mass, and else 0."""
     xp = ops.xp
     powers, error = _fit(ops, samples, dtype)
     below, above, noise = samples.tails
@@ -116,7 +116,7 @@ def _urgency(ops: Backend, samples: _Samples, dtype: np.dtype) -> Array:
     return xp.where(heavy, 1, xp.where(error > tolerance, error, 0))
 
 
-def _taken(ops: Backend, tree: T, cells: Array) -> T:
+def _taken(tree: T, cells: Array) -> T:
     """These cells of each leaf, for each member of the batch."""
     rows = np.arange(len(cells))[:, None]
     return jax.tree.map(lambda v: v[rows, cells], tree)
@@ -142,23 +142,24 @@ def interpolate(
     fixed = ops.detach(data)
     largest = float(np.finfo(dtype).max) / 4
     edges = xp.sort(xp.clip(ops.detach(edges), -largest, largest), -1)
-    # The first edges are dealt out as the points of cells that must all be cut.
+    # Cutting a cell makes its six points into edges. So each six of the first edges start as the points
+    # of a cell, with the highest priority, 2. One loop then does all the evaluating.
     first = -(-(edges.shape[-1] - 1) // _DEGREE)
-    rounds = ops.concrete(_HOST_ROUNDS, _ROUNDS + -(-first // _CUTS))
+    rounds = ops.choose(_HOST_ROUNDS, _ROUNDS + -(-first // _CUTS))
     room = ops.concrete(first, first + rounds * _CUTS * (_DEGREE - 1))
     x = edges[:, np.minimum(_DEGREE * np.c_[:room] + np.arange(_DEGREE + 1), edges.shape[-1] - 1)]
 
     def cut(state: tuple[_Samples, Array]) -> tuple[tuple[_Samples, Array], Array]:
         order = xp.argsort(-state[1], -1)
         count = max(ops.concrete((state[1] > 0).sum(-1).max(), _CUTS), 1)
-        x = _points(ops, _taken(ops, state[0].x, order[:, :count]), dtype)
+        x = _points(ops, _taken(state[0].x, order[:, :count]), dtype)
         x = x.reshape(len(x), -1, _DEGREE + 1)
         new = _Samples(x, evaluate(fixed, x))
-        parts = _taken(ops, state, order[:, count:]), (new, _urgency(ops, new, dtype))
+        parts = _taken(state, order[:, count:]), (new, _refinement_priority(ops, new, dtype))
         state = jax.tree.map(lambda *v: xp.concatenate(v, 1), *parts)
         used = state[0].x[..., -1] > state[0].x[..., 0]
         order = xp.argsort(xp.where(used, state[0].x[..., 0], np.inf), -1)
-        state = _taken(ops, state, order[:, : max(ops.concrete(used.sum(-1).max(), room), 1)])
+        state = _taken(state, order[:, : max(ops.concrete(used.sum(-1).max(), room), 1)])
         return state, (state[1] > 0) & (state[1].shape[1] < _HOST_CELLS)
 
     start = _Samples(x, Tails.zeros(ops, x)), 2 * (x[..., -1] > x[..., 0]).astype(x.dtype)

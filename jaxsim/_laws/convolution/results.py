@@ -46,7 +46,7 @@ class Operands(NamedTuple):
     """What a result is made from."""
 
     groups: list[Term]  # each stacked along a first axis
-    shift: Array  # added to a sum
+    shift: Array | None  # added to a sum
     support: Pair  # of the result
 
 
@@ -54,7 +54,7 @@ class _Errors(NamedTuple):
     """Errors that a result has before it is interpolated."""
 
     u_error: Array  # anywhere, but within `TAIL_TOLERANCE` of a tail probability
-    floor: Array  # anywhere
+    tail_error: Array  # anywhere
     lumped: Array
 
 
@@ -63,11 +63,11 @@ def _inherited(ops: Backend, groups: list[Term]) -> _Errors:
     alternate in sign, so they do not add up with the number of terms."""
 
     def of(term: Term) -> _Errors:
-        floor = term.number.mean(ops) * term.table.floor + term.number.left_out(ops)
-        return _Errors(term.table.u_error, floor, term.table.lumped)
+        tail_error = term.number.mean(ops) * term.table.tail_error + term.number.left_out(ops)
+        return _Errors(term.table.u_error, tail_error, term.table.lumped)
 
     found = jax.tree.map(lambda *v: ops.xp.concatenate(v), *(ops.map(of, g) for g in groups))
-    return ops.detach(_Errors(found.u_error.max(), found.floor.sum(), found.lumped.max()))
+    return ops.detach(_Errors(found.u_error.max(), found.tail_error.sum(), found.lumped.max()))
 
 
 def _table(
@@ -85,12 +85,12 @@ def _table(
     """
     xp = ops.xp
     cells, u_error = None, xp.zeros(())
-    floors = errors.floor, errors.floor
+    tail_errors = errors.tail_error, errors.tail_error
     if atoms:  # the CDF is off by as much as a lumped atom's mass
         lumps = xp.where(atoms.masses <= errors.lumped, atoms.masses, 0)
         tails = atoms.below[1:], atoms.above[:-1]
-        floors = tuple(
-            errors.floor + xp.where(lumps > TAIL_TOLERANCE * v, lumps, 0).max() for v in tails
+        tail_errors = tuple(
+            errors.tail_error + xp.where(lumps > TAIL_TOLERANCE * v, lumps, 0).max() for v in tails
         )
     if continuous:
         tails_at, data, edges, at_once = continuous
@@ -102,7 +102,7 @@ def _table(
 
             found = ops.map(some, in_rows(ops, x[0], at_once, "edge"))
             below, above, error = (v.ravel()[: x.size].reshape(x.shape) for v in found)
-            return Tails(below, above, error + errors.floor)
+            return Tails(below, above, error + errors.tail_error)
 
         lower, upper = ops.detach(support)
         ends = xp.stack([lower, upper, xp.zeros(())])
@@ -117,15 +117,17 @@ def _table(
         if atoms:
             before = ops.take(atoms.below, ops.count_up_to(atoms.values, cells.edges[1:]))
             after = ops.take(atoms.above, ops.count_up_to(atoms.values, cells.edges[:-1]))
-        floors = tuple(xp.maximum(v, errors.floor) for v in found.floors(ops, before, after))
+        tail_errors = tuple(
+            xp.maximum(v, errors.tail_error) for v in found.tail_errors(ops, before, after)
+        )
     return CdfTable(
         cells=cells,
         atoms=atoms,
         lower=support[0],
         upper=support[1],
-        u_error=xp.maximum(u_error, errors.floor) + errors.u_error + errors.lumped,
-        lower_floor=ops.detach(floors[0]),
-        upper_floor=ops.detach(floors[1]),
+        u_error=xp.maximum(u_error, errors.tail_error) + errors.u_error + errors.lumped,
+        lower_error=ops.detach(tail_errors[0]),
+        upper_error=ops.detach(tail_errors[1]),
         lumped=errors.lumped,
     )
 
@@ -144,7 +146,7 @@ def _edges_beside_atoms(
         operation, xp.stack([some.min(), some.max()])[:, None], edges[np.array([0, -1])]
     )
     ends = xp.stack([table.lower, table.upper])
-    most = ops.concrete(_HOST_JUMPS, _JUMPS)
+    most = ops.choose(_HOST_JUMPS, _JUMPS)
     jumps = pairs.combined(
         operation, some[:most, None], xp.where(xp.isfinite(ends), ends, edges[1])
     )
@@ -160,7 +162,7 @@ def _around_largest(ops: Backend, jumps: list[Pair], dtype: np.dtype) -> list[Ar
     xp = ops.xp
     places, masses = (xp.concatenate([v[i].ravel() for v in jumps]) for i in (0, 1))
     places, masses = with_mass(ops, places, xp.where(masses > _LEAST_JUMP, masses, 0))
-    places = xp.where(masses > 0, places, places[0])[: ops.concrete(_HOST_JUMPS, _JUMPS)]
+    places = xp.where(masses > 0, places, places[0])[: ops.choose(_HOST_JUMPS, _JUMPS)]
     return [around(ops, places, dtype)]
 
 
@@ -192,7 +194,7 @@ def of_pair(operation: Operation, ops: Backend, dtype: np.dtype, operands: Opera
     rtol, atol = tolerances(ops, listed)
     values, masses = (xp.concatenate([v[i] for v in parts] or [xp.zeros(1)]) for i in (0, 1))
     result = Atoms.merged(ops, values, masses, rtol, atol * (operation == "add")) if parts else None
-    errors = errors._replace(floor=errors.floor + left_out)
+    errors = errors._replace(tail_error=errors.tail_error + left_out)
     if not (first.cells or second.cells):
         return _table(ops, dtype, operands.support, result, errors, None)
 
@@ -264,25 +266,27 @@ def _tails_of_sum(ops: Backend, parts: _SumParts, z: Array) -> Tails:
 def of_sum(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
     """Any sum of terms and compounds: by direct integration if it can be, and else by FFT."""
     groups = operands.groups
-    if len(groups) == 2 and all(
-        isinstance(g.number, Once) and len(g.table.lower) == 1 for g in groups
+    if (
+        operands.shift is None
+        and len(groups) == 2
+        and all(isinstance(g.number, Once) and len(g.table.lower) == 1 for g in groups)
     ):
         atoms = math.prod(g.table.atoms.values.size if g.table.atoms else 0 for g in groups)
         if atoms <= pairs.most_pairs(ops):
-            first = Term(groups[0].number, groups[0].table.shifted(operands.shift))
-            return of_pair("add", ops, dtype, operands._replace(groups=[first, groups[1]]))
+            return of_pair("add", ops, dtype, operands)
     return _by_fft(ops, dtype, operands)
 
 
 def _by_fft(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
     xp = ops.xp
-    groups, shift = _normalised(ops, operands.groups), operands.shift
+    groups = _normalised(ops, operands.groups)
+    shift = xp.zeros(()) if operands.shift is None else operands.shift
     terms = added(ops.map(lambda term: term.number.mean(ops), g).sum() for g in ops.detach(groups))
     noise = float(np.finfo(shift.dtype).eps) * (_FFT_ROUNDINGS + terms)
     part = atomic_part(ops, groups, shift, noise)
     inherited = _inherited(ops, groups)
     errors = inherited._replace(
-        floor=inherited.floor + all_of(part, "dropped") + noise,
+        tail_error=inherited.tail_error + all_of(part, "dropped") + noise,
         lumped=inherited.lumped + all_of(part, "lumped"),
     )
     atoms = None

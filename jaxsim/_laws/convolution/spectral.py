@@ -36,8 +36,8 @@ _BEYOND, _BELOW = 1e-15, 1e-9
 _TAPER = 1 / 3
 # Grid points to spare on each side of a window.
 _MARGIN = 8
-# Halving the step cuts the error by 16 where the density is smooth, and by 4 at a kink.
-_GAIN = 3
+# Richardson's factor 2**2 - 1 for the error at a kink. Where the density is smooth it is 15.
+_RICHARDSON = 3
 
 
 class Level(NamedTuple):
@@ -81,7 +81,7 @@ def _centre(ops: Backend, term: Term) -> Array:
     return xp.where(median - table.lower < reach, table.lower, near_upper)
 
 
-def _several(
+def _two_or_more_continuous(
     ops: Backend, groups: list[Term], transforms: Callable[[CdfTable], tuple[Array, Array | None]]
 ) -> Array:
     """The transform of the outcomes with two or more continuous draws.
@@ -94,9 +94,9 @@ def _several(
     def factors(term: Term) -> Array:
         continuous, atoms = transforms(term.table)
         atoms = xp.zeros(1, continuous.dtype) if atoms is None else atoms
-        whole = term.number.at(ops, continuous + atoms)
-        one = term.number.at(ops, atoms, 1) * continuous
-        return xp.stack(xp.broadcast_arrays(whole, term.number.at(ops, atoms), one))
+        whole = term.number.pgf(ops, continuous + atoms)
+        one = term.number.pgf(ops, atoms, 1) * continuous
+        return xp.stack(xp.broadcast_arrays(whole, term.number.pgf(ops, atoms), one))
 
     def times(a: Array, b: Array) -> tuple[Array, None]:
         return xp.stack([a[0] * b[0], a[1] * b[1], a[1] * b[2] + a[2] * b[1]]), None
@@ -139,13 +139,15 @@ def _cutoffs(ops: Backend, groups: list[Term], noise: Array) -> tuple[Array, Arr
 
     beyond = added(ops.map(lost, g).sum(0) for g in groups)
     last = xp.where(beyond < _BEYOND, radii, radii[0]).min()
-    first = xp.where(_several(ops, groups, within) > _BELOW + noise, radii, last).min()
+    first = xp.where(
+        _two_or_more_continuous(ops, groups, within) > _BELOW + noise, radii, last
+    ).min()
     needed = xp.maximum(xp.ceil(xp.log(last / first) / np.log(_RATIO)), 1)
-    count = xp.minimum(needed, ops.concrete(_HOST_LEVELS, _LEVELS))
+    count = xp.minimum(needed, ops.choose(_HOST_LEVELS, _LEVELS))
     return last, (last / first) ** (1 / count), count
 
 
-def _kept(ops: Backend, x: Array, cutoffs: Array) -> Array:
+def _taper(ops: Backend, x: Array, cutoffs: Array) -> Array:
     """The share of the mass at x that each cut-off keeps, along a first axis: a C3 smoothstep.
 
     A cut-off of 0 keeps nothing.
@@ -173,10 +175,10 @@ def _window(ops: Backend, groups: list[Term], radius: Array, cutoff: Array) -> P
         if atoms:
             parts.append((atoms.values, xp.where(abs(atoms.values) <= radius, atoms.masses, 0)))
         transform = added(
-            moment_generating(ops, x, masses * _kept(ops, x, cutoff)[0], radius)
+            moment_generating(ops, x, masses * _taper(ops, x, cutoff)[0], radius)
             for x, masses in parts
         )
-        logs = term.number.log_at(ops, transform)
+        logs = term.number.log_pgf(ops, transform)
         extent = xp.ptp(xp.clip(cells.edges, -radius, radius)) if cells else xp.zeros(())
         return logs[1:] - logs[0], extent
 
@@ -211,7 +213,7 @@ def _transform(ops: Backend, x: Array, masses: Array, cutoffs: Array, size: int)
     xp = ops.xp
     cell = xp.floor(ops.detach(x[len(x) // 2]))
     index = (cell % size).astype(np.int32)
-    masses = masses * _kept(ops, x, cutoffs)
+    masses = masses * _taper(ops, x, cutoffs)
     grids = [
         ops.segment_sum((masses * w).sum(1), (index + i - 1) % size + np.c_[[0, size]], 2 * size)
         for i, w in enumerate(_lagrange(x - cell))
@@ -252,13 +254,13 @@ def _level(
             return xp.zeros_like(atomic), atomic
         return transform(*_grid_points(ops, table.cells, radius, step, size)), atomic
 
-    inner, outer = _several(ops, groups, transforms)
+    inner, outer = _two_or_more_continuous(ops, groups, transforms)
     both = outer - inner
     cdf = _cdf(ops, both[: size // 2 + 1], first)
     coarse = _cdf(ops, both[size // 2 + 1 :], first / 2)
     even, odd = cdf[::2], cdf[1::2]
     between = (9 * (even + odd)[1:-1] - odd[:-2] - even[2:]) / 16
-    errors = xp.pad(abs(between - coarse[1:-1]), 2) / _GAIN
+    errors = xp.pad(abs(between - coarse[1:-1]), 2) / _RICHARDSON
     errors = xp.maximum(xp.maximum(errors[:-2], errors[2:]), errors[1:-1])
     return Level((first + 0.5) * step, step, cdf, ops.detach(errors))
 
@@ -295,7 +297,7 @@ def levels(ops: Backend, groups: list[Term], shift: Array, noise: Array) -> list
         found: list[Level] = []
         for j in range(known):
             is_far = j > 1 and bool(found[-1].cdf[-1] < xp.minimum(_FAR_TAIL, found[-2].cdf[-1]))
-            found.append(level(xp.asarray(j), _HOST_SIZES[not is_far :]))
+            found.append(level(xp.asarray(j), _HOST_SIZES if is_far else _HOST_SIZES[1:]))
         return [jax.tree.map(lambda v: xp.asarray(v)[None], v) for v in found]
     blank = Level(shift, xp.zeros(()), xp.zeros(_SIZE), xp.zeros(_SIZE // 2))
     indices = xp.arange(float(_LEVELS))

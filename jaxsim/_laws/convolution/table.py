@@ -103,10 +103,7 @@ class Atoms(Pytree):
     @classmethod
     def of(cls, ops: Backend, values: Array, masses: Array, rtol: Array, atol: Array) -> "Atoms":
         """From rising values and their masses."""
-        xp = ops.xp
-        none = xp.zeros_like(masses[..., :1])
-        below = xp.concatenate([none, xp.cumsum(masses, -1)], -1)
-        above = xp.concatenate([xp.cumsum(masses[..., ::-1], -1)[..., ::-1], none], -1)
+        below, above = _tail_sums(ops, masses)
         return cls(values=values, masses=masses, below=below, above=above, rtol=rtol, atol=atol)
 
     @classmethod
@@ -144,7 +141,7 @@ class CdfTable(Pytree):
         cells, atoms: its two parts. One may be None.
         lower, upper: the ends of its support.
         u_error: the estimated largest error of the CDF.
-        lower_floor, upper_floor: for each tail, the largest error that is over `TAIL_TOLERANCE`
+        lower_error, upper_error: for each tail, the largest error that is over `TAIL_TOLERANCE`
             of the tail probability where it occurs.
         lumped: the most mass in one listed atom that stands for several.
     """
@@ -154,13 +151,13 @@ class CdfTable(Pytree):
     lower: Array
     upper: Array
     u_error: Array
-    lower_floor: Array
-    upper_floor: Array
+    lower_error: Array
+    upper_error: Array
     lumped: Array
 
     @property
-    def floor(self) -> Array:
-        return self.lower_floor + self.upper_floor
+    def tail_error(self) -> Array:
+        return self.lower_error + self.upper_error
 
     def shifted(self, shift: Array) -> "CdfTable":
         """The table of X + shift."""
@@ -178,9 +175,9 @@ class CdfTable(Pytree):
         masses = added(cells.coefficients) if cells else xp.zeros(1)
         total = masses.sum() + (atoms.masses.sum() if atoms else 0)
         if cells:
-            sums = Atoms.of(ops, masses, masses / total, total, total)
+            below, above = _tail_sums(ops, masses / total)
             coefficients = tuple(c / total for c in cells.coefficients)
-            cells = cells._replace(below=sums.below, above=sums.above, coefficients=coefficients)
+            cells = cells._replace(below=below, above=above, coefficients=coefficients)
         if atoms:
             atoms = Atoms.of(ops, atoms.values, atoms.masses / total, atoms.rtol, atoms.atol)
         return self._replace(cells=cells, atoms=atoms)
@@ -199,6 +196,19 @@ class Tails(NamedTuple):
     @classmethod
     def zeros(cls, ops: Backend, like: Array) -> "Tails":
         return cls(*[ops.xp.zeros_like(like)] * 3)
+
+
+def power_of_four(*lengths: int) -> int:
+    """The least that holds each length. Rows of such lengths seldom need a new trace."""
+    return 4 ** (((max(lengths) - 1).bit_length() + 1) // 2)
+
+
+def _tail_sums(ops: Backend, masses: Array) -> Pair:
+    """The sum of the first k masses and that of the rest, for each k from 0."""
+    xp = ops.xp
+    none = xp.zeros_like(masses[..., :1])
+    below = xp.concatenate([none, xp.cumsum(masses, -1)], -1)
+    return below, xp.concatenate([xp.cumsum(masses[..., ::-1], -1)[..., ::-1], none], -1)
 
 
 def added(arrays: Iterable[Array]) -> Array:

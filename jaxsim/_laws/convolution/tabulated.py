@@ -128,7 +128,7 @@ class Tabulated(Distribution):
     @property
     def u_error(self) -> Array:
         """The estimated largest error of the CDF, beyond the rounding of x."""
-        return checks.mask_invalid(self._validity(), self._with_tables()._known.u_error)
+        return checks.mask_invalid(self._validity(), self._with_tables()._cdf_table.u_error)
 
     @public_entry
     def _validity(self) -> Array:
@@ -136,8 +136,8 @@ class Tabulated(Distribution):
             return self._checked(checks.working_dtype(self._float))[1]
 
     @property
-    def _known(self) -> CdfTable:
-        return self._table or self._with_tables()._known
+    def _cdf_table(self) -> CdfTable:
+        return self._table or self._with_tables()._cdf_table
 
     def _with_tables(self, for_moments: bool = False) -> Self:
         if self._table:
@@ -167,8 +167,8 @@ class Tabulated(Distribution):
 
         def least() -> Pair:
             return (
-                self._known.lower_floor / TAIL_TOLERANCE,
-                self._known.upper_floor / TAIL_TOLERANCE,
+                self._cdf_table.lower_error / TAIL_TOLERANCE,
+                self._cdf_table.upper_error / TAIL_TOLERANCE,
             )
 
         return Traits(
@@ -182,8 +182,12 @@ class Tabulated(Distribution):
         )
 
     def _has_gap(self) -> Array:
-        """Whether there is a stretch with no mass inside the support, at which the quantile jumps."""
-        table = lax.stop_gradient(self._known)
+        """Whether there is a stretch with no mass inside the support, at which the quantile jumps.
+
+        That is a wide cell whose density is a millionth of what its tail would suggest, or an atom
+        beyond the cells.
+        """
+        table = lax.stop_gradient(self._cdf_table)
         if self.is_discrete or table.cells is None:
             return jnp.zeros((), bool)
         left, right = (
@@ -211,14 +215,14 @@ class Tabulated(Distribution):
 
     def _slack(self, x: Array) -> Array:
         """How far from x an atom may lie and count as being there, in the dtype of x."""
-        atoms = self._known.atoms
+        atoms = self._cdf_table.atoms
         if atoms is None or is_integer(self):
             return jnp.zeros((), x.dtype)
         return lax.stop_gradient(atoms.slack(x))
 
     def _atoms_up_to(self, x: Array, strictly: bool) -> Array:
         """How many listed atoms are at most x, or if `strictly` below it."""
-        atoms = self._known.atoms
+        atoms = self._cdf_table.atoms
         assert atoms
         x = lax.stop_gradient(x if is_integer(self) else x.astype(self._float))
         x = previous_value(x - self._slack(x)) if strictly else x + self._slack(x)
@@ -226,7 +230,7 @@ class Tabulated(Distribution):
 
     def _both_tails(self, x: Array, strictly: bool) -> Pair:
         """The tails at any x. With `strictly`, an atom at x counts as above it."""
-        cells, atoms = self._known.cells, self._known.atoms
+        cells, atoms = self._cdf_table.cells, self._cdf_table.atoms
         below = above = jnp.zeros(x.shape, self._float)
         if cells:
             below, above, _ = cells.at(DEVICE, x.astype(self._float))
@@ -252,7 +256,7 @@ class Tabulated(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         """The log mass on an atom, and elsewhere the log density."""
-        table = self._known
+        table = self._cdf_table
         value = jnp.zeros(x.shape, self._float)
         if table.cells:
             value = table.cells.at(DEVICE, x.astype(self._float))[2]
@@ -265,7 +269,7 @@ class Tabulated(Distribution):
         return checks.mask_invalid(checks.require(table.lumped < _MOST_LUMPED, _LUMPED), logs)
 
     def _quantile(self, level: TailProb) -> Array:
-        table = self._known
+        table = self._cdf_table
         cells, atoms = table.cells, table.atoms
         level = level.astype(self._float)
         if atoms is None:
@@ -283,7 +287,7 @@ class Tabulated(Distribution):
         return jnp.where(on_atom, atom, clamp(x, previous, jnp.where(index < count, atom, np.inf)))
 
     def _atoms(self, lower: Array, upper: Array) -> Array | None:
-        atoms = self._known.atoms
+        atoms = self._cdf_table.atoms
         assert atoms
         shape = (*lower.shape, atoms.values.shape[-1])
         return jnp.moveaxis(jnp.broadcast_to(atoms.values, shape), -1, 0)
@@ -291,12 +295,12 @@ class Tabulated(Distribution):
     def _expect(self, values: Integrand) -> Array:
         if not self.is_discrete:
             return super()._expect(values)
-        table = self._known
+        table = self._cdf_table
         assert table.atoms
         x, masses = (jnp.moveaxis(v, -1, 0) for v in (table.atoms.values, table.atoms.masses))
         v = values(x)
         # The mass that the list lacks lies beyond its ends, or among its least atoms.
-        lacking = table.floor[..., None] * jnp.maximum(abs(v[0]), abs(v[-1]))
+        lacking = table.tail_error[..., None] * jnp.maximum(abs(v[0]), abs(v[-1]))
         scale = weighted_sum(masses, abs(v))
         return nan_if_inaccurate(weighted_sum(masses, v), lacking / jnp.where(scale > 0, scale, 1))
 

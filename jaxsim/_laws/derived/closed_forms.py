@@ -18,6 +18,7 @@ from jaxsim._laws.named.negative_binomial import NegativeBinomial
 from jaxsim._laws.named.normal import Normal
 from jaxsim._laws.named.poisson import Poisson
 from jaxsim._laws.protocol.distribution import Distribution
+from jaxsim._laws.protocol.hooks import widest_float
 
 D = TypeVar("D", bound=Distribution)
 
@@ -38,7 +39,7 @@ def _values(law: Distribution, *names: str) -> list[Array]:
 
 def _built(family: type[D], like: list[Distribution], **parameters: Array) -> D:
     """A member of a family, with the float dtype of its parts."""
-    dtype = max((d._float for d in like), key=lambda dtype: dtype.itemsize)
+    dtype = widest_float(like)
     whole = {"n"} if family is Binomial else set()
     return family(**{k: v if k in whole else v.astype(dtype) for k, v in parameters.items()})
 
@@ -48,7 +49,7 @@ def _hypot(a: Array, b: Array) -> Array:
 
 
 def _plain(law: Distribution) -> Distribution:
-    """A line of a normal or Cauchy variable, or an exponential or chi-square one, in its wider family."""
+    """An affine function of a normal or Cauchy variable as one of that family, and else the same."""
     if isinstance(law, Affine) and type(law._base) in (Normal, Cauchy):
         loc, scale = _values(law._base, "loc", "scale")
         factor, shift = _values(law, "_factor", "_shift")
@@ -57,7 +58,7 @@ def _plain(law: Distribution) -> Distribution:
 
 
 def _shape_and_scale(law: Distribution) -> tuple[Array, Array] | None:
-    """Of any gamma distribution whose scale is known before the run."""
+    """Those of a gamma, exponential or chi-square distribution, and else None."""
     if isinstance(law, ChiSquare):
         return _values(law, "df")[0] / 2, np.float64(2)  # type: ignore[return-value]
     if not isinstance(law, Gamma | Exponential):
@@ -69,8 +70,11 @@ def _shape_and_scale(law: Distribution) -> tuple[Array, Array] | None:
 
 
 def _same(a: Array, b: Array) -> bool:
-    """Whether two parameters are known to be equal."""
-    return not checks.is_traced((a, b)) and bool(np.all(np.asarray(a) == np.asarray(b)))
+    """Whether two parameters are known to be equal, and the first has the shape of both."""
+    if checks.is_traced((a, b)):
+        return False
+    equal = np.asarray(a) == np.asarray(b)
+    return equal.shape == np.shape(a) and bool(equal.all())
 
 
 def _trials(law: Binomial | NegativeBinomial, n: Array) -> Distribution | None:
@@ -119,6 +123,8 @@ def of_copies(law: Distribution, n: int) -> Distribution | None:
             )
         if isinstance(law, Poisson):
             return _built(Poisson, [law], lam=n * _values(law, "lam")[0])
+        if isinstance(law, ChiSquare):
+            return _built(ChiSquare, [law], df=n * _values(law, "df")[0])
         if gamma := _shape_and_scale(law):
             return _built(Gamma, [law], concentration=n * gamma[0], scale=gamma[1])
         if isinstance(law, Binomial) and not checks.is_traced(law.n):

@@ -41,7 +41,7 @@ from jaxsim._laws.protocol.extended import (
     quantile,
 )
 from jaxsim._laws.protocol.families import Families, representatives
-from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.hooks import Traits, widest_float
 from jaxsim._laws.protocol.integrand import Integrand
 from jaxsim._laws.protocol.solve import implicit_quantile, solve_quantile
 from jaxsim._laws.protocol.sums import weighted_sum
@@ -115,7 +115,7 @@ class Mixture(Distribution):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._representatives), key=lambda dtype: dtype.itemsize)
+        return widest_float(self._representatives)
 
     @property
     def _traits(self) -> Traits:

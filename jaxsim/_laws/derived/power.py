@@ -19,7 +19,7 @@ from jaxsim._math.elementary import clamp, log, log_or_minus_inf, zero_safe_prod
 
 EXPONENT = Range("finite and not 0", lambda x: (abs(x) < np.inf) & (x != 0), 1.0)
 NEGATIVE_BASE = (
-    "X ** k needs a whole number k that is known before the run, since X reaches {}; use abs(X) ** k, "
+    "X ** k needs a whole number k that is known before the run, all odd or all even, since X reaches {}; use abs(X) ** k, "
     "or truncate X at 0"
 )
 ATOM_AT_ZERO = "a divisor is 0 with probability {}; truncate it, or add a number to it"

@@ -18,7 +18,7 @@ from jaxsim._laws.convolution.table import CdfTable
 from jaxsim._laws.convolution.tabulated import Tabulated
 from jaxsim._laws.derived.power import has_no_atom_at_zero
 from jaxsim._laws.protocol.distribution import Distribution
-from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.hooks import Traits, widest_float
 from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.elementary import zero_safe_product
 
@@ -48,7 +48,7 @@ class Product(Tabulated):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._factors), key=lambda dtype: dtype.itemsize)
+        return widest_float(self._factors)
 
     @property
     def support(self) -> Pair:

@@ -24,14 +24,14 @@ from jaxsim._laws.convolution.tabulated import Tabulated
 from jaxsim._laws.derived.affine import Affine
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.families import Families, representatives
-from jaxsim._laws.protocol.hooks import Traits
+from jaxsim._laws.protocol.hooks import Traits, widest_float
 from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.counts import is_integer, saturating_add
 
 T = TypeVar("T")
 
 # A step of `iid_sum` draws about this many numbers, if it has that many to draw.
-_DRAWS_A_STEP = 2**16
+_DRAWS_PER_STEP = 2**16
 
 
 class Additive(Tabulated):
@@ -99,7 +99,7 @@ class Sum(Additive):
 
     @property
     def _float(self) -> np.dtype:
-        return max((d._float for d in self._representatives), key=lambda dtype: dtype.itemsize)
+        return widest_float(self._representatives)
 
     @property
     def support(self) -> Pair:
@@ -145,7 +145,7 @@ class Sum(Additive):
         source = Source.create(key, (), np.float32)
         families = Families.of(self._terms)
         size = math.prod(shape)
-        width = min(self._copies, max(_DRAWS_A_STEP // max(size, 1), 1))
+        width = min(self._copies, max(_DRAWS_PER_STEP // max(size, 1), 1))
         steps, rest = divmod(self._copies, width)
 
         def some(law: Distribution, term: Array, step: Array, copies: int) -> T:
@@ -161,7 +161,7 @@ class Sum(Additive):
             def add(state: tuple[T, T], step: Array) -> tuple[tuple[T, T], None]:  # Kahan's sum
                 more = jax.tree.map(jnp.subtract, some(law, term, step, width), state[1])
                 total = jax.tree.map(_add, state[0], more)
-                return (total, jax.tree.map(_lost, total, state[0], more)), None
+                return (total, jax.tree.map(_kahan_compensation, total, state[0], more)), None
 
             types = jax.eval_shape(lambda: some(law, term, np.uint32(0), width))  # type: ignore[arg-type]
             none = jax.tree.map(jnp.zeros_like, types)
@@ -183,7 +183,7 @@ class Sum(Additive):
         return f"({terms})" if self._copies == 1 else f"iid_sum({terms}, {self._copies})"
 
 
-def _lost(total: Array, before: Array, added: Array) -> Array:
+def _kahan_compensation(total: Array, before: Array, added: Array) -> Array:
     """What rounding added to a sum of floats."""
     if is_integer(total):
         return jnp.zeros_like(total)

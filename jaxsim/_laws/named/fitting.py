@@ -42,7 +42,7 @@ ROLES: dict[str, Role] = {
     "scale": "scale",
     "rate": "rate",
 }
-# Where the search may start, for each kind of unknown.
+# Where the search may start, for each kind of unknown, before it is mapped into its range.
 _STARTS = {
     **dict.fromkeys(["low", "left"], (-1.5, -6, -100, -1e4)),
     **dict.fromkeys(["high", "right"], (1.5, 6, 100, 1e4)),
@@ -70,7 +70,10 @@ class _Problem(NamedTuple):
         return any(self.role(name) in roles for name in self.family._ranges)
 
     def value(self, name: str, unknown: Array) -> Array:
-        """A parameter, from an unknown that may be any real number."""
+        """A parameter, from an unknown that may be any real number.
+
+        Its range is all numbers if it holds -1, else the positive ones if it holds 2, else (0, 1).
+        """
         holds = self.family._ranges[name].holds
         return (
             unknown if holds(-1.0) else jnp.exp(unknown) if holds(2.0) else jax.nn.sigmoid(unknown)
@@ -257,6 +260,13 @@ def _matching(
         text = "quantiles must rise with their levels, got {} and then {}"
         valid &= checks.require(x[1:] > x[:-1], text, x[:-1], x[1:]).all(0)
         typical, spread = x[(len(x) - 1) // 2], x[-1] - x[0] if len(x) > 1 else abs(x[0])
+    if len(x) == 1 and problem.has("location"):  # then the fixed parameters give the spread
+        sizes = [
+            abs(arrays[k] - typical * (problem.role(k) == "location"))
+            for k in fixed
+            if problem.role(k) != "shape"
+        ]
+        spread = functools.reduce(xp.maximum, sizes, xp.zeros(batch))
     units = _Units.of(problem, xp, typical, spread)
     roles: list[Role] = ["location", "scale"] if is_moments else ["location"] * len(x)
     standard = xp.stack([units.standard(role, v) for role, v in zip(roles, x, strict=False)], -1)

@@ -3,7 +3,7 @@
 They get valid parameters and, unless they say otherwise, points inside the support.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -122,6 +122,11 @@ class Hooks(Pytree):
         They may repeat, and have no mass. Very many are thinned. None if they cannot be listed.
         """
         raise NotImplementedError
+
+
+def widest_float(laws: Iterable[Hooks]) -> np.dtype:
+    """The dtype of the probabilities of a distribution that is made from these."""
+    return max((law._float for law in laws), key=lambda dtype: dtype.itemsize)
 
 
 def neg_log_prob_limits(law: Hooks) -> Pair:

@@ -19,7 +19,7 @@ def arrivals(key):
 
 def total_wait(door, counter):
     """The minutes that all of a day's customers wait, by Lindley's recursion."""
-    times, count = arrivals(door)
+    times, _ = arrivals(door)
 
     def serve(free_at, customer):
         arrival, duration = customer
@@ -27,7 +27,7 @@ def total_wait(door, counter):
         return start + duration, jnp.where(arrival < jnp.inf, start - arrival, 0)
 
     waits = jax.lax.scan(serve, 0.0, (times, service.sample(counter, MOST)))[1]
-    return jnp.where(count < 0, jnp.nan, 60 * waits.sum())
+    return 60 * waits.sum()
 
 
 # Busy days have long waits, and the mean number of customers is known.

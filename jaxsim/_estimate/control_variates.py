@@ -37,10 +37,10 @@ _ROUNDINGS = 32
 JACKKNIFE_GROUPS = 32
 # The chance that a true mean is reported as contradicted.
 _FALSE_ALARM = 1e-6
-# The rule of three at that chance: a control that never varied may yet differ in this many draws.
+# The rule of three at that chance: a rare value may be due this many times, and not be seen.
 _UNSEEN = 15
 _CONTRADICTED = (
-    "the draws contradict the stated mean of a control: it is given as {:.7g}, and they give {:.7g} ± "
+    "the draws contradict the stated {} of a control: it is {:.7g}, and they give {:.7g} ± "
     "{:.2g}. The estimate is biased unless that mean is exact; correct it, or leave control out"
 )
 
@@ -171,17 +171,25 @@ class Agreement(NamedTuple):
     @classmethod
     @numpy_promotion()
     def of(
-        cls, stated: Array, found: Array, stderr: Array, n: Array | int, freedom: int
+        cls, stated: Array, found: Array, stderr: Array, unseen: Array | float, freedom: int
     ) -> "Agreement":
+        """`unseen` is how far one more of the largest deviations seen would move each mean."""
         t = -float(special.stdtrit(max(freedom, 1), _FALSE_ALARM / 2 / max(stated.size, 1)))
-        size = abs(stated) + abs(found)
-        unseen = jnp.where(stderr > 0, 0, _UNSEEN / n * jnp.maximum(abs(found), 1))
-        slack = t * stderr + _ROUNDINGS * float(np.finfo(found.dtype).eps) * size + unseen
-        return cls(stated, found, stderr, abs(found - stated) <= slack)
+        rounding = _ROUNDINGS * float(np.finfo(found.dtype).eps) * (abs(stated) + abs(found))
+        agrees = abs(found - stated) <= t * stderr + rounding + _UNSEEN * unseen
+        # A control that was always 0, as a rare payoff may be, is not used.
+        return cls(stated, found, stderr, agrees | ((found == 0) & (stderr == 0)))
 
     def warn(self) -> None:
+        """Rows after a first are derivatives in the parameters."""
+        if not np.isfinite(self.found).all():
+            return warn(
+                "a control was NaN or infinite at some draws, and so is the mean", RuntimeWarning
+            )
         for i in np.flatnonzero(~np.asarray(self.agrees))[:1]:
-            warn(_CONTRADICTED.format(*(np.ravel(v)[i] for v in self[:3])), RuntimeWarning)
+            what = "mean" if i < self.agrees.shape[-1] else "mean's derivative in a parameter"
+            warn(_CONTRADICTED.format(what, *(np.ravel(v)[i] for v in self[:3])), RuntimeWarning)
+        return None
 
 
 class Controlled(NamedTuple):

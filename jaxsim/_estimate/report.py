@@ -245,7 +245,10 @@ def report(
     freedom = (design.rows if design.replicated else n // design.per_cell) - 1
     agreement = None
     if sums.comoments and figures.of_controls:
-        agreement = Agreement.of(sums.comoments.means, *figures.of_controls, n, freedom)
+        found_means, errors = figures.of_controls
+        largest = 2 * checks.without_derivative(sums.comoments.controls.moments.unit)
+        unseen = (largest + abs(found_means) * (errors == 0).astype(errors.dtype)) / float(n)
+        agreement = Agreement.of(sums.comoments.means, found_means, errors, unseen, freedom)
         freedom -= dof_used(freedom + 1, len(sums.comoments.means))
         freedom = min(freedom, JACKKNIFE_GROUPS - 1)  # whose spread may have given the error
     result = Estimate(

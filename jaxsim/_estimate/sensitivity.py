@@ -193,7 +193,13 @@ def _with_controls(
             known[None] if known_slopes is None else jnp.concatenate([known[None], known_slopes.T])
         )
         found, spread = g.mean(0), g.std(0, ddof=1) / math.sqrt(count)
-        agreement = Agreement.of(stated, found, spread, count * plan.n, count - 1)
+        agreement = Agreement.of(
+            stated,
+            found,
+            spread,
+            jnp.where(spread > 0, 0, abs(found) / (count * plan.n * 1.0)),
+            count - 1,
+        )
         if known_slopes is not None:  # for the value itself the second half repeats the first
             g, stated = (
                 jnp.concatenate(jnp.broadcast_arrays(v[..., :1, :], v), -1) for v in (g, stated)

@@ -149,5 +149,9 @@ class Sums(Pytree):
             # A value that never varied keeps its error, and so does one whose controls did not help.
             helps = (controlled.stderr > 0) & (controlled.coefficients != 0).any(0)
             ratio = jnp.where(helps, controlled.stderr / jnp.where(plain > 0, plain, 1), 1)
-            found[i] = mean + controlled.correction, stderr * ratio, variance
+            found[i] = (
+                mean + controlled.correction,
+                checks.mask_invalid(jnp.isfinite(controlled.correction), stderr * ratio),
+                variance,
+            )
         return found

@@ -12,12 +12,18 @@ from jaxsim._checks.types import PyTree
 from jaxsim._functions.foreign import AnyVariable, one_draw
 from jaxsim._functions.traced import NotTraceable, Traced, key_type
 from jaxsim._gradients.model import Variable
+from jaxsim._jax import walker
+from jaxsim._jax.checkify_reports import with_failure_flag
 from jaxsim._jax.pytree import Pytree
 from jaxsim._laws.protocol.distribution import Distribution, converted
 from jaxsim._laws.scores import is_valid
 from jaxsim._rejection.sampler import Rejection
 
 T = TypeVar("T")
+
+# The compiled bodies of the samplers that can fail at some keys only. Their mark of -1 would go into a
+# mean unseen.
+_MARKING_SAMPLERS = frozenset(["_poisson_process_events", "_markov_chain_paths"])
 
 
 class Key(Pytree):
@@ -73,7 +79,22 @@ def traced_model(name: str, fn: Callable[..., PyTree], *points: jax.ShapeDtypeSt
         ) from error.__cause__
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in function.program.results):
         raise TypeError(f"{name} returns complex values; return their real and imaginary parts")
-    return function
+    calls = map(walker.function_name, walker.equations(function.program.jaxpr))
+    return (
+        function
+        if _MARKING_SAMPLERS.isdisjoint(calls)
+        else Traced(name, _nan_if_marked(fn), *points)
+    )
+
+
+def _nan_if_marked(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The function as floats, which are NaN if a sampler inside it reported an error."""
+
+    def checked(*point: Array) -> PyTree:
+        failed, value = with_failure_flag(fn)(*point)
+        return jax.tree.map(lambda v: jnp.where(failed, np.nan, jnp.asarray(v, float)), value)
+
+    return checked
 
 
 def prepared(

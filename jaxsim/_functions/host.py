@@ -36,10 +36,14 @@ def call_on_batch(name: str, fn: Callable[..., PyTree], draws: Sequence[np.ndarr
 
     def checked(leaf: object) -> np.ndarray:
         array = np.asarray(leaf)
-        if array.shape[:1] != (count,) or array.dtype.kind not in "biuf":
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must return real numbers, got {array.dtype}")
+        if np.ma.is_masked(leaf):
+            array = np.where(np.ma.getmaskarray(leaf), np.nan, array)  # type: ignore[arg-type]
+        if array.shape[:1] != (count,):
             raise ValueError(
                 f"with host=True, {name} takes arrays of {count} draws along their first axis, and must "
-                f"return real numbers for each; got {array.dtype} of shape {array.shape}. Reduce along "
+                f"return a row for each; got shape {array.shape}. Reduce along "
                 "axis=-1, or loop over the draws inside it"
             )
         return array

@@ -7,15 +7,18 @@ JAX's fast dispatch path: 70 microseconds a call instead of 7. So the check ride
 Relies on: how `checkify` opens such a primitive. A break shows in `tests/random/test_contracts.py`.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental import checkify
 from jax.extend import core, linear_util
 from jax.interpreters import batching, mlir
+
+T = TypeVar("T")
 
 
 class _CheckifyOnly(core.Primitive):
@@ -71,3 +74,14 @@ def report_to_checkify(
 
     args = [valid, valid if test is None else test, *map(lax.stop_gradient, values)]
     return _check_p.bind(*args, call_jaxpr=jax.make_jaxpr(check)(*args))[0]
+
+
+def with_failure_flag(function: Callable[..., T]) -> Callable[..., tuple[Array, T]]:
+    """The function, also giving whether any check inside it failed."""
+
+    def flagged(*arguments: Array) -> tuple[Array, T]:
+        error, value = checkify.checkify(function)(*arguments)
+        flags = [jnp.any(v) for v in jax.tree.leaves(error) if jnp.result_type(v) == np.bool_]
+        return jnp.array(flags, bool).any(), value
+
+    return flagged

@@ -171,6 +171,13 @@ def zero_safe_product(a: Array, log_x: Array) -> Array:
     return a * jnp.where((a == 0) & jnp.isinf(log_x), 0, log_x)
 
 
+def extended_product(a: Array, b: Array) -> Array:
+    """a * b, where 0 times an infinity is 0, and an infinite product has no derivative."""
+    endless = jnp.isinf(a) | jnp.isinf(b)
+    limit = lax.stop_gradient(jnp.where((a == 0) | (b == 0), 0, a * b))
+    return jnp.where(endless, limit, jnp.where(endless, 0, a) * jnp.where(endless, 0, b))
+
+
 def clamp(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """Clip x to bounds that only rounding can take it past. Unlike `jnp.clip`, its derivative is x's."""
     return with_derivative_of(jnp.clip(x, lower, upper), x)

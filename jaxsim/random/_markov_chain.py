@@ -37,7 +37,7 @@ def _valid_starts(start: Array, states: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _draw(key: Array, transition: Array, start: Array, steps: int) -> Array:
+def _markov_chain_paths(key: Array, transition: Array, start: Array, steps: int) -> Array:
     states = len(transition)
     transition = zero_tiny_negatives(lax.stop_gradient(transition))
     valid = _valid_rows(transition)
@@ -82,4 +82,6 @@ def markov_chain(key: Array, transition: Numbers, start: Numbers, steps: int) ->
     if not checks.is_traced(first):
         _valid_starts(first, len(matrix))
     checks.refuse_oversize((*first.shape, steps), (key, matrix, first))
-    return _draw(checks.as_key(key), matrix.astype(checks.default_float()), first, steps)
+    return _markov_chain_paths(
+        checks.as_key(key), matrix.astype(checks.default_float()), first, steps
+    )

@@ -89,7 +89,7 @@ def _thinned(source: Source, rate: Traced, bound: Array, until: Array, room: int
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _draw(
+def _poisson_process_events(
     room: int, key: Array, rate: Traced | None, bound: Array, until: Array
 ) -> tuple[_Events, Array]:
     """The events for each member of the batch, and the rate at each `worst_time`."""
@@ -169,7 +169,7 @@ def poisson_process(
     top = checks.parameter(name, given, checks.NON_NEGATIVE, dtype)
     end = checks.parameter("until", until, checks.NON_NEGATIVE, dtype)
     checks.broadcast_shape({name: top.shape, "until": end.shape})
-    events, worst_rate = _draw(room, checks.as_key(key), function, top, end)
+    events, worst_rate = _poisson_process_events(room, checks.as_key(key), function, top, end)
     found, worst_rate, top, end = jax.tree.map(
         checks.to_host, checks.without_derivative((events, worst_rate, top, end))
     )

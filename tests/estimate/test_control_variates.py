@@ -101,3 +101,9 @@ def test_sensitivity(mean):
     assert abs(s.gradient.mean["a"] - np.exp(0.125) / 2) < 4 * s.gradient.stderr["a"]
     assert s.value.variance_removed > 0.95 and s.gradient.variance_removed["a"] > 0.8
     assert s.consistent and s.value.controls_agree
+
+
+def test_a_control_that_is_seldom_nonzero_is_not_contradicted():
+    control = lambda z: jnp.where(z > 3, jnp.exp(z), 0), np.exp(0.5) * 0.02275013  # noqa: E731
+    run = jax.jit(jax.vmap(lambda k: js.estimate(k, jnp.exp, js.Normal(), 2000, control=control)))
+    assert run(random.split(key(), 300)).controls_agree.all()

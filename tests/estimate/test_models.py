@@ -139,3 +139,16 @@ def test_frozen_noise_is_warned_of(fn):
 def test_a_generator_that_is_not_used_is_no_fault():
     with warnings.catch_warnings(action="error"):
         js.estimate(key(), lambda x: x + float(GENERATOR is None), js.Normal(), 100)
+
+
+def test_a_process_that_runs_out_of_room_is_not_averaged_in():
+    with pytest.warns(RuntimeWarning, match="were NaN"):
+        e = js.estimate(key(), lambda k: random.poisson_process(k, 3, 10, 40)[1], js.Key(), 4000)
+    assert np.isnan(e.mean)
+    close(e.nonfinite, 4000 * stats.poisson.sf(40, 30), 0.4)
+
+
+def test_a_cached_normal_is_frozen_noise_too():
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="np.random"):
+            js.estimate(key(), lambda x: x + stats.norm.rvs().item(), js.Normal(), 100)

@@ -45,7 +45,7 @@ def capped_exponentials(rate, cap):
                 free = n - capped
                 j = np.arange(free + 1)
                 left = x - (capped + j) * cap
-                below = special.gammainc(free, np.maximum(left, 0)) if free else left >= -1e-6
+                below = special.gammainc(free, np.maximum(left, 0)) if free else left >= 0
                 terms = (-1.0) ** j * special.comb(free, j) * np.exp(-(capped + j) * cap) * below
                 total += stats.poisson.pmf(n, rate) * special.comb(n, capped) * terms.sum()
         return total
@@ -189,6 +189,24 @@ def test_atoms_survive():
     close(large.prob(2**25 + 1), np.exp(-5) * 3, 1e-5)
 
 
+def test_a_sum_that_might_overflow_the_integers_is_a_float():
+    total = js.iid_sum(js.discrete([9, 1], values=[0, 10**6]), 30_000)
+    close(total.cdf(3e9), stats.binom.cdf(3000, 30_000, 0.1), 1e-5)
+    close(total.sample(key(), 3), 3e9, 0.1)
+    traced = jax.jit(lambda v: js.iid_sum(js.discrete([1], values=v), 2).sample(key()))
+    assert traced(jnp.array([2**30 + 1])) == -1
+
+
+def test_the_density_of_a_product_at_zero():
+    close((js.Normal() * js.Uniform(1, 2)).prob(0.0), np.log(2) * stats.norm.pdf(0), 1e-3)
+    close((js.Exponential() / js.Gamma(3)).prob(0.0), 3, 1e-3)
+
+
+def test_terms_that_cancel_are_warned_of():
+    with pytest.warns(RuntimeWarning, match="subtract an offset"):
+        assert (js.Normal(1e6, 1) - js.Uniform(1e6 - 1, 1e6 + 1)).u_error > 1.3e-4
+
+
 def test_closed_forms():
     N, G = js.Normal, js.Gamma
     for found, expected in [
@@ -242,7 +260,7 @@ SLOPES = {
     "moving end": lambda t: (js.Uniform(0, t) + js.Exponential()).ppf(0.9),
     "cap": lambda t: js.compound(js.Poisson(2), js.clip(js.Exponential(), upper=t)).ppf(0.95),
     "scale": lambda t: js.compound(js.Poisson(5), js.Pareto(2.5, scale=t)).tail_mean(0.99),
-    "product": lambda t: (js.Normal(t, 1) * js.Uniform(1, 2)).cdf(0.5),
+    "product": lambda t: (js.Normal(t, 1) * js.Uniform(1, 2 * t)).ppf(0.3),
     "mass": lambda t: js.iid_sum(js.discrete(jnp.array([1, t, 2])), 10).prob(12),
     "atom": lambda t: js.iid_sum(js.discrete([1, 1], values=jnp.array([0.3, t])), 9).ppf(0.9),
 }

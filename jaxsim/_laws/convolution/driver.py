@@ -147,7 +147,11 @@ def _stored(ops: Backend, table: CdfTable, floats: np.dtype, values: np.dtype) -
     if table.atoms and np.issubdtype(values, np.integer):
         info = np.iinfo(values)
         whole = ops.xp.round(table.atoms.values).clip(info.min, info.max).astype(values)
-        result = result._replace(atoms=result.atoms._replace(values=whole))
+        # The mass that the dtype cannot hold is an error everywhere.
+        lost = ops.xp.where(abs(table.atoms.values) < info.max, 0, table.atoms.masses).sum()
+        names = "u_error", "lower_error", "upper_error"
+        errors = {name: vars(result)[name] + ops.detach(lost).astype(floats) for name in names}
+        result = result._replace(atoms=result.atoms._replace(values=whole), **errors)
     return result
 
 

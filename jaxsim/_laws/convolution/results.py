@@ -40,6 +40,8 @@ _HOST_JUMPS, _JUMPS = 4096, 64
 _LEAST_JUMP = 1e-12
 # A transform's rounding error in units of eps is about this, plus the mean number of terms.
 _FFT_ROUNDINGS = 16
+# Cells of a few floats are linear, and err by about this times the square of a float's share of the mass.
+_LINEAR_CELLS = 64
 
 
 class Operands(NamedTuple):
@@ -265,6 +267,33 @@ def _tails_of_sum(ops: Backend, parts: _SumParts, z: Array) -> Tails:
 
 def of_sum(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
     """Any sum of terms and compounds: by direct integration if it can be, and else by FFT."""
+    table = _of_sum(ops, dtype, operands)
+    if table.cells is None:
+        return table
+    return table._replace(
+        u_error=table.u_error + _cancellation(ops, dtype, operands.groups, table.cells)
+    )
+
+
+def _cancellation(ops: Backend, dtype: np.dtype, groups: list[Term], result: CdfCells) -> Array:
+    """The error of a sum that is far nearer to 0 than its terms, whose tables have coarser floats."""
+    xp = ops.xp
+
+    def quartiles(cells: CdfCells) -> Array:
+        return ops.take(
+            cells.edges, ops.count_up_to(cells.below, np.array([0.25, 0.5, 0.75]) * cells.below[-1])
+        )
+
+    low, median, high = quartiles(result)
+    medians = [ops.map(quartiles, g.table.cells)[:, 1] for g in groups if g.table.cells]
+    spacing = float(np.finfo(dtype).eps) * xp.maximum(
+        abs(xp.concatenate(medians)).max() - 4 * abs(median), 0
+    )
+    share = spacing / xp.where(high > low, high - low, np.inf)
+    return ops.detach(xp.minimum(_LINEAR_CELLS * share**2, share))
+
+
+def _of_sum(ops: Backend, dtype: np.dtype, operands: Operands) -> CdfTable:
     groups = operands.groups
     if (
         operands.shift is None

@@ -50,7 +50,7 @@ class CdfCells(Pytree):
         xp = ops.xp
         cell = self.cell_of(ops, x) if cell is None else cell
         left, right = ops.take(self.edges, cell), ops.take(self.edges, cell + 1)
-        width = xp.where(right > left, right - left, 1)
+        width = xp.where(right - left > 0, right - left, 1)
         inside = (x >= left) & (x < right)
         t = xp.where(
             inside, (xp.where(inside, x, left) - left) / width, (x >= right).astype(x.dtype)

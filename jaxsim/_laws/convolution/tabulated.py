@@ -39,9 +39,11 @@ _LARGE_ERROR = 1e-5
 _MOST_LUMPED = 1e-9
 # A stretch without mass is a gap if this much lies on each side of it.
 _BESIDE_A_GAP = 1e-7
+# Within this share of a cell's width from 0, a density is read at that distance.
+_NEAR_ZERO = 1e-8
 _INACCURATE = (
-    "the CDF of {} is known only to within {:.1e}: its parts have too many atoms, or features at "
-    "too many scales. Round discrete values to a common unit, or use estimate"
+    "the CDF of {} is known only to within {:.1e}: its parts have too many atoms or scales, or lie too far "
+    "from 0 for their spread. Round discrete values to a common unit, subtract an offset, or use estimate"
 )
 _LUMPED = "this distribution has too many atoms to list; round its parts' values to a common unit"
 
@@ -110,6 +112,20 @@ def _first_reaching(table: CdfTable, atoms: Atoms, level: TailProb) -> tuple[Arr
     read = functools.partial(take, cell=index)
     found = reaches(at, read)
     return jnp.where(found, index, count), found & ~reaches(before, read)
+
+
+def _off_narrow_cells(table: CdfTable, x: Array) -> Array:
+    """x, moved out of the cells around 0 and around each end, whose slopes are rounding error."""
+    assert table.cells
+    fixed = lax.stop_gradient(table.cells)
+    info = np.finfo(x.dtype)
+    heaviest = added(fixed.coefficients).argmax(-1)
+    near = _NEAR_ZERO * (take(fixed.edges, heaviest + 1) - take(fixed.edges, heaviest))
+    in_body = jnp.minimum(*fixed.at(DEVICE, near)[:2]) > _BESIDE_A_GAP
+    near = jnp.where(in_body & (table.lower < 0) & (table.upper > 0), near, 8 * float(info.tiny))
+    moved = jnp.where(abs(x) < near, jnp.where((x < 0) | (table.upper <= 0), -near, near), x)
+    step = 8 * float(info.eps) * abs(x)
+    return moved + jnp.where(x == table.lower, step, jnp.where(x == table.upper, -step, 0))
 
 
 class Tabulated(Distribution):
@@ -259,7 +275,7 @@ class Tabulated(Distribution):
         table = self._cdf_table
         value = jnp.zeros(x.shape, self._float)
         if table.cells:
-            value = table.cells.at(DEVICE, x.astype(self._float))[2]
+            value = table.cells.at(DEVICE, _off_narrow_cells(table, x.astype(self._float)))[2]
         if table.atoms:
             first, past = self._atoms_up_to(x, True), self._atoms_up_to(x, False)
             value = jnp.where(past > first, take(table.atoms.masses, first), value)

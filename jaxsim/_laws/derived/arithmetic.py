@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsim import _checks as checks
@@ -24,6 +25,7 @@ from jaxsim._laws.derived.sum import Sum
 from jaxsim._laws.named.binomial import Binomial
 from jaxsim._laws.named.parametric import Parametric
 from jaxsim._laws.protocol.distribution import OPERATORS, Distribution, as_distribution
+from jaxsim._math.counts import is_integer
 
 _SAME_VARIABLE = (
     "{!r} is on both sides of {}, but arithmetic is for independent variables. For independent copies "
@@ -31,6 +33,8 @@ _SAME_VARIABLE = (
     "2 * X, X ** 2 or transform(X, fn), or use estimate"
 )
 
+# No draw of a count lies this many standard deviations from its mean.
+_FAR = 40
 # For each result of arithmetic, the objects that the user combined to make it.
 _VARIABLES: weakref.WeakKeyDictionary[Distribution, frozenset[Distribution]] = (
     weakref.WeakKeyDictionary()
@@ -64,11 +68,33 @@ def _terms(law: Distribution) -> tuple[Distribution, ...]:
     return tuple(law._terms) if is_plain_sum else (law,)  # type: ignore[attr-defined]
 
 
+@tiered
+def _reach(law: Distribution) -> jax.Array:
+    """A size that no draw passes."""
+    with jax.numpy_rank_promotion("allow"):
+        safe = law._checked(checks.working_dtype(law._float))[0]
+        lower, upper = (abs(end.astype(safe._float)) for end in safe.support)
+        bound = jnp.maximum(lower, upper)
+        if all(law._traits.bounded):
+            return bound.max()
+        return jnp.minimum(bound, abs(safe._mean()) + _FAR * safe._std()).max()
+
+
+def _sum(terms: tuple[Distribution, ...], copies: int) -> Sum:
+    """A `Sum`. One of integers is a float if it is known that it may not fit them."""
+    fits = True
+    if all(map(is_integer, terms)) and not checks.is_traced(terms):
+        with outside_any_trace():
+            reach = sum(float(_reach(v._with_tables(for_moments=True))) for v in terms)
+        fits = copies * reach < np.iinfo(checks.default_int()).max
+    return Sum(_terms=terms, _copies=copies, _fits_integers=fits)
+
+
 @public_entry
 def add(x: Distribution, y: Distribution, symbol: str = "+") -> Distribution:
     """X + Y."""
     x, y = _independent(symbol, x, y)
-    result = closed_forms.of_sum(x, y) or Sum(_terms=_terms(x) + _terms(y), _copies=1)
+    result = closed_forms.of_sum(x, y) or _sum(_terms(x) + _terms(y), 1)
     return _made_from(result, x, y)
 
 
@@ -171,8 +197,8 @@ def iid_sum(dist: Distribution | SciPyLaw, n: Numbers) -> Distribution:
         return compound(Binomial(n, 1.0), dist)
     copies = checks.as_count("n", n, 1, 2**31 - 1)
     if isinstance(dist, Sum) and dist._copies * copies < 2**31:
-        return Sum(_terms=dist._terms, _copies=dist._copies * copies)
-    return closed_forms.of_copies(dist, copies) or Sum(_terms=(dist,), _copies=copies)
+        return _sum(tuple(dist._terms), dist._copies * copies)
+    return closed_forms.of_copies(dist, copies) or _sum((dist,), copies)
 
 
 OPERATORS.update(add=add, multiply=multiply, absolute=absolute, power=power)

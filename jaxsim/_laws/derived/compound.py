@@ -30,7 +30,7 @@ from jaxsim._laws.protocol.distribution import Distribution, as_distribution
 from jaxsim._laws.protocol.hooks import Traits
 from jaxsim._laws.protocol.tail_prob import Pair
 from jaxsim._math.counts import is_integer
-from jaxsim._math.elementary import zero_safe_product
+from jaxsim._math.elementary import extended_product, zero_safe_product
 from jaxsim._math.search import search, take
 
 T = TypeVar("T")
@@ -169,9 +169,8 @@ class Compound(Additive):
                 for end in law.support
             )
         )
-        return zero_safe_product(jnp.where(low < 0, many, few), low) + 0, zero_safe_product(
-            jnp.where(high > 0, many, few), high
-        )
+        lower = extended_product(jnp.where(low < 0, many, few), low) + 0
+        return lower, extended_product(jnp.where(high > 0, many, few), high)
 
     @property
     def _float(self) -> np.dtype:

@@ -20,16 +20,11 @@ from jaxsim._laws.derived.power import has_no_atom_at_zero
 from jaxsim._laws.protocol.distribution import Distribution
 from jaxsim._laws.protocol.hooks import Traits, widest_float
 from jaxsim._laws.protocol.tail_prob import Pair
-from jaxsim._math.elementary import zero_safe_product
+from jaxsim._math.elementary import extended_product
 
 T = TypeVar("T")
 
 _MULTIPLY = functools.partial(results.of_pair, "multiply")
-
-
-def _times(a: Array, b: Array) -> Array:
-    """a * b, which is 0 if either is."""
-    return jnp.where(b == 0, zero_safe_product(b, a), zero_safe_product(a, b))
 
 
 class Product(Tabulated):
@@ -54,7 +49,7 @@ class Product(Tabulated):
     def support(self) -> Pair:
         first, second = ([v.astype(self._float) for v in d.support] for d in self._factors)
         with jax.numpy_rank_promotion("allow"):
-            corners = [_times(a, b) + 0 for a in first for b in second]
+            corners = [extended_product(a, b) + 0 for a in first for b in second]
             return functools.reduce(jnp.minimum, corners), functools.reduce(jnp.maximum, corners)
 
     @property
@@ -84,7 +79,11 @@ class Product(Tabulated):
     def _variance(self) -> Array:
         means = [d._mean().astype(self._float) for d in self._factors]
         first, second = (d._variance().astype(self._float) for d in self._factors)
-        return _times(first, second) + _times(first, means[1] ** 2) + _times(second, means[0] ** 2)
+        return (
+            extended_product(first, second)
+            + extended_product(first, means[1] ** 2)
+            + extended_product(second, means[0] ** 2)
+        )
 
     def __repr__(self) -> str:
         return f"({self._factors[0]!r} * {self._factors[1]!r})"

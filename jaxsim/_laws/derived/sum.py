@@ -77,9 +77,10 @@ def _total(x: Array) -> Array:
 class Sum(Additive):
     """The sum of `_copies` independent copies of each term. Build one with + or `iid_sum`."""
 
-    _static = ("_copies",)
+    _static = ("_copies", "_fits_integers")
     _terms: tuple[Distribution, ...] | Families[Distribution]  # the latter in a checked copy
     _copies: int
+    _fits_integers: bool  # false if the sum is known to risk overflowing them, and so is a float
 
     @property
     def _representatives(self) -> Sequence[Distribution]:
@@ -95,7 +96,8 @@ class Sum(Additive):
 
     @property
     def dtype(self) -> np.dtype:
-        return checks.default_int() if all(map(is_integer, self._representatives)) else self._float
+        whole = self._fits_integers and all(map(is_integer, self._representatives))
+        return checks.default_int() if whole else self._float
 
     @property
     def _float(self) -> np.dtype:
@@ -176,7 +178,13 @@ class Sum(Additive):
         return functools.reduce(functools.partial(jax.tree.map, _add), totals)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self._drawn(key, shape, lambda law, key, n: law._sample(key, n).astype(self.dtype))
+        x = self._drawn(key, shape, lambda law, key, n: law._sample(key, n).astype(self.dtype))
+        if not is_integer(x):
+            return x
+        fits = (x > np.iinfo(x.dtype).min) & (x < np.iinfo(x.dtype).max)
+        return checks.mask_invalid(
+            checks.require(fits, f"a sum does not fit {x.dtype}; turn on x64"), x
+        )
 
     def __repr__(self) -> str:
         terms = " + ".join(map(repr, self._representatives))

@@ -404,7 +404,8 @@ def fit(family: type[F], data: Numbers, weights: Numbers | None, fixed: Mapping[
     found, converged = _maximum_likelihood(problem, known, *rows)
     text = (
         f"the likelihood of {family.__name__} has no maximum for these data: it grows towards an end "
-        "of a parameter's range, or is 0. Fix a parameter by keyword, or choose another family"
+        "of a parameter's range, is 0, or is too flat for the floats in use. Fix a parameter by keyword, "
+        "choose another family, or turn on x64"
     )
     valid &= checks.require(xp.asarray(converged).reshape(batch), text)
     return _finished(problem, units, found, fixed, valid)  # type: ignore[return-value]

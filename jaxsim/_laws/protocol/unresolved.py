@@ -58,7 +58,7 @@ def vouched_for(
     least = _tiered_least_resolved(*checks.without_derivative((law, to_device(x))), quantity)
     if not checks.is_traced((least, is_exact)):
         if (worst := np.where(is_exact, 0, least).max(initial=0)) > 0:
-            warn(_TOO_FAR.format(f"{worst:.0e}"), RuntimeWarning)
+            warn(_TOO_FAR.format(f"{min(worst, 1):.0e}"), RuntimeWarning)
         return value
     with jax.numpy_rank_promotion("allow"):
         return checks.mask_invalid(checks.require((least == 0) | is_exact, _TOO_FAR, least), value)

@@ -118,7 +118,11 @@ def main() -> None:
     levels = np.array([5e-3, 1e-4, 1e-6])
     x = np.array([reference.ppf(1 - p) for p in levels])
     print(f"relative error of the tail probabilities {levels}, against an FFT on 2**24 cells")
-    for name, build in {"jaxsim": portfolio, **_peers()}.items():
+    methods: dict[str, Callable[[float], _Grid | js.Distribution]] = {
+        "jaxsim": portfolio,
+        **_peers(),
+    }
+    for name, build in methods.items():
         errors = np.asarray(build(1.0).sf(x)) / levels - 1
         print(f"{name:12}", *(f"{v:10.1e}" for v in errors))
 

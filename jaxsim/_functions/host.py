@@ -38,8 +38,8 @@ def call_on_batch(name: str, fn: Callable[..., PyTree], draws: Sequence[np.ndarr
         array = np.asarray(leaf)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must return real numbers, got {array.dtype}")
-        if np.ma.is_masked(leaf):
-            array = np.where(np.ma.getmaskarray(leaf), np.nan, array)  # type: ignore[arg-type]
+        if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+            array = np.where(np.ma.getmaskarray(leaf), np.nan, array)
         if array.shape[:1] != (count,):
             raise ValueError(
                 f"with host=True, {name} takes arrays of {count} draws along their first axis, and must "

@@ -197,7 +197,7 @@ def iid_sum(dist: Distribution | SciPyLaw, n: Numbers) -> Distribution:
         return compound(Binomial(n, 1.0), dist)
     copies = checks.as_count("n", n, 1, 2**31 - 1)
     if isinstance(dist, Sum) and dist._copies * copies < 2**31:
-        return _sum(tuple(dist._terms), dist._copies * copies)
+        return _sum(_terms(dist._replace(_copies=1)), dist._copies * copies)
     return closed_forms.of_copies(dist, copies) or _sum((dist,), copies)
 
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
 from scipy import special, stats
 
 import jaxsim as js
@@ -43,21 +42,6 @@ def _barrier(params: Array, z: Array) -> Array:
 
     (x, alive), _ = jax.lax.scan(step, (jnp.log(spot), jnp.ones((), bool)), z)
     return math.exp(-RATE) * alive * jnp.maximum(jnp.exp(x) - STRIKE, 0)
-
-
-def _barrier_given_survival(params: Array, u: Array) -> Array:
-    """The same, with each step drawn given that it survives, and weighted by the chance of that
-    (Glasserman and Staum 2001). It has no jump."""
-    spot, sigma = params
-    drift, scale = (RATE - sigma * sigma / 2) / DATES, sigma / DATES**0.5
-
-    def step(state: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], None]:
-        x, weight = state
-        chance = ndtr((x + drift - math.log(BARRIER)) / scale)
-        return (x + drift - scale * ndtri(chance * u), weight * chance), None
-
-    (x, weight), _ = jax.lax.scan(step, (jnp.log(spot), jnp.ones(())), u)
-    return math.exp(-RATE) * weight * jnp.maximum(jnp.exp(x) - STRIKE, 0)
 
 
 def _barrier_price(spot: float, sigma: float) -> float:
@@ -106,28 +90,17 @@ def _by_differences(option: _Option, truth: np.ndarray) -> Jitted:
     return Jitted(run, jax.random.key(0), AT, steps[needed.argmin(0), [0, 1]])
 
 
-def _by_sensitivity(option: _Option, truth: np.ndarray, given_survival: bool = False) -> Jitted:
+def _by_sensitivity(option: _Option, truth: np.ndarray) -> Jitted:
     def run(key: Array, params: Array, n: int) -> js.Mean:
-        if given_survival:
-            uniforms = js.Uniform(np.zeros(DATES), 1)
-            payoff = _barrier_given_survival
-            return js.sensitivity(key, payoff, uniforms, n, params=params, method="sobol").gradient
         normals = [js.Normal(np.zeros(option.shape))]
         return js.sensitivity(key, option.payoff, normals, n, params=params).gradient
 
     pilot = jax.jit(run, static_argnums=2)
-    keys = jax.random.split(jax.random.key(1), 8)
-    found = [pilot(key, AT, _PILOT // 4) for key in keys]
+    found = [pilot(key, AT, _PILOT // 4) for key in jax.random.split(jax.random.key(1), 8)]
     variance = np.mean([g.stderr**2 for g in found], 0)
     if (abs(np.mean([g.mean for g in found], 0) - truth) > 5 * np.sqrt(variance / 8)).any():
         raise RuntimeError("the gradient is not the true one, so its time would mean nothing")
     n = 32 * math.ceil(_PILOT / 4 * (variance / (ERROR * truth) ** 2).max() / 32)
-    if given_survival:  # the error of Sobol points is found at each size in turn
-        n = 2**12
-        while (
-            np.mean([pilot(key, AT, n).stderr ** 2 for key in keys], 0) > (ERROR * truth) ** 2
-        ).any():
-            n *= 2
     return Jitted(lambda key, params: run(key, params, n), jax.random.key(0), AT)
 
 
@@ -141,7 +114,10 @@ def cases(n: int, dtype: type[np.floating]) -> Iterator[Case]:
     for name, option in OPTIONS.items():
         truth = option.slopes(1e-4 * AT)
         peers = {"differences": _by_differences(option, truth)}
-        yield Case(f"delta and vega of {name}", 1, _by_sensitivity(option, truth), {**peers}, 5)
-        if option.payoff is _barrier:
-            ours = _by_sensitivity(option, truth, given_survival=True)
-            yield Case(f"delta and vega of {name}, given survival", 1, ours, {**peers}, 1)
+        yield Case(
+            f"delta and vega of {name}",
+            1,
+            _by_sensitivity(option, truth),
+            {**peers},
+            1 if option.shape else 5,
+        )

@@ -4,6 +4,7 @@ The differences share their random numbers, and each takes the step that needs t
 given its exact bias. Pilot runs, which are not timed, set the number of draws on both sides.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -42,6 +43,23 @@ def _barrier(params: Array, z: Array) -> Array:
 
     (x, alive), _ = jax.lax.scan(step, (jnp.log(spot), jnp.ones((), bool)), z)
     return math.exp(-RATE) * alive * jnp.maximum(jnp.exp(x) - STRIKE, 0)
+
+
+def _barrier_given_survival(params: Array, w: Array) -> Array:
+    """The same, with each step drawn given that it survives, and weighted by the chance of that
+    (Glasserman and Staum 2001). It has no jump. The path w has steps of unit variance."""
+    spot, sigma = params
+    drift, scale = (RATE - sigma * sigma / 2) / DATES, sigma / DATES**0.5
+    normal = js.Normal()
+
+    def step(state: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], None]:
+        x, weight = state
+        chance = normal.cdf((x + drift - math.log(BARRIER)) / scale)
+        return (x + drift - scale * normal.ppf(chance * u), weight * chance), None
+
+    uniforms = normal.cdf(-jnp.diff(w, prepend=0))
+    (x, weight), _ = jax.lax.scan(step, (jnp.log(spot), jnp.ones(())), uniforms)
+    return math.exp(-RATE) * weight * jnp.maximum(jnp.exp(x) - STRIKE, 0)
 
 
 def _barrier_price(spot: float, sigma: float) -> float:
@@ -104,6 +122,25 @@ def _by_sensitivity(option: _Option, truth: np.ndarray) -> Jitted:
     return Jitted(lambda key, params: run(key, params, n), jax.random.key(0), AT)
 
 
+def _by_survival(truth: np.ndarray) -> Jitted:
+    """The barrier by Sobol points. Their error is found at each power of 2 in turn."""
+    paths = js.Brownian(np.arange(1, DATES + 1), construction="pca")
+
+    def run(key: Array, params: Array, n: int) -> Array:
+        payoff = _barrier_given_survival
+        found = js.sensitivity(
+            key, payoff, paths, n, params=params, method="sobol", gradient="path"
+        )
+        return found.gradient.mean
+
+    pilot, keys = jax.jit(run, static_argnums=2), jax.random.split(jax.random.key(1), 12)
+    for n in 2 ** np.arange(15, 20):
+        errors = np.array([pilot(key, AT, int(n)) for key in keys]) / truth - 1
+        if (np.sqrt((errors**2).mean(0)) < ERROR).all():
+            return Jitted(functools.partial(run, n=int(n)), jax.random.key(0), AT)
+    raise RuntimeError("the gradient is not the true one, so its time would mean nothing")
+
+
 OPTIONS = {
     "a digital option": _Option(_digital, _digital_price, ()),
     f"a {DATES}-date barrier option": _Option(_barrier, _barrier_price, (DATES,)),
@@ -121,3 +158,7 @@ def cases(n: int, dtype: type[np.floating]) -> Iterator[Case]:
             {**peers},
             1 if option.shape else 5,
         )
+        if option.payoff is _barrier:
+            yield Case(
+                f"delta and vega of {name}, given survival", 1, _by_survival(truth), {**peers}, 1
+            )

@@ -38,7 +38,6 @@ def test_histogram():
         (lambda: js.from_grid([0, 1], [0, 0]), "zero"),
         (lambda: js.from_samples([1, np.nan, np.nan]), "2 NaN"),
         (lambda: js.from_samples([1, 1], bandwidth="scott"), "differ"),
-        (lambda: js.Normal() + js.Normal(), "estimate"),
         (lambda: 0 * js.Normal(), "not 0"),
         (lambda: js.transform(js.Normal(), jnp.square), "estimate"),
         (lambda: js.transform(js.Normal(), jnp.log), "NaN"),

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsim import _checks as checks
@@ -71,6 +72,20 @@ def _placed(tree: T, mesh: Mesh | None, split: bool) -> T:
     return lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
 
 
+def _on_grid(function: Traced, draws: list[Array]) -> list[Array]:
+    """The function's leaves at draws with the axes (rows, columns, ...). Keys come as their words,
+    since JAX's key-reuse checker would take padding, or a control, for a second use."""
+    pairs = zip(draws, function.program.arguments, strict=True)
+    point = [
+        jax.random.wrap_key_data(x, impl="threefry2x32") if _is_key(v) else x for x, v in pairs
+    ]
+    return jax.vmap(jax.vmap(function.leaves_at))(*point)
+
+
+def _is_key(x: Array | ShapedArray) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def _in_chunks(function: Traced, draws: list[Array], width: int, longest: Array) -> list[Array]:
     """The function's leaves, this many columns at a time, skipping those that no row uses."""
     rows, columns = draws[0].shape[:2]
@@ -84,9 +99,7 @@ def _in_chunks(function: Traced, draws: list[Array], width: int, longest: Array)
         def blank() -> list[Array]:
             return [jnp.zeros((rows, width, *v.shape), v.dtype) for v in function.program.results]
 
-        return None, if_any(
-            given[0] < longest, lambda: jax.vmap(jax.vmap(function.leaves_at))(*given[1]), blank
-        )
+        return None, if_any(given[0] < longest, lambda: _on_grid(function, given[1]), blank)
 
     work = rows * width * function.program.cost()
     leaves = scan(chunk, None, (jnp.arange(count, dtype=U32) * width, list(map(cut, draws))), work)[
@@ -107,17 +120,18 @@ def evaluate(inputs: PassInputs, layout: Layout, step: Array) -> Batch:
             return gap_marker(variable.law)
         return None
 
-    def on_grid(function: Traced, draws: list[Array]) -> list[Array]:
+    def leaves_of(function: Traced, draws: list[Array]) -> list[Array]:
+        draws = [jax.random.key_data(x) if _is_key(x) else x for x in draws]
         if design.at_once >= design.rows * design.columns:
-            return jax.vmap(jax.vmap(function.leaves_at))(*draws)
+            return _on_grid(function, draws)
         return _in_chunks(function, draws, max(design.at_once // design.rows, 1), lengths.max())
 
     def controls(function: Traced, draws: list[Array]) -> Array:
-        leaves = on_grid(*checks.without_derivative((function, draws)))
+        leaves = leaves_of(*checks.without_derivative((function, draws)))
         return jnp.concatenate([v.astype(dtype).reshape(*v.shape[:2], -1) for v in leaves], -1)
 
     def values(draws: list[Array], valid: Array) -> list[Array]:
-        leaves = on_grid(inputs.function, draws)
+        leaves = leaves_of(inputs.function, draws)
         if (zero := inputs.variables.sum(inputs.variables.by_group(gap_of))) is not None:
             leaves = [v.astype(dtype) + zero for v in leaves]
         is_valid = jnp.broadcast_to(valid, (design.rows, design.columns))

@@ -116,7 +116,22 @@ def assert_exports(function, *arguments):
 
 def test_every_sampler_is_listed():
     ours = {n for n in random.__all__ if getattr(random, n) is not getattr(jax.random, n, None)}
-    assert ours == {*ROWS, *OTHERS, "split", "fold_in", "install", "installed", "uninstall"}
+    others = "split", "fold_in", "install", "installed", "uninstall"
+    assert ours == {*ROWS, *OTHERS, *PROCESSES, *others}
+
+
+# These take no shape.
+PROCESSES = {
+    "markov_chain": lambda k: random.markov_chain(k, np.full((3, 3), 1 / 3), np.arange(3), 20),
+    "poisson_process": lambda k: random.poisson_process(k, jnp.exp, 2.0, 40, bound=8)[0],
+}
+
+
+@pytest.mark.parametrize("name", PROCESSES)
+def test_processes_export_and_are_the_same_under_vmap(name):
+    draws, keys = PROCESSES[name], random.split(key(), 3)
+    assert_exports(draws, key())
+    assert_same(jax.jit(jax.vmap(draws))(keys), np.stack([draws(k) for k in keys]))
 
 
 @every

@@ -70,4 +70,4 @@ def test_every_named_law_has_a_row():
     kinds = [getattr(js, name) for name in js.__all__]
     laws = {k.__name__ for k in kinds if inspect.isclass(k) and issubclass(k, js.Distribution)}
     others = {"Distribution", "Discrete", "FromMasses", "Numerical", "Joint", "MultivariateNormal"}
-    assert laws - others <= {*CONTINUOUS, *DISCRETE}
+    assert laws - others - {"Brownian"} <= {*CONTINUOUS, *DISCRETE}

@@ -4,7 +4,9 @@ A bare `checkify.debug_check` gives the caller's jitted function an effect, whic
 JAX's fast dispatch path: 70 microseconds a call instead of 7. So the check rides as the
 `call_jaxpr` of a primitive that compiles to nothing, and that only `checkify` opens.
 
-Relies on: how `checkify` opens such a primitive. A break shows in `tests/random/test_contracts.py`.
+Relies on: how `checkify` opens such a primitive. From JAX 0.12.2 that takes a rule in a table with no
+public name, which is this package's one private import. Without the table, checks are bare ones.
+A break shows in `tests/jax/test_checkify_reports.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +20,22 @@ from jax.experimental import checkify
 from jax.extend import core, linear_util
 from jax.interpreters import batching, mlir
 
+try:
+    from jax._src.checkify import error_checks as _rules
+except ImportError:
+    _rules = {}
+
 T = TypeVar("T")
+
+
+def register_call_with_checkify(primitive: core.Primitive) -> None:
+    """Have `checkify` run the primitive's `call_jaxpr`, by the rule of JAX's own `eval_jaxpr`.
+
+    A JAX that has no such rule does so for every primitive with a `call_jaxpr`.
+    """
+    for known, rule in list(_rules.items()):
+        if known.name == "eval_jaxpr":
+            _rules[primitive] = rule
 
 
 class _CheckifyOnly(core.Primitive):
@@ -27,7 +44,7 @@ class _CheckifyOnly(core.Primitive):
     multiple_results = True
 
     def bind(self, *args: Any, **params: Any) -> Any:
-        # `checkify` rewrites the body and asks us to call it. An older JAX passes it first.
+        # Before JAX 0.12.2, `checkify` rewrites the body and passes it here to be called.
         if "subfuns" in params:
             return params["subfuns"][0].call_wrapped(*args)
         if isinstance(args[0], linear_util.WrappedFun):
@@ -53,6 +70,7 @@ _check_p.def_impl(lambda valid, *_, call_jaxpr: [valid])
 _check_p.def_abstract_eval(lambda valid, *_, call_jaxpr: [valid])
 mlir.register_lowering(_check_p, lambda context, valid, *_, call_jaxpr: [valid])
 batching.fancy_primitive_batchers[_check_p] = _batch
+register_call_with_checkify(_check_p)
 
 
 def report_to_checkify(
@@ -73,6 +91,8 @@ def report_to_checkify(
         return [kept]
 
     args = [valid, valid if test is None else test, *map(lax.stop_gradient, values)]
+    if not _rules:
+        return check(*args)[0]
     return _check_p.bind(*args, call_jaxpr=jax.make_jaxpr(check)(*args))[0]
 
 

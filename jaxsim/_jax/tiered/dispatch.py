@@ -19,6 +19,7 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import NamedSharding
 
+from jaxsim._jax.checkify_reports import register_call_with_checkify
 from jaxsim._jax.tiered.interpreter import Interpreter
 from jaxsim._jax.tiered.primitives import Unsupported
 from jaxsim._jax.tracing import HOT_CALLS, eager_batch_size, is_traced
@@ -87,6 +88,7 @@ _call = None
 if hasattr(core, "create_call_primitive"):  # which brings the rules of every transformation
     _call = core.create_call_primitive("jaxsim_interpreted", inline_jax_late=False)
     _call.def_impl(_run_transformed)
+    register_call_with_checkify(_call)
 
 
 def _shape_and_dtype(leaf: object) -> Hashable:

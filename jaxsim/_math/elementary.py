@@ -111,20 +111,32 @@ log.defjvp(lambda x, t: (log(*x), t[0] / x[0]))
 log1p.defjvp(lambda x, t: (log1p(*x), t[0] / (1 + x[0])))
 
 
-@jax.custom_jvp
-def exp(x: Array) -> Array:
-    """`jnp.exp` as plain arithmetic in float64, where XLA's own is slower and is a library call."""
-    if x.dtype != np.float64:
-        return keep_fused(jnp.exp(x))
-    inside = jnp.clip(x, -710, 710)
+def plain_exp(x: Array) -> Array:
+    """exp(x) = 2**k exp(x - k log 2) by plain arithmetic and a Taylor series, with no derivative.
+
+    From JAX 0.12.2 XLA's own is a call, after which LLVM may split a kernel of groups into branches
+    and leave it scalar. A trial whose test combines it with other conditions uses this one.
+    """
+    info = np.finfo(x.dtype)
+    whole, reach = by_precision(x, (np.int32, 89), (np.int64, 710))
+    inside = jnp.clip(x, -reach, reach)
     twos = lax.round(inside * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = (inside - twos * _LOG_2[0]) - twos * _LOG_2[1]
-    # Adding 2**52 leaves a small whole number in the low bits. Two factors reach both range ends.
-    biased = lax.bitcast_convert_type(twos + (2.0**52 + 2046), np.int64) & 0xFFF
+    # Adding 2**nmant leaves a small whole number in the low bits. Two factors reach both range ends.
+    bias = info.maxexp - 1
+    biased = lax.bitcast_convert_type(twos + (2.0**info.nmant + 2 * bias), whole) & 0xFFF
     first, second = (
-        lax.bitcast_convert_type(part << 52, x.dtype) for part in (biased >> 1, (biased + 1) >> 1)
+        lax.bitcast_convert_type(part << info.nmant, x.dtype)
+        for part in (biased >> 1, (biased + 1) >> 1)
     )
-    return polynomial(rest, [1 / math.factorial(k) for k in range(14)]) * first * second
+    series = [1 / math.factorial(k) for k in range(by_precision(x, 8, 14))]
+    return polynomial(rest, series) * first * second
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """`jnp.exp`, as plain arithmetic in float64, where XLA's own is slower and is a library call."""
+    return plain_exp(x) if x.dtype == np.float64 else keep_fused(jnp.exp(x))
 
 
 exp.defjvp(lambda x, t: (value := exp(*x), t[0] * value))

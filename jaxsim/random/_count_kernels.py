@@ -29,6 +29,7 @@ from jaxsim._math.elementary import (
     log1p,
     log_complement,
     log_positive,
+    plain_exp,
     polynomial,
     quotient,
     sqrt,
@@ -223,7 +224,8 @@ def _binomial_trial(source: Source, n: Array, p: Array) -> Array:
     e1, v1 = stirling.poisson_factors(k, gap)
     e2, v2 = stirling.poisson_factors(rest, -gap)
     root = jnp.sqrt(v1 * (v2 / size))
-    accept = height * (scale * _ROOT_2PI) * root < exp(stirling.whole_remainder(size) - e1 - e2)
+    exponent = stirling.whole_remainder(size) - e1 - e2
+    accept = height * (scale * _ROOT_2PI) * root < plain_exp(exponent)
     return jnp.where((k >= 0) & (rest >= 0) & accept, offset, np.nan)
 
 

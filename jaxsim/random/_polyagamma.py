@@ -15,7 +15,7 @@ from jaxsim._core.bits import Source
 from jaxsim._core.padding import nominal_size
 from jaxsim._core.refill import refill
 from jaxsim._jax.control import counted_loop
-from jaxsim._math.elementary import exp, exprel, log_positive, quotient, sqrt
+from jaxsim._math.elementary import exp, exprel, log_positive, plain_exp, quotient, sqrt
 from jaxsim.random._sampler import Sampler
 
 # Where the density's two series meet. There each is in powers of exp(-2 pi), and elsewhere of less.
@@ -37,7 +37,9 @@ def _trial(source: Source, z: Array) -> Array:
     tilted = z > _TILTED
     mild = jnp.minimum(z, 40)
     rate = math.pi**2 / 8 + mild * mild / 2
-    odds = quotient(exp(jnp.where(tilted, mild, _TILTED) - rate * _JOIN) * (math.pi / 4), rate)
+    odds = quotient(
+        plain_exp(jnp.where(tilted, mild, _TILTED) - rate * _JOIN) * (math.pi / 4), rate
+    )
     # One uniform picks the side, then a root, and what is left of it accepts.
     v *= 1 + odds
     right = v < odds
@@ -55,11 +57,11 @@ def _trial(source: Source, z: Array) -> Array:
     rest = jnp.where(w < larger, w, w - larger)
     room = jnp.where(w < larger, larger, 1 - larger)
     x = jnp.where(right, _JOIN - quotient(log_positive(u), rate), left)
-    q = exp(jnp.where(right, -(math.pi**2) * x, quotient(-4, x)))
+    q = plain_exp(jnp.where(right, -(math.pi**2) * x, quotient(-4, x)))
     cube = q * q * q
     series = 1 - 3 * q + cube * (5 - 7 * cube)  # the next term is under 1e-26
     level = jnp.where(right, v, jnp.where(tilted, rest, w))
-    bound = jnp.where(right, odds, jnp.where(tilted, room, exp(-mild * mild / 2 * x)))
+    bound = jnp.where(right, odds, jnp.where(tilted, room, plain_exp(-mild * mild / 2 * x)))
     return jnp.where((right | (x <= _JOIN)) & (level < bound * series), x, np.nan)
 
 

@@ -116,6 +116,24 @@ FAULTS = {
         "+ 1",
         "random/test_like_jax.py -k randint",
     ),
+    "thinning: too few events are kept": Fault(
+        "random/_poisson_process.py",
+        "(u * bound < rates)",
+        "(u * bound < 0.98 * rates)",
+        "random/test_processes.py -k counts_and_times",
+    ),
+    "fitting: the weights are flattened": Fault(
+        "_laws/named/fitting.py",
+        "shares = w / w.sum(-1, keepdims=True)",
+        "shares = w**0.9 / (w**0.9).sum(-1, keepdims=True)",
+        "laws/test_fitting.py -k weights",
+    ),
+    "convolution: a Poisson count's rate": Fault(
+        "_laws/convolution/counts.py",
+        "self.lam * (w - 1)",
+        "1.001 * self.lam * (w - 1)",
+        "laws/test_arithmetic.py -k 'published or mass_at_zero'",
+    ),
     "Student: the variance": Fault(
         "_laws/named/student.py",
         "(1 - 2 / jnp.where",
@@ -182,6 +200,12 @@ FAULTS = {
         "(df + 1.01) / 2 * apart",
         "joint/test_copulas.py -k elliptical",
     ),
+    "Brownian bridge: a midpoint's variance": Fault(
+        "_joint/brownian.py",
+        "share * after]",
+        "share * before]",
+        "joint/test_brownian.py -k covariance",
+    ),
     "diagnostics: Blom's offset": Fault(
         "diagnostics/_chains.py", "(nearer + 0.625)", "(nearer + 0.5)", "diagnostics/test_chains.py"
     ),
@@ -196,6 +220,12 @@ FAULTS = {
         "spread + self.within_pairs.value / total",
         "spread + 0.97 * self.within_pairs.value / total",
         "estimate/test_estimate.py -k antithetic",
+    ),
+    "controls: the correction is too small": Fault(
+        "_estimate/control_variates.py",
+        "+ bias) * scale[k:]",
+        "+ bias) * 0.97 * scale[k:]",
+        "estimate/test_control_variates.py -k least_squares",
     ),
     "gradients: Crofton's weight": Fault(
         "_gradients/boundary_term.py",

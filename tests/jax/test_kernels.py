@@ -11,7 +11,9 @@ import jaxsim as js
 from jaxsim import random
 from jaxsim._core.bits import Source
 from jaxsim._core.words import has_mulhi
-from tests.support.compiled import generators, machine_code
+from tests.random.registry import ROWS
+from tests.support.cases import cases
+from tests.support.compiled import generators, machine_code, scalar_kernels
 from tests.support.keys import key
 
 SIZE = 2**17
@@ -52,6 +54,15 @@ def test_the_bits_are_made_once_a_stage_on_vectors_and_on_all_cores(name, tmp_pa
     assert 0 < sum(is_large(kernel.splitlines()[-1]) for kernel in kernels) <= most
     assert vectorised and all(vectorised)
     assert not [line for line in text.splitlines() if ONE_CALL in line and is_large(line)]
+
+
+@pytest.mark.parametrize("name", cases(ROWS, in_ci=["polyagamma"]))
+def test_no_large_kernel_of_a_sampler_is_scalar(name, tmp_path):
+    def call(key, parameters):
+        return getattr(random, name)(key, **parameters, shape=(SIZE,))
+
+    text = generators(call, ROWS[name].regimes[0], tmp_path)[0]
+    assert not list(filter(is_large, scalar_kernels(text, tmp_path)))
 
 
 @pytest.mark.parametrize("shape", [(SIZE + 1,), (SIZE // 3 + 1, 3)])

@@ -117,8 +117,17 @@ LAWS = {
     "transform": lambda: js.transform(js.Uniform(0, 3), square),
     "order_statistic": lambda: js.order_statistic(js.Exponential(), 5, 5),
     "compound": lambda: js.compound(js.Geometric(0.5), js.Exponential()),
+    "sum": lambda: js.Exponential() + js.Uniform(),
+    "iid_sum": lambda: js.iid_sum(js.discrete([1, 2, 3]), 3),
+    "product": lambda: js.Exponential() * js.Uniform(1, 2),
+    "reciprocal": lambda: 1 / js.Uniform(-1, 3),
+    "absolute value": lambda: abs(js.Normal(1, 2)),
+    "power": lambda: js.Exponential() ** 2,
 }
 VECTORS = {
+    "Brownian": lambda: js.Brownian([0.5, 2]),
+    "Brownian by the bridge": lambda: js.Brownian([0.5, 2], construction="bridge"),
+    "Brownian by components": lambda: js.Brownian([0.5, 2], construction="pca"),
     "MultivariateNormal": lambda: js.MultivariateNormal([1, 0], COV),
     "gaussian copula": lambda: js.copula.gaussian(0.6),
     "student copula": lambda: js.copula.student(0.6, 4),
@@ -150,6 +159,9 @@ RESULTS = {
     "estimate": lambda: js.estimate(key(), abs, [js.Normal()], 64, bins=[0, 1, 2]),
     "estimate with quantiles": with_quantiles,
     "estimate to a tolerance": lambda: js.estimate(key(), abs, [js.Normal()], 10**5, rtol=0.05),
+    "estimate with a control": lambda: js.estimate(
+        key(), square, js.Uniform(), 256, control=(abs, 0.5)
+    ),
     "quantiles": lambda: with_quantiles().quantiles,
     "histogram": lambda: RESULTS["estimate"]().histogram,
     "importance": weighted,

@@ -50,14 +50,14 @@ def offered(owner):
     return {**found, "fields": " ".join(getattr(thing, "_fields", ()))}
 
 
-def of_a_law(label, law):
+def of_a_law(label, law, names):
     if label == "compound":
         return [law.mean(), law.variance()]
     if label == "from_ppf in JAX":
         return [law.ppf(LEVELS), law.support]
     found = [law.cdf(POINTS), law.sf(POINTS), law.ppf(LEVELS), law.support]
     found += [] if label.startswith(("from_cdf", "from_ppf", "clip")) else [law.log_prob(POINTS)]
-    return found + [getattr(law, name, 0) for name in ("u_error", "left_out")]
+    return found + [getattr(law, n, 0) if n in names else 0 for n in ("u_error", "left_out")]
 
 
 def of_an_estimate(e):
@@ -72,6 +72,7 @@ OF_RESULTS = {
     "estimate": of_an_estimate,
     "estimate with quantiles": lambda e: [of_an_estimate(e), e.quantiles],
     "estimate to a tolerance": lambda e: [of_an_estimate(e), e.n, e.converged],
+    "estimate with a control": lambda e: [of_an_estimate(e), e.variance_removed, e.controls_agree],
     "importance": lambda w: [
         w.samples,
         w.ess,
@@ -87,10 +88,13 @@ OF_RESULTS = {
 }
 
 
-def answers(label, thing):
-    """The numbers that a stored object must still give. None of them is a draw."""
+def answers(label, thing, names=None):
+    """The numbers that a stored object must still give. None of them is a draw.
+
+    `names` are the attributes that it had in its release. One that it lacked is recorded as 0.
+    """
     if label in objects.LAWS:
-        found = of_a_law(label, thing)
+        found = of_a_law(label, thing, names or dir(thing))
     elif label in objects.VECTORS:
         found = [thing.log_prob(PAIRS), thing.from_uniform(PAIRS), thing.mean(), thing.support]
     elif label in objects.SAMPLERS:

@@ -94,10 +94,18 @@ def assert_draws(label, thing):
 def test_released_pickles_open_with_their_answers(release, label):
     data, expected = STORED[release, label]
     thing = pickle.loads(data)
+    names = NAMES[release].get(f"the result of {label}")
     for opened in thing, pickle.loads(pickle.dumps(thing)):
-        np.testing.assert_allclose(record.answers(label, opened), expected, 1e-5)
+        np.testing.assert_allclose(record.answers(label, opened, names), expected, 1e-5)
     assert " at 0x" not in repr(thing) or label in objects.KERNELS  # which print as plain objects
     assert_draws(label, thing)
+
+
+@pytest.mark.parametrize("label", sorted(objects.EVERY.keys() - {label for _, label in STORED}))
+def test_what_no_release_has_stored_yet_keeps_its_answers_in_a_pickle(label):
+    thing = objects.built(label)
+    opened = pickle.loads(pickle.dumps(thing))
+    np.testing.assert_array_equal(record.answers(label, opened), record.answers(label, thing))
 
 
 def test_a_new_process_opens_a_class_whose_module_has_gone():

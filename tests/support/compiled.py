@@ -53,6 +53,17 @@ def generators(call, parameter, folder):
     return compiled.as_text(), found
 
 
+def scalar_kernels(text, folder):
+    """The result types of the long kernels that use no vector, in a program that `generators` made."""
+    found = []
+    for kernel in re.split(r"\n(?=[0-9a-f]+ <)", machine_code(folder)):
+        on_scalars = len(re.findall(r"\t\w+s[sd] ", kernel))
+        if on_scalars > 40 and not re.search(r"\tv?(add|mul)p[sd] ", kernel):
+            name = re.escape(re.search("<(.*?)>", kernel)[1])
+            found += re.findall(rf"%{name} = (\S+)", text)
+    return found
+
+
 @contextlib.contextmanager
 def elsewhere(monkeypatch):
     """Run on this CPU what an accelerator would. The list gains an item for each choice made."""

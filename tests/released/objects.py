@@ -120,7 +120,7 @@ LAWS = {
     "sum": lambda: js.Exponential() + js.Uniform(),
     "iid_sum": lambda: js.iid_sum(js.discrete([1, 2, 3]), 3),
     "product": lambda: js.Exponential() * js.Uniform(1, 2),
-    "reciprocal": lambda: 1 / js.Uniform(-1, 3),
+    "reciprocal": lambda: js.Uniform(-1, 3) ** -1,
     "absolute value": lambda: abs(js.Normal(1, 2)),
     "power": lambda: js.Exponential() ** 2,
 }

@@ -70,7 +70,8 @@ def cases(n: int, dtype: type[np.floating]) -> Iterator[Case]:
         kept, missing = [], few
         while missing > 0:
             x = lower[:, None] + (upper - lower)[:, None] * rng.random((2, batch), dtype)  # type: ignore[arg-type]
-            kept.append(x[:, rng.random(batch, dtype) <= _ridge(x, np)])  # type: ignore[arg-type]
+            u: np.ndarray = rng.random(batch, dtype)  # type: ignore[arg-type]
+            kept.append(np.asarray(x)[:, u <= _ridge(x, np)])
             missing -= kept[-1].shape[1]
         return np.concatenate(kept, 1)[:, :few].T
 

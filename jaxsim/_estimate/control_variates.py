@@ -182,7 +182,7 @@ class Agreement(NamedTuple):
 
     def warn(self) -> None:
         """Rows after a first are derivatives in the parameters."""
-        if not np.isfinite(self.found).all():
+        if not np.isfinite(np.asarray(self.found)).all():
             return warn(
                 "a control was NaN or infinite at some draws, and so is the mean", RuntimeWarning
             )

@@ -112,7 +112,7 @@ class Verdict(NamedTuple):
 
     def warn(self) -> None:
         """Warn of a disagreement, and of heavy tails."""
-        if not self.consistent and np.isfinite(self.gradient):
+        if not self.consistent and np.isfinite(float(self.gradient)):
             warn(_DISAGREES.format(*map(float, self[2:])), RuntimeWarning)
         if self.heavy_tailed:
             warn(_HEAVY_TAILED, RuntimeWarning)

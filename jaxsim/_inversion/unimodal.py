@@ -242,7 +242,7 @@ def _extents(density: Density, chart: Chart, depth: float) -> tuple[Array, Array
     climbs = (logs[:, :-1] < peak - depth) & (logs[:, 1:] > logs[:, :-1] + _CLIMB)
 
     def has_mass(t: Array) -> Array:
-        return _finite_or_minus_inf(_log_weights(density, chart, sides * t)) > peak - depth
+        return _finite_or_minus_inf(_log_weights(density, chart, t * sides)) > peak - depth
 
     reach = DEVICE.bisect(has_mass, take(ladder, last), take(ladder, last + 1), 5)[0]
     return reach, peak, ~climbs.any() & (logs < peak + _CLIMB).all() & (reach > 0).all()

@@ -59,7 +59,7 @@ class Box(Candidates):
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         if not checks.is_traced((lower, upper)):
             checks.require(
-                np.isfinite(lower) & np.isfinite(upper),
+                np.isfinite(np.asarray(lower)) & np.isfinite(np.asarray(upper)),
                 "without a proposal, support must be finite, got ({}, {}); pass a proposal, or "
                 "use from_pdf",
                 lower,

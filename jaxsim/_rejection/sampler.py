@@ -179,7 +179,7 @@ class Rejection(Pytree):
                 raise ValueError(
                     _ABOVE_TEXT.format(show(fault.point), show(fault.ratio)) + self._proposal.remedy
                 )
-            if np.isnan(fault.log_height):
+            if np.isnan(np.asarray(fault.log_height)):
                 raise ValueError(f"the proposal's log_prob is NaN at its draw {show(fault.point)}")
             raise ValueError(_INVALID_TEXT.format(show(fault.point), show(fault.value)))
         if exhausted:

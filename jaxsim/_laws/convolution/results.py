@@ -281,7 +281,7 @@ def _cancellation(ops: Backend, dtype: np.dtype, groups: list[Term], result: Cdf
 
     def quartiles(cells: CdfCells) -> Array:
         return ops.take(
-            cells.edges, ops.count_up_to(cells.below, np.array([0.25, 0.5, 0.75]) * cells.below[-1])
+            cells.edges, ops.count_up_to(cells.below, cells.below[-1] * np.array([0.25, 0.5, 0.75]))
         )
 
     low, median, high = quartiles(result)

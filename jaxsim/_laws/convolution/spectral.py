@@ -74,7 +74,7 @@ def _centre(ops: Backend, term: Term) -> Array:
         assert table.atoms
         return table.atoms.values[table.atoms.masses.argmax()]
     below = table.cells.below
-    shares = np.array([0.1, 0.5, 0.9]) * below[-1]
+    shares = below[-1] * np.array([0.1, 0.5, 0.9])
     low, median, high = ops.take(table.cells.edges, ops.count_up_to(below, shares))
     reach = high - low
     near_upper = xp.where(table.upper - median < reach, table.upper, median)

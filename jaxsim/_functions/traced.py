@@ -102,7 +102,8 @@ class Traced(Pytree):
             again = self._retrace()
             count = self.program.floats
             floats, arrays = self.constants[:count], self.constants[count:]
-            same = (np.array_equal(a, b) for a, b in zip(floats, again.constants, strict=False))
+            pairs = zip(floats, again.constants, strict=False)
+            same = (np.equal(np.asarray(a), np.asarray(b)).all() for a, b in pairs)
             if again.program != self.program or not all(same):
                 raise pickle.PicklingError(
                     f"{source!r} has changed since this object was built from it; build it again"

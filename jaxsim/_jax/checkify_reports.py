@@ -9,7 +9,7 @@ public name, which is this package's one private import. Without the table, chec
 A break shows in `tests/jax/test_checkify_reports.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -39,7 +39,11 @@ def register_call_with_checkify(primitive: core.Primitive) -> None:
 
 
 class _CheckifyOnly(core.Primitive):
-    """An identity primitive whose `call_jaxpr` is run only by `checkify`."""
+    """An identity primitive whose `call_jaxpr` is run only by `checkify`.
+
+    Each trace of that body holds a new error code and traceback. So programs are compared by the
+    parameter `check_id` in its place: the check's message, and the axes of any `vmap`.
+    """
 
     multiple_results = True
 
@@ -53,7 +57,12 @@ class _CheckifyOnly(core.Primitive):
 
 
 def _batch(
-    _: object, args: Sequence[Array], axes: Sequence[int | None], *, call_jaxpr: core.ClosedJaxpr
+    _: object,
+    args: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    call_jaxpr: core.ClosedJaxpr,
+    check_id: Hashable,
 ) -> tuple[list[Array], list[int | None]]:
     """The batching rule: map the check over the batch."""
     if not all(v.size for v in args):
@@ -61,14 +70,15 @@ def _batch(
     if any(axis is not None for axis in axes):
         body = jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes), [axes[0]])
         call_jaxpr = jax.make_jaxpr(body)(*args)
-    return _check_p.bind(*args, call_jaxpr=call_jaxpr), [axes[0]]
+        check_id = check_id, tuple(axes)
+    return _check_p.bind(*args, call_jaxpr=call_jaxpr, check_id=check_id), [axes[0]]
 
 
 # It returns its first argument, so that it is kept wherever that mask is used.
 _check_p = _CheckifyOnly("jaxsim_check")
-_check_p.def_impl(lambda valid, *_, call_jaxpr: [valid])
-_check_p.def_abstract_eval(lambda valid, *_, call_jaxpr: [valid])
-mlir.register_lowering(_check_p, lambda context, valid, *_, call_jaxpr: [valid])
+_check_p.def_impl(lambda valid, *_, **params: [valid])
+_check_p.def_abstract_eval(lambda valid, *_, **params: [valid])
+mlir.register_lowering(_check_p, lambda context, valid, *_, **params: [valid])
 batching.fancy_primitive_batchers[_check_p] = _batch
 register_call_with_checkify(_check_p)
 
@@ -93,7 +103,7 @@ def report_to_checkify(
     args = [valid, valid if test is None else test, *map(lax.stop_gradient, values)]
     if not _rules:
         return check(*args)[0]
-    return _check_p.bind(*args, call_jaxpr=jax.make_jaxpr(check)(*args))[0]
+    return _check_p.bind(*args, call_jaxpr=jax.make_jaxpr(check)(*args), check_id=message)[0]
 
 
 def with_failure_flag(function: Callable[..., T]) -> Callable[..., tuple[Array, T]]:

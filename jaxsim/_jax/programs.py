@@ -137,8 +137,11 @@ class _Freezer(NamedTuple):
         kind = custom_rules.RULE_KINDS.get(eqn.primitive.name)
         params = dict(eqn.params)
         settings = []
+        skipped = kind.lazy if kind else ()
+        if eqn.primitive.name == "jaxsim_check":  # its `check_id` stands for its body
+            skipped = ("call_jaxpr",)
         for name, value in eqn.params.items():
-            if kind is None or name not in kind.lazy:
+            if name not in skipped:
                 params[name], setting = self.value(value)
                 settings.append((name, setting))
         inputs = self.atoms(eqn.invars)

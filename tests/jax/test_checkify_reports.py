@@ -1,5 +1,8 @@
 """`checkify` opens our primitives, and a program without it has no effect."""
 
+import pickle
+
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,8 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._jax import checkify_reports
+from jaxsim._jax.programs import fingerprint
+from tests.support.keys import key
 
 TRANSFORMS = {
     "alone": lambda f: f,
@@ -52,3 +57,20 @@ def test_a_derivative_that_was_made_eagerly_can_be_checkified(linearize):
     error, slope = checkify.checkify(derivative)(jnp.float32(1))
     assert error.get() is None
     np.testing.assert_allclose(slope, stats.logistic.pdf(0.3), rtol=1e-5)
+
+
+def test_a_function_with_a_check_is_pickled_after_the_caches_are_cleared():
+    sampler = js.rejection(lambda x: x * x, proposal=js.Uniform(), bound=1.0)
+    jax.clear_caches()
+    loaded = pickle.loads(cloudpickle.dumps(sampler))
+    np.testing.assert_array_equal(loaded.sample(key(), (8,)), sampler.sample(key(), (8,)))
+
+
+def test_programs_with_checks_are_equal_only_if_their_messages_are():
+    def traced(message):
+        return fingerprint(
+            lambda x: checkify_reports.report_to_checkify(x > 0, message), [1.0], None
+        )
+
+    assert traced("x must be positive") == traced("x must be positive")
+    assert traced("x must be positive") != traced("y must be positive")
